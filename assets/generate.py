@@ -9,7 +9,7 @@ from typing import Any
 from unbraid import __version__
 from unbraid.cli.main import STAGES
 from unbraid.config import PRESETS
-from unbraid.formats.samplesheet import ACQUISITIONS, COLUMNS, REQUIRED
+from unbraid.formats.design.samplesheet import ACQUISITIONS, COLUMNS, REQUIRED
 from unbraid.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from inputs import parser_for, run_and_fasta
 
-from unbraid.kernels import gather_ranges
 from unbraid.pipeline import run_study
+from unbraid.runtime.kernels import gather_ranges
 
 PPM, GROUPS = 20, 5
 

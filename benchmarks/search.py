@@ -23,11 +23,11 @@ import pyarrow.parquet as pq
 from inputs import parser_for, run_and_fasta, traced
 
 from unbraid.demux import demux
-from unbraid.files import read_text
 from unbraid.open_search import build_index, open_search
-from unbraid.resources import keep_freed_memory
+from unbraid.runtime.files import read_text
+from unbraid.runtime.resources import keep_freed_memory
 from unbraid.settings import DemuxSettings, IndexSettings, SearchSettings
-from unbraid.statistics import confident_targets
+from unbraid.statistics.robust import confident_targets
 from unbraid.tables.parquet import read_table, write_table
 from unbraid.tables.spectra import SPECTRA
 

@@ -21,10 +21,10 @@ import pyarrow as pa
 from unbraid.build_lib import ENTRIES, build_lib
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.chemistry.masses import PROTON, WATER
-from unbraid.formats.libraries import library_fingerprint, read_library
+from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.quantify import merge_quantities
 from unbraid.report import report
-from unbraid.resources import peak_memory
+from unbraid.runtime.resources import peak_memory
 from unbraid.tables.columns import joined, list_column
 from unbraid.tables.parquet import TableFormat, table_writer, write_table
 from unbraid.tables.precursors import PRECURSORS

@@ -9,13 +9,13 @@ import numpy as np
 
 from unbraid.config import resolve_settings
 from unbraid.demux import demux
-from unbraid.formats.mgf_writer import write_mgf
-from unbraid.formats.readers import read_scans
+from unbraid.formats.runs.mgf_writer import write_mgf
+from unbraid.formats.runs.readers import read_scans
 from unbraid.pipeline import Database, RunInput, run_study
 from unbraid.pipeline.layout import Layout
-from unbraid.scoring.network import neural_network
 from unbraid.settings import DemuxSettings
 from unbraid.simulate import simulate
+from unbraid.statistics.network import neural_network
 
 
 def warm_up(folder: Path) -> None:

@@ -1,38 +1,10 @@
-import hashlib
 import os
-import shutil
-import time
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
-DAY = 24 * 3600
-# No kernel takes code or constants from these.
-WITHOUT_KERNELS = ("cli", "pipeline", "report", "database.py", "errors.py", "files.py", "record.py", "resources.py")
-
-
-def kernel_cache():
-    """A folder for this state of the sources. numba itself misses a change to a kernel's callees in other files."""
-    package = Path(find_spec("unbraid").origin).parent
-    digest = hashlib.sha256(os.environ["NUMBA_BOUNDSCHECK"].encode())
-    for path in sorted(package.rglob("*.py")):
-        name = path.relative_to(package)
-        if name.parts[0] not in WITHOUT_KERNELS:
-            digest.update(name.as_posix().encode() + b"\0" + path.read_bytes() + b"\0")
-    parent = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(__file__).parents[1] / "build").absolute() / "test-kernels"
-    folder = parent / digest.hexdigest()[:16]
-    folder.mkdir(parents=True, exist_ok=True)
-    os.utime(folder)
-    for other in parent.iterdir():
-        if other.stat().st_mtime < time.time() - DAY:
-            shutil.rmtree(other, ignore_errors=True)
-    return folder
-
-
-# Kernels are bounds-checked under test, in a cache of their own so that those builds never serve a real run.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
-os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
+os.environ.setdefault("NUMBA_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "test-kernels"))
 
 
 @pytest.fixture(scope="session")

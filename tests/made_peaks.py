@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
-from unbraid.kernels import starts_of
+from unbraid.runtime.kernels import starts_of
 from unbraid.tables.store import Peaks
 
 NOTHING = np.empty(0, np.float32)

@@ -10,14 +10,14 @@ from unbraid.build_lib import ENTRIES, build_lib
 from unbraid.chemistry.fragments import fragment_ions
 from unbraid.chemistry.isotopes import envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, RESIDUE_MASSES, WATER
-from unbraid.formats.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import RunInput
 from unbraid.quantify import merge_quantities, quantify
-from unbraid.scan import Scan
 from unbraid.settings import QuantifySettings
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.parquet import table_writer, write_table
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.psms import PSMS
+from unbraid.tables.scan import Scan
 from unbraid.tables.store import Lane, write_store
 
 COUNT, LENGTH, SECONDS, DEVIATION = 600, 10, 240, 2.0

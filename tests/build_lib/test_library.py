@@ -13,8 +13,8 @@ from synthetic_candidates import candidate_columns, write_candidates
 from unbraid.build_lib import build_lib
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.errors import InputError
-from unbraid.formats.libraries import read_library
-from unbraid.formats.peptidoforms import parse, spelled
+from unbraid.formats.libraries.peptidoforms import parse, spelled
+from unbraid.formats.libraries.readers import read_library
 from unbraid.percolate import percolate
 from unbraid.settings import LibrarySettings
 from unbraid.tables.parquet import table_writer

@@ -10,7 +10,21 @@ STAGES = {
     "convert", "trace4d", "demux", "open_search", "refine", "unimod_ptm", "percolate", "build_lib", "quantify",
     "report", "simulate",
 }  # fmt: skip
-HEIGHTS = {"__main__": 4, "cli": 3, "pipeline": 2} | dict.fromkeys(STAGES, 1)
+SHARED = [
+    "errors",
+    "runtime",
+    "chemistry",
+    "settings",
+    "tables",
+    "formats",
+    "peptides",
+    "raw",
+    "statistics",
+    "models",
+    "evidence",
+]
+HEIGHTS = {name: height for height, name in enumerate([*SHARED, "stages", "pipeline", "config", "cli", "__main__"])}
+HEIGHTS |= dict.fromkeys(STAGES, HEIGHTS["stages"])
 
 
 def imported_parts(path):
@@ -30,3 +44,7 @@ def test_no_import_points_upwards_or_from_one_stage_to_another():
     }
     assert {part for source, part, _ in edges if source == "pipeline"} >= STAGES
     assert [edge for edge in edges if edge[0] != edge[1] and HEIGHTS.get(edge[1], -1) >= HEIGHTS.get(edge[0], 0)] == []
+
+
+def test_few_modules_lie_loose():
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py", "errors.py", "settings.py"}

@@ -7,9 +7,9 @@ from formats.mzml_text import array, spectrum, term, write
 
 from unbraid.convert import convert
 from unbraid.errors import InputError
-from unbraid.formats.mzml_writer import write_mzml
-from unbraid.scan import Scan
+from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.simulate import simulate
+from unbraid.tables.scan import Scan
 from unbraid.tables.store import RunStore
 
 

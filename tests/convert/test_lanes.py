@@ -11,8 +11,8 @@ from formats.mzml_text import array, spectrum, term, write
 
 from unbraid.convert import convert
 from unbraid.errors import InputError
-from unbraid.formats.mzml_writer import write_mzml
-from unbraid.scan import Scan
+from unbraid.formats.runs.mzml_writer import write_mzml
+from unbraid.tables.scan import Scan
 
 LEVEL_2 = term(1000511, 2)
 

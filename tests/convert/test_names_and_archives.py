@@ -11,9 +11,9 @@ from formats.mzml_text import write
 
 from unbraid.convert import convert
 from unbraid.errors import InputError
-from unbraid.files import run_name
-from unbraid.formats import archive
+from unbraid.formats.runs import archive
 from unbraid.pipeline import run_study
+from unbraid.runtime.files import run_name
 from unbraid.simulate import simulate
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from convert.helpers import bounds, store_of
 
-from unbraid.formats.pasef import FramePeaks, Window
-from unbraid.formats.tdf_calibration import scan_to_mobility
-from unbraid.formats.tdf_writer import MOBILITY_ROW, SCAN_COUNT, Frame, write_tdf
+from unbraid.formats.runs.pasef import FramePeaks, Window
+from unbraid.formats.runs.tdf_calibration import scan_to_mobility
+from unbraid.formats.runs.tdf_writer import MOBILITY_ROW, SCAN_COUNT, Frame, write_tdf
 
 MOBILITY = scan_to_mobility(MOBILITY_ROW, np.arange(SCAN_COUNT)).astype(np.float32)
 

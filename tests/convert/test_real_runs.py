@@ -10,7 +10,7 @@ from convert.helpers import bounds
 
 from unbraid.convert import convert, inspect_run
 from unbraid.errors import InputError
-from unbraid.formats.readers import identify, read_source
+from unbraid.formats.runs.readers import identify, read_source
 from unbraid.tables.store import RunStore
 
 

@@ -8,12 +8,12 @@ import pytest
 from unbraid.chemistry.modifications import parse_offsets, parse_rules
 from unbraid.config import resolve_settings
 from unbraid.errors import InputError
-from unbraid.files import read_text
+from unbraid.formats.design.samplesheet import read_rows
+from unbraid.formats.design.window_table import read_windows
 from unbraid.formats.fasta import read_fasta
-from unbraid.formats.libraries import read_library
-from unbraid.formats.readers import read_scans
-from unbraid.formats.samplesheet import read_rows
-from unbraid.formats.window_table import read_windows
+from unbraid.formats.libraries.readers import read_library
+from unbraid.formats.runs.readers import read_scans
+from unbraid.runtime.files import read_text
 
 ROUNDS = int(os.environ.get("UNBRAID_FUZZ_ROUNDS", 300))
 LIBRARY = "ModifiedPeptide,Charge,Q1,iRT,ProductMz,LibraryIntensity,FragmentType,FragmentNumber,ProductCharge\n"

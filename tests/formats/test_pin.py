@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from unbraid.errors import InputError
-from unbraid.formats.pin import read_pin, write_pin
+from unbraid.formats.exports.pin import read_pin, write_pin
 
 PIN = (
     "SpecId\tLabel\tScanNr\tExpMass\tscore\tdelta\tPeptide\tProteins\n"

@@ -8,10 +8,10 @@ import pytest
 from formats.mzml_text import spectrum, term, write
 
 from unbraid.errors import InputError
-from unbraid.formats import xml_stream
-from unbraid.formats.centroid import centroid
-from unbraid.formats.readers import read_scans
-from unbraid.formats.thermo import nonsense_in
+from unbraid.formats.runs import xml_stream
+from unbraid.formats.runs.centroid import centroid
+from unbraid.formats.runs.readers import read_scans
+from unbraid.formats.runs.thermo import nonsense_in
 
 
 def assert_same_peaks(scan, entry):

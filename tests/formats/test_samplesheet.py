@@ -1,7 +1,7 @@
 import pytest
 
 from unbraid.errors import InputError
-from unbraid.formats.samplesheet import RunInput, read_samplesheet
+from unbraid.formats.design.samplesheet import RunInput, read_samplesheet
 
 CLEAN = "sample,file,condition,replicate,fraction,acquisition\nlíver,a 1.mzML,wt,1,2,dda\nheart,raw/b.d,,,,\n"
 

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from unbraid.errors import InputError
-from unbraid.formats import samplesheet
-from unbraid.formats.sdrf import sdrf_table
+from unbraid.formats.design import samplesheet
+from unbraid.formats.design.sdrf import sdrf_table
 
 HEADER = (
     "Source Name\tcharacteristics[biological replicate]\tcomment[label]\tcomment[modification parameters]\t"

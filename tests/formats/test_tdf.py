@@ -8,12 +8,12 @@ import pytest
 import zstandard
 
 from unbraid.errors import InputError
-from unbraid.formats.pasef import FramePeaks, Window
-from unbraid.formats.readers import identify, read_source
-from unbraid.formats.tdf import TdfRun
-from unbraid.formats.tdf_blobs import decode_frame, encode_frame
-from unbraid.formats.tdf_calibration import tof_to_mz
-from unbraid.formats.tdf_writer import Frame, write_tdf
+from unbraid.formats.runs.pasef import FramePeaks, Window
+from unbraid.formats.runs.readers import identify, read_source
+from unbraid.formats.runs.tdf import TdfRun
+from unbraid.formats.runs.tdf_blobs import decode_frame, encode_frame
+from unbraid.formats.runs.tdf_calibration import tof_to_mz
+from unbraid.formats.runs.tdf_writer import Frame, write_tdf
 from unbraid.simulate import simulate
 
 HAS_ALPHATIMS = util.find_spec("alphatims") is not None and metadata.version("pandas").startswith("2.")

@@ -1,6 +1,6 @@
 import pyarrow as pa
 
-from unbraid.formats.tsv import write_tsv
+from unbraid.tables.tsv import write_tsv
 
 
 def written(tmp_path, columns):

@@ -1,7 +1,7 @@
 import pytest
 
 from unbraid.errors import InputError
-from unbraid.formats.window_table import read_windows
+from unbraid.formats.design.window_table import read_windows
 
 
 @pytest.mark.parametrize(

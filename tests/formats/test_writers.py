@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from lxml import etree
 
-from unbraid.formats.mgf_writer import write_mgf
-from unbraid.formats.mzml_writer import write_mzml
-from unbraid.formats.readers import read_scans
-from unbraid.scan import Scan
+from unbraid.formats.runs.mgf_writer import write_mgf
+from unbraid.formats.runs.mzml_writer import write_mzml
+from unbraid.formats.runs.readers import read_scans
+from unbraid.tables.scan import Scan
 
 RUN = '1 <Müller> & "co"\n'
 

@@ -7,16 +7,16 @@ from made_peaks import ladder, plain_masses, random_proteins, write_fasta
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.errors import InputError
-from unbraid.formats.mgf_writer import write_mgf
+from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.open_search import build_index, open_search
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.queries import make_queries
 from unbraid.open_search.ranking import log_expectations
 from unbraid.peptides.index import PeptideIndex
-from unbraid.scan import Scan
 from unbraid.settings import IndexSettings, SearchSettings
 from unbraid.tables.columns import with_columns
 from unbraid.tables.parquet import write_table
+from unbraid.tables.scan import Scan
 from unbraid.tables.spectra import SPECTRA, spectra_of_scans
 
 DIGEST = IndexSettings(fixed_mods="none", variable_mods="none", max_length=25)

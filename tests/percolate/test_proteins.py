@@ -2,8 +2,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from unbraid.percolate.parsimony import group_proteins
 from unbraid.percolate.proteins import accessions_and_names, picked_q_values, protein_columns
+from unbraid.statistics.parsimony import group_proteins
 
 
 @pytest.mark.parametrize("seed", range(10))

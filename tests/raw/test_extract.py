@@ -4,7 +4,7 @@ from made_peaks import ion_peaks
 
 from unbraid.chemistry.isotopes import deisotope, envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
-from unbraid.raw.extract import Anchors, Rules, extract_spectra, order_by_mobility
+from unbraid.evidence.spectra import Anchors, Rules, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import GAUSSIAN
 from unbraid.raw.shape import PeakShape
 

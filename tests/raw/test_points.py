@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from made_peaks import ion_peaks, peaks_of, random_peaks
 
-from unbraid.kernels import gather_ranges, threshold_for
+from unbraid.models.peak_shape import half_height_width, mass_scatter
 from unbraid.raw.maxima import NEIGHBOUR_BINS, local_maxima, smoothed_heights
-from unbraid.raw.measure import half_height_width, mass_scatter
 from unbraid.raw.points import Box, index_points, pearson, probe
+from unbraid.runtime.kernels import gather_ranges, threshold_for
 
 
 def biweight(x):

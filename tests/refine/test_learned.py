@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from made_peaks import plain_masses
 
-from unbraid.kernels import starts_of
-from unbraid.refine.learned.calibration import FOLDS, fit_calibration
-from unbraid.refine.learned.coordinates import deviations, fit_coordinates
-from unbraid.refine.learned.intensities import FACTORS, bond_levels, fit_intensities, predict
-from unbraid.refine.sequences import Sequences
+from unbraid.models.coordinates import deviations, fit_coordinates
+from unbraid.models.intensities import FACTORS, bond_levels, fit_intensities, predict
+from unbraid.models.mass_error import FOLDS, fit_calibration
+from unbraid.models.sequences import Sequences
+from unbraid.runtime.kernels import starts_of
 
 LETTERS = list("ADEFGHLMNPQSTVWY")
 

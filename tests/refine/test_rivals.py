@@ -3,17 +3,17 @@ import pytest
 from made_peaks import ion_peaks, ladder, plain_masses
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
-from unbraid.kernels import starts_of
+from unbraid.evidence import ownership
+from unbraid.evidence.ion_sums import ION_EVIDENCE, summarise
+from unbraid.evidence.ions import FIT, Peptides, measure_ions
+from unbraid.evidence.ownership import Rivals, share_out
+from unbraid.models.mass_error import fit_calibration
+from unbraid.models.sequences import Sequences
 from unbraid.raw.points import index_points
 from unbraid.raw.profiles import GAUSSIAN
 from unbraid.raw.shape import PeakShape
-from unbraid.refine import ownership
-from unbraid.refine.evidence import ION_EVIDENCE, summarise
-from unbraid.refine.ions import FIT, Peptides, measure_ions
-from unbraid.refine.learned.calibration import fit_calibration
-from unbraid.refine.ownership import Rivals, share_out
-from unbraid.refine.sequences import Sequences
 from unbraid.refine.shifts import ragged_ends
+from unbraid.runtime.kernels import starts_of
 
 SHAPE = PeakShape(2.0, 0.01, 5.0, 5.0)
 TRUE, OTHER = "ADEFGHLNPQSTK", "VWYMTSGDAENR"

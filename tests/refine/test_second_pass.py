@@ -4,20 +4,20 @@ import pytest
 from made_peaks import plain_masses, random_proteins, write_fasta
 
 from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.evidence.charge_states import other_charge
+from unbraid.evidence.place import plausible
+from unbraid.models.coordinates import BASIC_COUNTS, CHARGES, LENGTH_CLASSES, TERMS, Coordinates
+from unbraid.models.intensities import CHARGE_CLASSES, LEVELS
+from unbraid.models.mass_error import FOLDS, fit_calibration
 from unbraid.open_search import build_index
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
-from unbraid.refine.charge_states import other_charge
-from unbraid.refine.learned.calibration import FOLDS, fit_calibration
-from unbraid.refine.learned.coordinates import BASIC_COUNTS, CHARGES, LENGTH_CLASSES, TERMS, Coordinates
-from unbraid.refine.learned.intensities import CHARGE_CLASSES, LEVELS
-from unbraid.refine.priors import fit_priors
-from unbraid.refine.screening import plausible
-from unbraid.refine.second_pass import scan_forms
-from unbraid.refine.sought_forms import database_forms
-from unbraid.refine.votes import NEIGHBOUR_VOTE, ODDS_PER_ROOT_VOTE, Expected, Grid, count_votes, make_votes
+from unbraid.refine.second_pass.priors import fit_priors
+from unbraid.refine.second_pass.scan import scan_forms
+from unbraid.refine.second_pass.sought_forms import database_forms
+from unbraid.refine.second_pass.votes import NEIGHBOUR_VOTE, ODDS_PER_ROOT_VOTE, Expected, Grid, count_votes, make_votes
 from unbraid.settings import IndexSettings
 
 MOTIF = np.zeros((FOLDS, 6, 64))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from unbraid.chemistry.fragments import Ions
-from unbraid.formats.library_entries import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments
-from unbraid.kernels import Array, gather_ranges
+from unbraid.formats.libraries.entries import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments
+from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES
 
 REPLICATES, SPARSE_IONS = 5, 10

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.errors import InputError
-from unbraid.kernels import Array, gather_ranges
+from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES, accessions
 from unbraid.tables.columns import flat_column, joined, numbers, whole
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups

@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from unbraid.alignment import FEWEST_POINTS, fit_curve, group_medians
-from unbraid.kernels import Array
-from unbraid.statistics import robust_spread
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.curves import FEWEST_POINTS, fit_curve, group_medians
+from unbraid.statistics.robust import robust_spread
 
 GOOD_OVERLAP = 200
 OUTLIER_DEVIATIONS = 5.0

@@ -13,15 +13,15 @@ from unbraid.build_lib.consensus import REPLICATES, chosen_fragments, consensus_
 from unbraid.build_lib.matches import Sightings, described, leading_starts, replicate_spectra, sightings
 from unbraid.build_lib.scales import aligned, consensus_values
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
-from unbraid.files import refuse_overwrite, written_whole
-from unbraid.formats import peptidoforms
-from unbraid.formats.bibliospec import write_blib, write_ssl
-from unbraid.formats.dlib import write_dlib
-from unbraid.formats.libraries import read_library
-from unbraid.formats.mzspeclib import write_mzspeclib
-from unbraid.formats.transition_list import write_library_parquet, write_library_tsv
-from unbraid.kernels import Array
-from unbraid.resources import map_in_order
+from unbraid.formats.libraries import peptidoforms
+from unbraid.formats.libraries.bibliospec import write_blib, write_ssl
+from unbraid.formats.libraries.dlib import write_dlib
+from unbraid.formats.libraries.mzspeclib import write_mzspeclib
+from unbraid.formats.libraries.readers import read_library
+from unbraid.formats.libraries.transition_list import write_library_parquet, write_library_tsv
+from unbraid.runtime.files import refuse_overwrite, written_whole
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import LibrarySettings
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
-from unbraid.kernels import Array, gather_ranges
+from unbraid.runtime.kernels import Array, gather_ranges
 
 MASS_OF_CODE = np.array([RESIDUE_MASSES.get(chr(code), np.nan) for code in range(256)])  # by a letter's byte
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
-from unbraid.kernels import Array, kernel, leaf
+from unbraid.runtime.kernels import Array, kernel, leaf
 
 # An average peptide gains one extra neutron in about 1,850 Da, nearly as a Poisson process.
 NEUTRONS_PER_DALTON = 1 / 1850

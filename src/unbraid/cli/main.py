@@ -18,7 +18,7 @@ from unbraid.cli.options import BAD_INPUT
 from unbraid.cli.registry import STAGES
 from unbraid.cli.study import demo, run
 from unbraid.errors import InputError
-from unbraid.resources import keep_freed_memory
+from unbraid.runtime.resources import keep_freed_memory
 
 OUT_OF_MEMORY = 137  # as if the kernel had killed the process, so that Nextflow retries it with more
 

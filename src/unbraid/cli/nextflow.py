@@ -19,9 +19,9 @@ from unbraid.cli.options import (
     with_settings,
 )
 from unbraid.cli.registry import STAGES
-from unbraid.files import refuse_overwrite, write_text
-from unbraid.formats.samplesheet import read_rows
-from unbraid.record import study_record
+from unbraid.formats.design.samplesheet import read_rows
+from unbraid.pipeline.record import study_record
+from unbraid.runtime.files import refuse_overwrite, write_text
 from unbraid.settings import Settings, StageSettings, flag_of
 
 
@@ -60,7 +60,7 @@ def check(
     """Check a samplesheet, the database and the settings. The runs are not opened, as they may lie elsewhere."""
     rows = read_rows(samplesheet)
 
-    from unbraid.database import Database
+    from unbraid.pipeline.database import Database
 
     database = Database(fasta or [], entrapment_fasta or [], index, library)
     refuse_overwrite([out], [samplesheet, *database.paths()])

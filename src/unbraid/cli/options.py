@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from unbraid.config import PRESETS, resolve_settings
+from unbraid.pipeline.config import PRESETS, resolve_settings
 from unbraid.settings import Settings, flag_of
 
 

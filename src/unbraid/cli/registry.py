@@ -10,8 +10,8 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from unbraid.cli.options import Command, keyword, with_parameters, with_settings
-from unbraid.files import write_text
-from unbraid.record import timed_step, versions
+from unbraid.pipeline.record import timed_step, versions
+from unbraid.runtime.files import write_text
 
 Counts = dict[str, int]
 Record = Annotated[

@@ -9,9 +9,9 @@ import typer
 from unbraid.cli.options import EntrapmentFasta, Fasta, Memory, Threads, input_path, output_path, path_option
 from unbraid.cli.registry import Counts, stage
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite, require_file
-from unbraid.formats.samplesheet import read_rows
-from unbraid.resources import parse_memory
+from unbraid.formats.design.samplesheet import read_rows
+from unbraid.runtime.files import refuse_overwrite, require_file
+from unbraid.runtime.resources import parse_memory
 from unbraid.settings import PercolateSettings, Settings
 
 Store = Annotated[Path, input_path("Run store, from convert.")]
@@ -103,8 +103,8 @@ def open_search(
     if bool(index) == bool(fasta):
         raise InputError("open-search", "it needs either --index or --fasta", "Give one of the two")
 
-    from unbraid.database import Database
     from unbraid.open_search import build_index, open_search
+    from unbraid.pipeline.database import Database
 
     if index:
         Database(index=index).check(settings)

@@ -19,9 +19,9 @@ from unbraid.cli.options import (
     with_settings,
 )
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.formats.samplesheet import read_samplesheet
-from unbraid.resources import parse_memory
+from unbraid.formats.design.samplesheet import read_samplesheet
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.resources import parse_memory
 from unbraid.settings import Settings
 
 

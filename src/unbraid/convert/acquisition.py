@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from unbraid.kernels import Array
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scan
 
 SAME_CENTRE = 0.005  # Th
 WIDE = 4.5  # Th; targeted and data-dependent windows are nearly always narrower

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from unbraid.convert.lookahead import look_ahead
-from unbraid.formats.source import Source
-from unbraid.scan import Scan
+from unbraid.formats.runs.source import Source
+from unbraid.tables.scan import Scan
 
 ALL_IONS = 300.0  # Th; a lone window this wide selects nothing
 USUAL_RANGE = (300.0, 2000.0)  # for a run that has no MS1 to tell

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.convert.stacking import stack
-from unbraid.kernels import Array, kernel
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array, kernel
+from unbraid.tables.scan import Scan
 
 PEAK_HALF_WIDTH = 25e-6  # of m/z, at a resolution of about 40,000
 LONGEST_SERIES = 10.0  # seconds; the frames of one precursor may lie in several cycles

@@ -7,9 +7,9 @@ import numpy as np
 
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.stacking import as_slice, stack
-from unbraid.formats.pasef import is_sliced
-from unbraid.formats.source import Source
-from unbraid.scan import Scan
+from unbraid.formats.runs.pasef import is_sliced
+from unbraid.formats.runs.source import Source
+from unbraid.tables.scan import Scan
 
 SAMPLE_SPECTRA = 200
 

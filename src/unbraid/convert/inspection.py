@@ -12,13 +12,13 @@ from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.schemes import lane_scans
 from unbraid.convert.stage import DEFAULTS, require_fragments
 from unbraid.errors import InputError
-from unbraid.files import run_name
-from unbraid.formats.readers import open_source, read_source
-from unbraid.formats.source import Source
-from unbraid.formats.tdf import FRAMES
-from unbraid.raw.measure import half_height_width
-from unbraid.scan import Scan
+from unbraid.formats.runs.readers import open_source, read_source
+from unbraid.formats.runs.source import Source
+from unbraid.formats.runs.tdf import FRAMES
+from unbraid.models.peak_shape import half_height_width
+from unbraid.runtime.files import run_name
 from unbraid.settings import ConvertSettings
+from unbraid.tables.scan import Scan
 from unbraid.tables.store import Lane
 
 SMALL_BYTES = 2**25  # a file this small is read from its start

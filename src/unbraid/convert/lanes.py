@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.formats.source import Source
-from unbraid.kernels import Array
-from unbraid.scan import Scan
+from unbraid.formats.runs.source import Source
+from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scan
 from unbraid.tables.store import Lane
 
 MZ_TOLERANCE = 0.1  # Th, and at most a twentieth of the window

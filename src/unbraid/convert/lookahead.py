@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from unbraid.scan import Scan
+from unbraid.tables.scan import Scan
 
 SAMPLE_SCANS = 8_000  # several cycles of the longest schemes
 SAMPLE_PEAKS = 20_000_000

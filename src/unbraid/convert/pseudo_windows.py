@@ -13,8 +13,8 @@ import numpy as np
 
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.stacking import as_slice, stack, take
-from unbraid.kernels import Array, kernel
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array, kernel
+from unbraid.tables.scan import Scan
 
 DIAGONAL_WIDTH = 30.0  # Th, as in diaTracer
 MAX_COPIES = 2.5  # of a point, on average

@@ -13,11 +13,11 @@ from unbraid.convert.pseudo_windows import stack_diagonal_frames, stack_sliding_
 from unbraid.convert.segments import merge_ms1_segments
 from unbraid.convert.windows import assign_windows, fits, infer_windows, split_multiplexed
 from unbraid.errors import InputError
-from unbraid.formats.readers import read_source
-from unbraid.formats.source import Source
-from unbraid.formats.window_table import read_windows
-from unbraid.scan import Scan
+from unbraid.formats.design.window_table import read_windows
+from unbraid.formats.runs.readers import read_source
+from unbraid.formats.runs.source import Source
 from unbraid.settings import ConvertSettings
+from unbraid.tables.scan import Scan
 
 log = logging.getLogger(__name__)
 

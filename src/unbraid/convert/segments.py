@@ -9,8 +9,8 @@ import numpy as np
 
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.stacking import stack, take
-from unbraid.kernels import Array
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scan
 
 Boxes = tuple[tuple[int, int], ...]
 MAX_REPEATS = 8  # of one kind of MS1 scan in a cycle

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.kernels import Array
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scan
 from unbraid.tables.store import PEAK_COLUMNS
 
 

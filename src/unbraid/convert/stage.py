@@ -9,11 +9,11 @@ from unbraid.convert.lanes import LaneSorter, WindowsSlide
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.schemes import lane_scans
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite, run_name
-from unbraid.formats.readers import open_source
-from unbraid.formats.source import Source
-from unbraid.progress import track
-from unbraid.resources import available_threads
+from unbraid.formats.runs.readers import open_source
+from unbraid.formats.runs.source import Source
+from unbraid.runtime.files import refuse_overwrite, run_name
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import available_threads
 from unbraid.settings import ConvertSettings
 from unbraid.tables.parquet import Metadata
 from unbraid.tables.store import write_store

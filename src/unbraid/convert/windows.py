@@ -9,9 +9,9 @@ import numpy as np
 
 from unbraid.convert.acquisition import distinct_centres
 from unbraid.errors import InputError
-from unbraid.formats.source import Source
-from unbraid.kernels import Array
-from unbraid.scan import Scan
+from unbraid.formats.runs.source import Source
+from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scan
 
 OFF_CENTRE = 0.25  # of a window's width, between its centre and a scan's
 log = logging.getLogger(__name__)

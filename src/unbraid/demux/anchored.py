@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array
-from unbraid.raw.extract import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
+from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import elution_profiles
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import read_view
+from unbraid.runtime.kernels import Array
 from unbraid.settings import DemuxSettings
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.spectra import SPECTRA

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array, leaf
+from unbraid.runtime.kernels import Array, leaf
 from unbraid.tables.columns import flat_column, numbers
 
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 from unbraid.chemistry.masses import PROTON
 from unbraid.demux.anchored import spectra_table
 from unbraid.demux.chromatograms import Chromatograms, in_time_order, lay_out
-from unbraid.kernels import Array, kernel, starts_of
 from unbraid.raw.profiles import PROFILE_REACH, elution_profiles, sample_profile, scans_around
 from unbraid.raw.shape import PeakShape, mobility_scale
+from unbraid.runtime.kernels import Array, kernel, starts_of
 from unbraid.settings import DemuxSettings
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import ranks_in_groups

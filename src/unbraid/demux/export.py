@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from unbraid.formats.mgf_writer import write_mgf
-from unbraid.formats.mzml_writer import write_mzml
-from unbraid.scan import Scan
+from unbraid.formats.runs.mgf_writer import write_mgf
+from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.tables.columns import flat_column
 from unbraid.tables.parquet import open_table
+from unbraid.tables.scan import Scan
 from unbraid.tables.spectra import SPECTRA, SPECTRUM_FIELDS
 
 

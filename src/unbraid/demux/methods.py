@@ -11,7 +11,7 @@ import pyarrow as pa
 from unbraid.demux.anchored import anchored_spectra
 from unbraid.demux.cosine import cosine_spectra
 from unbraid.demux.self_demultiplex import fragment_groups
-from unbraid.raw.extract import TIME_REACH
+from unbraid.evidence.spectra import TIME_REACH
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import Task, cycle_seconds, plan_tasks, split_in_time
 from unbraid.settings import DemuxSettings

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.demux.chromatograms import Chromatograms, in_time_order, lay_out
-from unbraid.kernels import Array, gather_ranges, kernel, leaf, starts_of
 from unbraid.raw.points import pearson
 from unbraid.raw.shape import PeakShape, mobility_scale
+from unbraid.runtime.kernels import Array, gather_ranges, kernel, leaf, starts_of
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES
 from unbraid.tables.groups import ranks_in_groups

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 
 from unbraid.demux.methods import Demultiplexer
 from unbraid.demux.self_demultiplex import suspects
-from unbraid.files import refuse_overwrite
-from unbraid.progress import track
 from unbraid.raw.dda import dda_spectra
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import run_blocks
-from unbraid.resources import map_in_order
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import DemuxSettings
 from unbraid.tables.columns import numbers
 from unbraid.tables.features import FeatureFile

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from unbraid.errors import InputError
-from unbraid.files import read_text
+from unbraid.runtime.files import read_text
 from unbraid.tables.candidates import UNIPROT
 
 DECOY_PREFIXES = ("rev_", "reverse_", "reversed_", "decoy_", "xxx_", "###rev###", "##decoy##")

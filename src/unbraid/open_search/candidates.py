@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.kernels import Array
 from unbraid.open_search.engine import Tolerances
 from unbraid.open_search.ion_matches import IonMatches, match_evidence, match_ions
 from unbraid.open_search.parents import peptide_numbers
@@ -14,6 +13,7 @@ from unbraid.open_search.ranking import Hits, Ranking, hits_of
 from unbraid.open_search.scoring import Queries
 from unbraid.peptides.columns import Spelt, form_columns, spell_out
 from unbraid.peptides.index import PeptideIndex
+from unbraid.runtime.kernels import Array
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.spectra import SPECTRUM_FIELDS

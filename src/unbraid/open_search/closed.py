@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
-from unbraid.kernels import Array, first_at_or_after, gather_ranges, kernel, leaf, signed, unsigned
 from unbraid.open_search.ranking import Ranking, offer, pack_entry
 from unbraid.open_search.scoring import BINS_PER_MZ, TABLE_SIZE, Limits, Queries, bins_of, height_from, score_of
 from unbraid.peptides.digest import HAS_DECOY
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.peptides.index import Forms
+from unbraid.runtime.kernels import Array, first_at_or_after, gather_ranges, kernel, leaf, signed, unsigned
 
 AT_ONCE = 7  # a byte of a word for each, and the top one spare, so that no sum overflows
 STEPS, STEP_BITS = 2.0**22, 16  # whole-number masses: steps per dalton, and per bin as a power of two

@@ -13,7 +13,7 @@ from unbraid.open_search.fragment_index import FORMS_PER_PAGE, Page, Shifts, ind
 from unbraid.open_search.ranking import Ranking
 from unbraid.open_search.scoring import Limits, Queries
 from unbraid.peptides.index import Forms, PeptideIndex
-from unbraid.resources import map_in_order
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import SearchSettings
 
 QUERIES_PER_TASK, CLOSED_PER_TASK, PAGES_AT_ONCE, SHORTLIST = 500, 150, 8, 48

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
-from unbraid.kernels import Array, kernel, leaf, signed, unsigned
 from unbraid.open_search.ranking import Ranking, offer, pack_entry
 from unbraid.open_search.scoring import TABLE_SIZE, Limits, Painted, Queries, hyperscore, paint, shifted_hyperscore
 from unbraid.peptides.digest import HAS_DECOY
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.peptides.index import Forms
+from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
 
 FORMS_PER_PAGE = 32_768
 BINS_PER_MZ, BINS = 200.0, 400_000

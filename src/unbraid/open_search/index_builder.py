@@ -14,16 +14,16 @@ import numpy as np
 
 from unbraid import __version__
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite, written_whole
 from unbraid.formats.fasta import Protein, read_fasta
-from unbraid.kernels import Array
 from unbraid.peptides.digest import FULLY_SPECIFIC, Peptides, Rules, census, digest
 from unbraid.peptides.entrapment import shuffled_twins
 from unbraid.peptides.forms import Chemistry, count_mods, list_forms, tabulate
 from unbraid.peptides.index import DESCRIPTION, FORMAT, FORMAT_VERSION, Forms, save_arrays
 from unbraid.peptides.proteome import Proteome, make_proteome
-from unbraid.progress import track
-from unbraid.resources import available_memory, available_threads, map_in_order
+from unbraid.runtime.files import refuse_overwrite, written_whole
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import available_memory, available_threads, map_in_order
 from unbraid.settings import IndexSettings
 from unbraid.tables.candidates import ENTRAPMENT_PREFIX
 

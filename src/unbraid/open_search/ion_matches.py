@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON, WATER
-from unbraid.kernels import Array, kernel, starts_of
 from unbraid.open_search.scoring import Queries
+from unbraid.runtime.kernels import Array, kernel, starts_of
 
 
 class IonMatches(NamedTuple):

@@ -6,12 +6,12 @@ A target and its decoy are chosen together, whichever of the two was found, so d
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.kernels import Array
 from unbraid.open_search.ranking import Ranking, hits_of
 from unbraid.peptides.columns import spell_out
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import Forms, PeptideIndex
-from unbraid.statistics import confident_targets
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.robust import confident_targets
 
 PARENT_FDR = 0.05
 

@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.errors import InputError
-from unbraid.files import open_binary, run_name
-from unbraid.formats.readers import read_scans
-from unbraid.kernels import Array, kernel, threshold_for
+from unbraid.formats.runs.readers import read_scans
 from unbraid.open_search.engine import Tolerances
 from unbraid.open_search.scoring import HIGHEST_MZ, Queries
+from unbraid.runtime.files import open_binary, run_name
+from unbraid.runtime.kernels import Array, kernel, threshold_for
 from unbraid.settings import SearchSettings
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.parquet import Metadata, open_table, reading

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array, kernel, leaf
 from unbraid.peptides.forms import Picks
+from unbraid.runtime.kernels import Array, kernel, leaf
 
 TAIL = 32  # the best scores of a spectrum, from which its chance distribution is extrapolated
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.kernels import Array, leaf, signed, unsigned
 from unbraid.peptides.forms import MAX_SLOTS
+from unbraid.runtime.kernels import Array, leaf, signed, unsigned
 
 BINS_PER_MZ, HIGHEST_MZ = 64.0, 4096.0
 TABLE_SIZE = int(BINS_PER_MZ * HIGHEST_MZ)

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from unbraid.files import refuse_overwrite
 from unbraid.open_search.candidates import candidate_rows
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.parents import parent_forms, peptide_numbers
 from unbraid.open_search.queries import SpectraFile, make_queries, with_suspects
 from unbraid.open_search.tolerances import measure_tolerances
 from unbraid.peptides.index import PeptideIndex
-from unbraid.progress import track
-from unbraid.resources import map_in_order
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import SearchSettings
 from unbraid.tables.candidates import CANDIDATES, evidence_columns
 from unbraid.tables.groups import group_numbers

@@ -5,11 +5,11 @@ import logging
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array
 from unbraid.open_search.candidates import match
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.queries import make_queries
-from unbraid.statistics import confident_targets, robust_spread
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.robust import confident_targets, robust_spread
 from unbraid.tables.columns import numbers
 
 WIDE_PPM, FALLBACK_PPM = 50.0, 20.0

@@ -8,11 +8,11 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.enzymes import ENZYMES
 from unbraid.chemistry.masses import PROTON, WATER
-from unbraid.kernels import Array, starts_of
 from unbraid.peptides.digest import FULLY_SPECIFIC, SPECIFIC_ENDS, sequence_keys
 from unbraid.peptides.forms import Picks, count_mods, spell
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.proteome import cut_before, places_of
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.candidates import DECOY_PREFIX
 from unbraid.tables.columns import list_column
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import RESIDUE_MASSES
-from unbraid.kernels import Array, kernel, leaf, signed
 from unbraid.peptides.proteome import CUT, ISOLEUCINE, LEUCINE, PROTEIN_START, STOP, Proteome
+from unbraid.runtime.kernels import Array, kernel, leaf, signed
 from unbraid.settings import IndexSettings
 
 PROTEIN_N_TERM, PROTEIN_C_TERM, HAS_DECOY, FULLY_SPECIFIC = 1, 2, 4, 8

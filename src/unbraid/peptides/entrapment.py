@@ -6,9 +6,9 @@ import numpy as np
 
 from unbraid.chemistry.enzymes import ENZYMES
 from unbraid.formats.fasta import Protein
-from unbraid.kernels import Array, kernel, signed
 from unbraid.peptides.digest import HASH_FACTOR, sequence_keys
 from unbraid.peptides.proteome import among, cut_before, joined
+from unbraid.runtime.kernels import Array, kernel, signed
 from unbraid.settings import IndexSettings
 
 

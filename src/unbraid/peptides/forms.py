@@ -11,8 +11,8 @@ import numpy as np
 from unbraid.chemistry.masses import RESIDUE_MASSES, WATER
 from unbraid.chemistry.modifications import Rule, parse_rules
 from unbraid.errors import InputError
-from unbraid.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 from unbraid.peptides.digest import PROTEIN_C_TERM, PROTEIN_N_TERM, decoy_site
+from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 from unbraid.settings import IndexSettings
 
 N_TERM, RESIDUE, C_TERM = 0, 1, 2

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.errors import InputError
-from unbraid.kernels import Array
 from unbraid.peptides.forms import tabulate
 from unbraid.peptides.proteome import Proteome
+from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
 
 FORMAT, FORMAT_VERSION = "peptide index", 1

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.chemistry.enzymes import ENZYMES, Enzyme
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.formats.fasta import Protein
-from unbraid.kernels import Array, kernel, leaf
+from unbraid.runtime.kernels import Array, kernel, leaf
 from unbraid.settings import IndexSettings
 
 STOP, ISOLEUCINE, LEUCINE, METHIONINE = b"*ILM"

@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.errors import InputError
-from unbraid.files import run_name
-from unbraid.formats.pin import Pin, read_pin
-from unbraid.kernels import Array, starts_of
-from unbraid.scoring.learner import finite
-from unbraid.scoring.rescore import Contest
-from unbraid.scoring.siblings import Siblings
+from unbraid.formats.exports.pin import Pin, read_pin
+from unbraid.runtime.files import run_name
+from unbraid.runtime.kernels import Array, starts_of
+from unbraid.statistics.learner import finite
+from unbraid.statistics.rescore import Contest
+from unbraid.statistics.siblings import Siblings
 from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, HOST_COLUMNS, PLACEMENT_FIELDS, with_placements
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers

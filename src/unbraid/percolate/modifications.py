@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.kernels import gather_ranges, starts_of
+from unbraid.runtime.kernels import gather_ranges, starts_of
 from unbraid.tables.candidates import accessions
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
 from unbraid.tables.groups import best_rows, group_numbers

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.kernels import Array
-from unbraid.percolate.parsimony import group_proteins
-from unbraid.scoring.fdr import q_values
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.fdr import q_values
+from unbraid.statistics.parsimony import group_proteins
 from unbraid.tables.candidates import DECOY_PREFIX, UNIPROT, accessions
 from unbraid.tables.columns import joined_by_owner, numbers, whole
 from unbraid.tables.groups import best_rows, group_numbers

@@ -15,22 +15,22 @@ import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from unbraid.errors import InputError
-from unbraid.files import file_stem, refuse_overwrite, require_file, written_whole
-from unbraid.formats import pin
-from unbraid.formats.tsv import write_tsv
+from unbraid.formats.exports import pin
 from unbraid.percolate import entrapment, modifications
 from unbraid.percolate.inputs import Run, as_pin, read_runs
 from unbraid.percolate.proteins import protein_columns
 from unbraid.percolate.reports import report_tables, target_precursors
-from unbraid.progress import track
-from unbraid.resources import available_threads, map_in_order
-from unbraid.scoring.fdr import rate_columns
-from unbraid.scoring.rescore import rescore
+from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, written_whole
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import available_threads, map_in_order
 from unbraid.settings import PercolateSettings
+from unbraid.statistics.fdr import rate_columns
+from unbraid.statistics.rescore import rescore
 from unbraid.tables.columns import numbers
 from unbraid.tables.parquet import Metadata, table_writer, write_table
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.psms import PSMS
+from unbraid.tables.tsv import write_tsv
 
 REPORTS = ("psms", "precursors", "peptides", "proteins")
 OUTPUTS = (

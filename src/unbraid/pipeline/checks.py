@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from unbraid.database import Database
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.formats.readers import identify, read_source
-from unbraid.formats.samplesheet import RunInput
-from unbraid.formats.window_table import read_windows
+from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.design.window_table import read_windows
+from unbraid.formats.runs.readers import identify, read_source
+from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
+from unbraid.runtime.files import refuse_overwrite
 from unbraid.settings import Settings
 
 

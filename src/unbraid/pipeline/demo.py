@@ -8,7 +8,7 @@ from pathlib import Path
 from unbraid.errors import InputError
 from unbraid.pipeline.head_start import head_start
 from unbraid.pipeline.study import run_study
-from unbraid.resources import available_threads
+from unbraid.runtime.resources import available_threads
 from unbraid.simulate import judge, simulate
 
 SCHEMES = ("diapasef", "orbitrap")

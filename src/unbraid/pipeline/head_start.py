@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from unbraid.config import resolve_settings
-from unbraid.formats.mgf_writer import write_mgf
-from unbraid.formats.readers import read_scans
-from unbraid.formats.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.runs.mgf_writer import write_mgf
+from unbraid.formats.runs.readers import read_scans
+from unbraid.pipeline.config import resolve_settings
 from unbraid.pipeline.study import run_study
 
 

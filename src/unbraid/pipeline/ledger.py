@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from unbraid import __version__
-from unbraid.files import write_text
 from unbraid.pipeline.layout import Layout
-from unbraid.record import timed_step
+from unbraid.pipeline.record import timed_step
+from unbraid.runtime.files import write_text
 
 FORMAT_VERSION = 2
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from unbraid.errors import InputError
-from unbraid.files import make_folder
+from unbraid.runtime.files import make_folder
 
 LOCK = ".unbraid.lock"
 log = logging.getLogger(__name__)

@@ -10,18 +10,18 @@ from typing import Any
 
 from unbraid.build_lib import ENTRIES, build_lib, import_library
 from unbraid.convert import convert
-from unbraid.database import Database
 from unbraid.demux import demux
-from unbraid.files import write_text, written_whole
-from unbraid.formats.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import RunInput
 from unbraid.open_search import build_index, open_search
 from unbraid.percolate import percolate
 from unbraid.pipeline.checks import window_tables
+from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Step
 from unbraid.quantify import merge_quantities, quantify
 from unbraid.refine import refine
 from unbraid.report import report
+from unbraid.runtime.files import write_text, written_whole
 from unbraid.settings import Settings
 from unbraid.trace4d import trace4d
 from unbraid.unimod_ptm import unimod_ptm

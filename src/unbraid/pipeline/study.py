@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from unbraid.database import Database
-from unbraid.files import remove_unfinished, write_text
-from unbraid.formats.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import RunInput
 from unbraid.pipeline.checks import check_ends, check_study
+from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Ledger
 from unbraid.pipeline.lock import locked
+from unbraid.pipeline.record import study_record
 from unbraid.pipeline.steps import Plan
-from unbraid.record import study_record
-from unbraid.resources import available_threads
+from unbraid.runtime.files import remove_unfinished, write_text
+from unbraid.runtime.resources import available_threads
 from unbraid.settings import Settings
 
 

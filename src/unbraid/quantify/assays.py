@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from unbraid.chemistry.isotopes import envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.formats.peptidoforms import modifications_of, residue_masses
-from unbraid.kernels import Array, gather_ranges
+from unbraid.formats.libraries.peptidoforms import modifications_of, residue_masses
+from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.quantities import FRAGMENTS, ISOTOPES
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.alignment import FEWEST_POINTS, fit_curve
-from unbraid.kernels import Array
 from unbraid.quantify.assays import Assays
 from unbraid.quantify.evidence import fixed_score
 from unbraid.quantify.extract import Extractor, Optics, Places
 from unbraid.quantify.masses import MassScale
 from unbraid.quantify.peaks import CENTRINGS
 from unbraid.raw.views import PEAKS_PER_BLOCK, time_blocks
-from unbraid.statistics import MAD_TO_DEVIATION, confident_targets, robust_spread
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
+from unbraid.statistics.robust import MAD_TO_DEVIATION, confident_targets, robust_spread
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import RunStore
 

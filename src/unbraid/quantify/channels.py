@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.tables.quantities import CHANNELS, FRAGMENTS
 
 PASSES = 3

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from unbraid.kernels import Array
 from unbraid.quantify.assays import Assays
 from unbraid.quantify.peaks import AGREEMENT, ALONG, CORRELATION, LATE, PPM, SIGNAL, VARIANCE, WEIGHT
-from unbraid.statistics import FWHM_TO_DEVIATION
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.robust import FWHM_TO_DEVIATION
 
 
 def _weighted(values: Array, weights: Array) -> Array:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array
-from unbraid.progress import track
 from unbraid.quantify.assays import Assays
 from unbraid.quantify.masses import UNCALIBRATED_PPM, MassScale
 from unbraid.quantify.peaks import FLANK, MEASURES, Sought, Widths, locate_peaks, measure_peaks
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import Task, cycle_seconds, plan_tasks, read_view, split_in_time
-from unbraid.resources import map_in_order
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import map_in_order
 from unbraid.tables.store import RunStore
 
 

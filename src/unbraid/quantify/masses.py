@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.alignment import Curve, fit_curve
-from unbraid.kernels import Array
 from unbraid.quantify.assays import Assays
 from unbraid.quantify.evidence import ion_fits
 from unbraid.quantify.peaks import PPM
-from unbraid.statistics import robust_spread
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.curves import Curve, fit_curve
+from unbraid.statistics.robust import robust_spread
 
 BELL_PER_SCATTER, NARROWEST_PPM, UNCALIBRATED_PPM = 1.6, 2.0, 10.0
 GOOD_FIT, FEWEST_IONS = 0.25, 30

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.formats.peptidoforms import letters_of, modifications_of, residue_of
-from unbraid.kernels import Array
-from unbraid.quantify.maxlfq import maxlfq
+from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_of
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.maxlfq import maxlfq
 from unbraid.tables.columns import joined, numbers
 from unbraid.tables.groups import group_numbers
 

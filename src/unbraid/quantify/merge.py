@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.formats.libraries import library_fingerprint, read_library
-from unbraid.formats.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.quantify.channels import Areas, learn_channels
-from unbraid.quantify.normalise import run_factors
 from unbraid.quantify.rows import LibraryRows, SearchRows
 from unbraid.quantify.tables import OUTPUTS, Study, publish
+from unbraid.runtime.files import refuse_overwrite
 from unbraid.settings import QuantifySettings
+from unbraid.statistics.normalise import run_factors
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import Metadata, open_table, read_table
 from unbraid.tables.quantities import CHANNELS, QUANTITIES

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from unbraid.kernels import Array, first_at_or_after, leaf
 from unbraid.raw.points import Box, Points, pearson, probe
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf
 
 # In deviations of the run's typical peak: the weight in time, the end of the peak, and the end of its flanks.
 WEIGHT, CORE, FLANK = 1.2, 3.0, 7.0

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from unbraid.kernels import Array
-from unbraid.scoring.fdr import error_rates, q_values
-from unbraid.scoring.rescore import Contest, rescore
+from unbraid.runtime.kernels import Array
 from unbraid.settings import PercolateSettings
+from unbraid.statistics.fdr import error_rates, q_values
+from unbraid.statistics.rescore import Contest, rescore
 from unbraid.tables.groups import best_rows, group_numbers
 
 PEP_PER_Q = 10

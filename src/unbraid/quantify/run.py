@@ -10,11 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from unbraid.alignment import FEWEST_POINTS
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.formats.libraries import library_fingerprint, read_library
-from unbraid.kernels import Array, starts_of
+from unbraid.formats.libraries.readers import library_fingerprint, read_library
+from unbraid.models.peak_shape import measure_shape
 from unbraid.quantify.assays import Assays, paired_assays
 from unbraid.quantify.calibrate import Anchors, align, mass_scale, scout
 from unbraid.quantify.evidence import fragment_evidence, ion_evidence, peak_widths
@@ -22,11 +20,13 @@ from unbraid.quantify.extract import Extractor, Optics, Places
 from unbraid.quantify.masses import MassScale
 from unbraid.quantify.peaks import AGREEMENT, AREA, CENTRINGS, NOISE, WEIGHT
 from unbraid.quantify.rates import learned_scores, level_rates, match_rates
-from unbraid.raw.measure import measure_shape
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.settings import PercolateSettings, QuantifySettings
-from unbraid.statistics import FWHM_TO_DEVIATION
+from unbraid.statistics.curves import FEWEST_POINTS
+from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import joined, list_column, numbers
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import best_rows, group_numbers

@@ -9,20 +9,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.files import file_stem, written_whole
-from unbraid.formats.msstats import msstats_lines
-from unbraid.formats.mzidentml import MzIdentML
-from unbraid.formats.samplesheet import RunInput
-from unbraid.formats.tsv import tsv_lines, write_tsv
-from unbraid.kernels import Array
+from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.exports.msstats import msstats_lines
+from unbraid.formats.exports.mzidentml import MzIdentML
 from unbraid.quantify.matrices import PRECURSOR, PROTEIN, matrix_table, protein_labels, rolled_up, site_labels
 from unbraid.quantify.rows import LibraryRows, SearchRows
-from unbraid.resources import map_in_order
+from unbraid.runtime.files import file_stem, written_whole
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import Metadata, read_table, table_writer
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.quantities import CHANNELS, FRAGMENTS, QUANTITIES
+from unbraid.tables.tsv import tsv_lines, write_tsv
 
 LONG_TABLES = ("precursors.tsv", "proteins.tsv", "msstats.csv")
 MATRICES = tuple(f"matrices/{level}.tsv" for level in ("precursors", "peptides", "proteins", "sites"))

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from unbraid.kernels import Array, first_at_or_after, kernel, signed
 from unbraid.raw.points import Points
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, signed
 
 MZ_REACH, PLANES = 2, 8
 NEIGHBOUR_BINS = 3

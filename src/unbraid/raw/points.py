@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
 from unbraid.raw.shape import BELL_REACH, bell
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
 from unbraid.tables.store import Peaks
 
 LOWEST_MZ, HIGHEST_MZ = 50.0, 6000.0

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array, kernel, starts_of
 from unbraid.raw.shape import PeakShape
+from unbraid.runtime.kernels import Array, kernel, starts_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 

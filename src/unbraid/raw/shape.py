@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from unbraid.kernels import kernel
+from unbraid.runtime.kernels import kernel
 
 BELL_REACH = 7**0.5
 

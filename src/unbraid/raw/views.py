@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.tables.store import Peaks, RunStore
 
 PEAKS_PER_BLOCK = 5_000_000

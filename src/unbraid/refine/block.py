@@ -8,34 +8,34 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
-from unbraid.kernels import Array
+from unbraid.evidence.charge_states import other_charge
+from unbraid.evidence.expected_ions import PREDICTION_EVIDENCE, compare_ions
+from unbraid.evidence.ion_sums import ION_EVIDENCE, summarise
+from unbraid.evidence.measuring import Measured, Measurer, Predictors
+from unbraid.evidence.ownership import OWN_IONS, Rivals, share_out
+from unbraid.evidence.place import predicted_place
+from unbraid.evidence.precursor_search import with_precursors
+from unbraid.models.mass_error import precursor_errors
+from unbraid.models.motif import all_motif_odds
+from unbraid.models.sequences import Sequences
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.charge_states import other_charge
-from unbraid.refine.evidence import ION_EVIDENCE, summarise
-from unbraid.refine.expected_ions import PREDICTION_EVIDENCE, compare_ions
-from unbraid.refine.learned.calibration import precursor_errors
-from unbraid.refine.learned.motif import all_motif_odds
-from unbraid.refine.measuring import Measured, Measurer, Predictors
 from unbraid.refine.modified_forms import (
     explained_by_plain_form,
     matched_without_shift,
     modification_support,
     with_plain_forms,
 )
-from unbraid.refine.ownership import OWN_IONS, Rivals, share_out
-from unbraid.refine.precursor_search import with_precursors
-from unbraid.refine.screening import predicted_place
-from unbraid.refine.sequences import Sequences
 from unbraid.refine.shifts import (
     calibrated_shifts,
     explained_by_context,
     explained_by_mass,
     shift_popularity,
 )
-from unbraid.resources import side_by_side
-from unbraid.scoring.rescore import Contest, rescore
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import side_by_side
 from unbraid.settings import PercolateSettings, RefineSettings
-from unbraid.statistics import confident_targets
+from unbraid.statistics.rescore import Contest, rescore
+from unbraid.statistics.robust import confident_targets
 from unbraid.tables.candidates import HOST_COLUMNS
 from unbraid.tables.columns import list_column, numbers, take_rows, with_columns
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups

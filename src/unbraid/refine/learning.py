@@ -7,15 +7,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
+from unbraid.evidence.measuring import Measurer, Predictors
+from unbraid.models.coordinates import fit_coordinates
+from unbraid.models.intensities import fit_intensities
+from unbraid.models.mass_error import FOLDS, folds_of
+from unbraid.models.motif import fit_motif
+from unbraid.models.sequences import Sequences
 from unbraid.refine.block import quick_scores
-from unbraid.refine.learned.calibration import FOLDS, folds_of
-from unbraid.refine.learned.coordinates import fit_coordinates
-from unbraid.refine.learned.intensities import fit_intensities
-from unbraid.refine.learned.motif import fit_motif
-from unbraid.refine.measuring import Measurer, Predictors
-from unbraid.refine.sequences import Sequences
-from unbraid.resources import side_by_side
-from unbraid.statistics import confident_targets
+from unbraid.runtime.resources import side_by_side
+from unbraid.statistics.robust import confident_targets
 from unbraid.tables.candidates import evidence_columns
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows, group_numbers

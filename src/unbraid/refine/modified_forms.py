@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.kernels import Array, kernel
+from unbraid.evidence.ions import FIT, Ions
+from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE
-from unbraid.refine.ions import FIT, Ions
-from unbraid.refine.sequences import Sequences
+from unbraid.runtime.kernels import Array, kernel
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import group_numbers
 

@@ -4,12 +4,12 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import AMMONIA, ISOTOPE_SPACING, WATER
-from unbraid.kernels import Array, gather_ranges, kernel
+from unbraid.evidence.measuring import Measurer
+from unbraid.models.mass_error import FOLDS, folds_of
+from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import RESIDUE
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.learned.calibration import FOLDS, folds_of
-from unbraid.refine.measuring import Measurer
-from unbraid.refine.sequences import Sequences
+from unbraid.runtime.kernels import Array, gather_ranges, kernel
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 

@@ -11,21 +11,21 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.kernels import Array
+from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.ownership import FLANKS
+from unbraid.models.mass_error import calibrate
 from unbraid.peptides.index import PeptideIndex
-from unbraid.progress import track
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import run_blocks
 from unbraid.refine.block import Refiner
-from unbraid.refine.derived_forms import ragged_forms, shifted_forms
-from unbraid.refine.learned.calibration import calibrate
 from unbraid.refine.learning import clear_by_evidence, clear_by_search, learn
-from unbraid.refine.measuring import Measurer
-from unbraid.refine.ownership import FLANKS
-from unbraid.refine.priors import fit_priors
-from unbraid.refine.proposals import PROPOSALS_PER_MATCH, Proposer
-from unbraid.refine.sought_forms import database_forms
+from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
+from unbraid.refine.second_pass.priors import fit_priors
+from unbraid.refine.second_pass.proposals import PROPOSALS_PER_MATCH, Proposer
+from unbraid.refine.second_pass.sought_forms import database_forms
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.progress import track
 from unbraid.settings import RefineSettings
 from unbraid.tables.candidates import CANDIDATES, evidence_columns
 from unbraid.tables.columns import numbers

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from unbraid.kernels import Array
 from unbraid.report.digest import Digest, Matches, median, variation
-from unbraid.statistics import robust_spread
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
 
 OUTLIER_DEVIATIONS, OUTLIER_SHARE = 3.0, 0.25

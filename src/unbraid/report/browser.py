@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array
 from unbraid.report.digest import Digest
 from unbraid.report.page import card, embedded
+from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
 BROWSED_ROWS, BROWSED_GROUPS = 100_000, 12

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.errors import InputError
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import Metadata, open_table, reading

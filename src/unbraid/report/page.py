@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from unbraid import __version__
-from unbraid.files import written_whole
+from unbraid.runtime.files import written_whole
 
 
 def card(title: str, html: str, note: str = "", columns: int = 1) -> str:

@@ -12,7 +12,7 @@ from unbraid.report.advice import missed_cleavages, outliers
 from unbraid.report.digest import Digest, Matches, median, variation
 from unbraid.report.page import card, table
 from unbraid.report.svg import BLUE, GREEN, GREY, ORANGE, RED, Plot, bars, colour, histogram, span
-from unbraid.statistics import robust_spread
+from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
 
 CLOUD_POINTS, NAMED_SHIFTS, NAMED_RUNS, FEWEST_PROTEINS = 5000, 12, 12, 10

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import read_view
+from unbraid.runtime.kernels import Array
 from unbraid.tables.store import RunStore
 
 SHOWN_DEVIATIONS, OWN_DEVIATIONS, MOBILITY_BINS = 8, 2, 40

@@ -14,14 +14,14 @@ import pyarrow.parquet as pq
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.formats import peptidoforms
-from unbraid.kernels import Array
+from unbraid.formats.libraries import peptidoforms
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import plan_tasks
 from unbraid.report.page import card, section, table, tiles, write_page
 from unbraid.report.raw_signal import Signal, read_signal
 from unbraid.report.svg import BLUE, GREY, RED, Plot, colour, span
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import flat_column
 from unbraid.tables.parquet import Metadata, open_table, reading
 from unbraid.tables.precursors import PRECURSORS

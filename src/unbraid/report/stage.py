@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.files import read_text, refuse_overwrite
-from unbraid.formats.samplesheet import RunInput
-from unbraid.record import FORMAT_VERSION
+from unbraid.formats.design.samplesheet import RunInput
 from unbraid.report import panels
 from unbraid.report.advice import warnings
 from unbraid.report.browser import browser
 from unbraid.report.digest import Digest, median, read_digest, read_matches, variation
 from unbraid.report.page import section, tiles, write_page
+from unbraid.runtime.files import read_text, refuse_overwrite
+from unbraid.tables.record import RECORD_VERSION
 
 
 def _rows(path: Path | None, numeric: Sequence[str] = ()) -> list[dict[str, str]]:
@@ -32,13 +32,13 @@ def _rows(path: Path | None, numeric: Sequence[str] = ()) -> list[dict[str, str]
 
 def _record(path: Path | None) -> dict[str, Any]:
     try:
-        record = json.loads(read_text(path)) if path else {"format_version": FORMAT_VERSION}
+        record = json.loads(read_text(path)) if path else {"format_version": RECORD_VERSION}
     except ValueError:
         record = None
     if not isinstance(record, dict) or "format_version" not in record:
         raise InputError(path or "", "this is not the record of a study", "Give the run.json that unbraid writes")
-    if record["format_version"] != FORMAT_VERSION:
-        cause = f"its format is version {record['format_version']}, and {FORMAT_VERSION} is known here"
+    if record["format_version"] != RECORD_VERSION:
+        cause = f"its format is version {record['format_version']}, and {RECORD_VERSION} is known here"
         raise InputError(path or "", cause, "Use the unbraid that wrote it, or leave --run-json out")
     return record
 

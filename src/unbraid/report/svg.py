@@ -6,7 +6,7 @@ from html import escape
 
 import numpy as np
 
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a6fbe", "#8c6d31")

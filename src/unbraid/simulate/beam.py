@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.simulate.ions import FRAGMENT_RANGE, LEAD, TRAIL, Ions, elution, fragment_ions, intact_ions
 from unbraid.simulate.sample import MOBILITY_AT_700, MOBILITY_SLOPE, Sample
 from unbraid.simulate.schemes import MS1_RANGE, Isolation

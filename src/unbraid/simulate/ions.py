@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, ISOTOPE_SPACING, PROTON, WATER
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.simulate.proteome import MAX_LENGTH, codes
 from unbraid.simulate.sample import PHOSPHO, SHIFTS, Sample, lookup
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from unbraid.formats.mzml_writer import write_mzml
-from unbraid.kernels import Array
-from unbraid.progress import track
-from unbraid.scan import Scan
+from unbraid.formats.runs.mzml_writer import write_mzml
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.progress import track
 from unbraid.simulate.beam import Beam, Conditions
 from unbraid.simulate.ions import FRAGMENT_RANGE, unresolved
 from unbraid.simulate.schemes import MS1_RANGE, Isolation, Scheme, Step
+from unbraid.tables.scan import Scan
 
 GAIN = 400.0
 NOISE, THRESHOLD = 1.2, 4.0  # in ions

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.formats.fasta import Protein
-from unbraid.kernels import Array, starts_of
+from unbraid.runtime.kernels import Array, starts_of
 
 # Rough percentages in vertebrate proteins.
 FREQUENCIES = {

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite, written_whole
 from unbraid.formats.fasta import Protein, read_fasta
+from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.simulate.beam import Beam, Conditions
 from unbraid.simulate.mixture import DIGESTS, PRECURSORS_PER_PROTEIN, Recipe, make_sample
 from unbraid.simulate.orbitrap import record_orbitrap

@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.chemistry.modifications import COMMON
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.simulate.proteome import MAX_LENGTH, Digest, codes
 
 MZ_RANGE = (400.0, 1000.0)

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from unbraid.formats.tdf_calibration import scan_to_mobility
-from unbraid.formats.tdf_writer import MOBILITY_ROW
-from unbraid.kernels import Array
+from unbraid.formats.runs.tdf_calibration import scan_to_mobility
+from unbraid.formats.runs.tdf_writer import MOBILITY_ROW
+from unbraid.runtime.kernels import Array
 from unbraid.simulate.sample import MZ_RANGE
 
 MS1_RANGE = (350.0, 1250.0)

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from unbraid.formats import tdf_writer
-from unbraid.formats.mzml_writer import write_mzml
-from unbraid.formats.pasef import FramePeaks, Window, frame_scans
-from unbraid.formats.tdf_calibration import scan_to_mobility, tof_to_mz
-from unbraid.formats.tdf_writer import SCAN_COUNT, TOF_COUNT, Frame, mobility_to_scan, mz_to_tof
-from unbraid.kernels import Array, starts_of
-from unbraid.progress import track
-from unbraid.scan import Scan
+from unbraid.formats.runs import tdf_writer
+from unbraid.formats.runs.mzml_writer import write_mzml
+from unbraid.formats.runs.pasef import FramePeaks, Window, frame_scans
+from unbraid.formats.runs.tdf_calibration import scan_to_mobility, tof_to_mz
+from unbraid.formats.runs.tdf_writer import SCAN_COUNT, TOF_COUNT, Frame, mobility_to_scan, mz_to_tof
+from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.progress import track
 from unbraid.simulate.beam import Arrivals, Beam, Conditions
 from unbraid.simulate.ions import DALTONS_PER_HEAVY_ATOM, unresolved
 from unbraid.simulate.schemes import Isolation, Scheme, Step
+from unbraid.tables.scan import Scan
 
 GAIN = 35.0
 TRANSMISSION = 0.5

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from unbraid.errors import InputError
-from unbraid.files import require_file
 from unbraid.formats.fasta import Protein
+from unbraid.runtime.files import require_file
 from unbraid.simulate.beam import Conditions
 from unbraid.simulate.proteome import as_text
 from unbraid.simulate.sample import OXIDISED, PHOSPHO, Sample

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.chemistry.modifications import COMMON
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.simulate.proteome import MAX_LENGTH, MIN_LENGTH, as_weighed, codes
 from unbraid.simulate.sample import MZ_RANGE, OXIDISED, PHOSPHO, SHIFTS, Sample, retention_of, usual_mobility
 

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.kernels import Array, starts_of
-from unbraid.resources import map_in_order
+from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.resources import map_in_order
 
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array
+from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
 

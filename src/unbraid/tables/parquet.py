@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 
 from unbraid import __version__
 from unbraid.errors import InputError
-from unbraid.files import require_file, written_whole
-from unbraid.kernels import Array
+from unbraid.runtime.files import require_file, written_whole
+from unbraid.runtime.kernels import Array
 
 METADATA_KEY = "unbraid"
 Metadata = dict[str, Any]

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.isotopes import deisotope_spectra
-from unbraid.kernels import Array, starts_of
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, list_column, numbers
 from unbraid.tables.parquet import TableFormat
+from unbraid.tables.scan import Scan
 
 DDA_ISOTOPE_TOLERANCE = 15e-6
 SPECTRUM_FIELDS = [

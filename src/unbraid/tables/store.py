@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from unbraid.kernels import Array, starts_of
-from unbraid.scan import Scan
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, list_column, numbers
 from unbraid.tables.parquet import Metadata, TableFormat, open_table, reading, table_writer
+from unbraid.tables.scan import Scan
 
 PEAK_COLUMNS = ["mz", "intensity", "mobility", "isolated_low", "isolated_high"]
 SCAN_FIELDS = [

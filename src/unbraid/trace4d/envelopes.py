@@ -7,8 +7,8 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.kernels import Array, kernel
 from unbraid.raw.shape import mobility_scale
+from unbraid.runtime.kernels import Array, kernel
 from unbraid.trace4d.traces import Traces
 
 MOST_ISOTOPES = 6

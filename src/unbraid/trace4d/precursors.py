@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
-from unbraid.kernels import Array, gather_ranges
 from unbraid.raw.shape import PeakShape
+from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.settings import TraceSettings
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import Lane

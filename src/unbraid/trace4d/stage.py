@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from unbraid.files import refuse_overwrite
-from unbraid.progress import track
+from unbraid.models.peak_shape import measure_shape
 from unbraid.raw.maxima import find_maxima
-from unbraid.raw.measure import measure_shape
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds, scan_range, time_blocks
-from unbraid.resources import map_in_order
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.progress import track
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import TraceSettings
-from unbraid.statistics import FWHM_TO_DEVIATION
+from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES, fingerprint
 from unbraid.tables.parquet import table_writer

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array, kernel, leaf, signed
 from unbraid.raw.points import Box, Points, probe
 from unbraid.raw.shape import bell, mobility_scale
+from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
 # Traces are integrated under bells wider than the peak, so that an ion's height depends little on its scatter.
 MZ_BELL, MOBILITY_BELL = 1.5, 1.2

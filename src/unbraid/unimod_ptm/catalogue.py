@@ -7,8 +7,8 @@ import numpy as np
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.chemistry.modifications import COMMON, Rule, parse_rules
 from unbraid.chemistry.unimod import Specificity, specificities
-from unbraid.kernels import Array
 from unbraid.peptides.forms import RESIDUE, sites_of
+from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
 
 OWN_PRIOR, COMMON_PRIOR, COMMON_ON_RARE_SITE, SUBSTITUTION_PRIOR, RARE_PRIOR = 4.0, 1.0, 0.3, 0.02, 0.004

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.peptides.forms import MAX_SLOTS, RESIDUE, Chemistry, site_of
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.unimod_ptm.catalogue import Names
 from unbraid.unimod_ptm.ptmrs import WINDOWS, Spectrum, binomial_score, chance_of, isoform_scores, match_isoform, ranked
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON, WATER
-from unbraid.kernels import Array, first_at_or_after, kernel, leaf, signed
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 
 WINDOW, WINDOWS, DEPTHS = 100.0, 40, 16
 # Peptide fragments crowd into about this share of the m/z axis, which makes a chance match that much likelier.

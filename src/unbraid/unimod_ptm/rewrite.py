@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.chemistry.modifications import parse_rules
-from unbraid.kernels import Array, gather_ranges, starts_of
 from unbraid.peptides.forms import C_TERM, MOD_BITS, N_TERM, RESIDUE, RULE_MASK, SLOT_BITS, SLOT_MASK
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.settings import IndexSettings
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes, with_columns
 from unbraid.unimod_ptm.catalogue import Entry, name_of

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from unbraid.kernels import Array
+from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
 from unbraid.raw.dda import dda_spectra
-from unbraid.raw.extract import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import profiles_or_usual, usual_profile
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import Task, plan_tasks, read_view
-from unbraid.resources import map_in_order
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.store import RunStore

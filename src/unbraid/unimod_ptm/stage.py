@@ -11,13 +11,13 @@ import pyarrow as pa
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.chemistry.modifications import parse_rules
 from unbraid.errors import InputError
-from unbraid.files import refuse_overwrite
-from unbraid.kernels import Array
 from unbraid.peptides.forms import tabulate
 from unbraid.raw.shape import PeakShape
-from unbraid.resources import map_in_order
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import IndexSettings, PtmSettings
-from unbraid.statistics import confident_targets
+from unbraid.statistics.robust import confident_targets
 from unbraid.tables.candidates import CANDIDATES, with_placements
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile

@@ -1,0 +1,136 @@
+"""Taking candidates to the raw data, a task of lanes and time at a time."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.ion_sums import ion_worth
+from unbraid.evidence.ions import COLUMNS, FIT, HEIGHT, MASS_ERROR, MZ, TIME_REACH, Ions, Peptides, measure_ions
+from unbraid.evidence.ms1 import MS1_EVIDENCE, measure_envelopes
+from unbraid.models.coordinates import Coordinates
+from unbraid.models.mass_error import Calibration, folds_of, matched_fragments
+from unbraid.raw.points import Points, index_points
+from unbraid.raw.profiles import profiles_or_usual, usual_profile
+from unbraid.raw.shape import PeakShape
+from unbraid.raw.views import Task, plan_tasks, read_view, split_in_time
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.resources import map_in_order
+from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.store import RunStore
+
+CLEAN_FIT = 0.04
+
+
+class Predictors(NamedTuple):
+    coordinates: Coordinates
+    intensities: Array
+    motif: Array
+
+
+class Measured(NamedTuple):
+    ions: Ions
+    worth: Array  # of each ion
+    windows: Array  # the lowest and the highest precursor m/z of the lanes that each candidate was read from
+
+    def intensities(self, lengths: Array, usable: Array) -> tuple[Array, Array]:
+        """Starts and values of the `fragment_intensity` column, from the clean ions among the `usable`."""
+        start, owner = starts_of(4 * (lengths - 1)), np.repeat(np.arange(len(lengths)), np.diff(self.ions.start))
+        heights, clean = np.zeros(start[-1], np.float32), usable & (self.ions.values[:, FIT] > CLEAN_FIT)
+        heights[start[owner[clean]] + self.ions.slot[clean]] = self.ions.values[clean, HEIGHT]
+        return start, heights
+
+
+@dataclass(frozen=True)
+class Measurer:
+    store: RunStore
+    precursors: pa.Table
+    shape: PeakShape
+    precursor_calibration: Calibration
+    fragment_calibration: Calibration
+    threads: int | None
+
+    @property
+    def is_dda(self) -> bool:
+        return self.store.metadata["acquisition"] == "dda"
+
+    @property
+    def precursor_ppm(self) -> float:
+        return 1.3 * math.hypot(self.shape.ms1_ppm, self.precursor_calibration.spread)
+
+    @property
+    def fragment_ppm(self) -> float:
+        return 1.2 * math.hypot(self.shape.ms2_ppm, self.fragment_calibration.spread)
+
+    def _task_inputs(self, candidates: pa.Table, usual: Array, task: Task, ppm: float) -> tuple[Points, Peptides]:
+        names = ["time", "mobility", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]
+        chosen = candidates.select(names).take(task.rows)
+        time, mobility, charge, mz, feature = (numbers(chosen[name]) for name in names[:5])
+        profiles = profiles_or_usual(self.precursors, feature, self.store, self.shape, usual)
+        residues = flat_column(chosen["residue_masses"])
+        peptides = Peptides(time, mobility.astype(np.float64), charge, mz, folds_of(chosen), *residues, profiles)
+        margin = TIME_REACH * self.shape.seconds
+        return index_points(
+            read_view(self.store, task.lanes, time.min() - margin, time.max() + margin), 4 * ppm
+        ), peptides
+
+    def _envelopes(self, candidates: pa.Table, usual: Array, task: Task) -> Array:
+        points, peptides = self._task_inputs(candidates, usual, task, self.precursor_ppm)
+        shift = self.precursor_calibration.ppm(peptides.mz, peptides.time, peptides.fold)
+        return measure_envelopes(points, peptides, shift, self.shape, self.precursor_ppm)
+
+    def envelopes(self, candidates: pa.Table) -> dict[str, Array]:
+        """MS1_EVIDENCE by name; nothing for a run without MS1."""
+        time, faims, lanes = numbers(candidates["time"]), numbers(candidates["faims"]), self.store.lanes_of("ms1")
+        tasks = [
+            task
+            for lane in lanes
+            for task in split_in_time(
+                self.store, (lane,), np.flatnonzero(faims == np.float32(self.store.lanes[lane].faims)), time
+            )
+        ]
+        evidence, work = (
+            np.zeros((len(time), len(MS1_EVIDENCE)), np.float32),
+            partial(self._envelopes, candidates, self._usual),
+        )
+        for task, part in zip(tasks, map_in_order(work, tasks, self.threads), strict=True):
+            evidence[task.rows] = part
+        return dict(zip(MS1_EVIDENCE, evidence.T, strict=True)) if lanes else {}
+
+    @cached_property
+    def _usual(self) -> Array:
+        return usual_profile(self.precursors, self.store, self.shape)
+
+    def _raw_ions(self, candidates: pa.Table, usual: Array, task: Task) -> tuple[Ions, Array]:
+        points, peptides = self._task_inputs(candidates, usual, task, self.fragment_ppm)
+        return measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
+
+    def _searched_ions(self, candidates: pa.Table) -> Measured:
+        """A DDA scan has no chromatograms, so its ions are the search's matches, judged by their calibrated error."""
+        row, slot, mz, ppm, intensity = matched_fragments(candidates)
+        shift = self.fragment_calibration.ppm(mz, numbers(candidates["time"])[row], folds_of(candidates)[row])
+        values, error = np.zeros((len(row), COLUMNS), np.float32), (ppm - shift) / self.fragment_calibration.spread
+        values[:, [MZ, HEIGHT, FIT, MASS_ERROR]] = np.column_stack([mz, intensity, 1 / (1 + error**2 / 12), error])
+        ions = Ions(starts_of(np.bincount(row, minlength=candidates.num_rows)), slot.astype(np.int16), values)
+        return Measured(ions, values[:, FIT].copy(), np.zeros((2, candidates.num_rows)))
+
+    def ions(self, candidates: pa.Table) -> Measured:
+        if self.is_dda:
+            return self._searched_ions(candidates)
+        place = (numbers(candidates[name]) for name in ("theoretical_mz", "charge", "time", "mobility", "faims"))
+        tasks = plan_tasks(self.store, *place)
+        parts = list(map_in_order(partial(self._raw_ions, candidates, self._usual), tasks, self.threads))
+        counts, windows = np.zeros(candidates.num_rows, np.int64), np.zeros((2, candidates.num_rows))
+        for task, (part, _) in zip(tasks, parts, strict=True):
+            lanes = [self.store.lanes[lane] for lane in task.lanes]
+            counts[task.rows] = np.diff(part.start)
+            windows[:, task.rows] = [[min(lane.low for lane in lanes) - 2], [max(lane.high for lane in lanes)]]
+        start, tried = starts_of(counts), sum((tried for _, tried in parts), np.zeros(1))
+        ions = Ions(start, np.empty(start[-1], np.int16), np.empty((start[-1], COLUMNS), np.float32))
+        for task in reversed(tasks):
+            part, rows = parts.pop()[0], gather_ranges(start[task.rows], counts[task.rows])
+            ions.slot[rows], ions.values[rows] = part.slot, part.values
+        return Measured(ions, ion_worth(ions, tried) if tasks else np.empty(0, np.float32), windows)

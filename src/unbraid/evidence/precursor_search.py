@@ -1,0 +1,38 @@
+"""Finding the precursor afterwards, for candidates that were proposed from fragments alone."""
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.measuring import Measurer
+from unbraid.models.mass_error import folds_of
+from unbraid.runtime.kernels import gather_ranges
+from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.groups import best_rows
+
+MASS_DEVIATIONS, PLACE_DEVIATIONS = 4.0, 1.0
+
+
+def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
+    """Give each candidate that lacks one the nearest precursor feature of its m/z and charge, if there is any."""
+    known, shape, calibration = measurer.precursors, measurer.shape, measurer.precursor_calibration
+    columns = {name: numbers(candidates[name]).copy() for name in ("precursor_mz", "feature", "precursor_intensity")}
+    rows = np.flatnonzero(np.isnan(columns["precursor_mz"]))
+    mz, time, mobility, charge, faims = (
+        numbers(candidates[name])[rows] for name in ("theoretical_mz", "time", "mobility", "charge", "faims")
+    )
+    mz = mz * (1 + 1e-6 * calibration.ppm(mz, time, folds_of(candidates)[rows]))
+    known_mz, reach = numbers(known["mz"]), 1e-6 * max(MASS_DEVIATIONS * calibration.spread, measurer.precursor_ppm)
+    by_mz = np.argsort(known_mz, kind="stable")
+    first, end = (np.searchsorted(known_mz[by_mz], mz * (1 + side * reach)) for side in (-1, 1))
+    row, feature = np.repeat(np.arange(len(rows)), end - first), by_mz[gather_ranges(first, end - first)]
+    distance = ((numbers(known["time"])[feature] - time[row]) / shape.seconds) ** 2
+    if shape.mobility:
+        distance += ((numbers(known["mobility"])[feature] / mobility[row] - 1) / shape.mobility) ** 2
+    its_charge = numbers(known["charge"])[feature]
+    fits = (distance <= PLACE_DEVIATIONS**2) & ((its_charge == 0) | (its_charge == charge[row]))
+    fits = np.flatnonzero(fits & (numbers(known["faims"])[feature] == faims[row]))
+    best = fits[best_rows(row[fits], -distance[fits])]
+    found, feature = rows[row[best]], feature[best]
+    columns["precursor_mz"][found], columns["feature"][found] = known_mz[feature], feature
+    columns["precursor_intensity"][found] = numbers(known["intensity"])[feature]
+    return with_columns(candidates, columns)

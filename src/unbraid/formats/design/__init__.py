@@ -1,0 +1,1 @@
+"""What users say of a study: samplesheets, SDRF and window tables."""

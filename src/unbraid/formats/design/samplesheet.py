@@ -1,0 +1,172 @@
+"""The samplesheet: which file holds which sample, as spreadsheets and people write it."""
+
+import csv
+import difflib
+import io
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from unbraid.errors import InputError
+from unbraid.formats.design.sdrf import sdrf_table
+from unbraid.runtime.files import RUN_SUFFIXES, open_binary, read_text, run_name
+
+COLUMNS = {
+    "sample": "Name of the sample. Its fractions and repeated injections share it.",
+    "file": "The run, as a path that is absolute or relative to the sheet. Nextflow also takes a URL.",
+    "condition": "The group that the sample belongs to.",
+    "replicate": "Label of the replicate.",
+    "fraction": "Label of the fraction.",
+    "acquisition": "How the run was acquired; when empty, the acquisition setting applies.",
+}
+REQUIRED = ("sample", "file")
+ACQUISITIONS = ("dia", "dda")
+URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RunInput:
+    """A run and its place in the study. What is not known is empty."""
+
+    path: Path
+    acquisition: str = ""  # overrides the setting for this run
+    sample: str = ""
+    condition: str = ""
+    replicate: str = ""
+    fraction: str = ""
+
+    @property
+    def name(self) -> str:
+        return run_name(self.path)
+
+    def design(self) -> dict[str, str]:
+        return {name: getattr(self, name) for name in ("sample", "condition", "replicate", "fraction")}
+
+
+class SheetRow(NamedTuple):
+    number: int  # as a spreadsheet counts, from the top of the file
+    file: str  # as written; a Path would fold the two slashes of a URL
+    run: RunInput
+
+
+def read_samplesheet(path: Path) -> list[RunInput]:
+    """The runs of a sheet, each of which is known to exist on this machine."""
+    runs = []
+    for row in read_rows(path):
+        if URL.match(row.file):
+            raise _bad_row(path, row.number, f"{row.file} is a URL", "Download it, or use the Nextflow pipeline")
+        file = path.parent / (row.run.path.expanduser() if row.file.startswith("~/") else row.run.path)
+        try:
+            file.stat()
+        except OSError as error:
+            remedy = "Correct the path; a relative one starts at the sheet's folder"
+            raise _bad_row(path, row.number, f"{file} cannot be found ({error.strerror})", remedy) from None
+        runs.append(replace(row.run, path=file))
+    return runs
+
+
+def read_rows(path: Path) -> list[SheetRow]:
+    """The checked rows of a sheet, without a look at the files that they name."""
+    header, records = _table(path)
+    rows = [_row(path, number, header, cells) for number, cells in records]
+    if not rows:
+        raise InputError(path, "it has a header and no runs", "Add one row for each run")
+    first_of_run: dict[str, SheetRow] = {}
+    first_of_sample: dict[str, SheetRow] = {}
+    for row in rows:
+        # Names are compared without case, as they name files, and some file systems ignore it.
+        if (other := first_of_run.setdefault(row.run.name.casefold(), row)) is not row:
+            cause = f"its run is named '{row.run.name}', as is that of row {other.number}"
+            raise _bad_row(path, row.number, cause, "List each file once, and rename files that share a name")
+        other = first_of_sample.setdefault(row.run.sample, row)
+        if other.run.condition != row.run.condition:
+            cause = f"sample '{row.run.sample}' has the condition '{row.run.condition}'"
+            cause += f", and '{other.run.condition}' in row {other.number}"
+            raise _bad_row(path, row.number, cause, "Give a sample the same condition in all its rows")
+    return rows
+
+
+def _bad_row(path: Path, number: int, cause: str, remedy: str) -> InputError:
+    return InputError(path, f"row {number}: {cause}", remedy)
+
+
+def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The numbered rows that are neither empty nor a comment."""
+    number = 0
+    try:
+        for number, record in enumerate(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1):
+            cells = [cell.strip() for cell in record]
+            if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
+                yield number, cells
+    except csv.Error as error:
+        raise _bad_row(path, number + 1, f"it cannot be read ({error})", "Save the sheet as CSV") from None
+
+
+def _text(path: Path) -> str:
+    text = read_text(path)
+    with open_binary(path) as file:
+        data = file.read()
+    if not text.isascii() and b"\0" not in data and data.decode(errors="ignore").encode() != data:
+        log.warning("%s is not UTF-8, and is read as Latin-1. If its names look wrong, save it as CSV UTF-8.", path)
+    return re.sub("[\ufeff\u200b\x1a]", "", text)
+
+
+def _table(path: Path) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The header, and the rows below it. The delimiter is the one that makes a row name the required columns."""
+    text = _text(path)
+    if not text.strip():
+        raise InputError(path, "the file is empty", "Write the header sample,file and one row for each run")
+    if sdrf := sdrf_table(path, text):
+        return sdrf[0], iter(sdrf[1])
+    partial = None
+    for delimiter in ",;\t":
+        records = _records(path, text, delimiter)
+        for number, cells in records:
+            names = [cell.lower() for cell in cells]
+            missing = [name for name in REQUIRED if name not in names]
+            if not missing:
+                _check_header(path, number, names)
+                return names, records
+            if len(missing) < len(REQUIRED) and not partial:
+                partial = number, f"the header has no column '{missing[0]}'"
+    remedy = "Name the columns sample and file, with commas, semicolons or tabs between them"
+    raise _bad_row(path, *partial, remedy) if partial else InputError(path, "no row is a header", remedy)
+
+
+def _check_header(path: Path, number: int, names: list[str]) -> None:
+    absent = [name for name in COLUMNS if name not in names]
+    for name in names:
+        if name in COLUMNS and names.count(name) > 1:
+            raise _bad_row(path, number, f"there are two columns '{name}'", "Keep one of the two")
+        # Other columns are the user's own, but a misspelt one would silently lose the design.
+        if close := difflib.get_close_matches(name, absent, 1, 0.85):
+            raise _bad_row(path, number, f"the column '{name}' is not known", f"Name it {close[0]} if that is meant")
+
+
+def _row(path: Path, number: int, header: list[str], cells: list[str]) -> SheetRow:
+    if any(cells[len(header) :]):
+        cause = f"it has {len(cells)} cells, and the header has {len(header)}"
+        raise _bad_row(path, number, cause, "Put a cell that holds the delimiter in double quotes")
+    values = {name: cell for name, cell in zip(header, cells, strict=False) if name in COLUMNS}
+    for name, cell in zip(header, cells, strict=False):
+        # A note may span lines, but not so that an unclosed quote swallows the runs below it.
+        swallows = "\n" in cell and any(suffix in cell.partition("\n")[2].lower() for suffix in RUN_SUFFIXES)
+        if swallows or (name in COLUMNS and re.search(r"[\x00-\x1f]", cell)):
+            cause = f"its {name or 'unnamed'} cell holds a line break or another control character"
+            raise _bad_row(path, number, cause, "Remove it, and check that every quote is closed")
+    for name in REQUIRED:
+        if not values.get(name):
+            raise _bad_row(path, number, f"its {name} is empty", "Fill it in, or remove the row")
+    acquisition = values.pop("acquisition", "")
+    if acquisition.lower() not in ("", *ACQUISITIONS):
+        cause = f"the acquisition '{acquisition}' is not known"
+        raise _bad_row(path, number, cause, "Write dia or dda, or leave it empty")
+    for name in values.keys() & {"replicate", "fraction"}:
+        values[name] = re.sub(r"^(\d+)[.,]0+$", r"\1", values[name])  # a column of numbers with gaps is saved as 1.0
+    file = values.pop("file").replace("\\", "/")
+    labels = {name: " ".join(value.split()) for name, value in values.items()}  # also mends no-break spaces
+    return SheetRow(number, file, RunInput(Path(file), acquisition.lower(), **labels))

@@ -1,0 +1,1 @@
+"""Spectral libraries: reading them as library entries, and writing them."""

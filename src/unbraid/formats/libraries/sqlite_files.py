@@ -1,0 +1,35 @@
+"""SQLite files that are read without being touched, and written whole."""
+
+import sqlite3
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from unbraid.errors import InputError
+from unbraid.runtime.files import written_whole
+
+
+@contextmanager
+def reading_database(path: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
+            yield database
+    except (sqlite3.Error, zlib.error, struct.error, ValueError, TypeError) as error:
+        raise InputError(path, f"it is cut off, damaged or no library ({error})", "Copy the file again") from None
+
+
+@contextmanager
+def writing_database(path: Path, schema: str) -> Iterator[sqlite3.Connection]:
+    with written_whole(path) as partial, closing(sqlite3.connect(partial)) as database:
+        database.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;" + schema)
+        yield database
+        database.commit()
+
+
+def insert(database: sqlite3.Connection, table: str, **columns: object) -> None:
+    """Add a row for each item of the columns that are lists; any other value is the same in every row."""
+    count = max((len(values) for values in columns.values() if isinstance(values, list)), default=1)
+    rows = zip(*(values if isinstance(values, list) else [values] * count for values in columns.values()), strict=True)
+    database.executemany(f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})", rows)

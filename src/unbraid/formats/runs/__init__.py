@@ -1,0 +1,1 @@
+"""Instrument runs and peak lists: reading them as scans, and writing them."""

@@ -1,0 +1,113 @@
+"""What the readers of run files share: the record of a file, and the making of a well-formed scan."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from unbraid.errors import InputError
+from unbraid.formats.runs.centroid import centroid
+from unbraid.runtime.kernels import Array
+
+MAX_CHARGE = 100
+MAX_ARRAY_BYTES = 2**29  # of a decoded array or frame
+
+
+class TooLarge(ValueError):
+    def __init__(self) -> None:
+        super().__init__(f"it expands beyond the limit of {MAX_ARRAY_BYTES >> 20} MB")
+
+
+@dataclass
+class Source:
+    """A run file, and what its reader has learned about it so far."""
+
+    path: Path
+    format: str = ""
+    instrument: str | None = None
+    acquisition: str = ""  # dia or dda, where the format tells
+    sliced: bool = False  # MS2 comes as whole diagonal frames
+    msx: bool = False  # whether any scan isolates several windows
+    start: float = 0.0  # share of the run to pass over, for a quick look; a reader that cannot sets it back to 0
+    unpacked: Path | None = None  # the folder that holds the content of an archive
+    scan_count: int | None = None  # as the file declares it
+    centroided: int = 0
+    skipped: Counter[str] = field(default_factory=Counter)
+    _numbers: set[int] = field(default_factory=set)
+    _highest_number: int = 0
+
+    @property
+    def folder(self) -> Path:
+        return self.unpacked or self.path
+
+    def afresh(self, start: float = 0.0) -> "Source":
+        """The same file, for another reading."""
+        return Source(self.path, self.format, start=start, unpacked=self.unpacked)
+
+    def first_of(self, count: int) -> int:
+        """Where to begin among `count` scans or frames."""
+        return max(0, min(int(self.start * count), count - 1))
+
+    def too_large(self, what: str, limit: str) -> InputError:
+        return InputError(self.path, f"{what} is above the limit of {limit}", "Check that this is an undamaged run")
+
+    def damaged(self, cause: str) -> InputError:
+        return InputError(self.path, f"the file is cut off or damaged ({cause})", "Copy or convert it again")
+
+    def unsupported(self, what: str) -> InputError:
+        remedy = "Give a run in one of the forms that docs/inputs.md lists"
+        return InputError(self.path, f"{what} is not supported", remedy)
+
+    def unique_number(self, wanted: int | None) -> int:
+        """The file's own number for a scan, or the next free one where that is absent or taken."""
+        if wanted is None or wanted in self._numbers or not 0 <= wanted < 2**62:
+            wanted = self._highest_number + 1
+        self._numbers.add(wanted)
+        self._highest_number = max(self._highest_number, wanted)
+        return wanted
+
+    def skips(self, level: int, negative: bool) -> bool:
+        """Whether a spectrum is of no use for peptides; if so it is counted."""
+        reason = "non_mass" if level < 1 else "ms3" if level > 2 else "negative" if negative else ""
+        if reason:
+            self.skipped[reason] += 1
+        return bool(reason)
+
+    def peaks(
+        self, mz: Array, intensity: Array, mobility: Array | None = None, *, profile: bool = False
+    ) -> tuple[Array, Array, Array | None]:
+        """Arrays as a Scan holds them: centroided, float32, in rising m/z, and without empty or unreal peaks."""
+        if len(mz) != len(intensity) or (mobility is not None and len(mobility) != len(mz)):
+            raise ValueError("its arrays differ in length")
+        if profile and mobility is not None:
+            raise self.unsupported("profile data with ion mobility")
+        if not (mz[1:] >= mz[:-1]).all():
+            order = np.argsort(mz, kind="stable")
+            mz, intensity, mobility = mz[order], intensity[order], None if mobility is None else mobility[order]
+        with np.errstate(over="ignore", invalid="ignore"):
+            if profile:
+                mz, intensity = centroid(mz.astype(np.float64), intensity.astype(np.float64))
+                self.centroided += 1
+            mz, intensity = mz.astype(np.float32), intensity.astype(np.float32)
+            real = (mz > 0) & (intensity > 0) & np.isfinite(mz + intensity)
+        if mobility is not None:
+            real &= np.isfinite(mobility)
+            mobility = mobility[real].astype(np.float32)
+        return mz[real], intensity[real], mobility
+
+
+def finite(text: str | float) -> float:
+    value = float(text)
+    if not abs(value) < 1e30:
+        raise ValueError(f"'{text}' is not a usable number")
+    return value
+
+
+def charge_of(text: str | None) -> int:
+    """A charge written as 2 or 2+. It is 0 where there is none, or a choice of several."""
+    try:
+        charge = int(float((text or "").strip().strip("+")))
+    except (ValueError, OverflowError):
+        return 0
+    return charge if 0 < charge <= MAX_CHARGE else 0

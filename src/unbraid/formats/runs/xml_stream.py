@@ -1,0 +1,119 @@
+"""Streaming XML, for documents too large to hold. Entities are never resolved."""
+
+import binascii
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+from xml.etree.ElementTree import Element, ParseError, XMLPullParser
+from xml.parsers import expat
+
+from unbraid.errors import InputError
+from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, TooLarge
+from unbraid.runtime.files import open_binary
+
+CHUNK_BYTES = 2**18
+MAX_SPECTRUM_BYTES = 2**30
+MAX_HEAD_BYTES = 2**24
+# Where reading may resume. In mzXML only an MS1 scan is sure to lie inside no other.
+ENTRY_POINTS = {"mzML": re.compile(rb"<spectrum\s"), "mzXML": re.compile(rb'<scan\s[^>]*msLevel="1"')}
+
+
+class _RootFound(Exception):
+    pass
+
+
+def root_name(source: Source) -> str | None:
+    """The name of the document's root, or None if the file does not begin as XML."""
+
+    def on_root(name: str, _: Any) -> None:
+        raise _RootFound(name.rpartition(":")[2])
+
+    def on_entity(*_: Any) -> None:
+        raise InputError(source.path, "it declares XML entities, which no run file needs", "Convert the run again")
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EntityDeclHandler = on_root, on_entity
+    with open_binary(source.path) as file:
+        try:
+            parser.ParseFile(file)
+        except _RootFound as found:
+            return str(found)
+        except (expat.ExpatError, LookupError, ValueError):  # the last two for an unknown encoding
+            pass
+    return None
+
+
+def walk(source: Source, opening: set[str], closing: set[str]) -> Iterator[tuple[bool, Element]]:
+    """(False, element) where a named element opens and (True, element) where one closes, namespaces stripped.
+
+    The caller clears each large element when done with it.
+    """
+    if root_name(source) is None:
+        raise source.damaged("it is not XML")
+    parser: Any = XMLPullParser(("start", "end"))
+    names: dict[str, str] = {}
+    with open_binary(source.path) as file:
+        try:
+            pending = 0
+            for chunk in _chunks(source, file):
+                if (pending := pending + len(chunk)) > MAX_SPECTRUM_BYTES:
+                    raise source.too_large("the text of one spectrum", f"{MAX_SPECTRUM_BYTES >> 20} MB")
+                parser.feed(chunk)
+                for event in _wanted(parser, names, opening, closing):
+                    pending = 0
+                    yield event
+            parser.close()
+            yield from _wanted(parser, names, opening, closing)
+        except ParseError as error:
+            raise source.damaged(f"XML: {error}") from None
+
+
+def _chunks(source: Source, file: BinaryIO) -> Iterator[bytes]:
+    """The document, less the spectra before `source.start`."""
+    if source.start:
+        head, entry = file.read(MAX_HEAD_BYTES), ENTRY_POINTS[source.format]
+        first = None if isinstance(file, gzip.GzipFile) else entry.search(head)
+        if first:
+            yield head[: first.start()]
+            file.seek(max(first.start(), _last_before(file, entry, int(source.start * source.path.stat().st_size))))
+        else:
+            source.start = 0.0
+            yield head
+    while chunk := file.read(CHUNK_BYTES):
+        yield chunk
+
+
+def _last_before(file: BinaryIO, pattern: re.Pattern[bytes], end: int) -> int:
+    for position in range(end - CHUNK_BYTES, -CHUNK_BYTES, -CHUNK_BYTES):
+        begin = file.seek(max(position, 0))
+        if matches := list(pattern.finditer(file.read(position - begin + CHUNK_BYTES + 1024))):
+            return begin + matches[-1].start()
+    return 0
+
+
+def _wanted(parser: Any, names: dict[str, str], opening: set[str], closing: set[str]) -> Iterator[tuple[bool, Element]]:
+    for event, element in parser.read_events():
+        if event == "start":
+            tag = element.tag
+            element.tag = name = names.get(tag) or names.setdefault(tag, tag.rpartition("}")[2])
+            if name in opening:
+                yield False, element
+        elif element.tag in closing:
+            yield True, element
+
+
+def unpack(text: str | None, compressed: bool) -> bytes:
+    """The bytes in a base64 element."""
+    data = binascii.a2b_base64(text or "")
+    if not (compressed and data):
+        return data
+    stream = zlib.decompressobj()
+    try:
+        data = stream.decompress(data, MAX_ARRAY_BYTES)
+    except zlib.error as error:
+        raise ValueError(str(error)) from None
+    if not stream.eof:
+        raise TooLarge if len(data) == MAX_ARRAY_BYTES else ValueError("a compressed array is incomplete")
+    return data

@@ -1,0 +1,133 @@
+"""Measuring a run's peak widths and mass scatter, so that a user sets no tolerance."""
+
+import logging
+import math
+from functools import partial
+
+import numpy as np
+
+from unbraid.raw.maxima import find_maxima
+from unbraid.raw.points import Box, Points, index_points, probe
+from unbraid.raw.shape import PeakShape, mobility_scale
+from unbraid.raw.views import cycle_seconds
+from unbraid.runtime.kernels import Array, kernel, signed
+from unbraid.runtime.resources import map_in_order
+from unbraid.statistics.robust import FWHM_TO_DEVIATION
+from unbraid.tables.store import Peaks, RunStore
+
+WIDEST_PPM, STEPS_PER_PPM = 200, 4
+NARROWEST_PPM, FALLBACK_PPM = 1.5, 7.0
+FIRST_MOBILITY_WIDTH = 0.008
+SAMPLE_PEAKS, SAMPLE_LANES, SAMPLE_FEATURES = 2_000_000, 8, 400
+log = logging.getLogger(__name__)
+
+
+@kernel
+def _add_mass_steps(peaks: Peaks, histogram: Array) -> None:
+    """Count, by size, the ppm steps from sampled points to their neighbours in the next scan. A point has one vote."""
+    _, start, mz, _, mobility = peaks[:5]
+    steps = np.empty(256, np.int64)
+    for scan in range(len(start) - 2):
+        following = mz[start[scan + 1] : start[scan + 2]]
+        for point in range(start[scan], start[scan + 1], 1 + len(mz) // 100_000):
+            count = 0
+            for at in range(np.searchsorted(following, mz[point] * (1 - 1e-6 * WIDEST_PPM)), len(following)):
+                step = int(abs(np.float64(following[at]) / mz[point] - 1) * 1e6 * STEPS_PER_PPM)
+                if (following[at] > mz[point] and step >= len(histogram)) or count == len(steps):
+                    break
+                close = abs(mobility[start[scan + 1] + at] - mobility[point]) <= FIRST_MOBILITY_WIDTH * mobility[point]
+                if close and step < len(histogram):
+                    steps[count] = step
+                    count += 1
+            for step in steps[: count if count < len(steps) else 0]:
+                histogram[step] += 1 / count
+
+
+def mass_scatter(samples: list[Peaks]) -> float | None:
+    """The deviation of one point's m/z, from the peak that an ion's repeats raise over the chance neighbours."""
+    histogram = np.zeros(WIDEST_PPM * STEPS_PER_PPM)
+    for peaks in samples:
+        _add_mass_steps(peaks, histogram)
+    ppm = (np.arange(len(histogram)) + 0.5) / STEPS_PER_PPM
+    deviation = 8.0
+    for _ in range(30):
+        inside = ppm < 3 * deviation
+        excess = histogram[inside] - histogram[~inside & (ppm < 4 * deviation)].mean()
+        if excess.sum() < 30:
+            return None
+        # The mean absolute step, as a normal deviation: faint points count, and the tails do not rule.
+        deviation = float(np.clip(math.sqrt(math.pi / 2) * (excess @ ppm[inside]) / excess.sum(), 2, WIDEST_PPM / 4))
+    return max(deviation / math.sqrt(2), NARROWEST_PPM)
+
+
+@kernel
+def half_height_width(place: Array, height: Array, apex: int) -> float:
+    """The full width at half height of the peak at `apex`; NaN if it is no apex or does not fall that far."""
+    width, half = 0.0, 0.5 * height[apex]
+    for direction in (-1, 1):
+        at = apex
+        while height[at] > half:
+            at += direction
+            if not 0 <= at < len(height) or height[at] > 1.1 * height[apex]:
+                return np.nan
+        if at == apex:
+            return np.nan
+        share = (half - height[at]) / (height[at - direction] - height[at])
+        width += direction * (place[at] + share * (place[at - direction] - place[at]))
+    return width
+
+
+@kernel
+def _widths(points: Points, seeds: Array, ppm: float, has_mobility: bool) -> Array:
+    widths = np.full((2, len(seeds)), np.nan)
+    everywhere, trace = np.ones(len(points.time)), np.empty(len(points.time))
+    offsets, mobilogram = np.arange(-24, 25) * 0.002, np.empty(49)
+    for number, seed in enumerate(seeds):
+        mz, mobility, scan = np.float64(points.mz[seed]), np.float64(points.mobility[seed]), signed(points.scan[seed])
+        scale = mobility_scale(mobility, 2 * FIRST_MOBILITY_WIDTH)
+        probe(points, mz, Box(0, 2 * ppm, mobility, scale, 0.0), everywhere, trace)
+        widths[0, number] = half_height_width(points.time, trace, scan)
+        if has_mobility:
+            scale = mobility_scale(mobility, 0.002)
+            for at, offset in enumerate(offsets):
+                box = Box(scan, 2 * ppm, mobility * (1 + offset), scale, 0.0)
+                mobilogram[at] = probe(points, mz, box, everywhere[:1], trace[:1])[0]
+            widths[1, number] = half_height_width(offsets, mobilogram, 24)
+    return widths
+
+
+def _peak_widths(ppm: float, has_mobility: bool, peaks: Peaks) -> Array:
+    """Full widths in time and in mobility of the strongest features; NaN where one cannot be told."""
+    points = index_points(peaks, ppm)
+    seeds = find_maxima(points, 1.5, FIRST_MOBILITY_WIDTH * has_mobility, 30.0 if has_mobility else 1.0)
+    seeds = seeds[np.argsort(-points.intensity[seeds], kind="stable")[: min(SAMPLE_FEATURES, len(seeds) // 3 + 1)]]
+    return _widths(points, seeds, ppm, has_mobility)
+
+
+def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | None) -> list[Peaks]:
+    """Stretches of scans from lanes across the m/z range, around quantiles of each lane's peaks in time."""
+    samples = []
+    for lane in lanes[len(lanes) // SAMPLE_LANES // 2 :: -(-len(lanes) // SAMPLE_LANES) or 1]:
+        so_far = np.cumsum(store.scans(lane, "peak_count"))
+        budget = SAMPLE_PEAKS // min(len(lanes), SAMPLE_LANES)
+        scans = int(np.clip(budget * len(so_far) // max(so_far[-1], 1), 30, 400))
+        parts = min(stretches, max(1, len(so_far) // scans))
+        for middle in np.searchsorted(so_far, so_far[-1] * (np.arange(parts) + 1) / (parts + 1)):
+            first = max(0, min(middle - scans // 2, len(so_far) - scans))
+            samples.append((lane, first, first + scans))
+    return list(map_in_order(lambda sample: store.read(*sample), samples, threads))
+
+
+def measure_shape(store: RunStore, threads: int | None) -> PeakShape:
+    ms1, ms2 = _sample(store, store.lanes_of("ms1"), 2, threads), _sample(store, store.lanes_of("dia"), 1, threads)
+    ms1_ppm, ms2_ppm = map_in_order(mass_scatter, (ms1, ms2), threads)
+    ms1_ppm, ms2_ppm = ms1_ppm or ms2_ppm or FALLBACK_PPM, ms2_ppm or ms1_ppm or FALLBACK_PPM
+    widths_in = partial(_peak_widths, ms1_ppm if ms1 else ms2_ppm, store.has_mobility)
+    widths = np.hstack([np.empty((2, 0)), *map_in_order(widths_in, ms1 or ms2, threads)])
+    in_time, in_mobility = (FWHM_TO_DEVIATION * row[np.isfinite(row)] for row in widths)
+    cycle = cycle_seconds((ms1 or ms2)[0].time) if ms1 or ms2 else 1.0
+    if len(in_time) < 5 and (ms1 or ms2):
+        log.warning("%s: too few clear peaks to measure their width; assuming three cycles", store.run)
+    seconds = float(np.median(in_time)) if len(in_time) >= 5 else 3 * FWHM_TO_DEVIATION * cycle
+    mobility = float(np.median(in_mobility)) if len(in_mobility) >= 5 else FIRST_MOBILITY_WIDTH
+    return PeakShape(round(seconds, 3), round(mobility * store.has_mobility, 5), round(ms1_ppm, 2), round(ms2_ppm, 2))

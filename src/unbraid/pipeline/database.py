@@ -1,0 +1,57 @@
+"""What a study's runs are matched against: proteins, a stored index of them, or a spectral library."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from unbraid.errors import InputError
+from unbraid.formats.fasta import read_fasta
+from unbraid.peptides.forms import tabulate
+from unbraid.peptides.index import PeptideIndex
+from unbraid.runtime.files import require_file
+from unbraid.settings import IndexSettings, Settings, flag_of
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Database:
+    fasta: Sequence[Path] = ()
+    entrapment_fasta: Sequence[Path] = ()
+    index: Path | None = None
+    library: Path | None = None
+
+    def paths(self) -> list[Path]:
+        return [*self.fasta, *self.entrapment_fasta, *filter(None, (self.index, self.library))]
+
+    def check(self, settings: Settings) -> Settings:
+        """Refuse what cannot be used. Returns the settings that hold, as a stored index brings its own."""
+        if self.index and (self.fasta or self.entrapment_fasta or self.library):
+            raise InputError("--index", "a FASTA or a library is also given", "Give the index alone")
+        if self.library:
+            if self.entrapment_fasta or settings.index.entrapment:
+                raise InputError("--library", "entrapment needs a search, and a library skips it", "Leave one out")
+            if self.fasta:
+                log.warning("--fasta is not used, as --library skips the search.")
+            require_file(self.library)
+            return settings
+        if self.index:
+            return replace(settings, index=_stored_settings(self.index, settings.index))
+        if not self.fasta:
+            raise InputError("--fasta", "no proteins were given", "Give --fasta, --index or --library")
+        tabulate(settings.index)
+        for files in filter(None, (self.fasta, self.entrapment_fasta)):
+            read_fasta(files)
+        return settings
+
+
+def _stored_settings(path: Path, wanted: IndexSettings) -> IndexSettings:
+    index = PeptideIndex(path)
+    for _ in index.slices():  # mapping a slice shows whether it is damaged
+        pass
+    for name, value in asdict(wanted).items():
+        if value not in (getattr(IndexSettings(), name), stored := getattr(index.settings, name)):
+            cause = f"it was built with {flag_of(name)} {stored}, and {value} is asked for"
+            raise InputError(path, cause, "Give --fasta in its place, or leave that setting or preset out")
+    return index.settings

@@ -1,0 +1,158 @@
+"""Running the second pass over lanes and slices, and turning its best precursors into candidates."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.chemistry.masses import PROTON
+from unbraid.evidence.measuring import Measurer, Predictors
+from unbraid.evidence.place import plausible
+from unbraid.models.coordinates import CHARGES
+from unbraid.peptides.columns import form_columns, spell_out
+from unbraid.peptides.digest import sequence_keys
+from unbraid.peptides.forms import Picks
+from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.second_pass.scan import RAREST_CHARGE, scan_forms
+from unbraid.refine.second_pass.sought_forms import SoughtForms
+from unbraid.refine.second_pass.votes import Grid, make_votes
+from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.resources import side_by_side
+from unbraid.tables.columns import list_column, numbers, with_columns
+from unbraid.tables.features import FeatureFile
+from unbraid.tables.groups import group_numbers
+
+PROPOSALS_PER_MATCH, FEWEST_PROPOSALS = 40, 200
+SEARCHED_PER_MATCH, FEWEST_SEARCHED = 8, 10_000
+SAME_PLACE = 1.5  # deviations of time
+
+
+@dataclass(frozen=True)
+class Proposer:
+    index: PeptideIndex
+    features: FeatureFile
+    measurer: Measurer
+    predictors: Predictors
+    confident: pa.Table
+    sought: list[SoughtForms]  # the database, then any forms derived from identified peptides
+
+    def matches_between(self, begin: float, end: float, low: float = 0.0, high: float = np.inf) -> int:
+        """The clear matches in a stretch of time and of m/z, which set how many candidates are worth measuring."""
+        mz, time = numbers(self.confident["theoretical_mz"]), numbers(self.confident["time"])
+        return int(np.count_nonzero((mz >= low) & (mz < high) & (time >= begin) & (time <= end)))
+
+    def _scan_lane(self, number: int, begin: float, end: float) -> tuple[Picks, Array] | None:
+        """The best precursors of a lane, with the score, time and mobility of each."""
+        measurer, lane, letters = self.measurer, self.measurer.store.lanes[number], self.index.proteome.letters
+        fragments = self.features.fragments(number, begin, end)
+        if fragments.num_rows == 0:
+            return None
+        grid = Grid.over(numbers(fragments["time"]), numbers(fragments["mobility"]), measurer.shape)
+        mz, faims = numbers(measurer.precursors["mz"]), numbers(measurer.precursors["faims"])
+        inside = measurer.precursors.filter(
+            (mz > lane.low - 1) & (mz < lane.high + 1) & (faims == np.float32(lane.faims))
+        )
+        votes = (
+            make_votes(
+                fragments,
+                grid,
+                measurer.fragment_calibration,
+                max(1.6 * measurer.fragment_calibration.spread, 0.7 * measurer.shape.ms2_ppm, 3.0),
+            ),
+            make_votes(
+                inside, grid, measurer.precursor_calibration, max(2 * measurer.precursor_calibration.spread, 3.0)
+            ),
+        )
+        wanted = FEWEST_PROPOSALS + PROPOSALS_PER_MATCH * self.matches_between(begin, end, lane.low, lane.high)
+        shares = np.bincount(numbers(self.confident["charge"]), minlength=CHARGES) / self.confident.num_rows
+        model, charges = self.predictors, np.flatnonzero(shares >= RAREST_CHARGE / 2).tolist()
+
+        def best_of(source: SoughtForms, wanted: int) -> Array:
+            """Rows of the fields of Picks, then score, time and mobility."""
+            rows = [np.empty((0, 11))]
+            for charge in charges:
+                sought = source.between((lane.low - PROTON) * charge, (lane.high - PROTON) * charge)
+                forms, shift, site = sought[:3]
+                found = scan_forms(letters, self.index.chemistry, sought, charge, *model, grid, *votes).reshape(-1, 3)
+                form, decoy = np.divmod(best := _highest(found[:, 0], wanted), 2)
+                inner = (site[form] > 0) & (site[form] < forms.length[form] - 1)
+                own_site = np.where(inner & (decoy > 0), forms.length[form] - 1 - site[form], site[form])
+                # Forms of up to four modifications, which is all that the pass tries, are exact as floats.
+                picked = [column[form] for column in forms[1:]] + [
+                    decoy,
+                    np.full(len(best), charge),
+                    shift[form],
+                    own_site,
+                ]
+                rows.append(np.column_stack([*picked, found[best]]))
+            table = np.vstack(rows)
+            return table[_highest(table[:, 8], wanted)]
+
+        table = np.vstack(
+            [best_of(source, wanted // 2 if derived else wanted) for derived, source in enumerate(self.sought)]
+        )
+        columns = table[np.lexsort(table.T)].T
+        picks = Picks._make(
+            values.astype(float if name == "shift" else np.int64)
+            for name, values in zip(Picks._fields, columns, strict=False)
+        )
+        return picks, columns[8:].T.astype(np.float32)
+
+    def _lane_candidates(self, number: int, begin: float, end: float, schema: pa.Schema) -> pa.Table:
+        if (scanned := self._scan_lane(number, begin, end)) is None:
+            return schema.empty_table()
+        (picks, place), lane = scanned, self.measurer.store.lanes[number]
+        count, no_ions = (
+            len(place),
+            list_column(starts_of(4 * (picks.length - 1)), np.zeros(4 * (picks.length - 1).sum(), np.float32)),
+        )
+        columns = form_columns(self.index, picks, spell_out(self.index, picks)) | {
+            "time": place[:, 1],
+            "mobility": place[:, 2],
+            "faims": np.full(count, lane.faims, np.float32),
+            "precursor_mz": np.full(count, np.nan),
+            "window_low": np.full(count, lane.low),
+            "window_high": np.full(count, lane.high),
+            "feature": np.full(count, -1),
+            "fragment_intensity": no_ions,
+            "fragment_ppm": no_ions,
+        }
+        return pa.table({name: columns.get(name, np.zeros(count, np.int8)) for name in schema.names}).cast(schema)
+
+    @cached_property
+    def _derived_keys(self) -> Array:
+        letters = self.index.proteome.letters
+        keys = [sequence_keys(letters, own.forms.position, own.forms.length, False) for own in self.sought[1:]]
+        return np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
+
+    def _with_parents(self, candidates: pa.Table) -> pa.Table:
+        """Flag the shifted and ragged candidates that derive from an identified peptide, however they were found."""
+        derived = (numbers(candidates["is_shifted"]) > 0) | (numbers(candidates["is_ragged"]) > 0)
+        found = derived & np.isin(numbers(candidates["pair"]), self._derived_keys)
+        return with_columns(candidates, {"parent_found": np.maximum(numbers(candidates["parent_found"]), found)})
+
+    def with_proposals(self, searched: pa.Table, begin: float, end: float) -> pa.Table:
+        """The search's plausible candidates and those of the second pass that it lacks. These have `spectrum` 0."""
+        lanes, measurer = self.measurer.store.lanes_of("dia"), self.measurer
+        wanted = FEWEST_SEARCHED + SEARCHED_PER_MATCH * self.matches_between(begin, end)
+        searched, *parts = side_by_side(
+            measurer.threads,
+            partial(plausible, self.predictors.coordinates, searched, wanted),
+            *(partial(self._lane_candidates, lane, begin, end, searched.schema) for lane in lanes),
+        )
+        table = self._with_parents(pa.concat_tables([searched, *parts]))
+        precursor, time = group_numbers(table, ["modified_sequence", "charge", "faims"]), numbers(table["time"])
+        order = np.lexsort((time, precursor))
+        apart = (np.diff(precursor[order], prepend=-1) != 0) | (
+            np.diff(time[order], prepend=0) > SAME_PLACE * measurer.shape.seconds
+        )
+        keep = np.arange(len(time)) < searched.num_rows
+        keep[np.minimum.reduceat(order, np.flatnonzero(apart))] = True
+        return table.filter(keep)
+
+
+def _highest(scores: Array, count: int) -> Array:
+    """The rows above the score at which `count` are reached. Ties stand or fall together, so order plays no part."""
+    floor = np.partition(scores, -count)[-count] if len(scores) > count else 0
+    return np.flatnonzero((scores >= floor) & (scores > 0))

@@ -1,0 +1,77 @@
+"""The forms that the second pass looks for. Each stands for a target and for its decoy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.models.mass_error import FOLDS
+from unbraid.models.motif import PLACES, motif_odds
+from unbraid.peptides.digest import FULLY_SPECIFIC, sequence_keys
+from unbraid.peptides.forms import MOD_BITS
+from unbraid.peptides.index import Forms, PeptideIndex
+from unbraid.runtime.kernels import Array, kernel, signed
+
+MOST_SPECIFIC, MOST_BY_MOTIF, MOST_MODS, SAMPLED_FORMS = 15_000_000, 6_000_000, 4, 200_000
+
+
+class SoughtForms(NamedTuple):
+    forms: Forms  # whose masses include the shift
+    shift: Array
+    site: Array  # of the shift, in the target
+    fold: Array
+    prior: Array  # log odds
+    lowest_odds: float  # a target or decoy that fits the motif less is passed over
+    by_motif: bool  # with no enzyme, the motif says which peptides there can be
+
+    @staticmethod
+    def of(index: PeptideIndex, forms: Forms, shift: Array, site: Array, lowest_odds: float = -np.inf) -> "SoughtForms":
+        order = np.argsort(forms.mass, kind="stable")
+        forms = Forms._make(column[order] for column in forms)
+        fold = sequence_keys(index.proteome.letters, forms.position, forms.length, False) % FOLDS
+        even, by_motif = np.zeros(len(fold), np.float32), index.settings.specificity == "none"
+        return SoughtForms(forms, shift[order], site[order], fold, even, lowest_odds, by_motif)
+
+    def between(self, low: float, high: float) -> "SoughtForms":
+        rows = slice(*np.searchsorted(self.forms.mass, [low, high]))
+        forms = Forms._make(column[rows] for column in self.forms)
+        by_form = {name: getattr(self, name)[rows] for name in ("shift", "site", "fold", "prior")}
+        return self._replace(forms=forms, **by_form)
+
+
+@kernel
+def _best_odds(best: Array, letters: Array, position: Array, length: Array, floor: float) -> Array:
+    """An upper bound on each form's odds, as target or decoy. One whose length rules out `floor` is not read."""
+    odds, ceiling = np.full(len(position), -np.inf), 0.0
+    for place in range(PLACES):
+        ceiling += best[0, place].max()
+    for form in range(len(position)):
+        first, size = signed(position[form]), signed(length[form])
+        if ceiling + best[0, PLACES, size] >= floor:
+            for decoy in range(2):
+                odds[form] = max(odds[form], motif_odds(best, signed(0), letters, first, size, decoy))
+    return odds
+
+
+def database_forms(index: PeptideIndex, motif: Array) -> SoughtForms:
+    """The fully specific forms with the fewest modifications or, with no enzyme, those that best fit the motif."""
+    counts, letters, floor = index.description["counts"], index.proteome.letters, -np.inf
+    so_far = np.cumsum([counts.get(f"specific_forms_with_{mods}_mods", 0) for mods in range(MOST_MODS + 1)])
+    most_mods, best = max(int(np.searchsorted(so_far, MOST_SPECIFIC)) - 1, 0), motif.max(axis=0, keepdims=True)
+    if index.settings.specificity == "none" and counts["forms"] > MOST_BY_MOTIF:
+        # Sampling by position takes the same forms however the index is sliced.
+        step = counts["forms"] // SAMPLED_FORMS
+        samples = ((forms, np.flatnonzero(forms.position % step == 0)) for forms in index.slices())
+        odds = np.concatenate(
+            [_best_odds(best, letters, forms.position[rows], forms.length[rows], floor) for forms, rows in samples]
+        )
+        floor = float(np.quantile(odds, 1 - MOST_BY_MOTIF / counts["forms"], method="lower"))
+    parts = []
+    for forms in index.slices():
+        if index.settings.specificity == "none":
+            rows = np.flatnonzero(_best_odds(best, letters, forms.position, forms.length, floor) >= floor)
+            rows = rows[forms.mods[rows] >> MOD_BITS * MOST_MODS == 0]
+        else:
+            rows = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (forms.mods >> MOD_BITS * most_mods == 0))
+        parts.append([column[rows] for column in forms])
+    forms = Forms._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    return SoughtForms.of(index, forms, np.zeros(len(forms.mass)), np.zeros(len(forms.mass), np.int8), floor)

@@ -1,0 +1,78 @@
+"""Keeping compiled kernels on disk under a digest of all that went into them.
+
+numba's own cache goes by the kernel's source file. It misses a change to a callee or a constant in another file, and
+compiles everything in a file again for a changed comment.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from functools import cache, cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, get_args
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+def _code_parts(code: CodeType, names: dict[str, Any]) -> Iterator[str]:
+    """The instructions, their constants and the globals that they name; no line number and no path."""
+    yield repr((code.co_code, code.co_names, code.co_varnames))
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _code_parts(constant, names)
+        else:
+            yield _describe(constant)
+    yield from (_describe(names[name]) for name in code.co_names if name in names)
+
+
+def _describe(value: Any) -> str:
+    """A text that changes whenever `value` would compile to something else."""
+    if hasattr(value, "py_func"):
+        return kernel_digest(value.py_func) + repr(sorted(value.targetoptions.items()))
+    if isinstance(value, np.ndarray):
+        return repr((value.dtype, value.shape, value.tobytes()))
+    if isinstance(value, type) and hasattr(value, "_fields"):
+        fields = [(name, _describe(kind)) for name, kind in value.__annotations__.items()]
+        return repr((value.__module__, value.__qualname__, fields))
+    if isinstance(value, ModuleType | FunctionType | type):
+        return value.__name__
+    if isinstance(value, frozenset):
+        return repr(sorted(map(_describe, value)))
+    if parts := value if isinstance(value, tuple) else get_args(value):
+        return repr([_describe(part) for part in parts])
+    return repr(value)
+
+
+@cache
+def kernel_digest(function: FunctionType) -> str:
+    """Covers the kernel's code, its callees and constants, and the named tuples in its annotations."""
+    parts = [function.__module__, function.__qualname__, _describe(function.__defaults__)]
+    parts += _code_parts(function.__code__, function.__globals__)
+    parts += map(_describe, function.__annotations__.values())
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:20]
+
+
+class KernelCache:
+    """Stands in for a dispatcher's cache. It is set up at the first call, when all callees are defined."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    @cached_property
+    def _stored(self) -> FunctionCache:
+        function = self._dispatcher.py_func
+        stored: Any = FunctionCache(function)
+        build = f"{_describe(self._dispatcher)} {getattr(numba.config, 'BOUNDSCHECK', None)}"
+        name = f"{function.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
+        # With names like these, all installations can share one chosen folder.
+        folder = Path(os.environ.get("NUMBA_CACHE_DIR") or stored.cache_path)
+        stored._cache_file = IndexDataCacheFile(
+            str(folder if os.access(folder, os.W_OK) else stored.cache_path), name, 0
+        )
+        return stored
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stored, name)

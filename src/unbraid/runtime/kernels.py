@@ -1,0 +1,82 @@
+"""How kernels are compiled, and the array types that they take."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from unbraid.runtime.kernel_cache import KernelCache
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+LEAF_OPTIONS: dict[str, Any] = OPTIONS | {"_nrt": False}
+
+# In a kernel, int() keeps a narrow type, and every signed index is tested for being negative.
+signed = cast(Callable[[Any], int], np.int64)
+unsigned = cast(Callable[[Any], int], np.uint64)
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher._cache = KernelCache(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use and cache on disk. A kernel releases the GIL, so plain threads run it in parallel."""
+    return _compiled(function, OPTIONS)
+
+
+def leaf(function: Function) -> Function:
+    """A kernel that allocates nothing, and so counts no references; that would cost more than a short call does."""
+    return _compiled(function, LEAF_OPTIONS)
+
+
+def starts_of(counts: Array) -> Array:
+    """Offsets of consecutive groups of the given sizes, with the total at the end."""
+    starts = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def gather_ranges(first: Array, counts: Array) -> Array:
+    """The indices first[0], first[0] + 1, ... (counts[0] of them), then the same for first[1], and so on."""
+    starts = starts_of(counts)
+    return np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts)
+
+
+@leaf
+def first_at_or_after(rising: Array, low: int, high: int, wanted: float) -> int:
+    """The first place in low:high whose value is at least `wanted`."""
+    while low < high:
+        middle = (low + high) >> 1
+        if rising[middle] < wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@leaf
+def threshold_for(heights: Array, count: int) -> float:
+    """A level that about `count` of the positive float32 heights exceed; ties can make it more, never fewer.
+
+    It is found by bisection, as counting has no branches and is far quicker than sorting.
+    """
+    if len(heights) <= count:
+        return 0.0
+    high = 0.0
+    for height in heights:
+        high = max(high, height)
+    low = 1e-9 * high
+    for _ in range(24):
+        middle, above = np.float32(np.sqrt(low * high)), 0
+        for at in range(len(heights)):
+            above += heights[at] > middle
+        low, high = (np.float64(middle), high) if above >= count else (low, np.float64(middle))
+        if above == count:
+            break
+    return low

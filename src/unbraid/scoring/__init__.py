@@ -1,1 +1,0 @@
-"""Target-decoy statistics and the classifiers that several stages use."""

@@ -1,0 +1,55 @@
+"""Robust smooth curves, which carry retention, mobility and mass from one scale to another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.robust import robust_spread
+
+FEWEST_POINTS, POINTS_PER_KNOT, MOST_KNOTS, MOST_POINTS = 8, 40, 30, 10_000
+STIFFNESS = 2.0  # a bend at a knot costs as much as missing this many points by that bend
+
+
+class Curve(NamedTuple):
+    """Piecewise linear. Beyond its ends it goes on with `slope`."""
+
+    knots: Array
+    values: Array
+    slope: float
+
+    def __call__(self, x: Array) -> Array:
+        return np.interp(x, self.knots, self.values) + self.slope * (x - np.clip(x, self.knots[0], self.knots[-1]))
+
+
+def fit_curve(x: Array, y: Array, *, extend: bool = True, most_knots: int = MOST_KNOTS) -> Curve:
+    """Follow the bulk of at least one point and ignore outliers. Without `extend`, it is level beyond the points."""
+    order = np.argsort(x, kind="stable")[:: 1 + len(x) // MOST_POINTS]
+    x, y = x[order].astype(np.float64), y[order].astype(np.float64)
+    count = int(np.clip(len(x) // POINTS_PER_KNOT, 2, most_knots))
+    knots = np.unique(np.quantile(x, np.linspace(0.01, 0.99, count)))
+    if len(knots) < 2 or len(x) < FEWEST_POINTS:
+        return Curve(knots[:1], np.median(y)[None], 0.0)
+    basis = np.column_stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))])
+    slopes = np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]
+    bends = np.diff(slopes, axis=0) * np.minimum(np.diff(knots)[1:], np.diff(knots)[:-1])[:, None]
+    # Medians of stretches start the fit, as they hold with nearly half the points astray.
+    middles = np.array(
+        [(np.median(x[part]), np.median(y[part])) for part in np.array_split(np.arange(len(x)), count + 1)]
+    )
+    residual, fitted = y - np.interp(x, *middles.T), (x >= knots[0]) & (x <= knots[-1])
+    for _ in range(8):
+        scale = 2.4 * robust_spread(np.append(residual, -residual))[1] + 1e-9 * np.ptp(y) + 1e-30
+        weighted = basis.T * (fitted / (1 + (residual / scale) ** 2) ** 2)
+        values = np.linalg.lstsq(weighted @ basis + STIFFNESS * bends.T @ bends, weighted @ y)[0]
+        residual = y - basis @ values
+    # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
+    values = values.round(6)
+    return Curve(knots, values, float((values[-1] - values[0]) / np.ptp(knots)) if extend else 0.0)
+
+
+def group_medians(group: Array, values: Array, groups: int) -> Array:
+    """The median of each group's values; NaN for an empty group."""
+    count = np.bincount(group, minlength=groups)
+    rising, first = np.append(values[np.lexsort((values, group))], np.nan), np.cumsum(count) - count
+    return np.where(count > 0, (rising[first + (count - 1) // 2] + rising[first + count // 2]) / 2, np.nan)

@@ -1,0 +1,73 @@
+"""What rescoring asks of a classifier, and the linear one that it uses."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
+
+Model = Callable[[Array], Array]  # from rows of evidence to scores; higher is better
+Learner = Callable[[Array, Array], Model]  # from the evidence of confident targets, and of decoys
+
+SAMPLE_ROWS = 20_000
+LINEAR_RANGE = 4.0  # in robust standard deviations; evidence further out is compressed logarithmically
+PENALTY = 40.0
+NEWTON_STEPS = 30
+
+
+def finite(values: Array) -> Array:
+    """Missing values become the median, and infinite ones the nearest finite extreme."""
+    known = np.isfinite(values)
+    if known.all():
+        return values
+    if not known.any():
+        return np.zeros_like(values)
+    present = values[known]
+    return np.nan_to_num(
+        values, nan=np.quantile(present, 0.5, method="lower"), posinf=present.max(), neginf=present.min()
+    )
+
+
+def standardised(evidence: Sequence[Array], threads: int | None = 1) -> Array:
+    """A matrix of the finite columns that vary, with long tails drawn in and unit variance. It uses no label."""
+    varying = [values for values in evidence if values.min() < values.max()]
+    matrix = np.empty((len(varying), len(evidence[0])), np.float32)
+
+    def scaled(values: Array) -> Array:
+        values = values.astype(np.float64)
+        low, middle, high = np.quantile(values[:: 1 + len(values) // SAMPLE_ROWS], [0.16, 0.5, 0.84])
+        values = np.arcsinh((values - middle) / (LINEAR_RANGE * ((high - low) / 2 or values.std())))
+        return (values - values.mean()) / values.std()
+
+    for row, values in zip(matrix, map_in_order(scaled, varying, threads), strict=True):
+        row[:] = values
+    return np.ascontiguousarray(matrix.T)
+
+
+def linear_svm(targets: Array, decoys: Array) -> Model:
+    """Minimise the squared hinge loss plus PENALTY times the squared weights, by Newton's method.
+
+    The loss is a sum, so the penalty holds a short run's model firmly and a long run's hardly at all.
+    """
+    signed = np.ones((len(targets) + len(decoys), targets.shape[1] + 1))
+    signed[: len(targets), :-1], signed[len(targets) :, :-1] = targets, decoys
+    signed[len(targets) :] *= -1
+    penalty = np.append(np.full(targets.shape[1], PENALTY), 1e-6)
+    weights, margin = np.zeros(len(penalty)), np.zeros(len(signed))
+
+    def loss(weights: Array, margin: Array) -> float:
+        return float(np.square(np.maximum(1 - margin, 0)).sum() + penalty @ np.square(weights))
+
+    for _ in range(NEWTON_STEPS):
+        inside = signed[margin < 1]
+        step = np.linalg.solve(inside.T @ inside + np.diag(penalty), inside.sum(axis=0)) - weights
+        change, before = signed @ step, loss(weights, margin)
+        after, length = min((loss(weights + size * step, margin + size * change), size) for size in (0.1, 0.5, 1, 2))
+        if after < before:
+            weights, margin = weights + length * step, margin + length * change
+        if after > 0.999 * before:
+            break
+    direction = weights[:-1].astype(np.float32)
+    # Unlike BLAS, einsum gives equal rows equal scores wherever they stand, so ties stay ties.
+    return lambda evidence: np.einsum("ij,j->i", evidence, direction)

@@ -1,0 +1,172 @@
+"""Semi-supervised, cross-validated rescoring of one run's candidates, after Percolator."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
+from unbraid.settings import PercolateSettings
+from unbraid.statistics.fdr import q_values
+from unbraid.statistics.learner import Learner, Model, linear_svm, standardised
+from unbraid.statistics.network import neural_network
+from unbraid.statistics.siblings import Siblings
+from unbraid.tables.groups import best_rows
+
+TRAINING_FDRS = (0.01, 0.02, 0.05, 0.1, 0.2)
+JUDGING_FDRS = (0.01, 0.02, 0.05, 0.1)
+WANTED_TARGETS = 200  # the training FDR loosens until this many pass, or half of those at the loosest
+MIN_EXAMPLES = 20
+MAX_EXAMPLES = 30_000
+NETWORK_TARGETS, NETWORK_REACH, LINEAR_WEIGHT = 300, 5, 1.0
+SIBLING_ROUNDS, HALF_CREDIBLE = 2, 0.02  # rounds of training before siblings are judged; the q-value that counts half
+
+
+class Contest(NamedTuple):
+    """Candidates that compete for spectra."""
+
+    spectrum: Array  # numbered from 0
+    decoy: Array
+
+    def winners(self, score: Array) -> Array:
+        """The best candidate of each spectrum. A decoy wins a tie."""
+        score = score.astype(np.float64)
+        return best_rows(self.spectrum, np.where(self.decoy, np.nextafter(score, np.inf), score))
+
+    def winning_targets(self, score: Array) -> tuple[Array, Array]:
+        """The targets that win their spectra, and their q-values."""
+        rows = self.winners(score)
+        decoy = self.decoy[rows]
+        return rows[~decoy], q_values(score[rows], decoy)[~decoy]
+
+    def merit(self, score: Array) -> int:
+        """Targets accepted, summed over several thresholds, since the count at one is noisy in a short run."""
+        _, q = self.winning_targets(score)
+        return sum(int(np.count_nonzero(q <= fdr)) for fdr in JUDGING_FDRS)
+
+
+class Scores(NamedTuple):
+    score: Array
+    kind: str  # fixed, linear or network
+    fallback: str  # why the fixed score was used; empty if a learned one was
+
+
+def fold_of(pair: Array, folds: int) -> Array:
+    """Mix the bits first, so that no pattern in the numbering of peptides reaches the folds."""
+    mixed = pair.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return ((mixed >> np.uint64(33)) % np.uint64(folds)).astype(np.int64)
+
+
+def _on_decoy_scale(score: Array, reference: Array) -> Array:
+    """0 at the median of `reference`, and 1 at the mean of its best twentieth."""
+    if len(reference) == 0:
+        return score.astype(np.float64)
+    reference = np.sort(reference).astype(np.float64)
+    middle = np.median(reference)
+    return (score - middle) / (reference[-1 - len(reference) // 20 :].mean() - middle or 1.0)
+
+
+def _winning_decoy_scores(contest: Contest, score: Array) -> Array:
+    rows = contest.winners(score)
+    return score[rows[contest.decoy[rows]]]
+
+
+def _confident_targets(contest: Contest, score: Array) -> Array:
+    rows, q = contest.winning_targets(score)
+    counts = [int(np.count_nonzero(q <= fdr)) for fdr in TRAINING_FDRS]
+    wanted = max(MIN_EXAMPLES, min(WANTED_TARGETS, counts[-1] // 2))
+    fdr = next((fdr for fdr, count in zip(TRAINING_FDRS, counts, strict=True) if count >= wanted), TRAINING_FDRS[-1])
+    return rows[q <= fdr]
+
+
+def _train(
+    evidence: Array, contest: Contest, score: Array, iterations: int, learner: Learner
+) -> tuple[Model, Array] | None:
+    """A model and its scores for these same candidates, or None if there are too few examples."""
+    decoys = np.flatnonzero(contest.decoy)
+    trained, previous = None, np.empty(0, np.int64)
+    for _ in range(iterations):
+        targets = _confident_targets(contest, score)
+        if min(len(targets), len(decoys)) < MIN_EXAMPLES:
+            break
+        if len(np.setxor1d(targets, previous, assume_unique=True)) <= len(targets) // 500:
+            break
+        hardest = decoys
+        if len(decoys) > MAX_EXAMPLES:
+            hardest = np.sort(decoys[np.argpartition(-score[decoys], MAX_EXAMPLES)[:MAX_EXAMPLES]])
+        model = learner(evidence[targets[:: 1 + len(targets) // MAX_EXAMPLES]], evidence[hardest])
+        score, previous = model(evidence), targets
+        trained = model, score
+    return trained
+
+
+def _train_network(evidence: Array, contest: Contest, score: Array) -> Model | None:
+    """A network for the best winners by the linear score, or None if too few of them are right.
+
+    All their targets are examples, not only the confident ones: it then learns the odds of target to decoy, and not
+    the boundary that the linear score has drawn.
+    """
+    confident, winners = len(_confident_targets(contest, score)), contest.winners(score)
+    if confident < NETWORK_TARGETS:
+        return None
+    best = np.sort(winners[np.argsort(-score[winners], kind="stable")[: NETWORK_REACH * confident]])
+    best = best[:: 1 + len(best) // (4 * MAX_EXAMPLES)]
+    targets, decoys = best[~contest.decoy[best]], best[contest.decoy[best]]
+    return neural_network(evidence[targets], evidence[decoys]) if len(decoys) >= NETWORK_TARGETS // 2 else None
+
+
+def _credence(contest: Contest, score: Array, training: Contest, training_score: Array) -> Array:
+    """From 0 to 1 for the winners of `contest`, targets and decoys alike. Only the training folds' labels are read."""
+    rows, q = training.winning_targets(training_score)
+    rising = np.argsort(training_score[rows], kind="stable")
+    credence, winners = np.zeros(len(score)), best_rows(contest.spectrum, score)
+    curve = training_score[rows[rising]], 1 / (1 + (q[rising] / HALF_CREDIBLE) ** 2)
+    credence[winners] = np.interp(score[winners], *curve)
+    return credence
+
+
+def rescore(
+    evidence: Sequence[Array],
+    fixed: Array,
+    contest: Contest,
+    pair: Array,
+    settings: PercolateSettings,
+    learner: Learner = linear_svm,
+    threads: int | None = 1,
+    siblings: Siblings | None = None,
+) -> Scores:
+    """Score each candidate by a model that has seen no candidate of its `pair`. All values must be finite."""
+    fixed = _on_decoy_scale(fixed, _winning_decoy_scores(contest, fixed))
+    too_few = Scores(fixed, "fixed", "there are too few confident targets or decoys to learn from")
+    if len(fixed) < 2 * MIN_EXAMPLES:
+        return too_few
+    matrix, fold = standardised(evidence, threads), fold_of(pair, settings.folds)
+    linear, nonlinear = np.empty(len(fixed)), np.full(len(fixed), np.nan)
+
+    def score_fold(number: int) -> bool:
+        held_out = fold == number
+        known, training = matrix[~held_out], Contest(contest.spectrum[~held_out], contest.decoy[~held_out])
+        unknown, start = matrix[held_out], fixed[~held_out]
+        if siblings and (first := _train(known, training, start, SIBLING_ROUNDS, learner)):
+            # This fold's own model judges all siblings, so no model that saw a held-out peptide has a say.
+            more = standardised(siblings.evidence(_credence(contest, first[0](matrix), training, first[1])))
+            known, unknown, start = np.hstack([known, more[~held_out]]), np.hstack([unknown, more[held_out]]), first[1]
+        trained = _train(known, training, start, settings.iterations, learner)
+        if trained is None:
+            return False
+        model, training_score = trained
+        # The scale comes from the training folds, so no held-out label moves its own score.
+        reference = _winning_decoy_scores(training, training_score)
+        linear[held_out] = _on_decoy_scale(model(unknown), reference)
+        if settings.classifier == "auto" and (network := _train_network(known, training, training_score)):
+            # Log odds have one scale in every fold. They are flat among poor matches, so the linear score stays in.
+            nonlinear[held_out] = network(unknown) + LINEAR_WEIGHT * linear[held_out]
+        return True
+
+    if not all(map_in_order(score_fold, range(settings.folds), threads)):
+        return too_few
+    choices = [("fixed", fixed), ("linear", linear)] + [("network", nonlinear)] * bool(np.isfinite(nonlinear).all())
+    kind, score = max(choices, key=lambda choice: contest.merit(choice[1]))
+    fallback = "the learned score did no better on held-out folds" if kind == "fixed" else ""
+    return Scores(score if fallback else _on_decoy_scale(score, _winning_decoy_scores(contest, score)), kind, fallback)
