@@ -8,7 +8,6 @@ import hashlib
 import os
 from collections.abc import Iterator
 from functools import cache, cached_property
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, get_args
 
@@ -68,10 +67,9 @@ class KernelCache:
         build = f"{_describe(self._dispatcher)} {getattr(numba.config, 'BOUNDSCHECK', None)}"
         name = f"{function.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
         # With names like these, all installations can share one chosen folder.
-        folder = Path(os.environ.get("NUMBA_CACHE_DIR") or stored.cache_path)
-        stored._cache_file = IndexDataCacheFile(
-            str(folder if os.access(folder, os.W_OK) else stored.cache_path), name, 0
-        )
+        chosen = os.environ.get("NUMBA_CACHE_DIR", "")
+        folder = chosen if os.access(chosen, os.W_OK) else stored.cache_path
+        stored._cache_file = IndexDataCacheFile(folder, name, source_stamp=0)
         return stored
 
     def __getattr__(self, name: str) -> Any:
