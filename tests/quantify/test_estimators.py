@@ -3,12 +3,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from unbraid.evidence.assay_peaks import AREA, MEASURES, PPM, WEIGHT, Sought, Widths, locate_peaks, measure_peaks
 from unbraid.quantify.channels import Areas, learn_channels
 from unbraid.quantify.extract import matched_filter
-from unbraid.quantify.peaks import AREA, MEASURES, PPM, WEIGHT, Sought, Widths, locate_peaks, measure_peaks
-from unbraid.quantify.rates import match_rates
 from unbraid.raw.points import index_points
 from unbraid.statistics.curves import fit_curve
+from unbraid.statistics.matches import match_rates
 from unbraid.statistics.maxlfq import maxlfq
 from unbraid.statistics.normalise import run_factors
 from unbraid.tables.quantities import CHANNELS

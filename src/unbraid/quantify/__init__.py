@@ -1,7 +1,7 @@
 """Quantities: each run is measured alone against the library, and a light merge makes the study's tables."""
 
 from unbraid.quantify.merge import merge_quantities
+from unbraid.quantify.publish import FILES, OUTPUTS, identifications_file
 from unbraid.quantify.run import quantify
-from unbraid.quantify.tables import FILES, OUTPUTS, identifications_file
 
 __all__ = ["FILES", "OUTPUTS", "identifications_file", "merge_quantities", "quantify"]

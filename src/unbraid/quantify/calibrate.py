@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from unbraid.evidence.assay_peaks import CENTRINGS, PPM
+from unbraid.models.mass_scale import MassScale
 from unbraid.quantify.assays import Assays
-from unbraid.quantify.evidence import fixed_score
-from unbraid.quantify.extract import Extractor, Optics, Places
-from unbraid.quantify.masses import MassScale
-from unbraid.quantify.peaks import CENTRINGS
+from unbraid.quantify.evidence import fixed_score, ion_fits
+from unbraid.quantify.extract import Extractor, Places, Tolerances
 from unbraid.raw.views import PEAKS_PER_BLOCK, time_blocks
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
@@ -81,7 +81,7 @@ def align(extractor: Extractor, entries: pa.Table, anchors: Anchors, runs: Array
 
 def scout(extractor: Extractor, entries: pa.Table, assays: Assays, rows: Array) -> Anchors:
     """Find anchors with no knowledge of the library's scales, by searching the whole run for batches of its entries."""
-    store, ppm = extractor.store, MassScale().bell(extractor.shape.ms2_ppm)
+    store, ppm = extractor.store, MassScale().kernel_ppm(extractor.shape.ms2_ppm)
     lanes = store.lanes_of("dia")
     times = np.concatenate([store.scans(lane, "time") for lane in lanes])
     fullest = max(lanes, key=lambda lane: store.scans(lane, "peak_count").sum())
@@ -97,8 +97,8 @@ def scout(extractor: Extractor, entries: pa.Table, assays: Assays, rows: Array) 
         for low, high in blocks:
             middle, reach = (np.full(len(entry), value / 2) for value in (high + low, high - low))
             places = Places(middle, reach, mobility[entry], slack[entry])
-            optics = Optics(MassScale(), ppm, np.zeros(len(entry), bool))
-            found = extractor.extract(extractor.fragment_tasks(own, places), own, places, optics, CENTRINGS + 1)
+            tolerances = Tolerances(MassScale(), ppm, np.zeros(len(entry), bool))
+            found = extractor.extract(extractor.fragment_tasks(own, places), own, places, tolerances, CENTRINGS + 1)
             new = np.array([fixed_score(own, found.measures, ppm), found.time, found.mobility])
             best = np.where(new[0] > best[0], new, best)
         decoy = best[0, 1::2] >= best[0, ::2]
@@ -121,5 +121,6 @@ def mass_scale(extractor: Extractor, assays: Assays, anchors: Anchors) -> MassSc
     tasks.sort(key=lambda task: -len(task.rows))
     peaks = [min(sum(store.scans(lane, "peak_count").sum() for lane in task.lanes), PEAKS_PER_BLOCK) for task in tasks]
     tasks = tasks[: 1 + np.searchsorted(np.cumsum(peaks), CALIBRATION_PEAKS)]
-    optics = Optics(scale, scale.bell(scatter), zeros > 0)
-    return scale.refitted(own, places.time, extractor.extract(tasks, own, places, optics, 0).measures, optics.ppm)
+    tolerances = Tolerances(scale, scale.kernel_ppm(scatter), zeros > 0)
+    seen = extractor.extract(tasks, own, places, tolerances, 0).measures
+    return scale.refitted(own.ions, places.time, seen[..., PPM], ion_fits(seen, tolerances.ppm))

@@ -2,8 +2,17 @@
 
 import numpy as np
 
+from unbraid.evidence.assay_peaks import (
+    AGREEMENT,
+    CORRELATION,
+    MOBILITY_OFFSET,
+    PPM,
+    SIGNAL,
+    TIME_OFFSET,
+    VARIANCE,
+    WEIGHT,
+)
 from unbraid.quantify.assays import Assays
-from unbraid.quantify.peaks import AGREEMENT, ALONG, CORRELATION, LATE, PPM, SIGNAL, VARIANCE, WEIGHT
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 
@@ -19,7 +28,7 @@ def _cosine(seen: Array, expected: Array) -> Array:
 def ion_fits(measures: Array, ppm: float) -> Array:
     """From 0 to 1 for each ion: it stands over the noise, and shares the peak's time, mobility and mass error."""
     signal = measures[..., SIGNAL]
-    astray = (measures[..., LATE] ** 2 + measures[..., ALONG] ** 2) / (0.15 + 2 / (signal + 1))
+    astray = (measures[..., TIME_OFFSET] ** 2 + measures[..., MOBILITY_OFFSET] ** 2) / (0.15 + 2 / (signal + 1))
     astray += (measures[..., PPM] / ppm) ** 2 / (0.6 + 2 / (signal + 1))
     shape = np.maximum(measures[..., CORRELATION] + measures[..., AGREEMENT], 0) / 2
     return shape * signal / (signal + 1.5) / (1 + astray)
@@ -58,7 +67,7 @@ def ion_evidence(assays: Assays, measures: Array, ppm: float) -> list[Array]:
         _weighted(np.log1p(signal), roots),
         np.log1p((signal * fit).sum(axis=1)),
         _weighted(signal > 0.5, roots),
-        *(_weighted(np.abs(measures[..., name]), present) for name in (LATE, ALONG, PPM)),
+        *(_weighted(np.abs(measures[..., name]), present) for name in (TIME_OFFSET, MOBILITY_OFFSET, PPM)),
         np.abs(np.log(peak_deviations(assays, measures, ppm))),
     ]
 

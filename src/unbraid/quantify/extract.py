@@ -5,9 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.evidence.assay_peaks import (
+    AREA,
+    FLANK,
+    MEASURES,
+    PPM,
+    SCRATCH_ROWS,
+    Sought,
+    Widths,
+    locate_peaks,
+    measure_peaks,
+)
+from unbraid.models.mass_scale import UNCALIBRATED_PPM, MassScale
 from unbraid.quantify.assays import Assays
-from unbraid.quantify.masses import UNCALIBRATED_PPM, MassScale
-from unbraid.quantify.peaks import FLANK, MEASURES, Sought, Widths, locate_peaks, measure_peaks
+from unbraid.quantify.evidence import ion_fits
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import Task, cycle_seconds, plan_tasks, read_view, split_in_time
@@ -29,11 +40,11 @@ class Places(NamedTuple):
         return Places(*(column[rows] for column in self))
 
 
-class Optics(NamedTuple):
+class Tolerances(NamedTuple):
     """How ions are read in m/z."""
 
     scale: MassScale
-    ppm: float  # width of the bell
+    ppm: float  # width of the weighting kernel
     anchored: Array  # the precursors that are known to be at their places
 
 
@@ -70,22 +81,26 @@ class Extractor(NamedTuple):
         lanes = [lane for lane in self.store.lanes_of("ms1") if len(self.store.scans(lane, "time"))]
         return [task for lane in lanes for task in split_in_time(self.store, (lane,), rows, places.time)]
 
-    def extract(self, tasks: Iterable[Task], assays: Assays, places: Places, optics: Optics, centrings: int) -> Found:
+    def extract(
+        self, tasks: Iterable[Task], assays: Assays, places: Places, tolerances: Tolerances, centrings: int
+    ) -> Found:
         """Measure the rows that the tasks name. Of several measurements of a row, the strongest is kept."""
 
         def work(task: Task) -> tuple[Array, Sought, Array]:
             own, place = assays.take(task.rows), places.take(task.rows)
             margin = place.reach + (FLANK + 1) * self.shape.seconds
             peaks = read_view(self.store, task.lanes, (place.time - margin).min(), (place.time + margin).max())
-            points, cycle = index_points(peaks, 3 * optics.ppm), cycle_seconds(peaks.time)
-            widths = Widths(max(float(self.shape.seconds), 0.4 * cycle), cycle, float(self.shape.mobility), optics.ppm)
+            points, cycle = index_points(peaks, 3 * tolerances.ppm), cycle_seconds(peaks.time)
+            widths = Widths(
+                max(float(self.shape.seconds), 0.4 * cycle), cycle, float(self.shape.mobility), tolerances.ppm
+            )
             is_ms1 = self.store.lanes[task.lanes[0]].kind == "ms1"
-            scratch = np.zeros((own.ions.shape[1] + 5, len(peaks.time)))
+            scratch = np.zeros((own.ions.shape[1] + SCRATCH_ROWS, len(peaks.time)))
 
             def measured(
                 own: Assays, place: Places, scale: MassScale, widths: Widths, centrings: int
             ) -> tuple[Sought, Array]:
-                sought = Sought(own.mz * (not is_ms1), scale.applied(own, place.time).ions, own.shares, *place)
+                sought = Sought(own.mz * (not is_ms1), scale.applied(own.ions, place.time), own.shares, *place)
                 if centrings:
                     locate_peaks(points, sought, widths, matched_filter(widths.seconds / cycle), scratch)
                 measures = np.zeros((*own.ions.shape, MEASURES), np.float32)
@@ -93,10 +108,11 @@ class Extractor(NamedTuple):
                 return sought, measures
 
             # Reading the points is the cost, so each stretch corrects the masses from its own anchors.
-            scale, anchors = optics.scale, np.flatnonzero(optics.anchored[task.rows])
+            scale, anchors = tolerances.scale, np.flatnonzero(tolerances.anchored[task.rows])
             known, at = own.take(anchors), place.take(anchors)
-            for ppm in (max(UNCALIBRATED_PPM, optics.ppm), optics.ppm) if len(anchors) else ():
-                scale = scale.refitted(known, at.time, measured(known, at, scale, widths._replace(ppm=ppm), 0)[1], ppm)
+            for ppm in (max(UNCALIBRATED_PPM, tolerances.ppm), tolerances.ppm) if len(anchors) else ():
+                seen = measured(known, at, scale, widths._replace(ppm=ppm), 0)[1]
+                scale = scale.refitted(known.ions, at.time, seen[..., PPM], ion_fits(seen, ppm))
             return task.rows, *measured(own, place, scale, widths, centrings)
 
         measures = np.zeros((*assays.ions.shape, MEASURES), np.float32)
@@ -105,7 +121,7 @@ class Extractor(NamedTuple):
         for rows, sought, new in track(
             map_in_order(work, tasks, self.threads), f"{self.store.run}: quantify", len(tasks)
         ):
-            better = ~found.sought[rows] | (new[:, 0, 0] > measures[rows, 0, 0])
+            better = ~found.sought[rows] | (new[:, 0, AREA] > measures[rows, 0, AREA])
             rows = rows[better]
             found.sought[rows], measures[rows] = True, new[better]
             found.time[rows], found.mobility[rows] = sought.time[better], sought.mobility[better]

@@ -1,30 +1,18 @@
 """Quantities with a row for each precursor, peptide, protein group or site, and a column for each run."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from unbraid.formats.exports.matrices import PROTEIN
 from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_of
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.maxlfq import maxlfq
 from unbraid.tables.columns import joined, numbers
 from unbraid.tables.groups import group_numbers
 
-PROTEIN = ["Protein.Group", "Protein.Names", "Genes"]
-PRECURSOR = [
-    "Protein.Group", "Protein.Ids", "Protein.Names", "Genes", "Proteotypic", "Stripped.Sequence", "Modified.Sequence",
-    "Precursor.Charge", "Precursor.Id",
-]  # fmt: skip
 SITE_CONFIDENCE = "PTM.Site.Confidence"
 ALKYLATIONS = (4, 6, 24, 39, 108)  # Unimod records of what sample preparation puts on cysteine
-
-
-def matrix_table(labels: pa.Table, runs: Sequence[str], values: Array) -> pa.Table:
-    """Rows without any quantity are left out. A run may have the name of a label, so columns are not keyed."""
-    columns = [*labels.columns, *(pa.array(row, mask=row <= 0) for row in values)]
-    return pa.Table.from_arrays(columns, [*labels.column_names, *runs]).filter(values.any(axis=0))
 
 
 def rolled_up(labels: pa.Table, keys: list[str], member: Array, quantities: Array) -> tuple[pa.Table, Array, Array]:

@@ -11,8 +11,8 @@ from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.quantify.channels import Areas, learn_channels
+from unbraid.quantify.publish import OUTPUTS, Study, publish
 from unbraid.quantify.rows import LibraryRows, SearchRows
-from unbraid.quantify.tables import OUTPUTS, Study, publish
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.settings import QuantifySettings
 from unbraid.statistics.normalise import run_factors

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
-from unbraid.quantify.rates import level_rates, picked_rates
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.matches import level_rates, picked_rates
 from unbraid.tables.columns import joined, numbers, with_columns
 from unbraid.tables.groups import best_rows
 from unbraid.tables.parquet import open_table, read_table, reading

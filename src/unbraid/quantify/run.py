@@ -11,21 +11,21 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
+from unbraid.evidence.assay_peaks import AGREEMENT, AREA, CENTRINGS, NOISE, WEIGHT
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
+from unbraid.models.mass_scale import MassScale
 from unbraid.models.peak_shape import measure_shape
 from unbraid.quantify.assays import Assays, paired_assays
 from unbraid.quantify.calibrate import Anchors, align, mass_scale, scout
 from unbraid.quantify.evidence import fragment_evidence, ion_evidence, peak_widths
-from unbraid.quantify.extract import Extractor, Optics, Places
-from unbraid.quantify.masses import MassScale
-from unbraid.quantify.peaks import AGREEMENT, AREA, CENTRINGS, NOISE, WEIGHT
-from unbraid.quantify.rates import learned_scores, level_rates, match_rates
+from unbraid.quantify.extract import Extractor, Places, Tolerances
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.settings import PercolateSettings, QuantifySettings
 from unbraid.statistics.curves import FEWEST_POINTS
+from unbraid.statistics.matches import learned_scores, level_rates, match_rates
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import joined, list_column, numbers
 from unbraid.tables.features import FeatureFile
@@ -76,15 +76,17 @@ def _read(
 ) -> Readings:
     """Fragments find the peak, and the isotopes are read there. In a DDA run the isotopes must find it."""
     is_dda, isotopes = extractor.store.metadata["acquisition"] == "dda", assays.isotopes()
-    ms2, ms1 = (Optics(scale, scale.bell(ppm), anchored) for ppm in (extractor.shape.ms2_ppm, extractor.shape.ms1_ppm))
+    ms2, ms1 = (
+        Tolerances(scale, scale.kernel_ppm(ppm), anchored) for ppm in (extractor.shape.ms2_ppm, extractor.shape.ms1_ppm)
+    )
     first = extractor.extract(extractor.fragment_tasks(assays, places), assays, places, ms2, CENTRINGS)
     if not is_dda:
         places = Places(first.time, 0 * places.reach, first.mobility, 0 * places.slack)
     tasks = extractor.isotope_tasks(places, np.flatnonzero(first.sought | is_dda))
     second = extractor.extract(tasks, isotopes, places, ms1, CENTRINGS * is_dda)
-    late = np.abs(second.time - expected.time) / expected.reach
-    along = np.abs(second.mobility / np.maximum(expected.mobility, 1e-9) - 1) * (expected.mobility > 0)
-    along /= np.hypot(expected.slack, 0.3 * extractor.shape.mobility + 1e-9)
+    time_offset = np.abs(second.time - expected.time) / expected.reach
+    mobility_offset = np.abs(second.mobility / np.maximum(expected.mobility, 1e-9) - 1) * (expected.mobility > 0)
+    mobility_offset /= np.hypot(expected.slack, 0.3 * extractor.shape.mobility + 1e-9)
     evidence = [*fragment_evidence(assays, first.measures, ms2.ppm), *ion_evidence(isotopes, second.measures, ms1.ppm)]
     channels = np.concatenate([first.measures, second.measures], axis=1)[..., [AREA, NOISE, AGREEMENT]]
     channels[:, :FRAGMENTS][(assays.ions == 0) | ~first.sought[:, None]] = np.nan
@@ -95,7 +97,9 @@ def _read(
         second.time,
         second.mobility,
         peak_widths(*shaped, extractor.shape.seconds),
-        np.column_stack([*evidence, late, late**2, along, along**2]).astype(np.float32),
+        np.column_stack([*evidence, time_offset, time_offset**2, mobility_offset, mobility_offset**2]).astype(
+            np.float32
+        ),
         channels,
     )
 
@@ -234,7 +238,7 @@ def quantify(
     matched = int(numbers(rows["accepted"]).sum()) - len(own.entry)
     counts = {"sought": len(rows), "identified": len(own.entry), "matched": matched}
     summary |= (
-        counts | _summary(extractor) | {"anchors": len(anchors.entry), "ppm": round(scale.bell(shape.ms2_ppm), 2)}
+        counts | _summary(extractor) | {"anchors": len(anchors.entry), "ppm": round(scale.kernel_ppm(shape.ms2_ppm), 2)}
     )
     summary["fragment_ppm"] = round(float(np.median(scale.by_mz.values)), 2)
     metadata = {"run": run.run, "library": library_fingerprint(entries), "searched": psms is not None, "fdr": fdr}

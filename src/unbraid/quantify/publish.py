@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.exports.matrices import PEPTIDE, PRECURSOR, PROTEIN, matrix_table
 from unbraid.formats.exports.msstats import msstats_lines
 from unbraid.formats.exports.mzidentml import MzIdentML
-from unbraid.quantify.matrices import PRECURSOR, PROTEIN, matrix_table, protein_labels, rolled_up, site_labels
+from unbraid.quantify.matrices import protein_labels, rolled_up, site_labels
 from unbraid.quantify.rows import LibraryRows, SearchRows
 from unbraid.runtime.files import file_stem, written_whole
 from unbraid.runtime.kernels import Array
@@ -28,6 +29,7 @@ LONG_TABLES = ("precursors.tsv", "proteins.tsv", "msstats.csv")
 MATRICES = tuple(f"matrices/{level}.tsv" for level in ("precursors", "peptides", "proteins", "sites"))
 FILES = ("precursors.parquet", *LONG_TABLES, *MATRICES)
 OUTPUTS = (*FILES, "mzidentml")
+ROW_ORDER = [("Protein.Group", "ascending"), ("Precursor.Id", "ascending")]
 
 
 class Study(NamedTuple):
@@ -50,7 +52,7 @@ def _write_matrices(paths: list[Path], study: Study) -> tuple[Array, Array, dict
     known, settings = study.rows.known, study.metadata["settings"]
     normalised = study.matrix * study.factors[:, None].astype(np.float32)
     member = np.flatnonzero((numbers(known["Global.Q.Value"]) <= settings["fdr"]) & normalised.any(axis=0))
-    member = member[numbers(pc.sort_indices(known.take(member), [(name, "ascending") for name in PRECURSOR[::8]]))]
+    member = member[numbers(pc.sort_indices(known.take(member), ROW_ORDER))]
     labels = known.take(member)
     peptides, _, by_peptide = rolled_up(labels, ["Stripped.Sequence"], member, normalised)
     proteins, group, by_protein = rolled_up(labels, ["Protein.Group"], member, normalised)
@@ -60,7 +62,7 @@ def _write_matrices(paths: list[Path], study: Study) -> tuple[Array, Array, dict
     sites, _, by_site = rolled_up(sites, ["Protein.Group", "site", "Modification"], site_member, normalised)
     tables = (
         matrix_table(labels.select(PRECURSOR), study.runs, normalised[:, member]),
-        matrix_table(peptides.select(PRECURSOR[:6]), study.runs, by_peptide),
+        matrix_table(peptides.select(PEPTIDE), study.runs, by_peptide),
         matrix_table(protein_labels(labels, proteins, group), study.runs, by_protein * passing),
         matrix_table(sites.drop_columns("site"), study.runs, by_site),
     )
