@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from made_peaks import random_proteins, write_fasta
 
-from unbraid.chemistry.enzymes import ENZYMES
 from unbraid.chemistry.masses import RESIDUE_MASSES, WATER
 from unbraid.errors import InputError
 from unbraid.open_search import build_index
@@ -16,6 +15,18 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.settings import IndexSettings
 
 LABELS = {"(UniMod:1)": 42.010565, "(UniMod:4)": 57.021464, "(UniMod:21)": 79.966331, "(UniMod:35)": 15.994915}
+SITES = {
+    "trypsin": "(?<=[KR])(?!P)",
+    "trypsin/p": "(?<=[KR])",
+    "lys-c": "(?<=K)(?!P)",
+    "lys-c/p": "(?<=K)",
+    "lys-n": "(?=K)",
+    "arg-c": "(?<=R)(?!P)",
+    "asp-n": "(?=D)",
+    "glu-c": "(?<=[DE])(?!P)",
+    "chymotrypsin": "(?<=[FLWY])(?!P)",
+    "lysarginase": "(?=[KR])",
+}
 
 
 def indexed(folder, proteins, decoy=0, memory=None, **settings):
@@ -40,13 +51,9 @@ def indexed(folder, proteins, decoy=0, memory=None, **settings):
 
 def plain_digest(proteins, enzyme, missed, specific_ends):
     """Peptides of 7 to 20 residues, with I as L, and the proteins of each."""
-    rule, found = ENZYMES[enzyme], {}
+    found = {}
     for number, text in enumerate(proteins):
-        cuts = {
-            at
-            for at in range(1, len(text))
-            if (text[at - 1] in rule.after and text[at] not in rule.not_before) or text[at] in rule.before
-        }
+        cuts = {site.start() for site in re.finditer(SITES[enzyme], text)} - {0, len(text)}
         for begin in range(len(text)):
             for end in range(begin + 7, min(begin + 20, len(text)) + 1):
                 ends = (begin in cuts | {0, 1}) + (end in cuts | {len(text)})
@@ -61,13 +68,13 @@ def plain_digest(proteins, enzyme, missed, specific_ends):
 
 @pytest.mark.parametrize(
     ("enzyme", "specificity", "missed"),
-    [(enzyme, "full", 2) for enzyme in ENZYMES]
+    [(enzyme, "full", 2) for enzyme in SITES]
     + [("trypsin", "full", 0), ("trypsin", "semi", 1), ("trypsin", "none", 8)],
 )
 def test_digestion_equals_a_plain_one(tmp_path, enzyme, specificity, missed):
     proteins = random_proteins(np.random.default_rng(missed), 5)
     proteins += [
-        proteins[0].replace("I", "I" if "L" in ENZYMES[enzyme].after else "L"),
+        proteins[0].replace("I", "I" if "L" in SITES[enzyme] else "L"),
         proteins[1][:50] + "X" + proteins[1][51:],
     ]
     settings = {"enzyme": enzyme, "specificity": specificity, "missed_cleavages": missed, "max_length": 20}

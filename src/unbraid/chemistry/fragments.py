@@ -11,7 +11,7 @@ from unbraid.runtime.kernels import Array, gather_ranges
 MASS_OF_CODE = np.array([RESIDUE_MASSES.get(chr(code), np.nan) for code in range(256)])  # by a letter's byte
 
 
-class Ions(NamedTuple):
+class FragmentTable(NamedTuple):
     """One entry per ion: by peptide, then by bond from the N-terminus, then by series."""
 
     peptide: Array
@@ -20,8 +20,16 @@ class Ions(NamedTuple):
     mz: Array
 
 
-def fragment_ions(start: Array, residue_masses: Array, series: Sequence[tuple[str, int]]) -> Ions:
-    """The ions of each series, such as ("y", 2), for peptides of the residues start[i]:start[i + 1]."""
+Ions = FragmentTable
+
+
+def fragment_ions(start: Array, residue_masses: Array, series: Sequence[tuple[str, int]]) -> FragmentTable:
+    """The ions of every bond of many peptides.
+
+    start: [peptides + 1]; peptide i has the residues start[i]:start[i + 1].
+    residue_masses: [residues], in Da, with modifications included.
+    series: the kinds and charges wanted, such as ("y", 2).
+    """
     length = np.diff(start)
     bonds = np.maximum(length - 1, 0)
     peptide = np.repeat(np.arange(len(length)), bonds)
@@ -33,7 +41,7 @@ def fragment_ions(start: Array, residue_masses: Array, series: Sequence[tuple[st
     prefix = sums[peptide, before]
     mass = {"b": prefix, "y": sums[peptide, -1] - prefix + WATER}
     number = {"b": before, "y": length[peptide] - before}
-    return Ions(
+    return FragmentTable(
         np.repeat(peptide, len(series)),
         np.tile(np.arange(len(series)), len(peptide)),
         np.column_stack([number[kind] for kind, _ in series]).ravel(),

@@ -34,7 +34,11 @@ LABELS = {
 
 
 def inspect_run(path: Path, settings: ConvertSettings = DEFAULTS) -> dict[str, Any]:
-    """What a run is; None for what cannot be told. `problems` would stop its analysis, and `warnings` weaken it."""
+    """What a run is; None for what cannot be told. `problems` would stop its analysis, and `warnings` weaken it.
+
+    path: a run in any format, of which only a few cycles are read.
+    settings: those that `convert` would get.
+    """
     report: dict[str, Any] = dict.fromkeys([*LABELS, "acquisition"])
     report |= {"run": run_name(path), "problems": [], "warnings": []}
     try:

@@ -33,7 +33,12 @@ log = logging.getLogger(__name__)
 def convert(
     run: Path, out: Path, settings: ConvertSettings = DEFAULTS, *, name: str | None = None, threads: int | None = None
 ) -> dict[str, int]:
-    """Stream a run into the run store `out`, and return counts of its lanes, scans and peaks."""
+    """Stream a run into the run store `out`, and return counts of its lanes, scans and peaks.
+
+    run: a run in any format that docs/inputs.md lists. It is only read.
+    name: what the tables will call the run; by default the file's name without its suffix.
+    threads: by default all allowed cores. The store does not depend on it.
+    """
     refuse_overwrite([out], [run, Path(settings.windows) if settings.windows else None])
     name = name or run_name(run)
     with open_source(run) as source:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.chemistry.enzymes import ENZYMES
+from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.peptides.digest import FULLY_SPECIFIC, SPECIFIC_ENDS, sequence_keys
 from unbraid.peptides.forms import Picks, count_mods, spell
@@ -51,7 +51,7 @@ def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, A
     names = pc.binary_join_element_wise(prefix, index.protein_names.take(protein), "")
     mods, shifted = count_mods(picks.mods), picks.shift != 0
     kinds = (mods > 0, (picks.charge == 1) & (settings.specificity != "none"), ragged, shifted)
-    cuts = starts_of(cut_before(spelt.letters, ENZYMES[settings.enzyme]))
+    cuts = starts_of(cut_before(spelt.letters, parse_enzyme(settings.enzyme)))
     evidence = {
         "log_length": np.log(picks.length),
         "missed_cleavages": cuts[start[1:]] - cuts[start[:-1] + 1],

@@ -44,6 +44,9 @@ def _stretches(
 ) -> int:
     """Count by nominal mass the occurrences from `low` to under `high`, and store as many as `found` holds.
 
+    With trypsin and one missed cleavage, *AAK|GGR|CC* has AAK, AAKGGR, GGR, GGRCC and CC: every pair of bounds
+    with at most one cut between them. `by_mass` has a count for each whole dalton.
+
     Returns how many more hold a letter that has no mass.
     """
     count, skipped = 0, 0

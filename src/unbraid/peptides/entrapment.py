@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unbraid.chemistry.enzymes import ENZYMES
+from unbraid.chemistry.enzymes import ANY, parse_enzyme, specific_residues
 from unbraid.formats.fasta import Protein
 from unbraid.peptides.digest import HASH_FACTOR, sequence_keys
 from unbraid.peptides.proteome import among, cut_before, joined
@@ -32,11 +32,13 @@ def shuffled_twins(proteins: Sequence[Protein], settings: IndexSettings) -> list
     A piece is shuffled by its own hash, so a peptide that many proteins share has one twin. Its ends stay, and so do
     the residues that decide where the enzyme cuts.
     """
-    enzyme, letters = ENZYMES[settings.enzyme], joined(proteins)
+    enzyme, letters = parse_enzyme(settings.enzyme), joined(proteins)
     cuts = np.flatnonzero(cut_before(letters, enzyme))
     position, length = cuts[:-1], np.diff(cuts)
-    cutting = among(enzyme.after, letters)
-    movable = ~(cutting | np.roll(cutting, 1) | among(enzyme.before, letters))
+    after, before = (among(residues, letters) for residues in specific_residues(enzyme))
+    movable = ~(after | np.roll(after, 1) | before)
+    if any(len(right) < len(left) < len(ANY) for left, right in enzyme):
+        movable &= ~np.roll(before, -1)
     _shuffle(letters, position, length, sequence_keys(letters, position, length, False), movable)
     text, twins, first = letters.tobytes().decode(), [], 1
     for protein in proteins:

@@ -2,6 +2,9 @@
 
 A site is a slot: 0 is the N-terminus, 1 to n the residues, and n + 1 the C-terminus. Each variable modification of a
 form takes 12 bits, five for its rule (from 1) and seven for its slot, so 0 is the unmodified form.
+
+    rules: 1 is Oxidation@M, 2 is Acetyl@protein-n-term
+    (Acetyl)AM(Oxidation)K   slot 0 has rule 2, slot 2 has rule 1   (2 << 7 | 0) | (1 << 7 | 2) << 12
 """
 
 from typing import NamedTuple
@@ -103,7 +106,14 @@ def list_forms(
     peptide: Array,
     mods: Array,
 ) -> int:
-    """Count the forms of all peptides, stopping soon after `limit`, and store as many as the last three arrays hold."""
+    """Count the forms of all peptides, stopping soon after `limit`, and store as many as the last three arrays hold.
+
+    position, length, flags: [peptides], as in Peptides.
+    mass, peptide, mods: [room]; each form's neutral mass in Da, its peptide's number, and its packed modifications.
+
+    An option is a rule on a slot. With the options a, b and c, and most_mods 2, the forms come as: none, a, ab, ac, b,
+    bc, c. Two options on one slot never join.
+    """
     fixed_mass, delta, needs = chemistry.fixed_mass, chemistry.delta, chemistry.needs
     option_mod = np.empty(MAX_SLOTS * RULE_MASK, np.int64)
     option_delta = np.empty(MAX_SLOTS * RULE_MASK)
@@ -150,7 +160,7 @@ def list_forms(
 
 @leaf
 def weigh(chemistry: Chemistry, letters: Array, first: int, size: int, mods: int, masses: Array) -> None:
-    """Put the residue masses of a target form in `masses`."""
+    """Put in masses[:size] the residue masses, in Da, of the target form letters[first:][:size] with packed `mods`."""
     for site in range(size):
         masses[site] = chemistry.fixed_mass[RESIDUE, letters[unsigned(first + site)]]
     masses[0] += chemistry.fixed_mass[N_TERM, letters[first]]
@@ -163,7 +173,10 @@ def weigh(chemistry: Chemistry, letters: Array, first: int, size: int, mods: int
 
 @leaf
 def accumulate(masses: Array, size: int, decoy: int, prefix: Array) -> float:
-    """Put the mass before each bond of a target, or of its decoy, in `prefix`, and return the peptide's mass."""
+    """Put the mass before each bond of a target, or of its decoy, in `prefix`, and return the peptide's mass.
+
+    masses [1, 2, 3, 4] give the prefix [1, 3, 6]; the decoy, with its inner residues reversed, gives [1, 4, 6].
+    """
     running = prefix[0] = masses[0]
     for bond in range(1, size - 1):
         running += masses[unsigned(size - 1 - bond if decoy else bond)]

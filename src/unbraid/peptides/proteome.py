@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.enzymes import ENZYMES, Enzyme
+from unbraid.chemistry.enzymes import Enzyme, parse_enzyme
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.formats.fasta import Protein
 from unbraid.runtime.kernels import Array, kernel, leaf
@@ -38,9 +38,11 @@ def among(letters: str, text: Array) -> Array:
 
 def cut_before(text: Array, enzyme: Enzyme) -> Array:
     """Whether the enzyme cuts in front of each letter; a stop has a cut on each side."""
-    left, right = text[:-1], text[1:]
-    cut = (among(enzyme.after, left) & ~among(enzyme.not_before, right)) | among(enzyme.before, right)
-    return np.append(False, cut | (left == STOP) | (right == STOP))[: len(text)]
+    cuts = np.zeros((256, 256), bool)  # by the letters on the left and on the right of a bond
+    for left, right in enzyme:
+        cuts[np.ix_(list(left.encode()), list(right.encode()))] = True
+    cuts[STOP, :] = cuts[:, STOP] = True
+    return np.append(False, cuts[text[:-1], text[1:]])[: len(text)]
 
 
 def joined(proteins: Sequence[Protein]) -> Array:
@@ -75,7 +77,7 @@ def _index_words(letters: Array, wanted: Array) -> tuple[Array, Array]:
 
 def make_proteome(proteins: Sequence[Protein], settings: IndexSettings) -> Proteome:
     letters = joined(proteins)
-    bounds = cut_before(letters, ENZYMES[settings.enzyme]).astype(np.uint8)
+    bounds = cut_before(letters, parse_enzyme(settings.enzyme)).astype(np.uint8)
     starts = np.flatnonzero(letters[:-1] == STOP) + 1
     bounds[starts] |= PROTEIN_START
     if settings.clip_methionine:

@@ -73,7 +73,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def resolve_settings(preset: str = "default", config: Path | None = None, **flags: Any) -> Settings:
-    """Later sources win. A flag that is None counts as not given."""
+    """The settings of all stages. Later sources win.
+
+    preset: a name in PRESETS.
+    config: a TOML file of settings.
+    flags: settings by name, as in missed_cleavages=2. One that is None counts as not given.
+    """
     if preset not in PRESETS:
         raise InputError("--preset", f"'{preset}' is not known", f"Choose from {', '.join(PRESETS)}")
     from_file = read_config(config) if config else {}

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Database:
+    """One of: FASTA files, perhaps with foreign proteins for entrapment; a folder from `build_index`; a library."""
+
     fasta: Sequence[Path] = ()
     entrapment_fasta: Sequence[Path] = ()
     index: Path | None = None
