@@ -1,0 +1,214 @@
+"""Measure the figures of docs/benchmarks.md again, and print its tables row by row.
+
+    python benchmarks/figures.py --work build/figures                 # all sections, the most telling first
+    python benchmarks/figures.py real yardstick --work build/figures
+
+Simulated inputs (WORK/inputs/NAME), indexes and finished results are reused, so a stopped call goes on where it was.
+Run `unbraid demo` once before, or the first times include compiling the kernels.
+"""
+
+import argparse
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from scipy.stats import beta
+from workbench import Analysis, Workbench
+
+HERE = Path(__file__).resolve().parent
+Rows = Iterator[list[object]]  # the first is the header
+REAL_RUNS = {
+    "HeLa": ("dia/hela-staggered.mzML", ["human"]),
+    "SWATH": ("dia/swath-hye.mzXML", ["human", "yeast", "ecoli"]),
+    "HEK293, DDA": ("dda/hek293-velos.mzML", ["human"]),
+}
+# The name of an input less its seed, its label, and its options. Minutes are few where a minute costs much.
+ROUGH_RUNS = [
+    ("orb", "Orbitrap", ["--scheme", "orbitrap", "--minutes", 5]),
+    ("pasef", "diaPASEF", ["--scheme", "diapasef", "--minutes", 2]),
+    ("astral", "Astral", ["--scheme", "astral", "--minutes", 2]),
+    ("low", "Orbitrap, `--load 0.05`", ["--scheme", "orbitrap", "--minutes", 5, "--load", 0.05]),
+]
+OTHER_SCHEMES = {"staggered": 2, "scanning": 1, "synchro": 1, "slice": 1}  # and their minutes
+IDENTIFIED = ["Minutes", "Right", "False", "Wrong form", "Protein groups", "False", "CPU s", "Wall s", "Peak GB"]
+
+
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{share:.2%}"
+
+
+def _real(bench: Workbench, label: str, *flags: object, entrapment: bool = False) -> Analysis:
+    run, species = REAL_RUNS[label]
+    name = "-".join([Path(run).stem, *["entrapment"] * entrapment, *(str(flag).lstrip("-") for flag in flags)])
+    fasta = [bench.data / "fasta" / f"{one}.fasta.gz" for one in species]
+    return bench.analysis(name, [bench.data / run], fasta, *flags, entrapment=entrapment)
+
+
+def _peptides(done: Analysis) -> int:
+    return pd.read_parquet(done.out / "precursors.parquet")["Stripped.Sequence"].nunique()
+
+
+def _minutes(sample: Path) -> int:
+    """From the truth, as a linked input may have any length."""
+    return math.ceil(pd.read_csv(sample / "truth.tsv", sep="\t", usecols=["seconds"])["seconds"].max() / 60)
+
+
+def _identified(sample: Path, done: Analysis, score: dict[str, Any]) -> list[object]:
+    shares = [_percent(score.get(name)) for name in ("false_share", "wrong_form_share")]
+    proteins = [score.get("protein_groups", 0), _percent(score.get("false_protein_share"))]
+    cost = [round(done.cpu_seconds), round(done.seconds), f"{done.gigabytes:.1f}"]
+    return [_minutes(sample), score["right"], *shares, *proteins, *cost]
+
+
+def real(bench: Workbench) -> Rows:
+    """Real slices: distinct peptides"""
+    yield ["Run", "At 1%", "At 5%"]
+    for label in REAL_RUNS:
+        yield [label, *(_peptides(_real(bench, label, "--fdr", fdr)) for fdr in (0.01, 0.05))]
+
+
+def entrapment(bench: Workbench) -> Rows:
+    """Real slices with `--entrapment --fdr 0.05`"""
+    yield ["Run", "Targets", "Entrapment hits", "Lower bound", "Combined estimate", "Its 95% counting interval"]
+    for label in ("HeLa", "SWATH"):
+        table = pd.read_csv(_real(bench, label, "--fdr", 0.05, entrapment=True).out / "entrapment.tsv", sep="\t")
+        row = table[(table["Class"] == "all") & (table["Claimed.FDR"] == 0.05)].iloc[0]
+        targets, hits = int(row["Targets"]), int(row["Entrapment"])
+        # Clopper and Pearson's interval, doubled as the estimate is for twins as many as the targets.
+        low, high = beta.ppf(0.025, hits, targets + 1) if hits else 0.0, beta.ppf(0.975, hits + 1, targets)
+        estimates = [f"{row[name]:.1%}" for name in ("Lower.Bound", "Combined.Estimate")]
+        yield [label, targets, hits, *estimates, f"{2 * low:.1%} to {2 * high:.1%}"]
+
+
+def _rough(bench: Workbench, seed: int) -> Rows:
+    yield ["Run", *IDENTIFIED]
+    for name, label, options in ROUGH_RUNS:
+        sample = bench.simulated(f"{name}{seed}", "--rough", "--seed", seed, *options)
+        yield [label, *_identified(sample, *bench.judged(sample))]
+
+
+def yardstick(bench: Workbench) -> Rows:
+    """Simulated with `--rough`, seed 1"""
+    return _rough(bench, 1)
+
+
+def second_seed(bench: Workbench) -> Rows:
+    """Simulated with `--rough`, seed 2"""
+    return _rough(bench, 2)
+
+
+def schemes(bench: Workbench) -> Rows:
+    """Other schemes, simulated with `--rough`, seed 1"""
+    yield ["Scheme", *IDENTIFIED]
+    for scheme, minutes in OTHER_SCHEMES.items():
+        sample = bench.simulated(f"{scheme}1", "--rough", "--scheme", scheme, "--minutes", minutes)
+        yield [scheme, *_identified(sample, *bench.judged(sample))]
+
+
+def presets(bench: Workbench) -> Rows:
+    """Presets on simulated Orbitrap runs, seed 1; the phospho and hla samples are not `--rough`"""
+    yield ["Preset", "Right of the kind sought", "Modified rows not right", "Wrong sites", *IDENTIFIED]
+    cases = [("open", "unexpected"), ("offset", "unexpected"), ("semi", "semi"), ("phospho", ""), ("hla", "")]
+    for preset, kind in cases:
+        options = ["--rough"] if kind else ["--sample", preset]
+        sample = bench.simulated("short1" if kind else f"{preset}1", *options, "--minutes", 2)
+        done, score = bench.judged(sample, preset=preset)
+        sought = score.get("right_by_kind", {}).get(kind, 0) if kind else score["right"]
+        shares = [_percent(score.get(name)) for name in ("not_right_share_of_modified", "wrong_site_share")]
+        yield [f"`{preset}`", sought, *shares, *_identified(sample, done, score)]
+
+
+def _whole_study(score: dict[str, Any]) -> list[object]:
+    shares = [_percent(score.get(name)) for name in ("false_share_of_distinct", "not_right_share_of_matched")]
+    return [score["distinct_precursors"], shares[0], score["matched_rows"], shares[1]]
+
+
+def mix(bench: Workbench) -> Rows:
+    """Three species in six simulated Orbitrap runs, `--rough`, seed 1"""
+    sample = bench.simulated("mixorb1", "--rough", "--sample", "mix", "--minutes", 1)
+    score = bench.judged(sample)[1]
+    bias = score["median_log2_bias"]
+    study = ["Minutes", "Precursors", "False", "Matched rows", "Not right"]
+    yield [*study, "Quantified", "Median log2 error", "Median CV", *(f"Bias, {name}" for name in bias)]
+    figures = [score["quantified"], score["median_abs_log2_error"], f"{score['median_cv']:.1%}", *bias.values()]
+    yield [_minutes(sample), *_whole_study(score), *figures]
+
+
+def cohort(bench: Workbench) -> Rows:
+    """Twelve simulated people in two conditions, `--rough`, seed 1"""
+    sample = bench.simulated("cohort1", "--rough", "--sample", "cohort", "--minutes", 1)
+    score = bench.judged(sample)[1]
+    yield ["Minutes", "Precursors", "False", "Matched rows", "Not right", "Changes found at 5%", "False"]
+    changes = [score.get("changed_right", ""), _percent(score.get("changed_false_share"))]
+    yield [_minutes(sample), *_whole_study(score), *changes]
+
+
+def methods(bench: Workbench) -> Rows:
+    """Methods on the real slices: distinct peptides at 1%"""
+    yield ["`--method`", "HeLa", "SWATH"]
+    for words in ("precursor", "fragment", "cosine", "hybrid --second-pass off"):
+        found = (_real(bench, label, "--method", *words.split()) for label in ("HeLa", "SWATH"))
+        yield [f"`{words}`", *map(_peptides, found)]
+
+
+def _script(bench: Workbench, name: str, *options: object) -> Rows:
+    """The table that another benchmark prints for a short Orbitrap run."""
+    sample, kept = bench.simulated("short1", "--rough", "--minutes", 2), bench.work / "results" / f"{name}.md"
+    if bench.again or not kept.exists():
+        given = ["--run", sample / "run.mzML", "--fasta", sample / "proteins.fasta", "--threads", bench.threads]
+        command = [sys.executable, HERE / f"{name}.py", *map(str, [*given, *options])]
+        kept.write_bytes(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    for line in kept.read_text().splitlines():
+        if line.startswith("| "):
+            yield [cell.strip() for cell in line[1:-1].split("|")]
+
+
+def sage(bench: Workbench) -> Rows:
+    """The search beside Sage, on 2 minutes of simulated Orbitrap data"""
+    return _script(bench, "search", "--open-spectra", 2500)
+
+
+def stages(bench: Workbench) -> Rows:
+    """Each stage in a process of its own, on 2 minutes of simulated Orbitrap data"""
+    return _script(bench, "stages")
+
+
+SECTIONS: dict[str, Callable[[Workbench], Rows]] = {
+    section.__name__.replace("_", "-"): section
+    for section in (real, entrapment, yardstick, second_seed, schemes, presets, mix, cohort, sage, methods, stages)
+}
+
+
+def _print_table(title: str | None, rows: Rows) -> None:
+    print(f"\n### {title}\n", flush=True)
+    for number, row in enumerate(rows):
+        cells = [f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in row]
+        print(f"| {' | '.join(cells)} |" + ("" if number else "\n" + "|---" * len(row) + "|"), flush=True)
+
+
+def main() -> None:
+    data = Path(os.environ.get("UNBRAID_TEST_DATA", HERE.parents[1] / "shared" / "data"))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", help=f"all by default: {', '.join(SECTIONS)}")
+    parser.add_argument("--work", type=Path, default=HERE.parent / "build" / "figures")
+    parser.add_argument("--data", type=Path, default=data, help="the public slices and FASTA files")
+    parser.add_argument("--yardstick", type=Path, default=data.parent / "yardstick", help="the separate simulator")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--again", action="store_true", help="keep inputs and indexes, and analyse them again")
+    given = parser.parse_args()
+    if unknown := [name for name in given.sections if name not in SECTIONS]:
+        parser.error(f"'{unknown[0]}' is no section; choose from {', '.join(SECTIONS)}")
+    bench = Workbench(given.work.resolve(), given.data.resolve(), given.yardstick.resolve(), given.threads, given.again)
+    for folder in ("inputs", "indexes", "results"):
+        (bench.work / folder).mkdir(parents=True, exist_ok=True)
+    for name in given.sections or SECTIONS:
+        _print_table(SECTIONS[name].__doc__, SECTIONS[name](bench))
+
+
+if __name__ == "__main__":
+    main()
