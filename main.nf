@@ -12,6 +12,7 @@ include { buildIndex } from './modules/build_index'
 include { openSearch } from './modules/open_search'
 include { refine } from './modules/refine'
 include { unimodPTM } from './modules/unimod_ptm'
+include { rescore } from './modules/rescore'
 include { percolate } from './modules/percolate'
 include { buildLib } from './modules/build_lib'
 include { importLibrary } from './modules/import_library'
@@ -24,7 +25,7 @@ def flags(study, command) {
     return study.map { checked -> checked.plan.flags[command] }
 }
 
-// One file of each run, in the order in which `unbraid run` takes them, however the tasks finished.
+// [meta, file] of each run, in the order in which `unbraid run` takes them, however the tasks finished.
 // Nothing comes if a run has failed, as the study's tables would lack it.
 def allRuns(perRun, study) {
     return perRun
@@ -32,8 +33,20 @@ def allRuns(perRun, study) {
         .map { rows -> [rows] }
         .combine(study)
         .filter { rows, checked -> rows.size() == checked.runs.size() }
-        .map { rows, _checked -> rows.collect { row -> row[1] } }
+        .map { rows, _checked -> rows }
         .first()
+}
+
+def filesOf(runs) {
+    return runs.map { rows -> rows.collect { row -> row[1] } }
+}
+
+// A study-wide task numbers its files for single runs from 1, in the order of `runs`.
+def byRun(numbered, runs) {
+    return numbered
+        .map { files -> [files] }
+        .combine(runs.map { rows -> [rows] })
+        .flatMap { files, rows -> files.collect { path -> [rows[path.baseName.toInteger() - 1][0], path] } }
 }
 
 def mixed(stages, output) {
@@ -61,9 +74,8 @@ workflow analyse {
     )
     // What only a search gives is an empty list without one.
     stages = [convert.out]
-    stores = convert.out.store.map { meta, store -> [meta, store, []] }
+    stores = convert.out.store.map { meta, store -> [meta, store, [], []] }
     entries = null
-    psms = channel.value([])
     identified = channel.value([])
     tables = channel.value([])
     if (source == 'library') {
@@ -82,19 +94,22 @@ workflow analyse {
         openSearch(demux.out.spectra, index, flags(study, 'open-search'))
         refine(openSearch.out.candidates.join(traced), index, flags(study, 'refine'))
         unimodPTM(refine.out.refined.join(traced), flags(study, 'unimod-ptm'))
-        percolate(allRuns(unimodPTM.out.placed, study), flags(study, 'percolate'))
+        rescore(unimodPTM.out.placed, flags(study, 'rescore'))
+        scored = allRuns(rescore.out.scored, study)
+        percolate(filesOf(scored), flags(study, 'percolate'))
         buildLib(percolate.out.psms, flags(study, 'build-lib'))
-        stages = stages + [trace4d.out, demux.out, openSearch.out, refine.out, unimodPTM.out, percolate.out, buildLib.out]
+        stages = stages + [trace4d.out, demux.out, openSearch.out, refine.out, unimodPTM.out, rescore.out, percolate.out, buildLib.out]
         stages = stages + (source == 'index' ? [] : [buildIndex.out])
-        stores = traced.map { meta, features, store -> [meta, store, features] }
+        stores = traced
+            .join(byRun(percolate.out.run_psms, scored))
+            .map { meta, features, store, psms -> [meta, store, features, psms] }
         entries = buildLib.out.entries
-        psms = percolate.out.psms
         identified = percolate.out.precursors
         tables = percolate.out.reported
     }
-    quantify(stores, entries, psms, flags(study, 'quantify'))
+    quantify(stores, entries, flags(study, 'quantify'))
     mergeQuantities(
-        allRuns(quantify.out.quantities, study),
+        filesOf(allRuns(quantify.out.quantities, study)),
         entries,
         identified,
         study.map { checked -> checked.samplesheet },

@@ -6,9 +6,8 @@ process quantify {
     container "${task.ext.image_prefix}/unbraid-quantify:${workflow.manifest.version}"
 
     input:
-    tuple val(meta), path(store), path(features, arity: '0..*')
+    tuple val(meta), path(store), path(features, arity: '0..*'), path(psms, arity: '0..*')
     path entries
-    path psms, arity: '0..*'
     val flags
 
     output:

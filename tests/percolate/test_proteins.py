@@ -2,8 +2,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from unbraid.percolate.proteins import accessions_and_names, picked_q_values, protein_columns
+from unbraid.percolate.proteins import Links, ProteinGroups, accessions_and_names
 from unbraid.statistics.parsimony import group_proteins
+from unbraid.statistics.picked import picked_pair_q_values, picked_q_values
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -32,6 +33,12 @@ def test_picked_q_values_by_hand():
     )
 
 
+def test_rows_of_one_group_share_the_rate_of_its_winner():
+    group, score = np.array([0, 0, 1, 2, 2, 3]), np.array([9, 8.5, 8, 5, 5, 4])
+    decoy = np.array([False, True, False, False, True, False])
+    assert picked_pair_q_values(group, score, decoy) == pytest.approx([1 / 2, 1 / 2, 1 / 2, 1, 1, 2 / 3])
+
+
 def test_a_group_competes_through_any_of_its_members():
     of_protein = np.array([0, -1, 0, 3, 4, -1, 6, -1, 8, -1])
     score = np.array([5, -np.inf, -np.inf, 6, 9, -np.inf, 8, -np.inf, 7, -np.inf])
@@ -50,16 +57,15 @@ def test_groups_of_targets_and_decoys_alike(prefix):
     proteins = ["ABC", "AB", "ABD", "D", "B", "E", ""]
     psms = pa.table(
         {
-            "sequence": list("1234567"),
-            "modified_sequence": list("1234567"),
-            "run": ["r"] * 7,
-            "score": np.arange(7.0),
             "decoy": [bool(prefix)] * 7,
             "proteins": [[f"{prefix}sp|{letter}|{letter}_X" for letter in letters] for letters in proteins],
             "genes": [["g" if letter in "AB" else "" for letter in letters] for letters in proteins],
         }
     )
-    columns = pa.table(protein_columns(psms, np.arange(7) < 4)).to_pydict()
+    links, peptide, score = Links(), np.arange(7), np.arange(7.0)
+    for part in (slice(0, 2), slice(2, 7)):
+        links.add(peptide[part], psms[part])
+    columns = pa.table(ProteinGroups(links, score, peptide < 4).columns(peptide, score)).to_pydict()
     both = f"{prefix}A;{prefix}B"
     assert columns["protein_group"] == [both, both, both, f"{prefix}D", both, f"{prefix}E", ""]
     assert columns["protein_ids"][0] == f"{both};{prefix}C"

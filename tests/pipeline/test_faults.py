@@ -12,8 +12,8 @@ from unbraid.pipeline.lock import locked
 KILLED_AT = {
     "convert": "store.parquet", "build-index": "index", "trace4d": "features.parquet", "demux": "demux.json",
     "open-search": "candidates.parquet", "refine": "refined.parquet", "unimod-ptm": "placed.parquet",
-    "percolate": "peptides.tsv", "build-lib": "entries.parquet", "quantify": "quantities.parquet",
-    "merge-quantities": "precursors.tsv", "report": "report.html",
+    "rescore": "scored.parquet", "percolate": "peptides.tsv", "build-lib": "entries.parquet",
+    "quantify": "quantities.parquet", "merge-quantities": "precursors.tsv", "report": "report.html",
 }  # fmt: skip
 KILL = """
 import os, signal, sys

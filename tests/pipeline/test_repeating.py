@@ -8,7 +8,7 @@ import pytest
 from commands import published, unbraid
 
 STUDY_WIDE = {"percolate", "build-lib", "quantify", "merge-quantities", "report"}
-SEARCH = {"open-search", "refine", "unimod-ptm", *STUDY_WIDE}
+SEARCH = {"open-search", "refine", "unimod-ptm", "rescore", *STUDY_WIDE}
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""The build-lib stage: consensus entries from a study's matches, or from a user's library, in every format."""
+"""The build-lib stage: consensus entries from a study's matches, in every format."""
 
 import logging
 from contextlib import ExitStack
@@ -17,7 +17,6 @@ from unbraid.formats.libraries import peptidoforms
 from unbraid.formats.libraries.bibliospec import write_blib, write_ssl
 from unbraid.formats.libraries.dlib import write_dlib
 from unbraid.formats.libraries.mzspeclib import write_mzspeclib
-from unbraid.formats.libraries.readers import read_library
 from unbraid.formats.libraries.transition_list import write_library_parquet, write_library_tsv
 from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.runtime.kernels import Array
@@ -134,11 +133,3 @@ def build_lib(
         )
     counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
     return counts | {"interfered_fragments": int(interfered.sum())}
-
-
-def import_library(library: Path, out: Path) -> dict[str, int]:
-    """Check a user's TSV, Parquet, .blib or .dlib once, and write the entries file that quantify reads quickly."""
-    refuse_overwrite([out], [library])
-    entries = read_library(library)
-    write_table(out, LIBRARY, entries, {"source": library.name})
-    return {"precursors": len(entries), "fragments": len(flat_column(entries["fragment_mz"])[1])}

@@ -43,6 +43,8 @@ def _stage_flags(settings: Settings, *, searched: bool) -> dict[str, str]:
         name: [flag for section in stage.sections for flag in _flags(getattr(settings, section))]
         for name, stage in STAGES.items()
     }
+    # The FDR cuts only the study's tables, so another one repeats no rescoring.
+    flags["rescore"] = _flags(replace(settings.percolate, fdr=Settings().percolate.fdr))
     flags["quantify"] += [] if searched else [f"--fdr={settings.percolate.fdr}"]
     return {name: shlex.join(own) for name, own in flags.items()}
 

@@ -151,17 +151,31 @@ def unimod_ptm(
 
 
 @stage("percolate")
-def percolate(
+def rescore(
     settings: Settings,
-    candidates: Annotated[list[Path], input_path("Candidates of each run, from refine or open-search, or .pin files.")],
-    out: Annotated[Path, output_path("Folder for the tables.")],
-    write_pin: Annotated[bool, typer.Option("--write-pin", help="Also write each run as Percolator input.")] = False,
+    candidates: Annotated[Path, input_path("One run's candidates, from unimod-ptm or before, or a .pin file.")],
+    out: Annotated[Path, output_path("Scored matches to write (Parquet).")],
     threads: Threads = None,
 ) -> Counts:
-    """Rescore the candidates of a study, and report PSMs, precursors, peptides and protein groups with q-values."""
+    """Learn a score from one run's targets and decoys, and keep the best candidate of each spectrum."""
+    from unbraid.percolate import rescore_run
+
+    return rescore_run(candidates, out, settings.percolate, threads=threads)
+
+
+@stage("percolate")
+def percolate(
+    settings: Settings,
+    candidates: Annotated[list[Path], input_path("Each run's matches from rescore, its candidates, or .pin files.")],
+    out: Annotated[Path, output_path("Folder for the tables.")],
+    write_pin: Annotated[bool, typer.Option("--write-pin", help="Also write each run as Percolator input.")] = False,
+    run_psms: Annotated[Path | None, path_option("Folder for a small psms file of each run, numbered from 1.")] = None,
+    threads: Threads = None,
+) -> Counts:
+    """Report a study's PSMs, precursors, peptides and protein groups with q-values. Candidates are rescored first."""
     from unbraid.percolate import percolate
 
-    return percolate(candidates, out, settings.percolate, write_pin=write_pin, threads=threads)
+    return percolate(candidates, out, settings.percolate, write_pin=write_pin, run_psms=run_psms, threads=threads)
 
 
 @stage("library")

@@ -1,39 +1,56 @@
 """The error rate that entrapment hits show, beside the claimed one (Wen et al. 2025)."""
 
+from collections import Counter
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.tables.candidates import ENTRAPMENT_PREFIX
-from unbraid.tables.columns import numbers
+from unbraid.tables.columns import numbers, whole
 
 CLAIMS = (0.01, 0.02, 0.05)
-COLUMNS = ["proteins", "fdr_class", "precursor_q"]
+SCHEMA = pa.schema(
+    [
+        ("Class", pa.string()),
+        ("Claimed.FDR", pa.float64()),
+        ("Targets", pa.int64()),
+        ("Entrapment", pa.int64()),
+        ("Lower.Bound", pa.float64()),
+        ("Combined.Estimate", pa.float64()),
+    ]
+)
 
 
-def entrapment_table(precursors: pa.Table, ratio: float, fdr: float) -> pa.Table:
-    """With E entrapment hits, T other targets and a database ratio r: E / (T + E), and E (1 + 1/r) / (T + E).
+class EntrapmentCounts:
+    """Hits and entrapment hits, by class and claimed FDR, summed over runs."""
 
-    `precursors` has a row for each run and target precursor. The table is empty for a search without entrapment.
-    """
-    real = pc.invert(pc.starts_with(pc.list_flatten(precursors["proteins"]), ENTRAPMENT_PREFIX))
-    trapped = (
-        np.bincount(
-            numbers(pc.list_parent_indices(precursors["proteins"].combine_chunks())), numbers(real), precursors.num_rows
-        )
-        == 0
-    )
-    kinds, q = numbers(precursors["fdr_class"]), numbers(precursors["precursor_q"])
-    rows = []
-    for kind in ["all", *sorted(set(kinds) - {"all"})] if ratio else []:
-        for claim in sorted({*CLAIMS, fdr}):
-            hits = trapped[(q <= claim) & ((kinds == kind) | (kind == "all"))]
-            share = float(hits.mean()) if len(hits) else 0.0
-            rows.append(
-                (kind, claim, int((~hits).sum()), int(hits.sum()), round(share, 5), round(share * (1 + 1 / ratio), 5))
-            )
-    names = ["Class", "Claimed.FDR", "Targets", "Entrapment", "Lower.Bound", "Combined.Estimate"]
-    types = [pa.string(), pa.float64(), pa.int64(), pa.int64(), pa.float64(), pa.float64()]
-    return pa.Table.from_pylist(
-        [dict(zip(names, row, strict=True)) for row in rows], pa.schema(zip(names, types, strict=True))
-    )
+    def __init__(self, fdr: float) -> None:
+        self.claims = sorted({*CLAIMS, fdr})
+        self._hits: Counter[tuple[str, float]] = Counter()
+        self._trapped: Counter[tuple[str, float]] = Counter()
+
+    def add(self, precursors: pa.Table) -> None:
+        """`precursors` has a row for each target precursor of a run that passes the loosest claim."""
+        proteins, q = whole(precursors["proteins"]), numbers(precursors["precursor_q"])
+        real = pc.invert(pc.starts_with(proteins.flatten(), ENTRAPMENT_PREFIX))
+        trapped = np.bincount(numbers(pc.list_parent_indices(proteins)), numbers(real), len(precursors)) == 0
+        for kind in {"all", *precursors["fdr_class"].unique().to_pylist()}:
+            in_class = numbers(pc.equal(precursors["fdr_class"], kind)) | (kind == "all")
+            for claim in self.claims:
+                hits = trapped[in_class & (q <= claim)]
+                self._hits[kind, claim] += len(hits)
+                self._trapped[kind, claim] += int(hits.sum())
+
+    def table(self, ratio: float) -> pa.Table:
+        """With E entrapment hits, T other targets and a database ratio r: E / (T + E), and E (1 + 1/r) / (T + E).
+
+        The table is empty for a search without entrapment, whose ratio is 0.
+        """
+        rows = []
+        for kind in ["all", *sorted({kind for kind, _ in self._hits} - {"all"})] if ratio else []:
+            for claim in self.claims:
+                hits, trapped = self._hits[kind, claim], self._trapped[kind, claim]
+                share = trapped / max(hits, 1)
+                rows.append((kind, claim, hits - trapped, trapped, round(share, 5), round(share * (1 + 1 / ratio), 5)))
+        return pa.Table.from_pylist([dict(zip(SCHEMA.names, row, strict=True)) for row in rows], SCHEMA)

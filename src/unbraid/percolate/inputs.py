@@ -2,6 +2,8 @@
 
 import re
 import zlib
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
@@ -20,7 +22,7 @@ from unbraid.statistics.siblings import Siblings
 from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, HOST_COLUMNS, PLACEMENT_FIELDS, with_placements
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import read_table
+from unbraid.tables.parquet import open_table, read_rows, reading
 
 CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS)]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
@@ -29,15 +31,19 @@ CHARGE_FLAG = re.compile(r"(?:charge_?|z=?)(\d{1,2})(?:_or_more)?", re.IGNORECAS
 
 
 class Run(NamedTuple):
+    """Each array has a value for each candidate."""
+
     name: str
-    candidates: pa.Table  # the declared columns
+    candidates: Callable[[Array], pa.Table]  # the CARRIED columns of some rows, which are read only when asked for
+    pair: Array
     evidence: dict[str, Array]  # finite
     fixed_name: str
     fixed: Array
-    contest: Contest
+    competition: Contest
     entrapment_ratio: float = 0.0
     is_multiplexed: bool = False
     siblings: Siblings | None = None
+    warnings: Sequence[str] = ()
 
 
 def read_runs(path: Path) -> list[Run]:
@@ -50,31 +56,44 @@ def _fixed_score(values: Array) -> Array:
     return finite(np.where(np.isnan(values), -np.inf, values))
 
 
+def _carried(path: Path, rows: Array) -> pa.Table:
+    with open_table(path, CANDIDATES)[0] as file, reading(path, CANDIDATES):
+        wanted = np.zeros(file.metadata.num_rows, bool)
+        wanted[rows] = True
+        table = read_rows(file, wanted, [name for name in CARRIED if name in file.schema_arrow.names])
+    return with_placements(table).take(np.cumsum(wanted)[rows] - 1)
+
+
 def _candidates_run(path: Path) -> Run:
-    table, metadata = read_table(path, CANDIDATES)
-    remedy = "Make it with `unbraid open-search` or `unbraid refine`"
-    if missing := [key for key in ("run", "evidence", "fixed_score") if key not in metadata]:
-        raise InputError(path, f"its metadata lacks {', '.join(missing)}", remedy)
-    fixed_name = metadata["fixed_score"]
-    names = list(dict.fromkeys([*metadata["evidence"], fixed_name]))
-    if missing := [name for name in names if name not in table.column_names]:
-        raise InputError(path, f"it lacks the evidence columns {', '.join(missing)}", remedy)
-    evidence = {name: finite(numbers(table[name].cast(pa.float32(), safe=False))) for name in names}
-    contest = Contest(group_numbers(table, ["contest"]), numbers(table["decoy"]))
-    fixed, siblings = _fixed_score(numbers(table[fixed_name])), None
-    if set(HOST_COLUMNS) <= set(table.column_names):
-        siblings = Siblings.of(*(numbers(table[name]) for name in ("pair", *HOST_COLUMNS)))
-    return Run(
-        metadata["run"],
-        with_placements(table).select(CARRIED),
-        evidence,
-        fixed_name,
-        fixed,
-        contest,
-        metadata.get("entrapment_ratio", 0.0),
-        metadata.get("acquisition") == "dia",
-        siblings,
-    )
+    file, metadata = open_table(path, CANDIDATES)
+    stored, remedy = file.schema_arrow.names, "Make it with `unbraid open-search` or `unbraid refine`"
+
+    def column(name: str) -> pa.ChunkedArray:
+        return file.read([name], use_threads=False)[name]
+
+    with file, reading(path, CANDIDATES):
+        if missing := [key for key in ("run", "evidence", "fixed_score") if key not in metadata]:
+            raise InputError(path, f"its metadata lacks {', '.join(missing)}", remedy)
+        fixed_name = metadata["fixed_score"]
+        names = list(dict.fromkeys([*metadata["evidence"], fixed_name]))
+        if missing := [name for name in names if name not in stored]:
+            raise InputError(path, f"it lacks the evidence columns {', '.join(missing)}", remedy)
+        pair, siblings = numbers(column("pair")), None
+        if set(HOST_COLUMNS) <= set(stored):
+            siblings = Siblings.of(pair, *(numbers(column(name)) for name in HOST_COLUMNS))
+        return Run(
+            metadata["run"],
+            partial(_carried, path),
+            pair,
+            {name: finite(numbers(column(name).cast(pa.float32(), safe=False))) for name in names},
+            fixed_name,
+            _fixed_score(numbers(column(fixed_name))),
+            Contest(group_numbers(pa.table({"contest": column("contest")}), ["contest"]), numbers(column("decoy"))),
+            metadata.get("entrapment_ratio", 0.0),
+            metadata.get("acquisition") == "dia",
+            siblings,
+            metadata.get("warnings", ()),
+        )
 
 
 def _twin_key(sequence: str) -> int:
@@ -145,10 +164,10 @@ def _pin_candidates(pin: Pin) -> pa.Table:
     )
 
 
-def _best_feature(features: dict[str, Array], contest: Contest) -> tuple[str, Array]:
+def _best_feature(features: dict[str, Array], competition: Contest) -> tuple[str, Array]:
     """The feature, as it is or negated, that accepts the most targets."""
     choices = [(name, sign) for name in features for sign in (1, -1)]
-    name, sign = max(choices, key=lambda choice: contest.merit(_fixed_score(choice[1] * features[choice[0]])))
+    name, sign = max(choices, key=lambda choice: competition.merit(_fixed_score(choice[1] * features[choice[0]])))
     return name if sign > 0 else f"-{name}", _fixed_score(sign * features[name])
 
 
@@ -165,15 +184,18 @@ def _pin_runs(path: Path) -> list[Run]:
     runs = []
     for number, name in enumerate(names):
         rows = np.flatnonzero(source == number)
-        contest = Contest(group_numbers(keys.take(rows), ["scan", "mass"]), pin.decoy[rows])
+        competition = Contest(group_numbers(keys.take(rows), ["scan", "mass"]), pin.decoy[rows])
         features = {feature: values[rows] for feature, values in pin.features.items()}
         evidence = {feature: finite(values) for feature, values in features.items()}
-        runs.append(Run(name, candidates.take(rows), evidence, *_best_feature(features, contest), contest))
+        own = candidates.take(rows)
+        runs.append(
+            Run(name, own.take, numbers(own["pair"]), evidence, *_best_feature(features, competition), competition)
+        )
     return runs
 
 
 def as_pin(run: Run) -> Pin:
-    table, spectrum = run.candidates, run.contest.spectrum
+    table, spectrum = run.candidates(np.arange(len(run.pair))), run.competition.spectrum
     charge = numbers(table["charge"])
     measured, calculated = (
         (numbers(table[mz]) - PROTON) * charge + PROTON for mz in ("precursor_mz", "theoretical_mz")
@@ -182,7 +204,7 @@ def as_pin(run: Run) -> Pin:
     measured = np.where(np.isnan(measured), calculated, measured)[np.unique(spectrum, return_index=True)[1]][spectrum]
     scan, own = numbers(table["spectrum"]), numbers(table["spectrum"]) == numbers(table["contest"])
     return Pin(
-        run.contest.decoy,
+        run.competition.decoy,
         np.where(own, scan, scan.max(initial=0) + 1 + spectrum),
         measured,
         calculated,

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from unbraid.runtime.kernels import gather_ranges, starts_of
 from unbraid.tables.candidates import accessions
-from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
+from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 
 COLUMNS = [
@@ -14,7 +14,7 @@ COLUMNS = [
     "mod_sites", "mod_names", "mod_probabilities", "proteins", "protein_starts", "genes", "protein_group",
     "precursor_q",
 ]  # fmt: skip
-SAME_SHIFT = 0.004  # unnamed shifts this close to the next are one row
+SAME_SHIFT = 0.004  # in Da, a few ppm of a peptide: unnamed shifts this close to the next are one row
 
 
 def _residues(precursors: pa.Table, row: np.ndarray, site: np.ndarray) -> pa.Array:
@@ -22,27 +22,37 @@ def _residues(precursors: pa.Table, row: np.ndarray, site: np.ndarray) -> pa.Arr
     return pa.array(text_bytes(precursors["sequence"])[start[row] + site - 1].view("S1")).cast(pa.string())
 
 
-def shift_table(precursors: pa.Table) -> pa.Table:
-    """A row for each shift among the precursors, the commonest first. RT.Shift is from the unmodified peptide."""
+def shifted_precursors(precursors: pa.Table) -> pa.Table:
+    """What `shift_table` needs of one run's precursors. RT.Shift is from the unmodified peptide, in minutes."""
     shift, time = numbers(precursors["mass_shift"]), numbers(precursors["time"]) / 60
-    peptide, plain_time = group_numbers(precursors, ["run", "sequence"]), np.full(len(shift), np.nan)
+    peptide, plain_time = group_numbers(precursors, ["sequence"]), np.full(len(shift), np.nan)
     plain = (shift == 0) & (numbers(pc.list_value_length(precursors["mod_sites"])) == 0)
     plain_time[peptide[plain][::-1]] = time[plain][::-1]
-    rows = np.flatnonzero(shift)[np.argsort(shift[shift != 0], kind="stable")]
-    names = precursors["shift_name"].take(rows)
-    unnamed = numbers(pc.match_substring_regex(names, r"^([+-][\d.]+)?$"))
-    cluster = np.cumsum(np.diff(shift[rows], prepend=-np.inf) > SAME_SHIFT)
-    first_name = pc.replace_substring_regex(names, r" \| .*", "")
-    table = pa.table(
+    rows = np.flatnonzero(shift)
+    return pa.table(
         {
-            "Name": pc.if_else(unnamed, "", first_name),
-            "cluster": np.where(unnamed, cluster, np.rint(shift[rows])),
-            "Other.Names": pc.replace_substring_regex(names, r"^[^|]*(\| )?", ""),
+            "names": precursors["shift_name"].take(rows),
             "UniMod": precursors["shift_unimod"].take(rows),
             "Mass": shift[rows],
             "residue": _residues(precursors, rows, numbers(precursors["shift_site"])[rows]),
             "RT.Shift": pa.array(time[rows] - plain_time[peptide[rows]], from_pandas=True),
         }
+    )
+
+
+def shift_table(shifted: pa.Table) -> pa.Table:
+    """A row for each shift among the `shifted_precursors` of all runs, the commonest first."""
+    table = shifted.sort_by("Mass").combine_chunks()
+    names, shift = table["names"], numbers(table["Mass"])
+    unnamed = numbers(pc.match_substring_regex(names, r"^([+-][\d.]+)?$"))
+    cluster = np.cumsum(np.diff(shift, prepend=-np.inf) > SAME_SHIFT)
+    table = with_columns(
+        table,
+        {
+            "Name": pc.if_else(unnamed, "", pc.replace_substring_regex(names, r" \| .*", "")),
+            "cluster": np.where(unnamed, cluster, np.rint(shift)),
+            "Other.Names": pc.replace_substring_regex(names, r"^[^|]*(\| )?", ""),
+        },
     )
     keys, sums = (
         ["Name", "cluster"],

@@ -4,12 +4,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.runtime.kernels import Array
-from unbraid.statistics.fdr import q_values
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.statistics.parsimony import group_proteins
+from unbraid.statistics.picked import picked_q_values
 from unbraid.tables.candidates import DECOY_PREFIX, UNIPROT, accessions
-from unbraid.tables.columns import joined_by_owner, numbers, whole
-from unbraid.tables.groups import best_rows, group_numbers
+from unbraid.tables.columns import list_column, numbers, whole
+from unbraid.tables.numbering import Numbering
+
+COLUMNS = ["sequence", "decoy", "proteins", "genes"]
+HEADERS = pa.schema([("header", pa.string()), ("gene", pa.string()), ("decoy", pa.bool_())])
 
 
 def accessions_and_names(headers: pa.Array) -> tuple[pa.Array, pa.Array]:
@@ -18,78 +21,94 @@ def accessions_and_names(headers: pa.Array) -> tuple[pa.Array, pa.Array]:
     return accessions(headers), pc.if_else(pc.equal(names, headers), "", names)
 
 
-def picked_q_values(score: Array, of_protein: Array) -> Array:
-    """The q-value of each group, from its score (-inf for none). Proteins 2i and 2i + 1 are a target and its decoy.
+class Links:
+    """Which peptide lies in which protein, as numbers. The text of each header is held once."""
 
-    A group drops out, with a q-value of 1, if the twin of any of its proteins is in a better group. Decoys win ties.
+    def __init__(self) -> None:
+        self._numbering = Numbering(HEADERS.names)
+        self._headers = [HEADERS.empty_table()]
+        self._links = [np.empty((2, 0), np.int32)]
+
+    def add(self, peptide: Array, matches: pa.Table) -> None:
+        """`peptide` has the study's number for the peptide of each match."""
+        proteins, genes = whole(matches["proteins"]), whole(matches["genes"])
+        row = numbers(pc.list_parent_indices(proteins))
+        listed = pa.table([proteins.flatten(), genes.flatten(), matches["decoy"].take(row)], schema=HEADERS)
+        known, header = self._numbering.count, self._numbering.of(listed)
+        distinct, first = np.unique(header, return_index=True)
+        self._headers.append(listed.take(first[distinct >= known]))
+        self._links.append(np.array([peptide[row], header], np.int32))
+
+    def gathered(self) -> tuple[Array, Array, pa.Table]:
+        """The peptide and the header of each link, and the table of headers."""
+        peptide, header = np.concatenate(self._links, axis=1)
+        return peptide, header, pa.concat_tables(self._headers).combine_chunks()
+
+
+class TextLists:
+    """For each of `count` owners, its distinct texts, empty ones left out. Owner owner[i] has texts[text[i]]."""
+
+    def __init__(self, owner: Array, text: Array, texts: pa.Array, count: int) -> None:
+        encoded = texts.dictionary_encode()
+        filled = numbers(pc.not_equal(texts, ""))[text]
+        owner, text = owner[filled], numbers(encoded.indices)[text[filled]]
+        first = np.sort(np.unique(owner.astype(np.int64) * len(texts) + text, return_index=True)[1])
+        self._texts, self._text = encoded.dictionary, text[first[np.argsort(owner[first], kind="stable")]]
+        self._start = starts_of(np.bincount(owner[first], minlength=count))
+
+    def joined(self, owners: Array) -> pa.Array:
+        """The texts of each of `owners`, joined by semicolons."""
+        counts = self._start[owners + 1] - self._start[owners]
+        texts = self._texts.take(self._text[gather_ranges(self._start[owners], counts)])
+        return pc.binary_join(list_column(starts_of(counts), texts), ";")
+
+
+class ProteinGroups:
+    """Groups are formed once for the study, and scored by their best unique peptide in each run and over all.
+
+    best_score: (peptides,) each peptide's best score in the study.
+    confident: (peptides,) whether it passes study-wide.
     """
-    members = np.flatnonzero(of_protein >= 0)
-    twin_group = of_protein[members ^ 1]
-    own, twin = score[of_protein[members]], np.where(twin_group >= 0, score[twin_group], -np.inf)
-    picked = np.isfinite(score)
-    picked[of_protein[members[np.where(members % 2, twin > own, twin >= own)]]] = False
-    q = np.ones(len(score))
-    q[picked] = q_values(score[picked], np.flatnonzero(picked) % 2 == 1)
-    return q
 
+    def __init__(self, links: Links, best_score: Array, confident: Array) -> None:
+        peptide, header, headers = links.gathered()
+        listed, gene, decoy = (whole(headers[name]) for name in HEADERS.names)
+        bare = pc.if_else(decoy, pc.replace_substring_regex(listed, f"^{DECOY_PREFIX}", ""), listed)
+        # Proteins 2i and 2i + 1 are a target and its decoy, in order of name.
+        names = bare.unique().sort()
+        protein_count = 2 * len(names)
+        protein = (2 * numbers(pc.index_in(bare, names)).astype(np.int64) + numbers(decoy))[header]
+        distinct = np.unique(peptide.astype(np.int64) * protein_count + protein, return_index=True)[1]
+        peptide, header, protein = peptide[distinct], header[distinct], protein[distinct]
+        self._grouping = group_proteins(peptide.astype(np.int64), protein, confident, protein_count)
+        # The extra group at the end stands for peptides that name no protein.
+        self._group = np.where(self._grouping.of_peptide < 0, protein_count, self._grouping.of_peptide)
+        self._study_q = self._group_q(np.arange(len(best_score)), best_score)
 
-def _joined(owner: Array, text: pa.Array, count: int) -> pa.Array:
-    """For each of `count` owners, its distinct texts joined by semicolons, empty ones left out."""
-    table = pa.table({"owner": owner, "text": text}).filter(pc.not_equal(text, ""))
-    table = table.take(np.unique(group_numbers(table, ["owner", "text"]), return_index=True)[1]).sort_by("owner")
-    return joined_by_owner(numbers(table["owner"]), whole(table["text"]), count, ";")
+        accession, name = accessions_and_names(bare)
+        accession = pc.if_else(decoy, pc.binary_join_element_wise(DECOY_PREFIX, accession, ""), accession)
+        self._accessions = TextLists(peptide, header, accession, len(confident))
+        self._loci = TextLists(peptide, header, pc.if_else(pc.equal(gene, ""), accession, gene), len(confident))
+        member = np.unique(protein, return_index=True)[1]
+        member = member[self._grouping.of_protein[protein[member]] >= 0]
+        self._of_group = {
+            column: TextLists(self._grouping.of_protein[protein[member]], header[member], texts, protein_count + 1)
+            for column, texts in (("protein_group", accession), ("group_names", name), ("group_genes", gene))
+        }
 
+    def _group_q(self, peptide: Array, score: Array) -> Array:
+        unique = self._grouping.unique[peptide]
+        best = np.full(len(self._grouping.of_protein) + 1, -np.inf)
+        np.maximum.at(best, self._group[peptide[unique]], score[unique])
+        return picked_q_values(best, self._grouping.of_protein)
 
-def protein_columns(psms: pa.Table, confident: Array) -> dict[str, Array | pa.Array]:
-    """Groups are formed once for the study, and scored by their best unique peptide in each run and over all."""
-    score, decoy = numbers(psms["score"]), numbers(psms["decoy"])
-    peptide = group_numbers(psms, ["sequence", "decoy"])
-    peptide_count = int(peptide.max(initial=-1)) + 1
-    # A form with a protein-terminal modification can have fewer proteins than its peptide, so every form is read.
-    forms = best_rows(group_numbers(psms, ["modified_sequence", "decoy"]), score)
-    listed, genes = (psms[name].take(forms).combine_chunks() for name in ("proteins", "genes"))
-    row = forms[numbers(pc.list_parent_indices(listed))]
-    bare = pc.if_else(
-        decoy[row], pc.replace_substring_regex(listed.flatten(), f"^{DECOY_PREFIX}", ""), listed.flatten()
-    )
-    headers = bare.unique().sort()
-    protein_count = 2 * len(headers)
-    protein = 2 * numbers(pc.index_in(bare, headers)).astype(np.int64) + decoy[row]
-    _, links = np.unique(peptide[row] * protein_count + protein, return_index=True)
-    link_peptide, link_protein = peptide[row[links]], protein[links]
-    is_confident = np.bincount(peptide[confident], minlength=peptide_count) > 0
-    grouping = group_proteins(link_peptide, link_protein, is_confident, protein_count)
-
-    # The extra group at the end stands for peptides that name no protein.
-    group = np.where(grouping.of_peptide < 0, protein_count, grouping.of_peptide)[peptide]
-
-    def group_q(rows: Array) -> Array:
-        unique = rows[grouping.unique[peptide[rows]]]
-        best = np.full(protein_count + 1, -np.inf)
-        np.maximum.at(best, group[unique], score[unique])
-        return picked_q_values(best, grouping.of_protein)[group[rows]]
-
-    run, run_q = group_numbers(psms, ["run"]), np.ones(len(psms))
-    for rows in np.split(np.argsort(run, kind="stable"), np.bincount(run).cumsum()[:-1]):
-        run_q[rows] = group_q(rows)
-
-    accession, name = (text.take(link_protein // 2) for text in accessions_and_names(headers))
-    accession = pc.if_else(link_protein % 2 == 1, pc.binary_join_element_wise(DECOY_PREFIX, accession, ""), accession)
-    gene = genes.flatten().take(links)
-    members, member_link = np.unique(link_protein, return_index=True)
-    member_link = member_link[grouping.of_protein[members] >= 0]
-
-    def of_group(text: pa.Array) -> pa.Array:
-        owner = grouping.of_protein[link_protein[member_link]]
-        return pa.DictionaryArray.from_arrays(group, _joined(owner, text.take(member_link), protein_count + 1))
-
-    loci = _joined(link_peptide, pc.if_else(pc.equal(gene, ""), accession, gene), peptide_count)
-    return {
-        "protein_ids": pa.DictionaryArray.from_arrays(peptide, _joined(link_peptide, accession, peptide_count)),
-        "protein_group": of_group(accession),
-        "group_names": of_group(name),
-        "group_genes": of_group(gene),
-        "proteotypic": pc.match_substring_regex(loci, "^[^;]+$").take(peptide),
-        "protein_group_q": run_q,
-        "global_protein_group_q": group_q(np.arange(len(psms))),
-    }
+    def columns(self, peptide: Array, score: Array) -> dict[str, Array | pa.Array]:
+        """For all matches of one run, given the study's number of each one's peptide."""
+        group = self._group[peptide]
+        return {
+            "protein_ids": self._accessions.joined(peptide),
+            **{column: texts.joined(group) for column, texts in self._of_group.items()},
+            "proteotypic": pc.match_substring_regex(self._loci.joined(peptide), "^[^;]+$"),
+            "protein_group_q": self._group_q(peptide, score)[group],
+            "global_protein_group_q": self._study_q[group],
+        }

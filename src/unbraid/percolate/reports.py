@@ -57,14 +57,18 @@ def _count_in_groups(groups: pa.Table, rows: pa.Table) -> pa.Array:
     return pa.array(np.bincount(numbers(index), minlength=len(groups)))
 
 
+def _targets(psms: pa.Table) -> pa.Table:
+    return psms.filter(pc.invert(psms["decoy"]))
+
+
 def target_precursors(psms: pa.Table, fdr: float) -> pa.Table:
     """The best match of each target precursor of a run that passes."""
-    return _passing(psms.filter(pc.invert(psms["decoy"])), "precursor", fdr, "modified_sequence", "charge")
+    return _passing(_targets(psms), "precursor", fdr, "modified_sequence", "charge")
 
 
 def report_tables(psms: pa.Table, fdr: float) -> dict[str, pa.Table]:
     """The accepted targets of a run at each level, by the name of their file."""
-    targets = psms.drop_columns(["residue_masses", "fragment_intensity"]).filter(pc.invert(psms["decoy"]))
+    targets = _targets(psms.select([name for name in psms.column_names if not pa.types.is_list(psms[name].type)]))
     precursors = _passing(targets, "precursor", fdr, "modified_sequence", "charge")
     peptides = _passing(targets, "peptide", fdr, "sequence")
     groups = _passing(targets.filter(pc.not_equal(targets["protein_group"], "")), "protein_group", fdr, "protein_group")

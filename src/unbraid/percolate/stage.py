@@ -1,95 +1,57 @@
-"""The percolate stage: score each run, estimate error rates over the study, and publish the tables."""
+"""The percolate stage: score the runs that are not yet scored, and publish the study's tables."""
 
-import logging
-import math
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from unbraid.errors import InputError
 from unbraid.formats.exports import pin
-from unbraid.percolate import entrapment, modifications
-from unbraid.percolate.inputs import Run, as_pin, read_runs
-from unbraid.percolate.proteins import protein_columns
-from unbraid.percolate.reports import report_tables, target_precursors
+from unbraid.percolate.inputs import as_pin, read_runs
+from unbraid.percolate.publishing import OUTPUTS, REPORTS, write_tables
+from unbraid.percolate.scoring import write_scored
+from unbraid.percolate.study import ScoredRun
 from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, written_whole
 from unbraid.runtime.progress import track
 from unbraid.runtime.resources import available_threads, map_in_order
-from unbraid.settings import PercolateSettings
-from unbraid.statistics.fdr import rate_columns
-from unbraid.statistics.rescore import rescore
-from unbraid.tables.columns import numbers
-from unbraid.tables.parquet import Metadata, table_writer, write_table
-from unbraid.tables.precursors import PRECURSORS
-from unbraid.tables.psms import PSMS
-from unbraid.tables.tsv import write_tsv
-
-REPORTS = ("psms", "precursors", "peptides", "proteins")
-OUTPUTS = (
-    "psms.parquet",
-    "precursors.parquet",
-    *(f"{name}.tsv" for name in (*REPORTS, "mass_shifts", "sites", "entrapment")),
-)
-STUDY_COLUMNS = ["run", "sequence", "modified_sequence", "charge", "decoy", "fdr_class", "score", "proteins", "genes"]
-log = logging.getLogger(__name__)
+from unbraid.settings import PercolateSettings, flag_of
+from unbraid.tables.parquet import is_format, open_table
+from unbraid.tables.psms import SCORED
 
 
-class ScoredRun(NamedTuple):
-    source: Path
-    matches: Path  # the best candidate of each spectrum, set aside on disk until the study's error rates are known
-    pin: Path | None
-    summary: Metadata
+def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) -> ScoredRun:
+    file, metadata = open_table(path, SCORED)
+    file.close()
+    if write_pin:
+        raise InputError(path, "it is scored, and --write-pin needs all candidates", "Give the run's candidates file")
+    for name, value in metadata["settings"].items():
+        if (wanted := getattr(settings, name, value)) != value:
+            cause = f"it was scored with {flag_of(name)} {value}, and {wanted} is asked for"
+            raise InputError(path, cause, "Give `unbraid rescore` and `unbraid percolate` the same settings")
+    return ScoredRun(path, path, metadata["summary"])
 
 
-def _score_run(run: Run, settings: PercolateSettings, threads: int) -> tuple[pa.Table, Metadata]:
-    pair = numbers(run.candidates["pair"])
-    score, kind, fallback = rescore(
-        list(run.evidence.values()), run.fixed, run.contest, pair, settings, threads=threads, siblings=run.siblings
-    )
-    winners, allowance = run.contest.winners(score), settings.homology_allowance * run.is_multiplexed
-    matches = run.candidates.take(winners).append_column("score", pa.array(score[winners]))
-    matches = matches.append_column("run", pa.repeat(run.name, len(matches)))
-    for name, values in rate_columns(matches, "", allowance).items():
-        matches = matches.append_column(name, pa.array(values))
-    return matches, {
-        "run": run.name,
-        "spectra": len(winners),
-        "targets": int(np.count_nonzero(~run.contest.decoy[winners])),
-        "scoring": kind,
-        "fixed_score": run.fixed_name,
-        "fallback": fallback,
-        "homology_allowance": allowance,
-        "entrapment_ratio": run.entrapment_ratio,
-    }
-
-
-def _score_runs(
+def _scored_runs(
     paths: Sequence[Path], scratch: Path, settings: PercolateSettings, write_pin: bool, threads: int | None
 ) -> list[ScoredRun]:
     threads_per_file = max((threads or available_threads()) // len(paths), 1)
 
     def score_file(number: int) -> list[ScoredRun]:
+        if is_format(paths[number], SCORED):
+            return [_already_scored(paths[number], settings, write_pin)]
         scored = []
         for part, run in enumerate(read_runs(paths[number])):
-            matches, summary = _score_run(run, settings, threads_per_file)
             stored = scratch / f"{number}-{part}.parquet"
-            pq.write_table(matches, stored)
+            summary = write_scored(run, stored, settings, threads_per_file)
             if pin_path := stored.with_suffix(".pin") if write_pin else None:
                 pin.write_pin(pin_path, run.name, as_pin(run))
-            scored.append(ScoredRun(paths[number], stored, pin_path, summary))
+            scored.append(ScoredRun(paths[number], stored, summary, pin_path))
         return scored
 
     runs: dict[str, ScoredRun] = {}
-    # Sums inside BLAS depend on its thread count.
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
         for scored in track(map_in_order(score_file, range(len(paths)), threads), "Rescoring", len(paths)):
             for run in scored:
                 if (other := runs.setdefault(run.summary["run"], run)) is not run:
@@ -98,74 +60,21 @@ def _score_runs(
     return list(runs.values())
 
 
-def _study_columns(runs: list[ScoredRun], fdr: float) -> pa.Table:
-    study = pa.concat_tables(pq.ParquetFile(run.matches).read(STUDY_COLUMNS, use_threads=False) for run in runs)
-    rates = rate_columns(study, "global_", max(run.summary["homology_allowance"] for run in runs))
-    return pa.table(rates | protein_columns(study, rates["global_peptide_q"] <= fdr))
-
-
-def _log_run(summary: Metadata, fdr: float) -> None:
-    run, needed = summary["run"], math.ceil(1 / fdr)
-    if summary["spectra"] == 0:
-        log.warning("%s: no spectrum has a candidate. Check that the run is no blank and the FASTA fits it.", run)
-        return
-    if summary["fallback"]:
-        log.warning("%s: ranked by the fixed score %s, as %s.", run, summary["fixed_score"], summary["fallback"])
-    if summary["precursors"]:
-        counts = ", ".join(f"{summary[name]:,} {name}" for name in REPORTS)
-        log.info("%s: %s at %g%% FDR", run, counts.replace("psms", "PSMs"), 100 * fdr)
-        if summary["proteins"] == 0:
-            log.warning("%s: no protein group passes, as at least %d must stand clear of the decoys.", run, needed)
-        return
-    found = f"only {summary['targets']} spectra match a target" if summary["targets"] < needed else "fewer do here"
-    log.warning(
-        "%s: no precursor passes. As the FDR is (decoys + 1) / targets, at least %d targets must stand clear of the "
-        "decoys to reach %g, and %s. Raise --fdr for a short run; otherwise check the FASTA and the search settings.",
-        *(run, needed, fdr, found),
-    )
-
-
-def _write_tables(runs: list[ScoredRun], settings: PercolateSettings, paths: dict[str, Path]) -> None:
-    """Write every table, and add each run's counts to its summary."""
-    study, first = _study_columns(runs, settings.fdr), 0
-    metadata = {"settings": asdict(settings), "runs": [run.summary for run in runs]}
-    reports: dict[str, list[pa.Table]] = {name: [] for name in REPORTS}
-    accepted, tested = [], []
-    with table_writer(paths["psms.parquet"], PSMS, metadata) as writer:
-        for run in runs:
-            matches = pq.ParquetFile(run.matches).read(use_threads=False)
-            parts = matches, study.slice(first, len(matches))
-            psms = PSMS.table({name: part[name] for part in parts for name in part.column_names})
-            writer.write_table(psms)
-            first += len(matches)
-            for name, table in report_tables(psms, settings.fdr).items():
-                reports[name].append(table)
-                run.summary[name] = len(table)
-            loosest = target_precursors(psms, max(*entrapment.CLAIMS, settings.fdr))
-            tested.append(loosest.select(entrapment.COLUMNS))
-            accepted.append(
-                loosest.select(modifications.COLUMNS).filter(numbers(loosest["precursor_q"]) <= settings.fdr)
-            )
-            _log_run(run.summary, settings.fdr)
-    precursors = pa.concat_tables(accepted).combine_chunks()
-    write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(precursors))
-    write_tsv(paths["sites.tsv"], modifications.site_table(precursors))
-    ratio = max(run.summary["entrapment_ratio"] for run in runs)
-    write_tsv(paths["entrapment.tsv"], entrapment.entrapment_table(pa.concat_tables(tested), ratio, settings.fdr))
-    write_table(paths["precursors.parquet"], PRECURSORS, pa.concat_tables(reports["precursors"]), metadata)
-    for name, tables in reports.items():
-        write_tsv(paths[f"{name}.tsv"], pa.concat_tables(tables))
-
-
 def percolate(
     candidates: Sequence[Path],
     out: Path,
     settings: PercolateSettings = PercolateSettings(),
     *,
     write_pin: bool = False,
+    run_psms: Path | None = None,
     threads: int | None = None,
 ) -> dict[str, int]:
-    """Rescore candidates files or Percolator .pin files, and write the study's tables into the folder `out`.
+    """Estimate the error rates and protein groups of a study, and write its tables into the folder `out`.
+
+    candidates: candidates files or Percolator .pin files, which are rescored first, or scored files.
+    write_pin: also write each run as Percolator input.
+    run_psms: a folder that gets 1.parquet, 2.parquet and so on, in the order of the runs. Each holds the matches that
+        pass in its run, which is all that `quantify` needs of psms.parquet.
 
     Returns the numbers of runs and spectra, and of rows in the psms, precursors, peptides and proteins reports.
     """
@@ -173,15 +82,18 @@ def percolate(
         raise InputError("percolate", "no input was given", "Give candidates files or .pin files")
     for path in candidates:
         require_file(path)
-    refuse_overwrite([out / name for name in OUTPUTS], candidates)
     with ExitStack() as publishing:
-        partials = {name: publishing.enter_context(written_whole(out / name)) for name in OUTPUTS}
+
+        def unfinished(paths: Sequence[Path]) -> list[Path]:
+            refuse_overwrite(paths, candidates)
+            return [publishing.enter_context(written_whole(path)) for path in paths]
+
+        tables = dict(zip(OUTPUTS, unfinished([out / name for name in OUTPUTS]), strict=True))
         scratch = Path(publishing.enter_context(tempfile.TemporaryDirectory(prefix=".percolate.", dir=out)))
-        runs = _score_runs(candidates, scratch, settings, write_pin, threads)
-        for run in runs:
-            if run.pin:
-                path = out / (file_stem(run.summary["run"]) + ".pin")
-                refuse_overwrite([path], candidates)
-                run.pin.replace(publishing.enter_context(written_whole(path)))
-        _write_tables(runs, settings, partials)
+        runs = _scored_runs(candidates, scratch, settings, write_pin, threads)
+        pins = {run.pin: out / f"{file_stem(run.summary['run'])}.pin" for run in runs if run.pin}
+        for written, path in zip(pins, unfinished(list(pins.values())), strict=True):
+            written.replace(path)
+        own_files = unfinished([run_psms / f"{number + 1}.parquet" for number in range(len(runs))] if run_psms else [])
+        write_tables(runs, settings, tables, own_files, scratch, threads)
     return {"runs": len(runs)} | {name: sum(run.summary[name] for run in runs) for name in ("spectra", *REPORTS)}

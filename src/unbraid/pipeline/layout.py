@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from unbraid.build_lib import OUTPUTS as LIBRARY_FILES
-from unbraid.percolate.stage import OUTPUTS as PERCOLATE_FILES
+from unbraid.percolate.publishing import OUTPUTS as PERCOLATE_FILES
 from unbraid.quantify import FILES as QUANTITY_FILES
 from unbraid.quantify import identifications_file
 

@@ -13,7 +13,7 @@ from unbraid.convert import convert
 from unbraid.demux import demux
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.open_search import build_index, open_search
-from unbraid.percolate import percolate
+from unbraid.percolate import percolate, rescore_run
 from unbraid.pipeline.checks import window_tables
 from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
@@ -74,35 +74,40 @@ class Plan:
         return Step("build-index", None, [*fasta, *foreign], [index], (own, len(foreign)), work)
 
     def _search(self, run: str, index: Path) -> Iterator[Step]:
-        store, features, spectra, candidates, refined, placed = (
+        store, features, spectra, candidates, refined, placed, scored = (
             self.layout.of_run(run, table)
-            for table in ("store", "features", "spectra", "candidates", "refined", "placed")
+            for table in ("store", "features", "spectra", "candidates", "refined", "placed", "scored")
         )
         mzml, settings = self.layout.pseudo(run), self.settings
+        # The FDR cuts only the study's tables, so another one repeats no rescoring.
+        scoring = replace(settings.percolate, fdr=Settings().percolate.fdr)
         stages: list[tuple[str, Callable[..., dict[str, int]], list[Path], list[Path], object]] = [
             ("trace4d", trace4d, [store], [features], settings.trace),
             ("demux", partial(demux, mzml=mzml), [features, store], [spectra, mzml], settings.demux),
             ("open-search", open_search, [spectra, index], [candidates], settings.search),
             ("refine", refine, [candidates, features, store, index], [refined], settings.refine),
             ("unimod-ptm", unimod_ptm, [refined, features, store], [placed], settings.ptm),
+            ("rescore", rescore_run, [placed], [scored], scoring),
         ]
         for stage, function, inputs, outputs, own in stages:
             work = partial(function, *inputs, outputs[0], own, threads=self.threads)
             yield Step(stage, run, inputs, outputs, own, work)
 
     def _identification(self) -> Iterator[Step]:
-        placed = [self.layout.of_run(name, "placed") for name in self.names]
+        scored, run_psms = ([self.layout.of_run(name, table) for name in self.names] for table in ("scored", "psms"))
         folder, tables = self.layout.of_study("search"), self.layout.search_tables()
 
-        def rescore() -> dict[str, int]:
+        def identify() -> dict[str, int]:
             shutil.rmtree(folder, ignore_errors=True)
-            counts = percolate(placed, folder, self.settings.percolate, threads=self.threads)
-            for table in tables:
-                with written_whole(table) as unfinished:
-                    shutil.move(folder / table.name, unfinished)
+            counts = percolate(scored, folder, self.settings.percolate, run_psms=folder, threads=self.threads)
+            places = {table.name: table for table in tables}
+            places |= {f"{number}.parquet": path for number, path in enumerate(run_psms, 1)}
+            for name, place in places.items():
+                with written_whole(place) as unfinished:
+                    shutil.move(folder / name, unfinished)
             return counts
 
-        yield Step("percolate", None, placed, [*tables, folder], self.settings.percolate, rescore)
+        yield Step("percolate", None, scored, [*tables, *run_psms, folder], self.settings.percolate, identify)
         psms, own = self.layout.out / "psms.parquet", self.settings.library
         work = partial(build_lib, psms, self.layout.out / "library", own, threads=self.threads)
         yield Step("build-lib", None, [psms], self.layout.library(), own, work)
@@ -112,7 +117,7 @@ class Plan:
         quantities = [self.layout.of_run(name, "quantities") for name in self.names]
         for name, result in zip(self.names, quantities, strict=True):
             store = self.layout.of_run(name, "store")
-            more = {"psms": out / "psms.parquet", "features": self.layout.of_run(name, "features")} if searched else {}
+            more = {table: self.layout.of_run(name, table) for table in ("psms", "features")} if searched else {}
             work = partial(quantify, store, entries, result, own, fdr=fdr, threads=self.threads, **more)
             yield Step("quantify", name, [store, entries, *more.values()], [result], (own, fdr), work)
         precursors = self.layout.of_study("search") / "precursors.parquet" if searched else None

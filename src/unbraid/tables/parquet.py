@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -75,6 +75,13 @@ def open_table(path: Path, form: TableFormat) -> tuple[pq.ParquetFile, Metadata]
     return file, form.check(path, (file.metadata.metadata or {}).get(METADATA_KEY.encode()), file.schema_arrow)
 
 
+def is_format(path: Path, form: TableFormat) -> bool:
+    """Whether a file declares this format, of whatever version."""
+    with suppress(pa.ArrowInvalid, OSError, KeyError, ValueError):
+        return bool(json.loads((pq.read_metadata(path).metadata or {})[METADATA_KEY.encode()])["format"] == form.name)
+    return False
+
+
 def read_table(path: Path, form: TableFormat, columns: list[str] | None = None) -> tuple[pa.Table, Metadata]:
     file, metadata = open_table(path, form)
     with file, reading(path, form):
@@ -99,12 +106,12 @@ def write_table(path: Path, form: TableFormat, table: pa.Table, metadata: Metada
         writer.write_table(table)
 
 
-def read_rows(file: pq.ParquetFile, wanted: Array) -> pa.Table:
+def read_rows(file: pq.ParquetFile, wanted: Array, columns: list[str] | None = None) -> pa.Table:
     """The rows of a mask, reading only the row groups that hold one."""
-    parts, first = [file.schema_arrow.empty_table()], 0
+    parts, first = [file.schema_arrow.empty_table().select(columns or file.schema_arrow.names)], 0
     for group in range(file.num_row_groups):
         inside = wanted[first : first + file.metadata.row_group(group).num_rows]
         if inside.any():
-            parts.append(file.read_row_group(group, use_threads=False).filter(inside))
+            parts.append(file.read_row_group(group, columns, use_threads=False).filter(inside))
         first += len(inside)
     return pa.concat_tables(parts).combine_chunks().replace_schema_metadata()

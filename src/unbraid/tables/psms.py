@@ -1,6 +1,8 @@
-"""The best candidate of every spectrum in a study, decoys included, with its error rates and protein group.
+"""The best candidate of every spectrum, decoys included, with its error rates.
 
-The metadata gives the `settings` (`fdr` among them), and under `runs` how each run was scored.
+A scored file holds one run, and in its metadata the `settings` and a `summary` of how the run was scored. A psms file
+adds what only the study can tell; its metadata gives the `settings` (`fdr` among them) and the summaries of its `runs`.
+No row group of a psms file holds two runs.
 """
 
 import pyarrow as pa
@@ -9,6 +11,22 @@ from unbraid.tables.candidates import CANDIDATES, PLACEMENT_FIELDS
 from unbraid.tables.parquet import TableFormat
 
 LEVELS = ("psm", "precursor", "peptidoform", "peptide")
+RATE_COLUMNS = [f"{level}_{rate}" for level in LEVELS for rate in ("q", "pep")]
+
+SCORED = TableFormat(
+    "scored",
+    1,
+    "rescore",
+    pa.schema(
+        [
+            ("run", pa.string()),
+            *CANDIDATES.schema,
+            *PLACEMENT_FIELDS,
+            ("score", pa.float64()),  # 0 at the median decoy of the run; higher is better
+            *[(name, pa.float64()) for name in RATE_COLUMNS],
+        ]
+    ),
+)
 
 PSMS = TableFormat(
     "psms",
@@ -16,16 +34,8 @@ PSMS = TableFormat(
     "percolate",
     pa.schema(
         [
-            ("run", pa.string()),
-            *CANDIDATES.schema,
-            *PLACEMENT_FIELDS,
-            ("score", pa.float64()),  # 0 at the median decoy of the run; higher is better
-            *[
-                (f"{scope}{level}_{rate}", pa.float64())
-                for scope in ("", "global_")
-                for level in LEVELS
-                for rate in ("q", "pep")
-            ],
+            *SCORED.schema,
+            *[(f"global_{name}", pa.float64()) for name in RATE_COLUMNS],
             ("protein_ids", pa.string()),  # accessions of all the peptide's proteins; lists are joined by semicolons
             ("protein_group", pa.string()),
             ("group_names", pa.string()),

@@ -1,0 +1,68 @@
+"""The step for each run: score its candidates, and keep the winner of each competition with its error rates."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from unbraid.errors import InputError
+from unbraid.percolate.inputs import Run, read_runs
+from unbraid.runtime.files import refuse_overwrite, require_file
+from unbraid.runtime.resources import available_threads
+from unbraid.settings import PercolateSettings
+from unbraid.statistics.fdr import rate_columns
+from unbraid.statistics.rescore import rescore
+from unbraid.tables.columns import with_columns
+from unbraid.tables.parquet import Metadata, table_writer
+from unbraid.tables.psms import SCORED
+
+
+def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int) -> Metadata:
+    """Returns the run's summary."""
+    score, kind, fallback = rescore(
+        list(run.evidence.values()),
+        run.fixed,
+        run.competition,
+        run.pair,
+        settings,
+        threads=threads,
+        siblings=run.siblings,
+    )
+    winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
+    matches = with_columns(run.candidates(winners), {"score": score[winners], "run": pa.repeat(run.name, len(winners))})
+    matches = with_columns(matches, rate_columns(matches, "", allowance))
+    summary = {
+        "run": run.name,
+        "spectra": len(winners),
+        "targets": int(np.count_nonzero(~run.competition.decoy[winners])),
+        "scoring": kind,
+        "fixed_score": run.fixed_name,
+        "fallback": fallback,
+        "homology_allowance": allowance,
+        "entrapment_ratio": run.entrapment_ratio,
+    }
+    if run.warnings:
+        summary["warnings"] = list(run.warnings)
+    scoring_settings = {name: value for name, value in asdict(settings).items() if name != "fdr"}
+    with table_writer(out, SCORED, {"settings": scoring_settings, "summary": summary}, compression="lz4") as writer:
+        writer.write_table(matches.select(SCORED.schema.names).cast(SCORED.schema))
+    return summary
+
+
+def rescore_run(
+    candidates: Path, out: Path, settings: PercolateSettings = PercolateSettings(), *, threads: int | None = None
+) -> dict[str, int]:
+    """Score one run's candidates file or .pin file, and write the scored file `out`, which `percolate` takes.
+
+    `settings.fdr` plays no part here. Returns the numbers of spectra with a match, and of those won by a target.
+    """
+    require_file(candidates)
+    refuse_overwrite([out], [candidates])
+    run, *others = read_runs(candidates)
+    if others:
+        raise InputError(candidates, f"it holds {1 + len(others)} runs", "Give it to `unbraid percolate`")
+    with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
+        summary = write_scored(run, out, settings, threads or available_threads())
+    return {name: summary[name] for name in ("spectra", "targets")}
