@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.chemistry.fragments import Ions
+from unbraid.chemistry.fragments import FragmentTable
 from unbraid.formats.libraries.entries import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES
@@ -35,7 +35,7 @@ def consensus_intensities(spectra: Array, peptide: Array, replicates: Array) -> 
     return np.where(middle > 0, middle, faint), interfered & (agreed >= FEWEST_FRAGMENTS)
 
 
-def _distinct_peaks(ions: Ions, rows: Array) -> Array:
+def _distinct_peaks(ions: FragmentTable, rows: Array) -> Array:
     """Two ions of one m/z were credited with the same peak. Keep the likelier: the lower charge, then y before b."""
     rows = rows[np.lexsort((ions.mz[rows], ions.peptide[rows]))]
     mz = ions.mz[rows]
@@ -45,7 +45,7 @@ def _distinct_peaks(ions: Ions, rows: Array) -> Array:
     return rows[order[np.unique(peak[order], return_index=True)[1]]]
 
 
-def chosen_fragments(ions: Ions, intensity: Array, charge: Array, most: int) -> Fragments:
+def chosen_fragments(ions: FragmentTable, intensity: Array, charge: Array, most: int) -> Fragments:
     """The strongest ions of each entry."""
     usable = (intensity > 0) & (ions.number >= SHORTEST_ION) & (ION_CHARGE[ions.series] <= charge[ions.peptide])
     rows = _distinct_peaks(ions, np.flatnonzero(usable))
