@@ -7,8 +7,11 @@ from unbraid.formats.libraries.entries import FEWEST_FRAGMENTS, SHORTEST_ION, Fr
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES
 
-REPLICATES, SPARSE_IONS = 5, 10
+REPLICATES = 5  # a budget: the best runs whose spectra are joined
+# The rest are empirical, set on simulated studies.
+SPARSE_IONS = 10  # a spectrum with fewer agreed ions keeps those that one run saw
 SAME_PEAK_PPM = 10.0
+# An ion is interfered with if in some run it has this many times its median share, and this share of the spectrum.
 INTERFERED_EXCESS, NOTABLE_SHARE = 4.0, 0.05
 ION_TYPE, ION_CHARGE = (np.array(values) for values in zip(*ION_SERIES, strict=True))
 
@@ -17,6 +20,7 @@ def consensus_intensities(spectra: Array, peptide: Array, replicates: Array) -> 
     """The median share of each ion, and whether another peptide's signal swells it in some run.
 
     `spectra` has a row for each replicate and a column for each ion. `replicates` counts each peptide's filled rows.
+    `peptide` gives the peptide of each column.
     """
     shares = np.empty_like(spectra)
     for share, spectrum in zip(shares, spectra, strict=True):

@@ -55,9 +55,11 @@ def sightings(path: Path, fdr: float) -> tuple[Sightings, list[str], Array]:
         table = table.append_column("row", pa.array(first + np.arange(len(table))))
         passing = np.fmin(numbers(table["precursor_q"]), numbers(table["global_precursor_q"])) <= fdr
         table = table.filter(passing)
-        table = table.take(best_rows(group_numbers(table, [*SEEN[:3], "decoy"]), numbers(table["score"])))
+        table = table.take(
+            best_rows(group_numbers(table, ["run", "modified_sequence", "charge", "decoy"]), numbers(table["score"]))
+        )
         name = joined(table["modified_sequence"], " ", table["charge"])
-        parts.append(table.drop_columns(SEEN[1:3]).append_column("name", name))
+        parts.append(table.drop_columns(["modified_sequence", "charge"]).append_column("name", name))
     table = pa.concat_tables(parts)
     decoys = table.filter(pc.field("decoy") & (pc.field("global_precursor_q") <= fdr))
     decoy_runs = np.bincount(group_numbers(decoys, ["name"]), numbers(decoys["precursor_q"]) <= fdr)

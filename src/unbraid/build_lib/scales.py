@@ -8,8 +8,8 @@ from unbraid.runtime.kernels import Array
 from unbraid.statistics.curves import FEWEST_POINTS, fit_curve, group_medians
 from unbraid.statistics.robust import robust_spread
 
-GOOD_OVERLAP = 200
-OUTLIER_DEVIATIONS = 5.0
+GOOD_OVERLAP = 200  # shared peptides that fix a curve well (empirical)
+OUTLIER_DEVIATIONS = 5.0  # further from the other runs than this, a match is taken for another peak
 
 
 def aligned(run: Array, key: Array, value: Array) -> tuple[Array, list[int]]:

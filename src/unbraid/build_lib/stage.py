@@ -4,6 +4,7 @@ import logging
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
 from unbraid.formats.libraries import peptidoforms
 from unbraid.formats.libraries.bibliospec import write_blib, write_ssl
 from unbraid.formats.libraries.dlib import write_dlib
+from unbraid.formats.libraries.entries import Fragments
 from unbraid.formats.libraries.mzspeclib import write_mzspeclib
 from unbraid.formats.libraries.transition_list import write_library_parquet, write_library_tsv
 from unbraid.runtime.files import refuse_overwrite, written_whole
@@ -29,7 +31,7 @@ from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS
 from unbraid.tables.parquet import Metadata, open_table, write_table
 from unbraid.tables.psms import PSMS
 
-PRIOR_DECOYS = 2
+PRIOR_DECOYS = 2  # added to both sides of a ratio of counts, so that a class with few decoys keeps its PEPs
 ENTRIES = "entries.parquet"
 OUTPUTS = (ENTRIES, *(f"library.{suffix}" for suffix in ("tsv", "parquet", "blib", "dlib", "mzSpecLib.txt", "ssl")))
 log = logging.getLogger(__name__)
@@ -87,6 +89,43 @@ def _publish(out: Path, entries: pa.Table, best: pa.Table, metadata: Metadata, t
         list(map_in_order(lambda at: writers[at](partials[at]), range(len(OUTPUTS)), threads))
 
 
+def _fragments(psms: Path, seen: Sightings, best: pa.Table, most: int) -> tuple[Fragments, int]:
+    """The strongest ions of each entry's consensus spectrum, and how many ions were removed as interfered."""
+    start, masses = flat_column(best["residue_masses"])
+    ions = fragment_ions(start, masses, ION_SERIES)
+    spectra, replicates = replicate_spectra(psms, seen, np.diff(start), REPLICATES)
+    intensity, interfered = consensus_intensities(spectra, ions.peptide, replicates)
+    return chosen_fragments(ions, intensity * ~interfered, numbers(best["charge"]), most), int(interfered.sum())
+
+
+def _identity(best: pa.Table) -> dict[str, Any]:
+    return {
+        **{name: best[name] for name in ("modified_sequence", "sequence", "charge", "proteotypic")},
+        **{name: pc.fill_null(best[name], "") for name in PROTEIN_FIELDS},
+        "mz": best["theoretical_mz"],
+        "protein_start": leading_starts(best),
+        **_modifications(best),
+    }
+
+
+def _confidence(seen: Sightings, best: pa.Table, passing: Array, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
+    runs = np.bincount(seen.entry[seen.in_run], minlength=len(best))
+    allowance = max((run.get("homology_allowance", 0.0) for run in search.get("runs", ())), default=0.0)
+    pep = entry_peps(numbers(best["global_precursor_pep"]), runs, passing, decoy_runs, allowance)
+    return {"q": best["global_precursor_q"], "protein_q": best["global_protein_group_q"], "runs": runs, "pep": pep}
+
+
+def _log_library(precursors: int, left_out: int, fewest_fragments: int) -> None:
+    if precursors + left_out == 0:
+        log.warning("The library is empty, as no precursor passes the study-wide FDR.")
+        return
+    log.log(
+        logging.INFO if precursors else logging.WARNING,
+        "Library: %d precursors; %d more have under %d usable fragments and are left out",
+        *(precursors, left_out, fewest_fragments),
+    )
+
+
 def build_lib(
     psms: Path, out: Path, settings: LibrarySettings = LibrarySettings(), *, threads: int | None = None
 ) -> dict[str, int]:
@@ -96,40 +135,26 @@ def build_lib(
     fragments removed as interfered.
     """
     refuse_overwrite([out / name for name in OUTPUTS], [psms])
-    file, metadata = open_table(psms, PSMS)
+    file, search = open_table(psms, PSMS)
     file.close()
-    fdr = metadata["settings"]["fdr"]
+    fdr = search["settings"]["fdr"]
     seen, runs, decoy_runs = sightings(psms, fdr)
     best = described(psms, seen.row[best_rows(seen.entry, seen.score)])
-    start, masses = flat_column(best["residue_masses"])
-    ions = fragment_ions(start, masses, ION_SERIES)
-    spectra, replicates = replicate_spectra(psms, seen, np.diff(start), REPLICATES)
-    intensity, interfered = consensus_intensities(spectra, ions.peptide, replicates)
-    fragments = chosen_fragments(ions, intensity * ~interfered, numbers(best["charge"]), settings.library_max_fragments)
-    sizes = np.bincount(fragments.entry, minlength=len(best))
-    passing = numbers(best["global_precursor_q"]) <= fdr
+    fragments, interfered = _fragments(psms, seen, best, settings.library_max_fragments)
+    sizes, passing = np.bincount(fragments.entry, minlength=len(best)), numbers(best["global_precursor_q"]) <= fdr
     listed = passing & (sizes >= settings.library_min_fragments)
-    columns = {name: best[name] for name in ("modified_sequence", "sequence", "charge", "proteotypic")}
-    columns |= {name: pc.fill_null(best[name], "") for name in PROTEIN_FIELDS}
-    columns |= {"mz": best["theoretical_mz"], "q": best["global_precursor_q"]}
-    columns |= {"protein_q": best["global_protein_group_q"], "listed": listed, "protein_start": leading_starts(best)}
-    found = np.bincount(seen.entry[seen.in_run], minlength=len(best))
-    allowance = max((run.get("homology_allowance", 0.0) for run in metadata.get("runs", ())), default=0.0)
-    pep = entry_peps(numbers(best["global_precursor_pep"]), found, passing, decoy_runs, allowance)
-    columns |= {"runs": found, "pep": pep}
     entries = LIBRARY.table(
-        columns | _positions(seen, best, runs) | _modifications(best) | fragments.columns(len(best))
+        {
+            **_identity(best),
+            **_confidence(seen, best, passing, decoy_runs, search),
+            **_positions(seen, best, runs),
+            **fragments.columns(len(best)),
+            "listed": listed,
+        }
     )
     _publish(out, entries, best, {"fdr": fdr, "settings": asdict(settings)}, threads)
 
     precursors, left_out = int(listed.sum()), int((passing & ~listed).sum())
-    if not passing.any():
-        log.warning("The library is empty, as no precursor passes the study-wide FDR.")
-    else:
-        log.log(
-            logging.INFO if precursors else logging.WARNING,
-            "Library: %d precursors; %d more have under %d usable fragments and are left out",
-            *(precursors, left_out, settings.library_min_fragments),
-        )
+    _log_library(precursors, left_out, settings.library_min_fragments)
     counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
-    return counts | {"interfered_fragments": int(interfered.sum())}
+    return counts | {"interfered_fragments": interfered}

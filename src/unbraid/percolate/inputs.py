@@ -2,10 +2,10 @@
 
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path, PureWindowsPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ from unbraid.statistics.siblings import Siblings
 from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, HOST_COLUMNS, PLACEMENT_FIELDS, with_placements
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import open_table, read_rows, reading
+from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
 
 CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS)]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
@@ -43,7 +43,7 @@ class Run(NamedTuple):
     entrapment_ratio: float = 0.0
     is_multiplexed: bool = False
     siblings: Siblings | None = None
-    warnings: Sequence[str] = ()
+    notes: Mapping[str, Any] = {}  # what later stages need of the candidates' metadata; it joins the run's summary
 
 
 def read_runs(path: Path) -> list[Run]:
@@ -62,6 +62,11 @@ def _carried(path: Path, rows: Array) -> pa.Table:
         wanted[rows] = True
         table = read_rows(file, wanted, [name for name in CARRIED if name in file.schema_arrow.names])
     return with_placements(table).take(np.cumsum(wanted)[rows] - 1)
+
+
+def _notes(metadata: Metadata) -> Metadata:
+    notes = {name: value for name, value in metadata.get("settings", {}).items() if name in ("fixed_mods", "labels")}
+    return notes | ({"warnings": metadata["warnings"]} if metadata.get("warnings") else {})
 
 
 def _candidates_run(path: Path) -> Run:
@@ -92,7 +97,7 @@ def _candidates_run(path: Path) -> Run:
             metadata.get("entrapment_ratio", 0.0),
             metadata.get("acquisition") == "dia",
             siblings,
-            metadata.get("warnings", ()),
+            _notes(metadata),
         )
 
 

@@ -42,9 +42,8 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
         "fallback": fallback,
         "homology_allowance": allowance,
         "entrapment_ratio": run.entrapment_ratio,
+        **run.notes,
     }
-    if run.warnings:
-        summary["warnings"] = list(run.warnings)
     scoring_settings = {name: value for name, value in asdict(settings).items() if name != "fdr"}
     with table_writer(out, SCORED, {"settings": scoring_settings, "summary": summary}, compression="lz4") as writer:
         writer.write_table(matches.select(SCORED.schema.names).cast(SCORED.schema))

@@ -25,7 +25,15 @@ def _greedy_cover(
     left: Array,
     owner: Array,
 ) -> None:
-    """Again and again, give the protein with the most peptides `left` all of them. `order` has the largest first."""
+    """Again and again, give the protein with the most peptides `left` all of them. `order` has the largest first.
+
+    Protein p has peptides[protein_start[p]:protein_start[p + 1]], and `peptide_start` and `proteins` list the same
+    links by peptide.
+    left: (proteins,) how many of their peptides have no owner yet.
+    owner: (peptides,) the result, -1 at first.
+
+    With A = {1, 2, 3}, B = {2, 3} and C = {3, 4}, A takes 1, 2 and 3. Then B has none left, and C takes 4.
+    """
     for most in range(left[order[0]], 0, -1):
         for protein in order:
             if protein_start[protein + 1] - protein_start[protein] < most:
@@ -62,6 +70,8 @@ def group_proteins(peptide: Array, protein: Array, confident: Array, protein_cou
 
     Confident peptides alone shape the first groups, so that a chance match cannot split one. Other peptides join one
     of those where they can, and form groups of their own otherwise.
+
+    peptide, protein: (links,) numbers from 0. confident: (peptides,) whether each passes.
     """
     of_peptide, of_protein = np.full(len(confident), -1), np.full(protein_count, -1)
     _add_groups(peptide[confident[peptide]], protein[confident[peptide]], of_peptide, of_protein)

@@ -71,7 +71,7 @@ def reading(path: Path, form: TableFormat) -> Iterator[None]:
 def open_table(path: Path, form: TableFormat) -> tuple[pq.ParquetFile, Metadata]:
     require_file(path)
     with reading(path, form):
-        file = pq.ParquetFile(path, page_checksum_verification=True)
+        file = pq.ParquetFile(path, page_checksum_verification=True, pre_buffer=False)
     return file, form.check(path, (file.metadata.metadata or {}).get(METADATA_KEY.encode()), file.schema_arrow)
 
 

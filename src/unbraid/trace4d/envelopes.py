@@ -11,19 +11,27 @@ from unbraid.raw.shape import mobility_scale
 from unbraid.runtime.kernels import Array, kernel
 from unbraid.trace4d.traces import Traces
 
-MOST_ISOTOPES = 6
+MOST_ISOTOPES = 6  # a budget; later ones are faint in peptides under 5 kDa
+# The other constants are empirical, set on simulated runs and checked on real slices.
 # How far an isotope may lie from where it is expected, as a squared distance in standard errors.
 GROUPING_DISTANCE, REMOVAL_DISTANCE = 14.0, 25.0
 # A feature is an isotope, and no precursor, if envelopes that begin below it explain this share of its height.
 EXPLAINED_SHARE = 0.45
+LATER_ISOTOPE_CREDIT = 1.5  # the Poisson model underrates later isotopes, of peptides with sulphur above all
+# An isotope is sought within this many deviations of the m/z scatter plus a floor, and of a peak's width in time.
+MZ_REACH, MZ_REACH_FLOOR, TIME_REACH = 4e-6, 3e-6, 2
+SPACING_PPM = 2.0  # isotopes of different elements blur the spacing by about this much
+CENTRE_VARIANCE = 0.06  # of the strongest feature's centre, in squared peak deviations
+# The log of an isotope's height may miss the expected one by the first, plus the second over the root of its S/N.
+HEIGHT_SLACK, HEIGHT_SLACK_OF_NOISE = 0.6, 1.5
 
 
 class Envelopes(NamedTuple):
     """One row for each monoisotopic feature and plausible charge, with coordinates averaged over its isotopes."""
 
-    trace: Array
+    trace: Array  # the monoisotopic feature's place in Traces
     charge: Array  # 0 where no isotope was found
-    isotopes: Array
+    isotopes: Array  # peaks in the envelope, the first included
     mz: Array
     time: Array
     mobility: Array
@@ -40,22 +48,26 @@ def _nearest(
     seconds: float,
     mobility_width: float,
 ) -> tuple[int, float]:
-    """The feature that best co-elutes with `mono` at an m/z offset, and its squared distance in standard errors."""
+    """The feature that best co-elutes with `mono` at an m/z offset, and its squared distance in standard errors.
+
+    `mzs` holds the features' m/z in the rising `order`. Without a feature in reach, the result is (-1, inf).
+    """
     time, mobility, ratio = traces.time, traces.mobility, traces.signal_to_noise
     target = traces.mz[mono] + offset
     scale = mobility_scale(np.float64(mobility[mono]), mobility_width)
     best, best_distance = -1, np.inf
-    for at in range(np.searchsorted(mzs, target * (1 - 4e-6 * ppm - 3e-6)), len(mzs)):
-        if mzs[at] > target * (1 + 4e-6 * ppm + 3e-6):
+    for at in range(np.searchsorted(mzs, target * (1 - MZ_REACH * ppm - MZ_REACH_FLOOR)), len(mzs)):
+        if mzs[at] > target * (1 + MZ_REACH * ppm + MZ_REACH_FLOOR):
             break
         other = order[at]
-        late = (time[other] - time[mono]) / seconds
-        if abs(late) > 2:
+        time_offset = (time[other] - time[mono]) / seconds
+        if abs(time_offset) > TIME_REACH:
             continue
         # A centre is known the better the more ions lie behind it, down to a floor.
-        variance = 0.06 + 1.0 / ratio[mono] + 1.0 / ratio[other]
-        across = 1e6 * (mzs[at] / target - 1) / math.hypot(ppm, 2.0)
-        distance = (late**2 + across**2 + ((mobility[other] - mobility[mono]) * scale) ** 2) / variance
+        variance = CENTRE_VARIANCE + 1.0 / ratio[mono] + 1.0 / ratio[other]
+        mz_offset = 1e6 * (mzs[at] / target - 1) / math.hypot(ppm, SPACING_PPM)
+        mobility_offset = (mobility[other] - mobility[mono]) * scale
+        distance = (time_offset**2 + mz_offset**2 + mobility_offset**2) / variance
         if distance < best_distance:
             best, best_distance = other, distance
     return best, best_distance
@@ -65,16 +77,30 @@ def _nearest(
 def group_isotopes(
     traces: Traces, order: Array, ppm: float, seconds: float, mobility_width: float, highest_charge: int
 ) -> Envelopes:
-    """Visit the features in `order` of rising m/z, keeping every charge that spacing, heights and co-elution allow."""
+    """Visit the features in `order` of rising m/z, keeping every charge that spacing, heights and co-elution allow.
+
+    ppm, seconds, mobility_width: a peak's deviation in m/z, in time, and as a share of its 1/K0 (0 without mobility).
+
+    Four features that elute together:
+
+        m/z      700.40   700.90   701.40   900.10
+        height     1000      760      290      400
+
+    At 700.40, charges 4 and 3 find no first isotope. Charge 2 expects about 750 at 700.90 and 280 at 701.40, and finds
+    both, so they are explained and start no envelope; charge 1, whose isotopes these would include, is not tried.
+    The result is (700.40, charge 2, 3 isotopes) and (900.10, charge 0, 1 isotope).
+    """
     intensity, ratio, size = traces.intensity, traces.signal_to_noise, len(order)
     mzs = traces.mz[order]
     explained = np.zeros(size)
-    found, centres = np.empty((3, size * highest_charge), np.int64), np.empty((3, size * highest_charge))
+    most = size * highest_charge
+    monos, charges, peak_counts = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
+    mean_mzs, mean_times, mean_mobilities = np.empty(most), np.empty(most), np.empty(most)
     count = 0
     for mono in order:
         if explained[mono] > EXPLAINED_SHARE * intensity[mono]:
             continue
-        rows_before, kept_charges = count, 0
+        rows_before, kept_charges = count, 0  # a bit for each charge that has shown three peaks
         for charge in range(highest_charge, 0, -1):
             # The isotopes of a charge lie where those of its divisors would.
             multiples = 0
@@ -90,19 +116,25 @@ def group_isotopes(
                 other, distance = _nearest(traces, order, mzs, mono, offset, ppm, seconds, mobility_width)
                 if distance > (GROUPING_DISTANCE if isotope == 1 else REMOVAL_DISTANCE):
                     break
-                slack = 0.6 + 1.5 / math.sqrt(min(ratio[mono], ratio[other]))
+                slack = HEIGHT_SLACK + HEIGHT_SLACK_OF_NOISE / math.sqrt(min(ratio[mono], ratio[other]))
                 excess = math.log(intensity[other] / expected)
                 if isotope == 1 and abs(excess) > slack:
                     break
-                explained[other] += expected * (1.0 if isotope == 1 else 1.5)
+                explained[other] += expected * (1.0 if isotope == 1 else LATER_ISOTOPE_CREDIT)
                 if isotopes == isotope and distance <= GROUPING_DISTANCE and abs(excess) <= slack:
                     isotopes, weight = isotopes + 1, min(intensity[other], expected)
                     total, mz = total + weight, mz + weight * (traces.mz[other] - offset)
                     time, mobility = time + weight * traces.time[other], mobility + weight * traces.mobility[other]
             if isotopes > 1 or (charge == 1 and count == rows_before):
                 kept_charges |= (isotopes > 2) << charge
-                found[0, count], found[1, count], found[2, count] = mono, charge if isotopes > 1 else 0, isotopes
-                centres[0, count], centres[1, count], centres[2, count] = mz / total, time / total, mobility / total
+                monos[count], charges[count], peak_counts[count] = mono, charge if isotopes > 1 else 0, isotopes
+                mean_mzs[count], mean_times[count], mean_mobilities[count] = mz / total, time / total, mobility / total
                 count += 1
-    i, f = found[:, :count], centres[:, :count]
-    return Envelopes(i[0], i[1], i[2], f[0], f[1], f[2])
+    return Envelopes(
+        monos[:count],
+        charges[:count],
+        peak_counts[:count],
+        mean_mzs[:count],
+        mean_times[:count],
+        mean_mobilities[:count],
+    )

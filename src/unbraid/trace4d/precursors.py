@@ -10,7 +10,12 @@ from unbraid.settings import TraceSettings
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import Lane
 
-PEPTIDE_MASS_PER_NOMINAL = 1.000495
+PEPTIDE_MASS_PER_NOMINAL = 1.000495  # of the average peptide's composition
+DEFECT_SLACK, DEFECT_SLACK_PER_DALTON = 0.1, 5e-5  # in Da; empirical, and wide enough for nearly all plain peptides
+# Two features are one ion within these many deviations (empirical). The first is of the m/z scatter, which is in ppm.
+SAME_MZ, SAME_PLACE = 3e-6, 1.5
+SURVIVORS_PER_JOIN = 20_000  # a budget
+JOINED_COLUMNS = ["mz", "time", "mobility", "faims", "charge", "isotopes"]
 
 
 def candidate_precursors(features: pa.Table, lane: Lane, settings: TraceSettings) -> pa.Table:
@@ -23,11 +28,11 @@ def candidate_precursors(features: pa.Table, lane: Lane, settings: TraceSettings
     if settings.mass_defect_filter:
         mass = (mz - PROTON) * charge
         nominal = mass / PEPTIDE_MASS_PER_NOMINAL
-        keep &= (charge == 0) | (np.abs(nominal - np.rint(nominal)) <= 0.1 + 5e-5 * mass)
+        keep &= (charge == 0) | (np.abs(nominal - np.rint(nominal)) <= DEFECT_SLACK + DEFECT_SLACK_PER_DALTON * mass)
     return features.filter(keep)
 
 
-def _seen_in(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
+def _coincide(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
     """Which of `others` coincide with one of `known`, or with one of its isotopes, at a charge that agrees."""
     charge = numbers(known["charge"])
     counts = numbers(known["isotopes"]).astype(np.int64)
@@ -35,15 +40,27 @@ def _seen_in(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
     isotope = gather_ranges(np.zeros(len(charge), np.int64), counts)
     mz = numbers(known["mz"])[row] + isotope * ISOTOPE_SPACING / np.maximum(charge[row], 1)
     order = np.argsort(mz, kind="stable")
-    reach = 3e-6 * max(shape.ms1_ppm, shape.ms2_ppm)
+    reach = SAME_MZ * max(shape.ms1_ppm, shape.ms2_ppm)
     first, end = (np.searchsorted(mz[order], numbers(others["mz"]) * (1 + side * reach)) for side in (-1, 1))
     other, match = np.repeat(np.arange(others.num_rows), end - first), row[order[gather_ranges(first, end - first)]]
     mobility, other_charge = numbers(known["mobility"])[match], numbers(others["charge"])[other]
-    same = np.abs(numbers(known["time"])[match] - numbers(others["time"])[other]) <= 1.5 * shape.seconds
-    same &= np.abs(numbers(others["mobility"])[other] - mobility) <= 1.5 * shape.mobility * mobility
+    same = np.abs(numbers(known["time"])[match] - numbers(others["time"])[other]) <= SAME_PLACE * shape.seconds
+    same &= np.abs(numbers(others["mobility"])[other] - mobility) <= SAME_PLACE * shape.mobility * mobility
     same &= numbers(known["faims"])[match] == numbers(others["faims"])[other]
     same &= (charge[match] == other_charge) | (charge[match] == 0) | (other_charge == 0)
     return np.bincount(other[same], minlength=others.num_rows) > 0
+
+
+def _seen_in(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
+    """`_coincide` for a stretch of time after another. A join on m/z over a whole run grows with its length squared."""
+    known, others = known.select(JOINED_COLUMNS).sort_by("time"), others.select(JOINED_COLUMNS).combine_chunks()
+    known_time, time = numbers(known["time"]), numbers(others["time"])
+    seen, by_time, margin = np.zeros(len(time), bool), np.argsort(time), 2 * SAME_PLACE * shape.seconds
+    for at in range(0, len(time), SURVIVORS_PER_JOIN):
+        rows = by_time[at : at + SURVIVORS_PER_JOIN]
+        first, end = np.searchsorted(known_time, [time[rows[0]] - margin, time[rows[-1]] + margin])
+        seen[rows] = _coincide(known.slice(first, end - first), others.take(rows), shape)
+    return seen
 
 
 def merge_precursors(from_ms1: pa.Table, survivors: pa.Table, shape: PeakShape) -> pa.Table:

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,30 +27,40 @@ from unbraid.trace4d.envelopes import group_isotopes
 from unbraid.trace4d.precursors import candidate_precursors, merge_precursors
 from unbraid.trace4d.traces import FLANK, trace_seeds
 
+# These constants are empirical, set on simulated runs and checked on real slices.
 SPARSE_SAMPLING = 1.3  # with cycles longer than this many deviations, a fragment may show in one scan only
+NARROWEST_PEAK = 0.6  # in cycles: a narrower deviation could not be told from the scans
 log = logging.getLogger(__name__)
+
+
+class Support(NamedTuple):
+    """What a feature must rest on."""
+
+    scans: int
+    points: int
+    neighbour_units: float  # signal around its seed, in noise units
+
+
+def _needed_support(is_ms1: bool, cycle: float, shape: PeakShape) -> Support:
+    scans = 2 if is_ms1 or cycle < SPARSE_SAMPLING * shape.seconds else 1
+    if not shape.mobility:  # an ion has one point in each scan; with mobility it spreads over many
+        return Support(scans, points=scans, neighbour_units=0.02 * (scans - 1))
+    return Support(scans, points=5, neighbour_units=2.5) if is_ms1 else Support(scans, points=3, neighbour_units=1.0)
 
 
 def _trace_block(
     store: RunStore, lane: int, begin: float, end: float, shape: PeakShape, settings: TraceSettings
 ) -> pa.Table:
     """The monoisotopic features of a lane whose apex lies between two times."""
-    ppm = shape.ms1_ppm if store.lanes[lane].kind == "ms1" else shape.ms2_ppm
-    cycle = cycle_seconds(store.scans(lane, "time"))
-    seconds = max(shape.seconds, 0.6 * cycle)
-    margin = (FLANK + 2) * seconds
+    is_ms1, cycle = store.lanes[lane].kind == "ms1", cycle_seconds(store.scans(lane, "time"))
+    ppm, seconds = shape.ms1_ppm if is_ms1 else shape.ms2_ppm, max(shape.seconds, NARROWEST_PEAK * cycle)
+    margin, needed = (FLANK + 2) * seconds, _needed_support(is_ms1, cycle, shape)
     first, last = scan_range(store, lane, begin - margin, end + margin)
     points = index_points(store.read(lane, first, last), ppm)
-    is_ms1 = store.lanes[lane].kind == "ms1"
-    fewest_scans = 2 if is_ms1 or cycle < SPARSE_SAMPLING * shape.seconds else 1
-    # With mobility an ion spreads over many points; without, it has one in each scan.
-    fewest_points, neighbour_units = (
-        ((5, 2.5) if is_ms1 else (3, 1.0)) if shape.mobility else (fewest_scans, 0.02 * (fewest_scans - 1))
-    )
-    seeds = find_maxima(points, seconds / cycle, shape.mobility, neighbour_units, settings.summed_frames)
+    seeds = find_maxima(points, seconds / cycle, shape.mobility, needed.neighbour_units, settings.summed_frames)
     lowest = settings.min_signal_to_noise if is_ms1 else settings.fragment_signal_to_noise
     traces = trace_seeds(
-        points, seeds, ppm, seconds, seconds / cycle, shape.mobility, fewest_points, fewest_scans, lowest
+        points, seeds, ppm, seconds, seconds / cycle, shape.mobility, needed.points, needed.scans, lowest
     )
     by_mz = np.argsort(traces.mz, kind="stable")
     found = group_isotopes(traces, by_mz, ppm, seconds, shape.mobility, settings.max_charge)
@@ -71,21 +82,31 @@ def _trace_block(
     return table.filter((found.time >= begin) & (found.time < end))
 
 
-def trace4d(
-    store: Path, out: Path, settings: TraceSettings = TraceSettings(), *, threads: int | None = None
-) -> dict[str, int]:
-    """Find the precursor and fragment features of a run store, with their charges and chromatograms."""
-    refuse_overwrite([out], [store])
-    run = RunStore(store)
-    shape = measure_shape(run, threads)
+def _log_shape(run: str, shape: PeakShape) -> None:
     log.info(
         "%s: peaks are %.1f s%s wide at half height; points scatter by %.1f ppm in MS1 and %.1f ppm in MS2",
-        run.run,
+        run,
         shape.seconds / FWHM_TO_DEVIATION,
         f" and {shape.mobility / FWHM_TO_DEVIATION:.1%} of 1/K0" if shape.mobility else "",
         shape.ms1_ppm,
         shape.ms2_ppm,
     )
+
+
+def trace4d(
+    store: Path, out: Path, settings: TraceSettings = TraceSettings(), *, threads: int | None = None
+) -> dict[str, int]:
+    """Find the precursor and fragment features of a run store, with their charges and chromatograms.
+
+    store: a run store, from `convert`.
+    out: the features file to write.
+
+    Returns the numbers of precursor rows (one for each plausible charge) and of fragments.
+    """
+    refuse_overwrite([out], [store])
+    run = RunStore(store)
+    shape = measure_shape(run, threads)
+    _log_shape(run.run, shape)
     tasks = [(lane, *block) for lane in run.lanes_of("ms1") + run.lanes_of("dia") for block in time_blocks(run, [lane])]
     results = map_in_order(lambda task: _trace_block(run, *task, shape, settings), tasks, threads)
 

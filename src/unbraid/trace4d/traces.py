@@ -9,21 +9,27 @@ from unbraid.raw.points import Box, Points, probe
 from unbraid.raw.shape import bell, mobility_scale
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
-# Traces are integrated under bells wider than the peak, so that an ion's height depends little on its scatter.
-MZ_BELL, MOBILITY_BELL = 1.5, 1.2
+# These constants are empirical, set on simulated runs and checked on real slices.
+# Traces are integrated under weights this much wider than the peak, so that a height depends little on its scatter.
+MZ_WIDENING, MOBILITY_WIDENING = 1.5, 1.2
+# A weight pulls the mean offset towards its own centre; these factors undo most of that.
+MZ_STEP, MOBILITY_STEP, TIME_STEP = 1.2, 1.4, 1.4
 CORE, FLANK = 2.5, 6.0  # in deviations of time: a feature lies within the first, its background between the two
 
 # In noise units. Ions vary in height, and a seed is the highest of many places, so this is well above Poisson's 1.
 BACKGROUND_VARIANCE = 8.0
+BACKGROUND_ERROR = 0.1  # as a share of the background, which is measured beside the peak and not under it
+CENTROID_VARIANCE = 0.25  # in squared noise units, of an empty place in a run without mobility; with mobility it is 1
+NEXT_PEAK_RISE = 0.15  # a rise by this share of the apex after a valley is another peak
 
 
 class Traces(NamedTuple):
     """Feature i has the chromatogram values[start[i]:start[i + 1]], which begins at first_scan[i]."""
 
     mz: Array
-    time: Array
-    mobility: Array
-    intensity: Array
+    time: Array  # of the apex, in seconds
+    mobility: Array  # 1/K0, or 0
+    intensity: Array  # apex height over the background
     signal_to_noise: Array
     first_scan: Array
     start: Array
@@ -51,7 +57,7 @@ def _valley(trace: Array, apex: int, direction: int, background: float, reach: i
             return at
         if height < lowest:
             lowest, lowest_at = height, at
-        elif lowest_at != apex and height - lowest > 0.15 * top:
+        elif lowest_at != apex and height - lowest > NEXT_PEAK_RISE * top:
             break
     return at if lowest_at == apex else lowest_at
 
@@ -86,7 +92,18 @@ def trace_seeds(
 ) -> Traces:
     """Measure each seed, and keep those with enough points, in enough scans, that stand clear of the noise.
 
-    `seconds` and `scans` are a peak's deviation in time, in each unit.
+    seeds: (seeds,) places in `points` that are local maxima.
+    ppm: the scatter of an ion's points in m/z.
+    seconds, scans: a peak's deviation in time, in each unit.
+    mobility_width: its deviation as a share of its 1/K0; 0 in a run without mobility.
+
+    A seed is centred twice, over its core and then with its flanks. If its trace is then
+
+        scan     0   1   2   3    4    5    6   7   8   9  10
+        trace   10  10  10  40  110  150  110  40  10  10  10
+
+    the flanks give a background of 10, and the feature keeps what lies above that between its valleys:
+    first_scan = 2 and values = 0 30 100 140 100 30 0, give or take a scan for the smoothing.
     """
     time, size = points.time, len(seeds)
     core_scans, flank_scans = math.ceil(CORE * scans), math.ceil(FLANK * scans) + 1
@@ -98,25 +115,24 @@ def trace_seeds(
     for seed in seeds:
         scan = signed(points.scan[seed])
         mz, apex, mobility = np.float64(points.mz[seed]), time[scan], np.float64(points.mobility[seed])
-        scale = mobility_scale(mobility, MOBILITY_BELL * mobility_width)
+        scale = mobility_scale(mobility, MOBILITY_WIDENING * mobility_width)
         total, support, first, end = 0.0, 0, 0, 0
         for reach in (core_scans, flank_scans):
             first, end = max(scan - reach, 0), min(scan + reach + 1, len(time))
             weights, trace = all_weights[: end - first], all_trace[: end - first]
             for step in range(end - first):
                 weights[step] = bell((time[first + step] - apex) / seconds)
-            total, across, along, support = probe(
-                points, mz, Box(first, MZ_BELL * ppm, mobility, scale, 0.0), weights, trace
+            total, mz_offset, mobility_offset, support = probe(
+                points, mz, Box(first, MZ_WIDENING * ppm, mobility, scale, 0.0), weights, trace
             )
             if support < fewest_points:
                 break
-            # A bell pulls the mean offset towards its own centre; the factors undo most of that.
-            mz *= 1 + 1e-6 * MZ_BELL * ppm * across * 1.2
-            mobility += 1.4 * along / scale if scale else 0.0
+            mz *= 1 + 1e-6 * MZ_WIDENING * ppm * mz_offset * MZ_STEP
+            mobility += MOBILITY_STEP * mobility_offset / scale if scale else 0.0
             moment = 0.0
             for step in range(end - first):
                 moment += weights[step] * trace[step] * (time[first + step] - apex)
-            apex += 1.4 * moment / total
+            apex += TIME_STEP * moment / total
         if support < fewest_points:
             continue
         weights, trace = all_weights[: end - first], all_trace[: end - first]
@@ -126,8 +142,8 @@ def trace_seeds(
             weight, power = weight + weights[step], power + weights[step] ** 2
             seen += weights[step] * trace[step] > 0
         signal, unit = total - background * weight, points.unit[scan]
-        shot_noise = unit * (BACKGROUND_VARIANCE * background * power + (1.0 if scale else 0.25) * unit)
-        ratio = signal / math.sqrt(shot_noise + (0.1 * background * weight) ** 2)
+        shot_noise = unit * (BACKGROUND_VARIANCE * background * power + (1.0 if scale else CENTROID_VARIANCE) * unit)
+        ratio = signal / math.sqrt(shot_noise + (BACKGROUND_ERROR * background * weight) ** 2)
         if seen < fewest_scans or ratio < lowest_signal_to_noise:
             continue
         left = _valley(trace, scan - first, -1, background, 2 * core_scans)

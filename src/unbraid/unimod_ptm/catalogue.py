@@ -11,6 +11,7 @@ from unbraid.peptides.forms import RESIDUE, sites_of
 from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
 
+# Judged, not fitted: only their ratios matter, and only between names that fit one mass and one spectrum.
 OWN_PRIOR, COMMON_PRIOR, COMMON_ON_RARE_SITE, SUBSTITUTION_PRIOR, RARE_PRIOR = 4.0, 1.0, 0.3, 0.02, 0.004
 LEFT_OUT = ("Isotopic label", "AA substitution", "Synth. pep. protect. gp.", "Non-standard residue")
 THREE_LETTERS = {

@@ -10,35 +10,39 @@ from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, sign
 from unbraid.unimod_ptm.catalogue import Names
 from unbraid.unimod_ptm.ptmrs import WINDOWS, Spectrum, binomial_score, chance_of, isoform_scores, match_isoform, ranked
 
-MOST_MODS = 6
+MOST_MODS = 6  # the highest --max-variable-mods, and a shift
 SHIFT, UNUSED = -1, -2  # in place of a rule
-UNNAMED_PRIOR = 3e-4
+# The constants below are empirical, set on simulated runs and checked on real slices.
+UNNAMED_PRIOR = 3e-4  # on the scale of the catalogue's priors, where a common modification has 1
+MASS_FIT_FALL = 4  # a name's weight falls by e to this power at the edge of a shift's reach
 # The binomial takes ions for independent and other peaks for random. In a pseudo-spectrum they are neither, so its
 # log odds are scaled down, far enough that one site-determining ion alone seldom reaches a probability of 0.75.
 TEMPERING = 0.25
 # A second isomer needs this many ions that the first does not explain, this -ln P for them, and this share of height.
 ISOMER_IONS, ISOMER_SCORE, ISOMER_HEIGHT = 3, 9.0, 0.08
+ISOMER_PRIOR_GAP = 0.1  # and a site whose log prior is at most this far below the first's
+IONS_PER_BOND = 4  # b and y, with one charge and with two
 
 
 class Modified(NamedTuple):
     """Candidates whose modifications are placed; row i of `rule` and `slot` lists those of candidate i."""
 
-    start: Array
+    start: Array  # candidate i has the residues letters[start[i]:start[i + 1]]
     letters: Array
     charge: Array
-    rule: Array
-    slot: Array
-    shift: Array
-    reach: Array  # how far off the shift may be
-    spectrum: Array
+    rule: Array  # (candidates, MOST_MODS) a variable modification's number, SHIFT or UNUSED
+    slot: Array  # (candidates, MOST_MODS) 0 is the N-terminus, then come the residues, and last the C-terminus
+    shift: Array  # in Da, or 0
+    reach: Array  # how far off the shift may be, in Da
+    spectrum: Array  # the number of its peak list
 
 
 class Placed(NamedTuple):
     """The second axis is the isomer; a probability of -1 says that there is no second."""
 
-    slot: Array
-    probability: Array
-    entry: Array  # of the shift's name, or -1
+    slot: Array  # (candidates, 2, MOST_MODS)
+    probability: Array  # of the same shape
+    entry: Array  # (candidates, 2) of the shift's name, or -1
 
 
 class Tables(NamedTuple):
@@ -61,7 +65,7 @@ def best_name(tables: Tables, kind: int, letter: int, shift: float, reach: float
     best, weight = -1, UNNAMED_PRIOR * (kind == RESIDUE)
     while low < len(names.mass) and names.mass[low] <= total + reach:
         if names.kind[low] == kind and names.letter[low] == letter:
-            fit = names.prior[low] * math.exp(-4 * ((names.mass[low] - total) / reach) ** 2)
+            fit = names.prior[low] * math.exp(-MASS_FIT_FALL * ((names.mass[low] - total) / reach) ** 2)
             if fit > weight:
                 best, weight = low, fit
         low += 1
@@ -158,7 +162,14 @@ def _stands_alone(spectrum: Spectrum, own: Array, other: Array, trials: int) -> 
 def place_modifications(
     tables: Tables, peptides: Modified, start: Array, mz: Array, intensity: Array, tolerance: float
 ) -> Placed:
-    """Each modification moves in turn, twice over, and its probability is that of its site among its possible moves."""
+    """Each modification moves in turn, twice over, and its probability is that of its site among its possible moves.
+
+    Peak list i is mz[start[i]:start[i + 1]], rising, with `intensity` beside it. `tolerance` is a share of the m/z.
+
+    A phosphate in AS(ph)GTK can take slot 2 (S) or slot 4 (T), which only b2, b3, y2 and y3 tell apart. If the two
+    isoforms score 30 and 42, it moves to T, with a probability of 1 / (1 + exp(-TEMPERING * 12)) = 0.95. If the peaks
+    that T leaves unexplained speak as clearly for S, both are reported, as isomers that elute together.
+    """
     count = len(peptides.charge)
     placed = Placed(
         np.zeros((count, 2, MOST_MODS), np.int64), np.full((count, 2, MOST_MODS), -1.0), np.full((count, 2), -1)
@@ -188,11 +199,11 @@ def place_modifications(
                     for peak in range(end - first):
                         left[option, peak] &= not matched[best, peak]
                 other, certainty = _posterior(options, log_prior, isoform_scores(spectrum, sought, left), size)
-                trials = 4 * abs(options[other] - options[best])
+                trials = IONS_PER_BOND * abs(options[other] - options[best])
                 alone = _stands_alone(spectrum, matched[other], matched[best], trials)
                 if (
                     alone
-                    and log_prior[other] >= log_prior[best] - 0.1
+                    and log_prior[other] >= log_prior[best] - ISOMER_PRIOR_GAP
                     and _stands_alone(spectrum, matched[best], matched[other], trials)
                 ):
                     moved, second_slot, second_probability = mod, options[other], certainty

@@ -8,16 +8,18 @@ import numpy as np
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 
-WINDOW, WINDOWS, DEPTHS = 100.0, 40, 16
+WINDOW = 100.0  # in m/z, as published
+WINDOWS, DEPTHS = 40, 16  # budgets: the highest m/z, and the most peaks that count in a window
 # Peptide fragments crowd into about this share of the m/z axis, which makes a chance match that much likelier.
 OCCUPIED = 0.15
+PARTING_WEIGHT = 0.99  # just under 1, so that of depths that part the isoforms equally, the best scoring wins
 
 
 class Spectrum(NamedTuple):
     mz: Array
     intensity: Array
     depth: Array  # each peak's rank in its window, from 0
-    tolerance: float
+    tolerance: float  # as a share of the m/z
 
 
 @kernel
@@ -47,6 +49,8 @@ def match_isoform(spectrum: Spectrum, masses: Array, losses: Array, charge: int,
 
     An ion that holds a labile residue is also sought less its loss. Where a stronger peak lies a water above, though,
     that peak is more likely the unmodified ion's loss of water, and is not counted.
+
+    masses, losses: (residues,) in Da, modifications included. sought: (WINDOWS,). matched: (peaks,).
     """
     mass, prefix = WATER, 0.0
     for residue in masses:
@@ -91,6 +95,11 @@ def isoform_scores(spectrum: Spectrum, sought: Array, matched: Array) -> Array:
 
     Each window keeps the depth that most parts its best isoform from its worst, or failing that, scores highest. All
     isoforms count as many trials as the one with most, so that a site is not penalised for having neutral losses.
+
+    sought: (isoforms, WINDOWS) counts of ions. matched: (isoforms, peaks) flags.
+
+    A window's peaks, from the highest, are a shared ion, noise, an ion of isoform A alone, and noise. At depths 1 and 2
+    both isoforms match one peak. At depth 3, A matches two and B one; depth 4 only adds chance. So depth 3 is kept.
     """
     isoforms = len(sought)
     found, peaks = np.zeros((isoforms, WINDOWS, DEPTHS), np.int64), np.zeros((WINDOWS, DEPTHS), np.int64)
@@ -110,7 +119,7 @@ def isoform_scores(spectrum: Spectrum, sought: Array, matched: Array) -> Array:
                 ions = max(ions, sought[isoform, window])
             chance = chance_of(peaks[window, depth], (window + 0.5) * WINDOW, WINDOW, spectrum.tolerance)
             score = binomial_score(most, ions, chance)
-            merit = score - 0.99 * binomial_score(fewest, ions, chance)
+            merit = score - PARTING_WEIGHT * binomial_score(fewest, ions, chance)
             if merit > best:
                 chosen, best = depth, merit
         if best >= 0:

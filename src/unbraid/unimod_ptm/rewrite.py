@@ -16,7 +16,9 @@ from unbraid.unimod_ptm.catalogue import Entry, name_of
 from unbraid.unimod_ptm.placing import MOST_MODS, SHIFT, UNUSED, Modified, Placed, Tables
 
 SURE_SUBSTITUTION = 0.6  # under this site probability the sequence stays, and the shift keeps its mass
-SAME_MASS, AS_LIKELY = 0.001, 0.2  # names this close in mass, and in prior, fit equally
+SAME_MASS, AS_LIKELY = 0.001, 0.2  # names this close in mass (Da), and in prior, fit equally
+PRIOR_UNIT = 0.002  # half the prior of the rarest name, so that `shift_prior` parts a rare name from none
+SECOND_ISOMER = 1 << 61  # a bit that no competition's number uses
 
 
 def modified_of(candidates: pa.Table, shift: Array, reach: Array, spectrum: Array) -> Modified:
@@ -132,10 +134,10 @@ def rewritten(
         "mod_names": list_column(mod_start, all_names),
         "mod_probabilities": list_column(mod_start, probability.astype(np.float32)),
         "shift_prior": np.bincount(
-            shifted, np.log1p(np.where(named, tables.names.prior[chosen], 0) / 0.002), len(row)
+            shifted, np.log1p(np.where(named, tables.names.prior[chosen], 0) / PRIOR_UNIT), len(row)
         ).astype(np.float32),
-        # A second isomer is no alternative to the first, so it gets a contest of its own.
-        "contest": np.where(isomer, numbers(candidates["contest"]) ^ 1 << 61, numbers(candidates["contest"])),
+        # A second isomer is no alternative to the first, so it gets a competition of its own.
+        "contest": np.where(isomer, numbers(candidates["contest"]) ^ SECOND_ISOMER, numbers(candidates["contest"])),
     }
     unnamed = np.bincount(shifted, ~named, len(row)) > 0
     columns["fdr_class"] = pc.if_else(unnamed, "unnamed shift", candidates["fdr_class"])

@@ -30,20 +30,20 @@ def _extract(store: RunStore, anchors: Anchors, shape: PeakShape, task: Task) ->
 def spectra_for(
     candidates: pa.Table, store: RunStore, precursors: pa.Table, shape: PeakShape, threads: int | None
 ) -> tuple[pa.Table, Array]:
-    """Peak lists, and the row of each candidate's. The candidates of one contest share one."""
+    """Peak lists, and the row of each candidate's. The candidates of one competition share one."""
     if store.metadata["acquisition"] == "dda":
         wanted = pa.array(numbers(candidates["spectrum"]))
         scans = pa.concat_tables(part.filter(np.isin(numbers(part["spectrum"]), wanted)) for part in dda_spectra(store))
         return scans.select(PEAKS.names), np.searchsorted(numbers(scans["spectrum"]), numbers(wanted))
-    contest = group_numbers(candidates, ["contest", "charge"])
-    first = candidates.take(np.unique(contest, return_index=True)[1])
+    competition = group_numbers(candidates, ["contest", "charge"])
+    first = candidates.take(np.unique(competition, return_index=True)[1])
     mz, charge, time, mobility, faims, feature = (
         numbers(first[name]) for name in ("theoretical_mz", "charge", "time", "mobility", "faims", "feature")
     )
     profiles = profiles_or_usual(precursors, feature, store, shape, usual_profile(precursors, store, shape))
     tasks = plan_tasks(store, mz, charge, time, mobility, faims)
     work = partial(_extract, store, Anchors(time, mobility.astype(np.float64), charge, mz, profiles), shape)
-    no_peaks = pa.table([[[]], [[]]], schema=PEAKS)
+    no_peaks = pa.table({name: [[]] for name in PEAKS.names}, schema=PEAKS)
     rows, place = np.concatenate([np.empty(0, np.int64), *(task.rows for task in tasks)]), np.zeros(len(time), np.int64)
     place[rows] = 1 + np.arange(len(rows))
-    return pa.concat_tables([no_peaks, *map_in_order(work, tasks, threads)]), place[contest]
+    return pa.concat_tables([no_peaks, *map_in_order(work, tasks, threads)]), place[competition]

@@ -2,11 +2,14 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, fields
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.chemistry.modifications import parse_rules
@@ -22,16 +25,22 @@ from unbraid.tables.candidates import CANDIDATES, with_placements
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import ranks_in_groups
-from unbraid.tables.parquet import Metadata, read_table, table_writer
+from unbraid.tables.parquet import Metadata, open_table, read_rows, reading, table_writer
 from unbraid.tables.store import RunStore
 from unbraid.unimod_ptm.catalogue import as_arrays, catalogue, neutral_losses
 from unbraid.unimod_ptm.placing import Tables, place_modifications
 from unbraid.unimod_ptm.rewrite import modified_of, rewritten
 from unbraid.unimod_ptm.spectra import spectra_for
 
-FEWEST_PLACED, PLACED_PER_MATCH, PLACED_PER_CONTEST, ROWS_PER_TASK = 3000, 8, 3, 2000
+# Budgets: candidates placed in any run, and more for each confident modified match; rows handled at once.
+FEWEST_PLACED, PLACED_PER_MATCH, PLACED_PER_COMPETITION = 3000, 8, 3
+CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
+ROWS_PER_TASK, ROWS_PER_GROUP = 2000, 50_000
+# The rest are empirical, set on simulated runs and checked on real slices.
 LIKELY_NAME, RECURRING = 4.0, 3  # a `shift_prior` that only common modifications reach; matches of other peptides
 FIRM_SUPPORT = 0.35  # of the ion evidence, from ions that carry the shift
+REACH_DEVIATIONS, REACH_FLOOR_PPM = 4, 3.0  # how far a shift may be off, by the run's precursor errors
+CHOOSING_COLUMNS = ["shift_popularity", "variable_mods", "mass_shift", "contest", "decoy"]
 log = logging.getLogger(__name__)
 
 
@@ -43,9 +52,10 @@ def _worth_placing(candidates: pa.Table, score: Array) -> Array:
     score = score + numbers(candidates["shift_popularity"])
     rows = np.flatnonzero((numbers(candidates["variable_mods"]) > 0) | (numbers(candidates["mass_shift"]) != 0))
     rank = ranks_in_groups(numbers(candidates["contest"])[rows], score[rows])
-    clear = confident_targets(score[rows[rank == 0]], numbers(candidates["decoy"])[rows[rank == 0]], 0.1).sum()
-    rows = rows[rank < PLACED_PER_CONTEST]
-    return np.sort(rows[np.argsort(-score[rows], kind="stable")[: FEWEST_PLACED + PLACED_PER_MATCH * clear]])
+    winners = rows[rank == 0]
+    confident = confident_targets(score[winners], numbers(candidates["decoy"])[winners], CONFIDENT_FDR).sum()
+    rows = rows[rank < PLACED_PER_COMPETITION]
+    return np.sort(rows[np.argsort(-score[rows], kind="stable")[: FEWEST_PLACED + PLACED_PER_MATCH * confident]])
 
 
 def _credible(placed: pa.Table) -> pa.Table:
@@ -68,7 +78,8 @@ def _consensus(shift: Array, reach: Array) -> Array:
 def _place(
     chosen: pa.Table, run: RunStore, traced: FeatureFile, refined: Metadata, settings: PtmSettings, threads: int | None
 ) -> list[pa.Table]:
-    search = IndexSettings(**{field.name: refined["settings"][field.name] for field in fields(IndexSettings)})
+    known = {field.name for field in fields(IndexSettings)}
+    search = IndexSettings(**{name: value for name, value in refined["settings"].items() if name in known})
     entries, losses = catalogue(search, settings.own_mods), neutral_losses()
     rules = parse_rules(search.variable_mods, "--variable-mods")
     rule_loss = np.array(
@@ -84,7 +95,7 @@ def _place(
     )
     mz = (mz / (1 + 1e-6 * tolerances["fragment_offset"])).astype(np.float32)
     mass = numbers(chosen["theoretical_mz"]) * numbers(chosen["charge"])
-    reach = 1e-6 * mass * math.hypot(4 * refined["calibration"]["precursor_spread"], 3.0)
+    reach = 1e-6 * mass * math.hypot(REACH_DEVIATIONS * refined["calibration"]["precursor_spread"], REACH_FLOOR_PPM)
     shift = numbers(chosen["calibrated_shift"])
     shift = np.where(shift != 0, _consensus(shift, reach), 0)
 
@@ -97,6 +108,28 @@ def _place(
     return list(map_in_order(task, range(0, chosen.num_rows, ROWS_PER_TASK), threads))
 
 
+def _with_new_columns(candidates: pa.Table) -> pa.Table:
+    return with_columns(with_placements(candidates), {"shift_prior": np.zeros(len(candidates), np.float32)})
+
+
+def _choose(file: pq.ParquetFile, fixed_score: str) -> Array:
+    """A mask of the candidates to place."""
+    table = file.read([*CHOOSING_COLUMNS, fixed_score], use_threads=False)
+    chosen = np.zeros(len(table), bool)
+    chosen[_worth_placing(table, numbers(table[fixed_score]))] = True
+    return chosen
+
+
+def _unplaced(path: Path, chosen: Array) -> Iterator[pa.Table]:
+    """The other candidates, in parts. A shifted one that is too weak to place has no name or site, and is left out."""
+    with open_table(path, CANDIDATES)[0] as file, reading(path, CANDIDATES):
+        first = 0
+        for batch in file.iter_batches(ROWS_PER_GROUP, use_threads=False):
+            kept = ~chosen[first : first + len(batch)] & (numbers(batch["mass_shift"]) == 0)
+            yield _with_new_columns(pa.table(batch.filter(kept)))
+            first += len(batch)
+
+
 def unimod_ptm(
     candidates: Path,
     features: Path,
@@ -106,28 +139,32 @@ def unimod_ptm(
     *,
     threads: int | None = None,
 ) -> dict[str, int]:
-    """Name the mass shifts of refined candidates, and give every modification a site and its probability."""
+    """Name the mass shifts of refined candidates, and give every modification a site and its probability.
+
+    candidates, features, store: one run's files from `refine`, `trace4d` and `convert`.
+    out: the candidates file to write.
+
+    Returns the numbers of candidates placed, and of second isomers found among them.
+    """
     refuse_overwrite([out], [candidates, features, store])
-    table, refined = read_table(candidates, CANDIDATES)
+    file, refined = open_table(candidates, CANDIDATES)
     run = RunStore(store)
     traced = FeatureFile(features, run)
-    if "calibrated_shift" not in table.column_names or refined["features"] != traced.identity:
-        raise InputError(candidates, f"these are not the refined candidates of {features}", "Give the output of refine")
-    table = with_columns(with_placements(table), {"shift_prior": np.zeros(table.num_rows, np.float32)})
-    rows = _worth_placing(table, numbers(table[refined["fixed_score"]]))
-    placed = _place(table.take(rows).combine_chunks(), run, traced, refined, settings, threads) if len(rows) else []
-    # A shifted candidate that is too weak to place has no name or site to report.
-    rest = numbers(table["mass_shift"]) == 0
-    rest[rows] = False
-    result = pa.concat_tables(
-        [table.filter(rest), *(_credible(part).cast(table.schema) for part in placed)]
-    ).drop_columns("calibrated_shift")
+    with file, reading(candidates, CANDIDATES):
+        if "calibrated_shift" not in file.schema_arrow.names or refined["features"] != traced.identity:
+            cause = f"these are not the refined candidates of {features}"
+            raise InputError(candidates, cause, "Give the output of refine")
+        is_chosen = _choose(file, refined["fixed_score"])
+        chosen = _with_new_columns(read_rows(file, is_chosen))
+    placed = _place(chosen, run, traced, refined, settings, threads) if len(chosen) else []
     metadata = refined | {
         "settings": refined["settings"] | asdict(settings),
         "evidence": [*refined["evidence"], "shift_prior"],
     }
-    with table_writer(out, CANDIDATES, metadata, result.schema, compression="lz4") as writer:
-        writer.write_table(result, row_group_size=50_000)
-    counts = {"placed": len(rows), "second_isomers": sum(part.num_rows for part in placed) - len(rows)}
+    schema = chosen.drop_columns("calibrated_shift").schema
+    with table_writer(out, CANDIDATES, metadata, schema, compression="lz4") as writer:
+        for part in chain(_unplaced(candidates, is_chosen), map(_credible, placed)):
+            writer.write_table(part.select(schema.names).cast(schema))
+    counts = {"placed": len(chosen), "second_isomers": sum(map(len, placed)) - len(chosen)}
     log.info(f"{run.run}: placed the modifications of {counts['placed']:,} candidates")
     return counts
