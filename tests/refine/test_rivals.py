@@ -4,8 +4,8 @@ from made_peaks import ion_peaks, ladder, plain_masses
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.evidence import ownership
-from unbraid.evidence.ion_sums import ION_EVIDENCE, summarise
-from unbraid.evidence.ions import FIT, Peptides, measure_ions
+from unbraid.evidence.ion_sums import ion_evidence
+from unbraid.evidence.ions import Peptides, measure_ions
 from unbraid.evidence.ownership import Rivals, share_out
 from unbraid.models.mass_error import fit_calibration
 from unbraid.models.sequences import Sequences
@@ -30,7 +30,7 @@ def sequences_of(texts):
 
 
 def measured(present, texts, times):
-    """Ions of candidates in a lane that holds the `present` peptides at 30 s."""
+    """MeasuredIons of candidates in a lane that holds the `present` peptides at 30 s."""
     peaks = ion_peaks(
         np.random.default_rng(0), [(mz, 30, 1.0, 80) for text in present for mz in ladder(plain_masses(text)).ravel()]
     )
@@ -57,7 +57,7 @@ def standing(present, texts, times=None):
     rows, kind = np.arange(len(texts)), np.unique(texts, return_inverse=True)[1]
     no, place = np.zeros(len(texts), bool), (times, np.ones(len(texts), np.float32), mz, own.charge)
     rivals = Rivals(*place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no)
-    return share_out(rivals, own, ions, ions.values[:, FIT].copy(), rows, SHAPE, 8e-6, 0.6, 2)[1].tolist()
+    return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6, 2)[1].tolist()
 
 
 def test_rivals_take_part_across_the_pieces_of_time(monkeypatch):
@@ -70,12 +70,12 @@ def test_rivals_take_part_across_the_pieces_of_time(monkeypatch):
 def test_evidence_needs_the_right_sequence_at_the_right_time():
     texts = [TRUE, TRUE[0] + TRUE[-2:0:-1] + TRUE[-1], TRUE]
     own, _, ions = measured([TRUE], texts, [30, 30, 36])
-    worth = ions.values[:, FIT].copy()
-    evidence = dict(
-        zip(ION_EVIDENCE, summarise(ions, worth, np.zeros(len(worth), bool), np.diff(own.start)).T, strict=True)
-    )
+    weights = ions.values["fit"].copy()
+    evidence = ion_evidence(ions, weights, np.zeros(len(weights), bool), own.lengths)
     assert evidence["clear_ions"].tolist() == [24, 4, 0]
-    assert evidence["y_evidence"][0] == pytest.approx(worth[: ions.start[1]][ions.slot[: ions.start[1]] % 4 == 1].sum())
+    assert evidence["y_evidence"][0] == pytest.approx(
+        weights[: ions.start[1]][ions.slot[: ions.start[1]] % 4 == 1].sum()
+    )
     assert evidence["ion_agreement"][0] > 0.85
 
 

@@ -17,7 +17,15 @@ from unbraid.raw.shape import PeakShape
 from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.scan import scan_forms
 from unbraid.refine.second_pass.sought_forms import database_forms
-from unbraid.refine.second_pass.votes import NEIGHBOUR_VOTE, ODDS_PER_ROOT_VOTE, Expected, Grid, count_votes, make_votes
+from unbraid.refine.second_pass.votes import (
+    BALLOT,
+    NEIGHBOUR_VOTE,
+    ODDS_PER_ROOT_VOTE,
+    Expected,
+    Grid,
+    count_votes,
+    make_votes,
+)
 from unbraid.settings import IndexSettings
 
 MOTIF = np.zeros((FOLDS, 6, 64))
@@ -57,7 +65,13 @@ def scan(index, mz, time):
     votes = make_votes(pa.table(columns), grid, fit_calibration(*np.empty((4, 0))), 5.0)
     factors, sought = np.ones((FOLDS, CHARGE_CLASSES * LEVELS, 4), np.float32), database_forms(index, MOTIF)
     found = scan_forms(index.proteome.letters, index.chemistry, sought, 2, EVEN, factors, MOTIF, grid, votes, votes)
-    return dict(zip(candidates_of(index, sought.forms)["sequence"].to_pylist(), found[:, :, :2], strict=True))
+    return dict(
+        zip(
+            candidates_of(index, sought.forms)["sequence"].to_pylist(),
+            np.stack([found["score"], found["time"]], axis=2),
+            strict=True,
+        )
+    )
 
 
 def test_a_sequence_scores_the_same_as_a_target_and_as_a_decoy(tmp_path):
@@ -81,13 +95,13 @@ def test_votes_are_counted_as_a_plain_loop_counts_them(rows):
     cells, eluting = np.zeros(14 * (rows + 2), np.float32), np.arange(12.0)
     for _ in range(20):
         column, row, vote = random.integers(12, size=15), random.integers(rows, size=15), random.random(15)
-        ballots = np.column_stack([column, row, vote, column + 0.5, row + 0.5])
+        ballots = np.array(list(zip(column, row, vote, column + 0.5, row + 0.5, strict=True)), BALLOT)
         apart = np.abs([column[:, None] - column, row[:, None] - row])
         totals = ((apart <= 1) * NEIGHBOUR_VOTE**apart).prod(axis=0) @ vote
         misfit = ((column - 4.0) / 3.0) ** 2 + ((row + 0.5 - 2.0) / 1.5) ** 2 * (rows > 1)
         odds = ODDS_PER_ROOT_VOTE * np.sqrt(totals) - misfit / 2
         near = (apart[:, odds.argmax()] <= 1).all(axis=0)
-        centre = np.average(ballots[near, 3:], axis=0, weights=vote[near])
+        centre = np.average(np.column_stack([column, row])[near] + 0.5, axis=0, weights=vote[near])
         assert count_votes(ballots, 15, cells, rows, eluting, expected) == pytest.approx((odds.max(), *centre), 1e-5)
         assert not cells.any()
 

@@ -5,37 +5,37 @@ from synthetic_candidates import PRESENT, candidate_columns
 
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.learner import PENALTY, finite, linear_svm, standardised
-from unbraid.statistics.rescore import Contest, rescore
+from unbraid.statistics.rescore import Competition, rescore
 
 
 def unpack(columns):
     evidence = [values for name, values in columns.items() if name[0] == "e"]
-    return evidence, columns["e0"], Contest(columns["spectrum"], columns["decoy"]), columns["pair"]
+    return evidence, columns["e0"], Competition(columns["spectrum"], columns["decoy"]), columns["pair"]
 
 
-def accepted(contest, score):
-    rows, q = contest.winning_targets(score)
+def accepted(competition, score):
+    rows, q = competition.winning_targets(score)
     return rows[q <= 0.01]
 
 
 def test_a_decoy_wins_a_tie():
-    contest = Contest(np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 1, 0, 0, 1], bool))
-    assert contest.winners(np.array([1.0, 1, 0, 0, 2, 1])).tolist() == [1, 2, 4]
+    competition = Competition(np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 1, 0, 0, 1], bool))
+    assert competition.winners(np.array([1.0, 1, 0, 0, 2, 1])).tolist() == [1, 2, 4]
 
 
 def test_short_runs_gain_from_learning_and_keep_their_error_rate():
     learned = plain = wrong = 0
     for seed in range(25):
-        evidence, fixed, contest, pair = unpack(candidate_columns(seed, 1500, 250, columns=50, separation=1.4))
-        rows = accepted(contest, rescore(evidence, fixed, contest, pair, PercolateSettings()).score)
+        evidence, fixed, competition, pair = unpack(candidate_columns(seed, 1500, 250, columns=50, separation=1.4))
+        rows = accepted(competition, rescore(evidence, fixed, competition, pair, PercolateSettings()).score)
         learned, wrong = learned + len(rows), wrong + np.sum(pair[rows] >= PRESENT)
-        plain += len(accepted(contest, fixed))
+        plain += len(accepted(competition, fixed))
     assert learned > 1.25 * plain
     assert wrong / learned < 0.014
 
 
 def test_no_model_scores_a_pair_that_it_was_trained_on():
-    evidence, fixed, contest, pair = unpack(candidate_columns(0, 2000, 500))
+    evidence, fixed, competition, pair = unpack(candidate_columns(0, 2000, 500))
     pair = pair % 300
     evidence.append(pair.astype(np.float32))
     seen, held_out = set(), []
@@ -52,7 +52,7 @@ def test_no_model_scores_a_pair_that_it_was_trained_on():
 
         return score
 
-    rescore(evidence, fixed, contest, pair, PercolateSettings(), spy)
+    rescore(evidence, fixed, competition, pair, PercolateSettings(), spy)
     assert sum(held_out) == len(pair)
     assert not seen
 
@@ -69,9 +69,9 @@ def test_folds_share_a_scale_whatever_scale_their_models_have():
 
 
 def test_a_model_that_does_worse_gives_way_to_the_fixed_score():
-    evidence, fixed, contest, pair = unpack(candidate_columns(0, 2000, 500))
+    evidence, fixed, competition, pair = unpack(candidate_columns(0, 2000, 500))
     score, _, fallback = rescore(
-        evidence, fixed, contest, pair, PercolateSettings(), lambda *_: lambda rows: rows[:, 1]
+        evidence, fixed, competition, pair, PercolateSettings(), lambda *_: lambda rows: rows[:, 1]
     )
     assert "no better" in fallback
     assert np.corrcoef(score, fixed)[0, 1] == pytest.approx(1)

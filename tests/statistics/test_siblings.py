@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from unbraid.settings import PercolateSettings
-from unbraid.statistics.rescore import Contest, rescore
+from unbraid.statistics.rescore import Competition, rescore
 from unbraid.statistics.siblings import UNSEEN_PEPTIDES, Siblings
 
 PROTEINS, PEPTIDES = 500, 12
@@ -17,18 +17,18 @@ def sample(seed):
     protein = pair // PEPTIDES
     true = (decoy == 0) & (protein < PROTEINS // 5) & (random.random(len(pair)) < 0.5)
     evidence = random.standard_normal((4, len(pair)), np.float32) + true * random.uniform(0.8, 2.8, len(pair))
-    return list(evidence), Contest(np.arange(len(pair)), decoy > 0), pair, protein, true
+    return list(evidence), Competition(np.arange(len(pair)), decoy > 0), pair, protein, true
 
 
 def right_and_wrong(protein_of):
     counts = np.zeros(2)
     for seed in range(12):
-        evidence, contest, pair, protein, true = sample(seed)
-        siblings = protein_of and Siblings.of(*protein_of(pair, protein, contest.decoy), np.full(len(pair), 400))
+        evidence, competition, pair, protein, true = sample(seed)
+        siblings = protein_of and Siblings.of(*protein_of(pair, protein, competition.decoy), np.full(len(pair), 400))
         scores = rescore(
-            evidence, evidence[0], contest, pair, PercolateSettings(classifier="linear"), siblings=siblings
+            evidence, evidence[0], competition, pair, PercolateSettings(classifier="linear"), siblings=siblings
         )
-        rows, q = contest.winning_targets(scores.score)
+        rows, q = competition.winning_targets(scores.score)
         counts += np.bincount(~true[rows[q <= 0.01]], minlength=2)
     return counts
 

@@ -16,7 +16,7 @@ from unbraid.tables.columns import numbers
 from unbraid.tables.groups import ranks_in_groups
 from unbraid.tables.store import RunStore
 
-NEAR = 1.5  # deviations of time and of mobility beyond which no cosine is worth taking
+NEAR = 1.5  # deviations of time and of mobility beyond which no cosine is weights taking
 UNKNOWN_CHARGE = 2
 
 

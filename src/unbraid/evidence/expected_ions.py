@@ -4,79 +4,87 @@ import math
 
 import numpy as np
 
-from unbraid.evidence.ions import AGREEMENT, FIT, HEIGHT, Ions
+from unbraid.evidence.features import Evidence, by_name, feature_record
+from unbraid.evidence.ion_sums import COUNTED_FIT
+from unbraid.evidence.ions import MeasuredIons
 from unbraid.models.intensities import FACTORS, bond_levels, predict
 from unbraid.models.sequences import Sequences
+from unbraid.models.slots import SERIES, is_specific
 from unbraid.peptides.forms import MAX_SLOTS
-from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.kernels import Array, kernel, signed
 
-PREDICTION_EVIDENCE = (
+# Heights are square roots of intensities, and predicted ones are relative to the highest.
+PREDICTION_EVIDENCE = feature_record(
     "predicted_cosine",
-    "predicted_worth",
-    "unpredicted_worth",
-    "consistent_worth",
-    "predicted_found",
-    "top_predicted_found",
+    "predicted_weight",  # the ions' weights times their predicted heights
+    "unpredicted_weight",  # of ions that should hardly be seen
+    "consistent_weight",  # of ions whose heights are in the predicted proportion
+    "predicted_found",  # the share of the predicted intensity that is seen
+    "top_predicted_found",  # the same, with more stress on the highest
     "height_misfit",
-    "ion_log_odds",
-    "faint_worth",
-    "agreeing_worth",
-    "log_top_height",
+    "ion_log_odds",  # of the ions that are seen and missed, for the peptide against chance
+    "faint_weight",
+    "agreeing_weight",
+    "log_top_height",  # the measured height that stands for a predicted 1
 )
-SHORTEST_ION = 3  # shorter ones are common to many peptides
+# Fitted on simulated runs, and checked on real slices.
 TOP_SEEN = 0.8  # the chance that a faint peptide shows its highest ion
-
-
-@leaf
-def is_telling(slot: int, size: int) -> bool:
-    return (size - 1 - (slot >> 2) if slot & 1 else (slot >> 2) + 1) >= SHORTEST_ION
+UNPREDICTED, HEIGHT_FLOOR = 0.15, 0.05  # predicted heights: too low to be seen; added, as low ones are the least sure
+MISFIT_VARIANCE = 0.5  # an ion counts half where the log of its height is off by the root of this
 
 
 @kernel
-def compare_ions(sequences: Sequences, factors: Array, ions: Ions, worth: Array, shared: Array) -> Array:
-    """A row of PREDICTION_EVIDENCE for each candidate. An ion that another owns counts neither for nor against."""
+def _compare(sequences: Sequences, factors: Array, ions: MeasuredIons, weights: Array, shared: Array) -> Array:
     start, slots, values = ions
-    evidence = np.zeros((len(start) - 1, len(PREDICTION_EVIDENCE)), np.float32)
-    levels, heights = np.empty((MAX_SLOTS, FACTORS), np.int32), np.empty(4 * MAX_SLOTS, np.float32)
+    evidence = np.zeros(len(start) - 1, PREDICTION_EVIDENCE)
+    levels, heights = np.empty((MAX_SLOTS, FACTORS), np.int32), np.empty(SERIES * MAX_SLOTS, np.float32)
     for row in range(len(start) - 1):
         first, size = sequences.start[row], sequences.start[row + 1] - sequences.start[row]
         bond_levels(sequences.letters, sequences.masses, first, size, signed(sequences.charge[row]), levels)
         predict(factors, sequences.fold[row], levels, size, signed(sequences.charge[row]), heights)
         top = 1e-9
-        for slot in range(4 * (size - 1)):
+        for slot in range(SERIES * (size - 1)):
             top = max(top, heights[slot])
-        weight, log_scale = 1e-9, 0.0
+        total, log_scale = 1e-9, 0.0
         for ion in range(start[row], start[row + 1]):
             expected = heights[slots[ion]] / top
             if shared[ion]:
                 heights[slots[ion]] = 0
             elif expected > 0:
-                weight += worth[ion] * expected
-                log_scale += worth[ion] * expected * math.log(math.sqrt(values[ion, HEIGHT]) / expected)
+                total += weights[ion] * expected
+                log_scale += weights[ion] * expected * math.log(math.sqrt(values[ion].height) / expected)
         squares, fourths, none_seen = 1e-9, 1e-9, 1.0
-        for slot in range(4 * (size - 1)):
+        for slot in range(SERIES * (size - 1)):
             squares, fourths = squares + (heights[slot] / top) ** 2, fourths + (heights[slot] / top) ** 4
-            none_seen *= 1 - TOP_SEEN * heights[slot] / top * is_telling(slot, size)
+            none_seen *= 1 - TOP_SEEN * heights[slot] / top * is_specific(slot, size)
         out, product, seen_squares = evidence[row], 0.0, 1e-9
-        out[7], out[10] = math.log(none_seen), log_scale / weight
+        out.ion_log_odds, out.log_top_height = math.log(none_seen), log_scale / total
         for ion in range(start[row], start[row + 1]):
-            expected, fit = heights[slots[ion]] / top, values[ion, FIT]
+            expected, fit, weight = heights[slots[ion]] / top, values[ion].fit, weights[ion]
             if expected <= 0:
                 continue
-            seen = math.sqrt(values[ion, HEIGHT] * min(fit / 0.3, 1.0))
-            misfit = math.log(math.sqrt(values[ion, HEIGHT]) / (expected + 0.05)) - log_scale / weight
+            seen = math.sqrt(values[ion].height * min(fit / COUNTED_FIT, 1.0))
+            misfit = math.log(math.sqrt(values[ion].height) / (expected + HEIGHT_FLOOR)) - log_scale / total
             product, seen_squares = product + seen * expected, seen_squares + seen * seen
-            out[1] += worth[ion] * expected
-            out[2] += worth[ion] * (expected < 0.15)
-            out[3] += worth[ion] * math.sqrt(expected) / (1 + misfit * misfit / 0.5)
-            out[4] += fit * expected**2 / squares
-            out[5] += fit * expected**4 / fourths
-            out[6] += worth[ion] * expected * abs(misfit) / weight
-            if is_telling(signed(slots[ion]), size):
+            out.predicted_weight += weight * expected
+            out.unpredicted_weight += weight * (expected < UNPREDICTED)
+            out.consistent_weight += weight * math.sqrt(expected) / (1 + misfit * misfit / MISFIT_VARIANCE)
+            out.predicted_found += fit * expected**2 / squares
+            out.top_predicted_found += fit * expected**4 / fourths
+            out.height_misfit += weight * expected * abs(misfit) / total
+            if is_specific(signed(slots[ion]), size):
                 # By the root of its fit, a faint ion counts for more than it does in the sums above.
-                rarity, fitting = worth[ion] / fit, math.sqrt(fit) / (1 + misfit * misfit / 0.5)
-                out[7] += math.log1p(fitting * math.exp(rarity) * TOP_SEEN * expected / (1 - TOP_SEEN * expected))
-                out[8] += expected * rarity * fitting
-                out[9] += expected * rarity * math.sqrt(fit) * max(values[ion, AGREEMENT], 0.0)
-        out[0] = product / math.sqrt(seen_squares * squares)
+                rarity, fitting = weight / fit, math.sqrt(fit) / (1 + misfit * misfit / MISFIT_VARIANCE)
+                odds = fitting * math.exp(rarity) * TOP_SEEN * expected / (1 - TOP_SEEN * expected)
+                out.ion_log_odds += math.log1p(odds)
+                out.faint_weight += expected * rarity * fitting
+                out.agreeing_weight += expected * rarity * math.sqrt(fit) * max(values[ion].agreement, 0.0)
+        out.predicted_cosine = product / math.sqrt(seen_squares * squares)
     return evidence
+
+
+def prediction_evidence(
+    sequences: Sequences, factors: Array, ions: MeasuredIons, weights: Array, shared: Array
+) -> Evidence:
+    """PREDICTION_EVIDENCE. An ion that another candidate owns, as `shared` marks it, counts neither for nor against."""
+    return by_name(_compare(sequences, factors, ions, weights, shared))

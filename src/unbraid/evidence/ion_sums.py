@@ -4,32 +4,23 @@ import math
 
 import numpy as np
 
-from unbraid.evidence.ions import (
-    AGREEMENT,
-    ALONG,
-    CORRELATION,
-    FIT,
-    HEIGHT,
-    ISOTOPE,
-    LATE,
-    MASS_ERROR,
-    MZ,
-    Ions,
-    chance_bin,
-)
-from unbraid.runtime.kernels import Array, kernel
+from unbraid.evidence.features import Evidence, by_name, feature_record
+from unbraid.evidence.ions import MeasuredIons, chance_bin
+from unbraid.models.slots import B2, B, Y, bond_of, is_y, series_of
+from unbraid.peptides.forms import MAX_SLOTS
+from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
-ION_EVIDENCE = (
-    "b_evidence",
+ION_EVIDENCE = feature_record(
+    "b_evidence",  # the summed weights of each series
     "y_evidence",
     "b2_evidence",
     "y2_evidence",
     "best_three_ions",
     "best_six_ions",
-    "ladder_evidence",
-    "complement_evidence",
-    "clear_ions",
-    "ion_correlation",
+    "ladder_evidence",  # of neighbours in one series
+    "complement_evidence",  # of the b and the y ion of one bond
+    "clear_ions",  # a count
+    "ion_correlation",  # this and the next five are weighted means over the ions
     "ion_agreement",
     "ion_isotopes",
     "ion_mass_error",
@@ -37,75 +28,102 @@ ION_EVIDENCE = (
     "ion_mobility_offset",
     "log_ion_height",
     "ion_height_spread",
-    "shared_evidence",
+    "shared_evidence",  # the share of the weight that stronger candidates own
 )
+COUNTED_FIT = 0.3  # an ion that fits better counts among `clear_ions`; fitted on simulated runs
+# The chance of a match in one bin is drawn towards that of its neighbours, which starts from one in twenty.
+NEIGHBOUR_BINS, NEIGHBOUR_TRIES, PRIOR_FITS, PRIOR_TRIES = 41, 100, 0.5, 10
+TRUE_ION_FIT, LEAST_CHANCE = 0.5, 0.01  # the usual fit of an ion that is there; a floor that bounds the weights
 
 
 @kernel
-def _chance_bins(ions: Ions) -> Array:
+def _chance_bins(ions: MeasuredIons) -> Array:
     place = np.empty(len(ions.slot), np.int64)
     for ion in range(len(place)):
-        place[ion] = chance_bin(np.float64(ions.values[ion, MZ]), int(ions.slot[ion]))
+        place[ion] = chance_bin(np.float64(ions.values[ion].mz), signed(ions.slot[ion]))
     return place
 
 
-def ion_worth(ions: Ions, tried: Array) -> Array:
+def ion_weights(ions: MeasuredIons, tried: Array) -> Array:
     """Each ion's fit, times how unlikely a fit is by chance at its nominal m/z and charge.
 
     Nearly all candidates, targets and decoys alike, are wrong, so their mean fit is the chance level. It is high for y1
     and b2, which many peptides share, and low above the precursor. `tried` counts the ions looked for in each bin.
     """
-    place = _chance_bins(ions)
-    fits = np.bincount(place, ions.values[:, FIT], len(tried))
-    near = np.ones(41)
-    local = (np.convolve(fits, near, "same") + 0.5) / (np.convolve(tried, near, "same") + 10)
-    chance = (fits + 100 * local) / (tried + 100)
-    return (ions.values[:, FIT] * np.log1p(0.5 / (chance + 0.01))[place]).astype(np.float32)
+    place, fit, near = _chance_bins(ions), ions.values["fit"], np.ones(NEIGHBOUR_BINS)
+    fits = np.bincount(place, fit, len(tried))
+    local = (np.convolve(fits, near, "same") + PRIOR_FITS) / (np.convolve(tried, near, "same") + PRIOR_TRIES)
+    chance = (fits + NEIGHBOUR_TRIES * local) / (tried + NEIGHBOUR_TRIES)
+    return (fit * np.log1p(TRUE_ION_FIT / (chance + LEAST_CHANCE))[place]).astype(np.float32)
+
+
+@leaf
+def _keep_highest(highest: Array, value: float) -> None:
+    """`highest` falls from its first value on."""
+    at = len(highest) - 1
+    if value > highest[at]:
+        while at and highest[at - 1] < value:
+            highest[at] = highest[at - 1]
+            at -= 1
+        highest[at] = value
 
 
 @kernel
-def summarise(ions: Ions, worth: Array, shared: Array, lengths: Array) -> Array:
-    """A row of ION_EVIDENCE for each candidate, from the ions that no stronger candidate owns."""
-    start, slots, values = ions
-    evidence = np.zeros((len(lengths), len(ION_EVIDENCE)), np.float32)
-    by_bond, best = np.empty((2, 64)), np.empty(6)
+def _summarise(ions: MeasuredIons, weights: Array, shared: Array, lengths: Array) -> Array:
+    evidence = np.zeros(len(lengths), ION_EVIDENCE)
+    b_by_bond, y_by_bond, best = np.empty(MAX_SLOTS), np.empty(MAX_SLOTS), np.empty(6)
     for row in range(len(lengths)):
         out = evidence[row]
-        by_bond[:, : lengths[row]], best[:] = 0.0, 0.0
+        b_by_bond[: lengths[row]], y_by_bond[: lengths[row]], best[:] = 0.0, 0.0, 0.0
         total, owned, log_height, log_square, height = 1e-6, 0.0, 0.0, 0.0, 0.0
-        for ion in range(start[row], start[row + 1]):
-            value, seen = worth[ion], values[ion]
-            if shared[ion]:
-                owned += value
+        for at in range(ions.start[row], ions.start[row + 1]):
+            weight, ion, slot = weights[at], ions.values[at], signed(ions.slot[at])
+            if shared[at]:
+                owned += weight
                 continue
-            total += value
-            out[slots[ion] & 3] += value
-            by_bond[slots[ion] & 1, slots[ion] >> 2] += value
-            at = 5
-            if value > best[at]:
-                while at and best[at - 1] < value:
-                    best[at] = best[at - 1]
-                    at -= 1
-                best[at] = value
-            out[8] += seen[FIT] > 0.3
-            out[9] += value * seen[CORRELATION]
-            out[10] += value * seen[AGREEMENT]
-            out[11] += value * seen[ISOTOPE]
-            out[12] += value * abs(seen[MASS_ERROR])
-            out[13] += value * seen[LATE]
-            out[14] += value * seen[ALONG]
-            height += seen[FIT] * seen[HEIGHT]
-            log_height += value * math.log(seen[HEIGHT])
-            log_square += value * math.log(seen[HEIGHT]) ** 2
-        out[4], out[5] = best[:3].sum(), best.sum()
+            total += weight
+            if series_of(slot) == B:
+                out.b_evidence += weight
+            elif series_of(slot) == Y:
+                out.y_evidence += weight
+            elif series_of(slot) == B2:
+                out.b2_evidence += weight
+            else:
+                out.y2_evidence += weight
+            (y_by_bond if is_y(slot) else b_by_bond)[bond_of(slot)] += weight
+            _keep_highest(best, np.float64(weight))
+            out.clear_ions += ion.fit > COUNTED_FIT
+            out.ion_correlation += weight * ion.correlation
+            out.ion_agreement += weight * ion.agreement
+            out.ion_isotopes += weight * ion.isotope
+            out.ion_mass_error += weight * abs(ion.mass_error)
+            out.ion_time_offset += weight * ion.time_offset
+            out.ion_mobility_offset += weight * ion.mobility_offset
+            height += ion.fit * ion.height
+            log_height += weight * math.log(ion.height)
+            log_square += weight * math.log(ion.height) ** 2
+        out.best_three_ions, out.best_six_ions = best[:3].sum(), best.sum()
         for bond in range(lengths[row] - 1):
-            out[6] += math.sqrt(by_bond[0, bond] * by_bond[0, bond + 1]) + math.sqrt(
-                by_bond[1, bond] * by_bond[1, bond + 1]
-            )
-            out[7] += math.sqrt(by_bond[0, bond] * by_bond[1, bond])
-        for column in range(9, 15):
-            out[column] /= total
-        out[13], out[14], out[15] = abs(out[13]), abs(out[14]), math.log1p(height)
-        out[16] = math.sqrt(max(log_square / total - (log_height / total) ** 2, 0.0))
-        out[17] = owned / (owned + total)
+            b, y = b_by_bond[bond], y_by_bond[bond]
+            out.ladder_evidence += math.sqrt(b * b_by_bond[bond + 1]) + math.sqrt(y * y_by_bond[bond + 1])
+            out.complement_evidence += math.sqrt(b * y)
+        out.ion_correlation /= total
+        out.ion_agreement /= total
+        out.ion_isotopes /= total
+        out.ion_mass_error /= total
+        out.ion_time_offset = abs(out.ion_time_offset / total)
+        out.ion_mobility_offset = abs(out.ion_mobility_offset / total)
+        out.log_ion_height = math.log1p(height)
+        out.ion_height_spread = math.sqrt(max(log_square / total - (log_height / total) ** 2, 0.0))
+        out.shared_evidence = owned / (owned + total)
     return evidence
+
+
+def ion_evidence(ions: MeasuredIons, weights: Array, shared: Array, lengths: Array) -> Evidence:
+    """ION_EVIDENCE and `ion_score`, from the ions that no stronger candidate owns.
+
+    `weights` and `shared` have a value for each ion, and `lengths` the residues of each candidate.
+    """
+    sums = by_name(_summarise(ions, weights, shared, lengths))
+    total = sums["b_evidence"] + sums["y_evidence"] + sums["b2_evidence"] + sums["y2_evidence"]
+    return sums | {"ion_score": total / np.sqrt(lengths)}

@@ -7,124 +7,186 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
-from unbraid.models.intensities import is_sought
 from unbraid.models.mass_error import Calibration, interpolate
+from unbraid.models.slots import SERIES, charge_of, is_sought, residues_in, slot_of
 from unbraid.raw.points import Box, Points, pearson, probe
 from unbraid.raw.profiles import filter_moments, sample_profile, scans_around
-from unbraid.raw.shape import PeakShape, belonging, mobility_scale
-from unbraid.runtime.kernels import Array, kernel, signed
+from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging, mobility_scale
+from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
-TIME_REACH, MOBILITY_BELL = 3.5, 1.2
-FAINTEST_FIT, CLEAR_FIT = 0.02, 0.12
-MZ_BINS = 4096
+TIME_REACH = 3.5  # deviations on each side of the apex that are read; a budget
+MZ_BINS, NOMINAL_SPACING = 4096, 1.0005  # physics: peptides' masses cluster at multiples of this spacing
 
-# Columns of Ions.values
-MZ, HEIGHT, FIT, CORRELATION, AGREEMENT, LATE, ALONG, MASS_ERROR, ISOTOPE, COLUMNS = range(10)
+# The rest of these constants were fitted on simulated runs, and checked on real slices.
+FAINTEST_FIT = 0.02  # an ion that fits less is not recorded
+ISOTOPES_FROM_FIT = 0.12  # an ion that fits better has its isotopes looked at
+# The variance of an ion's m/z: this share of the calibration's, and this multiple of a point's over its ion count.
+CALIBRATION_SHARE, SCATTER_SHARE, LEAST_ION_COUNT = 0.4, 1.2, 0.3
+MASS_ERROR_TAIL = 6  # the fit falls to a quarter where the squared error, in deviations, is this
+HALF_FIT_ION_COUNT = 1.5  # an ion of this many noise units gets half the fit
+# A peak is another's isotope if one below it would give this share of it, and correlates this well; it keeps a quarter.
+ISOTOPE_SHARE, ISOTOPE_CORRELATION, ISOTOPE_PENALTY = 0.4, 0.5, 0.25
+
+ION = np.dtype(
+    [
+        ("mz", "f4"),  # theoretical
+        ("height", "f4"),  # at the apex, by the matched filter
+        ("fit", "f4"),  # 0 to 1: co-elution, mass error and height over the noise, together
+        ("correlation", "f4"),  # of its chromatogram with the candidate's elution profile
+        ("agreement", "f4"),  # of its chromatogram with those of the candidate's other ions
+        ("time_offset", "f4"),  # this and the next two are in deviations
+        ("mobility_offset", "f4"),
+        ("mass_error", "f4"),
+        ("isotope", "f4"),  # 0 to 1: how well the next isotope peak co-elutes and has its expected height
+    ]
+)
 
 
 class Peptides(NamedTuple):
-    """Candidates as kernels take them."""
+    """Candidates as kernels take them. Each array has a row for each, but for `masses`."""
 
-    time: Array
-    mobility: Array
+    time: Array  # apex, in seconds
+    mobility: Array  # 1/K0; 0 without mobility
     charge: Array
     mz: Array  # theoretical
     fold: Array
-    residue_start: Array
-    masses: Array
-    profile: Array
+    residue_start: Array  # candidate i has masses[residue_start[i]:residue_start[i + 1]]
+    masses: Array  # Da, modifications included
+    profile: Array  # [candidate, PROFILE_POINTS]: the expected elution profile
 
 
-class Ions(NamedTuple):
+class MeasuredIons(NamedTuple):
     """The ions that were seen. Those of candidate i are the rows start[i]:start[i + 1]."""
 
     start: Array
-    slot: Array  # four times the bond, plus the series: b, y, b2+, y2+
-    values: Array
+    slot: Array  # see models/slots.py
+    values: Array  # of type ION
+
+
+class MatchedFilter(NamedTuple):
+    """A candidate's elution profile at the scans around its apex."""
+
+    first: int  # scan
+    weights: Array  # the profile's height at each scan
+    offsets: Array  # of each scan from the profile's centre, in deviations
+    power: float  # sum of the squared weights
+    noise: float  # the noise unit there
 
 
 @kernel
 def chance_bin(mz: float, slot: int) -> int:
-    """Ions of one nominal m/z and charge are about equally likely to be matched by chance."""
-    return min(int(mz / 1.0005 + 0.5), MZ_BINS - 1) + MZ_BINS * (slot >> 1 & 1)
+    """MeasuredIons of one nominal m/z and charge are about equally likely to be matched by chance."""
+    return min(int(mz / NOMINAL_SPACING + 0.5), MZ_BINS - 1) + MZ_BINS * (charge_of(slot) - 1)
 
 
 @kernel
-def filter_weights(
-    points: Points, peptides: Peptides, row: int, seconds: float
-) -> tuple[int, Array, Array, float, float]:
-    """First scan, the profile's heights, offsets from its centre in deviations, its power, and the noise unit."""
+def matched_filter(points: Points, peptides: Peptides, row: int, seconds: float) -> MatchedFilter:
     first, end = scans_around(points.time, peptides.time[row], TIME_REACH * seconds)
     weights = sample_profile(peptides.profile[row], peptides.time[row], seconds, points.time[first:end])
-    power, centre, unit = filter_moments(weights, points.time[first:end], points.unit[first:end])
+    power, centre, noise = filter_moments(weights, points.time[first:end], points.unit[first:end])
     offsets = np.empty(end - first)
     for step in range(end - first):
         offsets[step] = (points.time[first + step] - centre) / seconds
-    return first, weights, offsets, power, unit
+    return MatchedFilter(first, weights, offsets, power, noise)
+
+
+@leaf
+def _isotopes(
+    points: Points,
+    box: Box,
+    weights: Array,
+    mz: float,
+    charge: int,
+    rate: float,
+    total: float,
+    trace: Array,
+    beside: Array,
+) -> tuple[bool, float]:
+    """Whether a peak is more likely another ion's isotope, and how well its own next isotope fits.
+
+    `rate` is the expected ratio of the next isotope to this peak. `beside` is scratch space as long as `trace`.
+    """
+    spacing = ISOTOPE_SPACING / charge
+    below = probe(points, mz - spacing, box, weights, beside)[0]
+    is_isotope = below * rate > ISOTOPE_SHARE * total and pearson(beside, trace) > ISOTOPE_CORRELATION
+    above = probe(points, mz + spacing, box, weights, beside)[0]
+    if above <= 0:
+        return is_isotope, 0.0
+    return is_isotope, max(pearson(beside, trace), 0.0) / (1 + math.log(above / (total * rate)) ** 2)
+
+
+@leaf
+def _add_agreement(values: Array, traces: Array, consensus: Array, others: Array) -> None:
+    """Correlate each of a candidate's ions with the sum of the rest. `consensus` is the sum of all `traces`."""
+    for ion in range(len(values)):
+        for step in range(len(consensus)):
+            others[step] = consensus[step] - traces[ion, step]
+        values[ion].agreement = pearson(traces[ion], others) if len(values) > 1 else 0.0
 
 
 @kernel
 def measure_ions(
     points: Points, peptides: Peptides, calibration: Calibration, shape: PeakShape, ppm: float
-) -> tuple[Ions, Array]:
-    """An ion's fit, from 0 to 1, joins its co-elution in time and mobility, its mass error and its height over noise.
+) -> tuple[MeasuredIons, Array]:
+    """The candidates' ions, and how many were looked for in each bin of `chance_bin`. `ppm` is the m/z kernel's width.
 
-    Also returns how many ions were looked for in each bin of `chance_bin`.
+    Each ion's points are summed scan by scan, and that chromatogram is held against the candidate's profile:
+
+        profile    .1  .6  1.  .6  .1
+        y5          0  55  98  64  12     same shape, 50 noise units:   fit 0.95
+        b3         70  40   9   0   0     a neighbour's tail:           fit 0, not recorded
+        y7          0   0   4   0   0     right place, but a lone point: fit 0.3
     """
     tried = np.zeros(2 * MZ_BINS)
-    capacity = 4 * len(peptides.masses)
+    capacity = SERIES * len(peptides.masses)
     start = np.zeros(len(peptides.time) + 1, np.int64)
-    slots, values = np.empty(capacity, np.int16), np.empty((capacity, COLUMNS), np.float32)
+    slots, values = np.empty(capacity, np.int16), np.empty(capacity, ION)
     count = 0
     for row in range(len(peptides.time)):
-        first, weights, offsets, power, unit = filter_weights(points, peptides, row, shape.seconds)
+        first, weights, offsets, power, noise = matched_filter(points, peptides, row, shape.seconds)
         residues = peptides.masses[peptides.residue_start[row] : peptides.residue_start[row + 1]]
-        traces, beside = np.empty((4 * len(residues), len(weights))), np.empty(len(weights))
+        traces, beside = np.empty((SERIES * len(residues), len(weights))), np.empty(len(weights))
         consensus = np.zeros(len(weights))
         mobility, fold = peptides.mobility[row], peptides.fold[row]
-        scale = mobility_scale(mobility, MOBILITY_BELL * shape.mobility)
-        box = Box(first, ppm, mobility, scale, peptides.mz[row])
+        box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
         drift = interpolate(calibration.time_knots, calibration.by_time[fold], peptides.time[row])
         mass, prefix = residues.sum() + WATER, 0.0
         for bond in range(len(residues) - 1):
             prefix += residues[bond]
-            for series in range(4 if peptides.charge[row] > 1 else 2):
-                size, charge = len(residues) - 1 - bond if series & 1 else bond + 1, 1 + series // 2
-                if not is_sought(series, size, signed(peptides.charge[row])):
+            for series in range(SERIES if peptides.charge[row] > 1 else 2):
+                slot = slot_of(bond, series)
+                if not is_sought(series, residues_in(slot, len(residues)), signed(peptides.charge[row])):
                     continue
+                charge = charge_of(slot)
                 mz = (mass - prefix if series & 1 else prefix) / charge + PROTON
                 target = mz * (1 + 1e-6 * (drift + interpolate(calibration.mz_knots, calibration.by_mz[fold], mz)))
-                tried[chance_bin(mz, series)] += 1
+                tried[chance_bin(mz, slot)] += 1
                 trace = traces[count - start[row]]
-                total, across, along, _ = probe(points, target, box, weights, trace)
+                total, mz_offset, mobility_offset, _ = probe(points, target, box, weights, trace)
                 if total <= 0:
                     continue
-                late, ions, correlation = 0.0, total / unit, pearson(trace, weights)
+                time_offset, ion_count, correlation = 0.0, total / noise, pearson(trace, weights)
                 for step in range(len(weights)):
-                    late += trace[step] * weights[step] * offsets[step] / total
-                error = across * ppm / math.sqrt(0.4 * calibration.spread**2 + 1.2 * shape.ms2_ppm**2 / (ions + 0.3))
-                fit = belonging(correlation, late, along, ions) / (1 + error * error / 6) ** 2 * ions / (ions + 1.5)
+                    time_offset += trace[step] * weights[step] * offsets[step] / total
+                scatter = SCATTER_SHARE * shape.ms2_ppm**2 / (ion_count + LEAST_ION_COUNT)
+                error = mz_offset * ppm / math.sqrt(CALIBRATION_SHARE * calibration.spread**2 + scatter)
+                fit = belonging(correlation, time_offset, mobility_offset, ion_count)
+                fit = fit / (1 + error * error / MASS_ERROR_TAIL) ** 2 * ion_count / (ion_count + HALF_FIT_ION_COUNT)
                 if fit < FAINTEST_FIT:
                     continue
-                isotope, spacing, rate = 0.0, ISOTOPE_SPACING / charge, NEUTRONS_PER_DALTON * mz * charge
-                if fit > CLEAR_FIT:
-                    below = probe(points, target - spacing, box, weights, beside)[0]
-                    if below * rate > 0.4 * total and pearson(beside, trace) > 0.5:
-                        fit *= 0.25  # more likely another ion's isotope
-                    above = probe(points, target + spacing, box, weights, beside)[0]
-                    if above > 0:
-                        isotope = max(pearson(beside, trace), 0.0) / (1 + math.log(above / (total * rate)) ** 2)
+                isotope = 0.0
+                if fit > ISOTOPES_FROM_FIT:
+                    rate = NEUTRONS_PER_DALTON * mz * charge
+                    is_isotope, isotope = _isotopes(points, box, weights, target, charge, rate, total, trace, beside)
+                    fit *= ISOTOPE_PENALTY if is_isotope else 1.0
                 for step in range(len(weights)):
                     trace[step] *= fit / total
                     consensus[step] += trace[step]
-                ion = values[count]
-                ion[MZ], ion[HEIGHT], ion[FIT], ion[CORRELATION] = mz, total / power, fit, correlation
-                ion[LATE], ion[ALONG], ion[MASS_ERROR], ion[ISOTOPE] = late, along, error, isotope
-                slots[count] = 4 * bond + series
+                ion, slots[count] = values[count], slot
+                ion.mz, ion.height, ion.fit, ion.correlation = mz, total / power, fit, correlation
+                ion.time_offset, ion.mobility_offset = time_offset, mobility_offset
+                ion.mass_error, ion.isotope = error, isotope
                 count += 1
-        for seen in range(count - start[row]):
-            for step in range(len(weights)):
-                beside[step] = consensus[step] - traces[seen, step]
-            values[start[row] + seen, AGREEMENT] = pearson(traces[seen], beside) if count - start[row] > 1 else 0.0
+        _add_agreement(values[start[row] : count], traces, consensus, beside)
         start[row + 1] = count
-    return Ions(start, slots[:count].copy(), values[:count].copy()), tried
+    return MeasuredIons(start, slots[:count].copy(), values[:count].copy()), tried

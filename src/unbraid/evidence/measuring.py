@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.ion_sums import ion_worth
-from unbraid.evidence.ions import COLUMNS, FIT, HEIGHT, MASS_ERROR, MZ, TIME_REACH, Ions, Peptides, measure_ions
+from unbraid.evidence.features import by_name
+from unbraid.evidence.ion_sums import ion_weights
+from unbraid.evidence.ions import ION, TIME_REACH, MeasuredIons, Peptides, measure_ions
 from unbraid.evidence.ms1 import MS1_EVIDENCE, measure_envelopes
 from unbraid.models.coordinates import Coordinates
 from unbraid.models.mass_error import Calibration, folds_of, matched_fragments
@@ -22,7 +23,12 @@ from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
-CLEAN_FIT = 0.04
+CLEAN_FIT = 0.04  # an ion that fits less gives no intensity
+# Widths of the m/z kernels, in deviations of a point's calibrated error. Fitted on simulated runs.
+PRECURSOR_KERNEL, FRAGMENT_KERNEL = 1.3, 1.2
+BIN_KERNELS = 4  # an m/z bin of the raw points spans this many kernel widths; a budget
+DDA_ERROR_TAIL = 12  # in DDA an ion's fit halves where its squared error, in deviations, is this
+ISOTOPES_BELOW = 2  # Th below a window from which a precursor's isotopes still reach it
 
 
 class Predictors(NamedTuple):
@@ -32,15 +38,15 @@ class Predictors(NamedTuple):
 
 
 class Measured(NamedTuple):
-    ions: Ions
-    worth: Array  # of each ion
+    ions: MeasuredIons
+    weights: Array  # of each ion
     windows: Array  # the lowest and the highest precursor m/z of the lanes that each candidate was read from
 
     def intensities(self, lengths: Array, usable: Array) -> tuple[Array, Array]:
         """Starts and values of the `fragment_intensity` column, from the clean ions among the `usable`."""
         start, owner = starts_of(4 * (lengths - 1)), np.repeat(np.arange(len(lengths)), np.diff(self.ions.start))
-        heights, clean = np.zeros(start[-1], np.float32), usable & (self.ions.values[:, FIT] > CLEAN_FIT)
-        heights[start[owner[clean]] + self.ions.slot[clean]] = self.ions.values[clean, HEIGHT]
+        heights, clean = np.zeros(start[-1], np.float32), usable & (self.ions.values["fit"] > CLEAN_FIT)
+        heights[start[owner[clean]] + self.ions.slot[clean]] = self.ions.values["height"][clean]
         return start, heights
 
 
@@ -59,11 +65,11 @@ class Measurer:
 
     @property
     def precursor_ppm(self) -> float:
-        return 1.3 * math.hypot(self.shape.ms1_ppm, self.precursor_calibration.spread)
+        return PRECURSOR_KERNEL * math.hypot(self.shape.ms1_ppm, self.precursor_calibration.spread)
 
     @property
     def fragment_ppm(self) -> float:
-        return 1.2 * math.hypot(self.shape.ms2_ppm, self.fragment_calibration.spread)
+        return FRAGMENT_KERNEL * math.hypot(self.shape.ms2_ppm, self.fragment_calibration.spread)
 
     def _task_inputs(self, candidates: pa.Table, usual: Array, task: Task, ppm: float) -> tuple[Points, Peptides]:
         names = ["time", "mobility", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]
@@ -74,7 +80,7 @@ class Measurer:
         peptides = Peptides(time, mobility.astype(np.float64), charge, mz, folds_of(chosen), *residues, profiles)
         margin = TIME_REACH * self.shape.seconds
         return index_points(
-            read_view(self.store, task.lanes, time.min() - margin, time.max() + margin), 4 * ppm
+            read_view(self.store, task.lanes, time.min() - margin, time.max() + margin), BIN_KERNELS * ppm
         ), peptides
 
     def _envelopes(self, candidates: pa.Table, usual: Array, task: Task) -> Array:
@@ -93,18 +99,18 @@ class Measurer:
             )
         ]
         evidence, work = (
-            np.zeros((len(time), len(MS1_EVIDENCE)), np.float32),
+            np.zeros(len(time), MS1_EVIDENCE),
             partial(self._envelopes, candidates, self._usual),
         )
         for task, part in zip(tasks, map_in_order(work, tasks, self.threads), strict=True):
             evidence[task.rows] = part
-        return dict(zip(MS1_EVIDENCE, evidence.T, strict=True)) if lanes else {}
+        return by_name(evidence) if lanes else {}
 
     @cached_property
     def _usual(self) -> Array:
         return usual_profile(self.precursors, self.store, self.shape)
 
-    def _raw_ions(self, candidates: pa.Table, usual: Array, task: Task) -> tuple[Ions, Array]:
+    def _raw_ions(self, candidates: pa.Table, usual: Array, task: Task) -> tuple[MeasuredIons, Array]:
         points, peptides = self._task_inputs(candidates, usual, task, self.fragment_ppm)
         return measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
 
@@ -112,12 +118,14 @@ class Measurer:
         """A DDA scan has no chromatograms, so its ions are the search's matches, judged by their calibrated error."""
         row, slot, mz, ppm, intensity = matched_fragments(candidates)
         shift = self.fragment_calibration.ppm(mz, numbers(candidates["time"])[row], folds_of(candidates)[row])
-        values, error = np.zeros((len(row), COLUMNS), np.float32), (ppm - shift) / self.fragment_calibration.spread
-        values[:, [MZ, HEIGHT, FIT, MASS_ERROR]] = np.column_stack([mz, intensity, 1 / (1 + error**2 / 12), error])
-        ions = Ions(starts_of(np.bincount(row, minlength=candidates.num_rows)), slot.astype(np.int16), values)
-        return Measured(ions, values[:, FIT].copy(), np.zeros((2, candidates.num_rows)))
+        values, error = np.zeros(len(row), ION), (ppm - shift) / self.fragment_calibration.spread
+        values["mz"], values["height"], values["mass_error"] = mz, intensity, error
+        values["fit"] = 1 / (1 + error**2 / DDA_ERROR_TAIL)
+        ions = MeasuredIons(starts_of(np.bincount(row, minlength=candidates.num_rows)), slot.astype(np.int16), values)
+        return Measured(ions, values["fit"].copy(), np.zeros((2, candidates.num_rows)))
 
     def ions(self, candidates: pa.Table) -> Measured:
+        """The b and y ions of each candidate, in the lanes that isolate it, at its time and mobility."""
         if self.is_dda:
             return self._searched_ions(candidates)
         place = (numbers(candidates[name]) for name in ("theoretical_mz", "charge", "time", "mobility", "faims"))
@@ -127,10 +135,13 @@ class Measurer:
         for task, (part, _) in zip(tasks, parts, strict=True):
             lanes = [self.store.lanes[lane] for lane in task.lanes]
             counts[task.rows] = np.diff(part.start)
-            windows[:, task.rows] = [[min(lane.low for lane in lanes) - 2], [max(lane.high for lane in lanes)]]
+            windows[:, task.rows] = [
+                [min(lane.low for lane in lanes) - ISOTOPES_BELOW],
+                [max(lane.high for lane in lanes)],
+            ]
         start, tried = starts_of(counts), sum((tried for _, tried in parts), np.zeros(1))
-        ions = Ions(start, np.empty(start[-1], np.int16), np.empty((start[-1], COLUMNS), np.float32))
+        ions = MeasuredIons(start, np.empty(start[-1], np.int16), np.empty(start[-1], ION))
         for task in reversed(tasks):
             part, rows = parts.pop()[0], gather_ranges(start[task.rows], counts[task.rows])
             ions.slot[rows], ions.values[rows] = part.slot, part.values
-        return Measured(ions, ion_worth(ions, tried) if tasks else np.empty(0, np.float32), windows)
+        return Measured(ions, ion_weights(ions, tried) if tasks else np.empty(0, np.float32), windows)

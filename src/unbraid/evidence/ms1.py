@@ -6,46 +6,57 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.evidence.ions import MOBILITY_BELL, Peptides, filter_weights
+from unbraid.evidence.features import feature_record
+from unbraid.evidence.ions import Peptides, matched_filter
 from unbraid.raw.points import Box, Points, pearson, probe
-from unbraid.raw.shape import PeakShape, mobility_scale
-from unbraid.runtime.kernels import Array, kernel
+from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, mobility_scale
+from unbraid.runtime.kernels import Array, kernel, leaf
 
-MS1_EVIDENCE = (
-    "ms1_correlation",
+MS1_EVIDENCE = feature_record(
+    "ms1_correlation",  # of the monoisotopic peak's chromatogram with the elution profile
     "ms1_second_correlation",
     "ms1_third_correlation",
-    "ms1_envelope_cosine",
-    "ms1_peak_below",
-    "ms1_peak_between",
-    "ms1_log_signal",
-    "ms1_mobility_offset",
+    "ms1_envelope_cosine",  # minus the log of what it lacks of 1
+    "ms1_peak_below",  # a peak one isotope below means a wrong monoisotopic mass
+    "ms1_peak_between",  # one half-way to the next isotope, a wrong charge
+    "ms1_log_signal",  # in noise units
+    "ms1_mobility_offset",  # this and the next are in kernel widths
     "ms1_mass_error",
 )
+COSINE_CEILING = 1.01  # keeps the log finite for a perfect envelope
+
+
+@leaf
+def _rival_peak(points: Points, mz: float, box: Box, weights: Array, trace: Array, own: float, noise: float) -> float:
+    """From 0 to 1, how well a peak co-elutes, times its share of the signal beside the candidate's `own`."""
+    total = probe(points, mz, box, weights, trace)[0]
+    return max(pearson(trace, weights), 0.0) * total / (total + own + noise)
 
 
 @kernel
 def measure_envelopes(points: Points, peptides: Peptides, shift: Array, shape: PeakShape, ppm: float) -> Array:
-    """A row of MS1_EVIDENCE for each candidate; `shift` is the calibration at each, in ppm."""
-    evidence = np.zeros((len(peptides.time), len(MS1_EVIDENCE)), np.float32)
+    """A record of MS1_EVIDENCE for each candidate. `shift` is the calibration at each, and `ppm` the kernel's width."""
+    evidence = np.zeros(len(peptides.time), MS1_EVIDENCE)
     for row in range(len(peptides.time)):
-        first, weights, _, _, unit = filter_weights(points, peptides, row, shape.seconds)
-        trace, mobility = np.empty(len(weights)), peptides.mobility[row]
-        box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_BELL * shape.mobility), 0.0)
+        first, weights, _, _, noise = matched_filter(points, peptides, row, shape.seconds)
+        out, trace, mobility = evidence[row], np.empty(len(weights)), peptides.mobility[row]
+        box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), 0.0)
         mz, spacing = peptides.mz[row] * (1 + 1e-6 * shift[row]), ISOTOPE_SPACING / peptides.charge[row]
-        expected, product, seen_square, expected_square, mono = 1.0, 0.0, 0.0, 0.0, 0.0
-        for isotope in range(3):
-            total, across, along, _ = probe(points, mz + isotope * spacing, box, weights, trace)
-            evidence[row, isotope] = pearson(trace, weights)
-            product, seen_square = product + total * expected, seen_square + total * total
-            expected_square += expected * expected
-            expected *= NEUTRONS_PER_DALTON * mz * peptides.charge[row] / (isotope + 1)
-            if isotope == 0:
-                mono, evidence[row, 6], evidence[row, 7] = total, math.log1p(total / unit), abs(along)
-                evidence[row, 8] = abs(across)
-        evidence[row, 3] = -math.log(1.01 - product / math.sqrt(seen_square * expected_square + 1e-30))
-        # A peak one isotope below means a wrong monoisotopic mass; one half-way to the next, a wrong charge.
-        for column, offset in ((4, -1.0), (5, 0.5)):
-            total = probe(points, mz + offset * spacing, box, weights, trace)[0]
-            evidence[row, column] = max(pearson(trace, weights), 0.0) * total / (total + mono + unit)
+
+        mono, mz_offset, mobility_offset, _ = probe(points, mz, box, weights, trace)
+        out.ms1_correlation, out.ms1_log_signal = pearson(trace, weights), math.log1p(mono / noise)
+        out.ms1_mobility_offset, out.ms1_mass_error = abs(mobility_offset), abs(mz_offset)
+        second = probe(points, mz + spacing, box, weights, trace)[0]
+        out.ms1_second_correlation = pearson(trace, weights)
+        third = probe(points, mz + 2 * spacing, box, weights, trace)[0]
+        out.ms1_third_correlation = pearson(trace, weights)
+
+        # Extra neutrons follow Poisson's law, so the envelope is 1 : rate : rate² / 2.
+        rate = NEUTRONS_PER_DALTON * mz * peptides.charge[row]
+        half_square = rate * (rate / 2)
+        norms = (mono * mono + second * second + third * third) * (1 + rate * rate + half_square * half_square)
+        cosine = (mono + second * rate + third * half_square) / math.sqrt(norms + 1e-30)
+        out.ms1_envelope_cosine = -math.log(COSINE_CEILING - cosine)
+        out.ms1_peak_below = _rival_peak(points, mz - spacing, box, weights, trace, mono, noise)
+        out.ms1_peak_between = _rival_peak(points, mz + spacing / 2, box, weights, trace, mono, noise)
     return evidence

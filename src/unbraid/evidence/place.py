@@ -4,21 +4,36 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.models.coordinates import CHARGES, Coordinates, deviations
+from unbraid.models.mass_error import Calibration, precursor_errors
 from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
-FREEDOM = 6  # errors of prediction are taken to follow Student's t
+FREEDOM, MASS_FREEDOM = 6, 4  # errors of prediction and of mass are taken to follow Student's t
+
+
+def precursor_evidence(candidates: pa.Table, calibration: Calibration) -> dict[str, Array]:
+    """How well the measured precursor fits. A shift takes up any error, so it counts as one of a deviation."""
+    mz, time, ppm, fold = precursor_errors(candidates)
+    left, shifted = ppm - calibration.ppm(mz, time, fold), numbers(candidates["mass_shift"]) != 0
+    deviations = np.where(shifted | np.isnan(left), 1.0, left / calibration.spread)
+    return {
+        "precursor_ppm": np.where(shifted, np.nan, ppm),
+        "calibrated_ppm": np.where(shifted, np.nan, left),
+        "precursor_error": np.log1p(deviations**2 / MASS_FREEDOM),
+        "has_no_precursor": np.isnan(ppm),
+        "log_precursor_intensity": np.log1p(numbers(candidates["precursor_intensity"])),
+    }
 
 
 def predicted_place(model: Coordinates, candidates: pa.Table, sequences: Sequences) -> dict[str, Array]:
     """How well time, mobility and charge fit the peptide. `sequences` must be without their shifts."""
     place = (numbers(candidates[name]) for name in ("theoretical_mz", "time", "mobility"))
-    late, drift, share = deviations(model, sequences, *place)
-    along = drift / model.mobility_spread[sequences.charge.clip(0, CHARGES - 1)]
+    time_offset, drift, share = deviations(model, sequences, *place)
+    mobility_offset = drift / model.mobility_spread[sequences.charge.clip(0, CHARGES - 1)]
     return {
-        "retention_error": np.log1p((late / model.retention_spread) ** 2 / FREEDOM),
-        "mobility_error": np.log1p(along**2 / FREEDOM),
+        "retention_error": np.log1p((time_offset / model.retention_spread) ** 2 / FREEDOM),
+        "mobility_error": np.log1p(mobility_offset**2 / FREEDOM),
         "log_charge_share": np.log(share + 0.01),
     }
 

@@ -5,11 +5,11 @@ import pyarrow as pa
 
 from unbraid.evidence.measuring import Measurer
 from unbraid.models.mass_error import folds_of
-from unbraid.runtime.kernels import gather_ranges
+from unbraid.runtime.kernels import pairs_within
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import best_rows
 
-MASS_DEVIATIONS, PLACE_DEVIATIONS = 4.0, 1.0
+MASS_DEVIATIONS, PLACE_DEVIATIONS = 4.0, 1.0  # how far a feature may lie; fitted on simulated runs
 
 
 def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
@@ -22,9 +22,12 @@ def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
     )
     mz = mz * (1 + 1e-6 * calibration.ppm(mz, time, folds_of(candidates)[rows]))
     known_mz, reach = numbers(known["mz"]), 1e-6 * max(MASS_DEVIATIONS * calibration.spread, measurer.precursor_ppm)
-    by_mz = np.argsort(known_mz, kind="stable")
-    first, end = (np.searchsorted(known_mz[by_mz], mz * (1 + side * reach)) for side in (-1, 1))
-    row, feature = np.repeat(np.arange(len(rows)), end - first), by_mz[gather_ranges(first, end - first)]
+    # Features are in order of time, so only those of this stretch are joined.
+    margin = PLACE_DEVIATIONS * shape.seconds
+    span = time.min(initial=np.inf) - margin, time.max(initial=-np.inf) + margin
+    first, end = np.searchsorted(numbers(known["time"]), span)
+    row, feature = pairs_within(mz * (1 - reach), mz * (1 + reach), known_mz[first:end])
+    feature += first
     distance = ((numbers(known["time"])[feature] - time[row]) / shape.seconds) ** 2
     if shape.mobility:
         distance += ((numbers(known["mobility"])[feature] / mobility[row] - 1) / shape.mobility) ** 2

@@ -11,14 +11,22 @@ import numpy as np
 from unbraid.chemistry.isotopes import deisotope
 from unbraid.raw.points import HIGHEST_MZ, Box, bin_of, moved, noise_units, own_share, passes, pearson
 from unbraid.raw.profiles import filter_moments, sample_profile, scans_around
-from unbraid.raw.shape import PeakShape, bell, belonging, mobility_scale
+from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging, biweight, mobility_scale
 from unbraid.runtime.kernels import Array, kernel, leaf, threshold_for, unsigned
 from unbraid.tables.store import Peaks
 
 TIME_REACH = 3.0  # deviations over which a fragment is compared with the profile
-MOBILITY_BELL, MOBILITY_REACH = 1.2, 2.1  # the reach is in bell widths
+MOBILITY_REACH = 2.1  # in kernel widths; beyond it the weight is under a seventh
 PEAK_BINS = 3  # a peak takes in the m/z bins this far from its top
-MOST_PILES, MOBILITY_ROWS, NARROWEST_BIN = 700, 256, 4.0  # the last in ppm
+MOST_PILES, MOBILITY_ROWS, NARROWEST_BIN = 700, 256, 4.0  # budgets; the last in ppm
+LEAST_WEIGHT = 0.15  # scans where the profile is lower add too little to a pile to be read
+NEXT_BIN, SECOND_BIN = 0.75, 0.35  # what neighbouring bins add to a pile: a Gaussian of 1.4 bins
+# The lowest pile, in noise units. Fitted on simulated runs; without mobility there are far fewer chance piles.
+LOWEST_PILE, LOWEST_PILE_WITHOUT_MOBILITY = 1.0, 0.2
+LEAST_ISOTOPE_PPM = 3.0  # added to the scatter of points when isotopes are looked for
+
+# Sums over a pile's points, each weighted by the elution profile.
+PILE_SUMS = np.dtype([("signal", "f8"), ("mz", "f8"), ("mobility_offset", "f8"), ("shut_out", "f8")])
 
 
 class Anchors(NamedTuple):
@@ -87,7 +95,7 @@ def _pile_up(scans: Scans, box: Box, weights: Array, low: int, high: int, piles:
     """Add the weighted points of the mobility rows low:high into `piles`, listing the touched bins in `used`."""
     count, moving = 0, len(scans.isolated_low) > 0 and box.precursor > 0
     for step in range(len(weights)):
-        if weights[step] < 0.15:
+        if weights[step] < LEAST_WEIGHT:
             continue
         for point in range(scans.rows[box.first + step, low], scans.rows[box.first + step, high]):
             point = unsigned(point)
@@ -95,7 +103,7 @@ def _pile_up(scans: Scans, box: Box, weights: Array, low: int, high: int, piles:
                 continue
             at, weight = (
                 unsigned(scans.bin[point]),
-                weights[step] * bell((scans.mobility[point] - box.mobility) * box.scale),
+                weights[step] * biweight((scans.mobility[point] - box.mobility) * box.scale),
             )
             used[unsigned(count)] = at
             count += piles[at] == 0
@@ -115,16 +123,16 @@ def _integrate(
             top = owner[unsigned(scans.bin[point])] - 1
             if top < 0:
                 continue
-            along = (scans.mobility[point] - box.mobility) * box.scale
-            height = scans.intensity[point] * bell(along)
+            mobility_offset = (scans.mobility[point] - box.mobility) * box.scale
+            height = scans.intensity[point] * biweight(mobility_offset)
             if moving and not passes(scans.isolated_low[point], scans.isolated_high[point], box.precursor):
-                sums[top, 3] += height * weights[step]
+                sums[top].shut_out += height * weights[step]
                 continue
             traces[top, step] += height
             height *= weights[step]
-            sums[top, 0] += height
-            sums[top, 1] += height * scans.mz[point]
-            sums[top, 2] += height * along
+            sums[top].signal += height
+            sums[top].mz += height * scans.mz[point]
+            sums[top].mobility_offset += height * mobility_offset
 
 
 @leaf
@@ -132,7 +140,7 @@ def _tops(piles: Array, used: Array, floor: float, tops: Array, heights: Array) 
     """The bins whose pile, with its neighbours, exceeds `floor` and is the highest around."""
     count = 0
     for at in used:
-        height = piles[at] + 0.75 * (piles[at - 1] + piles[at + 1]) + 0.35 * (piles[at - 2] + piles[at + 2])
+        height = piles[at] + NEXT_BIN * (piles[at - 1] + piles[at + 1]) + SECOND_BIN * (piles[at - 2] + piles[at + 2])
         if height > floor:
             before, after = (
                 max(piles[at - 1], piles[at - 2], piles[at - 3]),
@@ -159,7 +167,15 @@ def _sort_bins(bins: Array, flags: Array) -> None:
 
 @kernel
 def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rules) -> tuple[Array, Array, Array]:
-    """Starts, m/z and intensities of the anchors' spectra, deisotoped, each peak scaled by how well it belongs."""
+    """Starts, m/z and intensities of the anchors' spectra, deisotoped, each peak scaled by how well it belongs.
+
+    Points are piled up by m/z bin under the profile, and only the tops of the piles are then traced:
+
+        profile    .5   1   .5      pile
+        bin 300     1   2    1      3.0    a top, and it follows the profile: a peak
+        bin 301     .   1    .      1.0    joins bin 300
+        bin 470     4   1    .      3.0    a top, but it peaks too early: dropped
+    """
     time, rows = scans.time, scans.rows
     piles = np.zeros(bin_of(HIGHEST_MZ, 1e6 / max(shape.ms2_ppm, NARROWEST_BIN)) + 2 * PEAK_BINS + 2, np.float32)
     owner = np.zeros(len(piles), np.int16)
@@ -178,7 +194,7 @@ def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rul
         apex, mobility = anchors.time[anchor], anchors.mobility[anchor]
         first, end = scans_around(time, apex, TIME_REACH * shape.seconds)
         weights = sample_profile(anchors.profile[anchor], apex, shape.seconds, time[first:end])
-        scale = mobility_scale(mobility, MOBILITY_BELL * shape.mobility)
+        scale = mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility)
         reach = MOBILITY_REACH / scale if scale else 0.0
         low = min(max(int((mobility - reach - scans.lowest_mobility) * scans.rows_per_mobility), 0), rows.shape[1] - 2)
         high = max(
@@ -188,7 +204,9 @@ def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rul
 
         box = Box(first, shape.ms2_ppm, mobility, scale, anchors.mz[anchor])
         touched = _pile_up(scans, box, weights, low, high, piles, used)
-        count = _tops(piles, used[:touched], (1.0 if scale else 0.2) * unit, tops, heights)
+        count = _tops(
+            piles, used[:touched], (LOWEST_PILE if scale else LOWEST_PILE_WITHOUT_MOBILITY) * unit, tops, heights
+        )
         for at in used[:touched]:
             piles[at] = 0
         floor, kept = threshold_for(heights[:count], most // 2), 0
@@ -201,28 +219,30 @@ def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rul
             shared = (tops[top - 1] + tops[top] + 1) // 2 if top else 0
             owner[max(tops[top] - PEAK_BINS, shared) : tops[top] + PEAK_BINS + 1] = top + 1
 
-        traces, moments = np.zeros((kept, end - first)), np.zeros((kept, 4))
-        _integrate(scans, box, weights, low, high, owner, traces, moments)
+        traces, sums = np.zeros((kept, end - first)), np.zeros(kept, PILE_SUMS)
+        _integrate(scans, box, weights, low, high, owner, traces, sums)
 
         count, cycle = 0, (time[end - 1] - time[first]) / max(end - first - 1, 1)
         for top in range(kept):
             owner[tops[top] - PEAK_BINS : tops[top] + PEAK_BINS + 1] = 0
-            total, late = moments[top, 0], 0.0
+            total, time_offset = sums[top].signal, 0.0
             if total <= 0:
                 continue
             for step in range(end - first):
-                late += traces[top, step] * weights[step] * (time[first + step] - centre) / total
-            along, correlation = moments[top, 2] / total, pearson(traces[top], weights)
+                time_offset += traces[top, step] * weights[step] * (time[first + step] - centre) / total
+            mobility_offset, correlation = sums[top].mobility_offset / total, pearson(traces[top], weights)
             # The filter halves an offset, so twice the mean offset estimates the distance between the apexes.
-            apart = 2 * abs(late) > rules.apex_scans * cycle or 2 * abs(along) > rules.apex_mobility * scale + 1e-9
+            apart = 2 * abs(time_offset) > rules.apex_scans * cycle
+            apart |= 2 * abs(mobility_offset) > rules.apex_mobility * scale + 1e-9
             if correlation > rules.min_correlation and not apart:
-                peak_mz[count] = moments[top, 1] / total
-                fit = belonging(correlation, late / shape.seconds, along, total / unit)
-                peak_height[count] = total / power * fit * own_share(total, moments[top, 3])
+                peak_mz[count] = sums[top].mz / total
+                fit = belonging(correlation, time_offset / shape.seconds, mobility_offset, total / unit)
+                peak_height[count] = total / power * fit * own_share(total, sums[top].shut_out)
                 count += 1
 
         highest_charge = 1 if anchors.charge[anchor] == 1 else 2
-        count = deisotope(peak_mz[:count], peak_height[:count], 2e-6 * math.hypot(shape.ms2_ppm, 3.0), highest_charge)
+        tolerance = 2e-6 * math.hypot(shape.ms2_ppm, LEAST_ISOTOPE_PPM)
+        count = deisotope(peak_mz[:count], peak_height[:count], tolerance, highest_charge)
         floor, at = threshold_for(peak_height[:count], rules.most_peaks), start[anchor]
         for peak in range(count):
             if peak_height[peak] > floor and at - start[anchor] < rules.most_peaks:

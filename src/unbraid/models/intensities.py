@@ -6,18 +6,13 @@ from unbraid.chemistry.masses import WATER
 from unbraid.models.coordinates import ARGININE, HISTIDINE, LYSINE, A
 from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
+from unbraid.models.slots import is_sought
 from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
 
 # Where the levels of each factor begin. Each of the four ion series has its own, for precursor charges 1, 2 and more.
 BEFORE, AFTER, FROM_START, FROM_END, TENTH, BASIC, MASS_BEFORE, MASS_AFTER, LEVELS = 0, 26, 52, 60, 68, 78, 94, 110, 126
 FACTORS, CHARGE_CLASSES = 8, 3
 PRIOR_WEIGHT, SWEEPS = 4.0, 8
-
-
-@leaf
-def is_sought(series: int, size: int, charge: int) -> bool:
-    """Whether an ion of `size` residues is looked for. Doubly charged ones need length, and b ions charge to spare."""
-    return series < 2 or (size >= 4 and charge > (2 if series == 2 else 1))
 
 
 @leaf

@@ -19,6 +19,10 @@ class Sequences(NamedTuple):
     charge: Array
     fold: Array
 
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.start)
+
     @staticmethod
     def of(candidates: pa.Table, *, with_shifts: bool = True) -> "Sequences":
         start, masses = flat_column(candidates["residue_masses"])

@@ -2,7 +2,12 @@
 
 Windows that are neighbours in mass hold much the same forms, so seven are searched at once. Their spectra are painted
 into one table by m/z, a bit for each, and one walk along a form counts its ions in all of them. Few forms have enough
-ions to be worth a full score.
+ions to be worth a full score. With three spectra, and a form whose ions fall in bins 12, 40 and 71:
+
+    bin 12    bits 101    as bytes 01 00 01
+    bin 40    bits 001             00 00 01
+    bin 71    bits 011             00 01 01
+                               sum 01 01 03    only the first spectrum has three ions
 """
 
 from typing import NamedTuple
@@ -11,7 +16,7 @@ import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.open_search.ranking import Ranking, offer, pack_entry
-from unbraid.open_search.scoring import BINS_PER_MZ, TABLE_SIZE, Limits, Queries, bins_of, height_from, score_of
+from unbraid.open_search.scoring import TABLE_SIZE, Limits, Painted, Queries, bins_of, hyperscore
 from unbraid.peptides.digest import HAS_DECOY
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.peptides.index import Forms
@@ -32,6 +37,16 @@ class Windows(NamedTuple):
     isotope: Array
     low: Array
     high: Array
+
+
+class Group(NamedTuple):
+    """The windows that are searched at once. The i-th of them holds the forms first[i]:end[i]."""
+
+    first_window: int
+    size: int
+    first: Array
+    end: Array
+    table: Array  # by m/z bin: bit i is set where the i-th window's spectrum has a peak
 
 
 def windows_of(queries: Queries, rows: Array, limits: Limits) -> Windows:
@@ -76,30 +91,65 @@ def _most_matches(table: Array, masses: Array, size: int, mass: float, halving: 
 
 
 @leaf
-def _height(table: Array, bit: int, queries: Queries, query: int, tolerance: float, mz: float) -> float:
-    if not table[min(unsigned(signed(mz * BINS_PER_MZ)), unsigned(TABLE_SIZE - 1))] & bit:
-        return 0.0
-    peak, end, lowest = queries.start[query], queries.start[query + 1], mz * (1 - tolerance)
-    left = end - peak
-    while left > 1:  # a bisection with no branch to mispredict
-        peak += (left >> 1) * (queries.mz[unsigned(peak + (left >> 1))] < lowest)
-        left -= left >> 1
-    return height_from(queries.mz, queries.intensity, peak, end, tolerance, mz)
+def _open_windows(
+    letters: Array, forms: Forms, limits: Limits, queries: Queries, ranking: Ranking, sought: Windows, group: Group
+) -> int:
+    """Find each window's forms and paint its spectrum. Returns a mask of the bytes whose ions may be doubly charged."""
+    doubly = 0
+    for at in range(group.size):
+        window = group.first_window + at
+        query = sought.query[window]
+        group.first[at] = first_at_or_after(forms.mass, signed(0), len(forms.mass), sought.low[window])
+        group.end[at] = first_at_or_after(forms.mass, group.first[at], len(forms.mass), sought.high[window])
+        if group.first[at] < group.end[at]:
+            _flag_peaks(group.table, queries, query, limits.fragment, signed(255), 1 << at)
+            doubly |= 255 * (sought.charge[window] > 2) << 8 * at
+        scored = 0
+        for row in range(unsigned(group.first[at]), unsigned(group.end[at])):
+            # Every letter is above 0. Reading one here fetches many peptides into the cache at once.
+            scored += signed(letters[unsigned(forms.position[row])] > 0) + signed(forms.flags[row] & HAS_DECOY > 0)
+        ranking.scored[query] += scored
+    return doubly
 
 
 @leaf
-def _hyperscore(
-    table: Array, bit: int, queries: Queries, query: int, limits: Limits, prefix: Array, mass: float, charge: int
-) -> float:
-    """As `scoring.hyperscore`, for one of the table's spectra."""
-    b_count, y_count, b_sum, y_sum = 0, 0, 0.0, 0.0
-    for ion_charge in range(1, 3 if charge > 2 else 2):
-        share = 1 / ion_charge
-        for before in prefix:
-            b = _height(table, bit, queries, query, limits.fragment, share * before + PROTON)
-            y = _height(table, bit, queries, query, limits.fragment, share * (mass - before) + PROTON)
-            b_count, y_count, b_sum, y_sum = b_count + (b > 0), y_count + (y > 0), b_sum + b, y_sum + y
-    return score_of(b_count, y_count, b_sum, y_sum, limits.fewest_ions)
+def _windows_holding(group: Group, form: int, last: int) -> tuple[int, int]:
+    """The top bit of the byte of each window that holds a form, and the next form at which a window begins."""
+    inside, following = 0, last
+    for at in range(group.size):
+        inside |= 128 * ((group.first[at] <= form) & (form < group.end[at])) << 8 * at
+        following = min(following, group.first[at] if group.first[at] > form else last)
+    return inside, following
+
+
+@leaf
+def _score_form(
+    forms: Forms,
+    form: int,
+    decoy: int,
+    masses: Array,
+    prefix: Array,
+    chosen: int,
+    limits: Limits,
+    queries: Queries,
+    ranking: Ranking,
+    sought: Windows,
+    group: Group,
+) -> None:
+    """Offer a form, or its decoy, to each window whose byte has its top bit set in `chosen`."""
+    place, size = signed(forms.position[form]), signed(forms.length[form])
+    mass = accumulate(masses, size, decoy, prefix)
+    for at in range(group.size):
+        if not chosen >> 8 * at & 128:
+            continue
+        window = group.first_window + at
+        query, charge = sought.query[window], sought.charge[window]
+        peaks = slice(queries.start[query], queries.start[query + 1])
+        spectrum = Painted(group.table, queries.mz[peaks], queries.intensity[peaks], limits.fragment)
+        score = hyperscore(spectrum, prefix, size - 1, mass, charge, limits.fewest_ions, 1 << at)
+        if score > 0:
+            entry = pack_entry(place, size, signed(forms.flags[form]), charge, sought.isotope[window], 0, decoy)
+            offer(ranking, query, score, entry, forms.mods[form], 0.0)
 
 
 @kernel
@@ -113,56 +163,28 @@ def search_closed(
     sought: Windows,
 ) -> None:
     """Offer to the ranking every form of a slice, and its decoy, whose mass lies in a window."""
-    form_mass, position, length, flags, mods = forms
     table, masses, prefix = np.zeros(TABLE_SIZE, np.uint8), np.empty(MAX_SLOTS), np.empty(MAX_SLOTS)
     first, end = np.empty(AT_ONCE, np.int64), np.empty(AT_ONCE, np.int64)
     # Added to a count, this sets its top bit if it is enough.
     lacking = (128 - limits.fewest_ions) * EVERY_BYTE
-    for group in range(0, len(sought.query), AT_ONCE):
-        count, doubly = min(AT_ONCE, len(sought.query) - group), 0
-        for at in range(count):
-            query = sought.query[group + at]
-            first[at] = first_at_or_after(form_mass, signed(0), len(form_mass), sought.low[group + at])
-            end[at] = first_at_or_after(form_mass, first[at], len(form_mass), sought.high[group + at])
-            if first[at] < end[at]:
-                _flag_peaks(table, queries, query, limits.fragment, signed(255), 1 << at)
-                doubly |= 255 * (sought.charge[group + at] > 2) << 8 * at
-            scored = 0
-            for row in range(unsigned(first[at]), unsigned(end[at])):
-                # Every letter is above 0. Reading one here fetches many peptides into the cache at once.
-                scored += signed(letters[unsigned(position[row])] > 0) + signed(flags[row] & HAS_DECOY > 0)
-            ranking.scored[query] += scored
-        form, last = first[:count].min() - 1, end[:count].max()
+    for first_window in range(0, len(sought.query), AT_ONCE):
+        group = Group(first_window, min(AT_ONCE, len(sought.query) - first_window), first, end, table)
+        doubly = _open_windows(letters, forms, limits, queries, ranking, sought, group)
+        form, last = first[: group.size].min() - 1, end[: group.size].max()
         while (form := form + 1) < last:
-            inside, following = 0, last
-            for at in range(count):
-                inside |= 128 * ((first[at] <= form) & (form < end[at])) << 8 * at
-                following = min(following, first[at] if first[at] > form else last)
+            inside, following = _windows_holding(group, form, last)
             if not inside:
                 form = following - 1
                 continue
-            place, size = signed(position[form]), signed(length[form])
-            weigh(chemistry, letters, place, size, mods[form], masses)
-            bounds = _most_matches(table, masses, size, form_mass[form], signed(0))
+            size = signed(forms.length[form])
+            weigh(chemistry, letters, signed(forms.position[form]), size, forms.mods[form], masses)
+            counts = _most_matches(table, masses, size, forms.mass[form], signed(0))
             if doubly & inside:
-                more = _most_matches(table, masses, size, form_mass[form], signed(1))
-                bounds = bounds[0] + (more[0] & doubly), bounds[1] + (more[1] & doubly)
-            for decoy in range(2 if flags[form] & HAS_DECOY else 1):
-                enough = (bounds[decoy] | bounds[decoy] + lacking) & inside
-                if not enough:
-                    continue
-                mass = accumulate(masses, size, decoy, prefix)
-                for at in range(count):
-                    if enough >> 8 * at & 128:
-                        query, charge, isotope = (
-                            sought.query[group + at],
-                            sought.charge[group + at],
-                            sought.isotope[group + at],
-                        )
-                        score = _hyperscore(table, 1 << at, queries, query, limits, prefix[: size - 1], mass, charge)
-                        if score > 0:
-                            entry = pack_entry(place, size, signed(flags[form]), charge, isotope, 0, decoy)
-                            offer(ranking, query, score, entry, mods[form], 0.0)
-        for at in range(count):
+                more = _most_matches(table, masses, size, forms.mass[form], signed(1))
+                counts = counts[0] + (more[0] & doubly), counts[1] + (more[1] & doubly)
+            for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
+                if enough := (counts[decoy] | counts[decoy] + lacking) & inside:
+                    _score_form(forms, form, decoy, masses, prefix, enough, limits, queries, ranking, sought, group)
+        for at in range(group.size):
             if first[at] < end[at]:
-                _flag_peaks(table, queries, sought.query[group + at], limits.fragment, signed(0), signed(0))
+                _flag_peaks(table, queries, sought.query[first_window + at], limits.fragment, signed(0), signed(0))

@@ -15,7 +15,16 @@ import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
 from unbraid.open_search.ranking import Ranking, offer, pack_entry
-from unbraid.open_search.scoring import TABLE_SIZE, Limits, Painted, Queries, hyperscore, paint, shifted_hyperscore
+from unbraid.open_search.scoring import (
+    BOND_SWAP,
+    TABLE_SIZE,
+    Limits,
+    Painted,
+    Queries,
+    hyperscore,
+    paint,
+    shifted_hyperscore,
+)
 from unbraid.peptides.digest import HAS_DECOY
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.peptides.index import Forms
@@ -151,7 +160,7 @@ def score_shortlist(
 ) -> None:
     """Score each shortlisted entry in full. One whose shift is only an isotope error is left to the closed search."""
     table, masses, prefix = np.zeros(TABLE_SIZE, np.int16), np.empty(MAX_SLOTS), np.empty(MAX_SLOTS)
-    scratch = np.empty((MAX_SLOTS, 4))
+    scratch = np.empty(MAX_SLOTS, BOND_SWAP)
     for query in range(len(queries.charge)):
         if shortlist.score[query, 0] == 0:
             continue

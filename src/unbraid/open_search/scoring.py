@@ -16,6 +16,8 @@ BINS_PER_MZ, HIGHEST_MZ = 64.0, 4096.0
 TABLE_SIZE = int(BINS_PER_MZ * HIGHEST_MZ)
 ROUNDING = 1e-4  # the error of the whole-number masses that the closed search adds up
 LOG_FACTORIAL = np.array([math.lgamma(count + 1) for count in range(2 * MAX_SLOTS)])
+# What moving a shift past a bond changes.
+BOND_SWAP = np.dtype([("b_count", "i8"), ("y_count", "i8"), ("b_sum", "f8"), ("y_sum", "f8")])
 
 
 class Queries(NamedTuple):
@@ -82,6 +84,18 @@ def height_at(spectrum: Painted, target: float) -> float:
 
 
 @leaf
+def _height_if_flagged(spectrum: Painted, flag: int, target: float) -> float:
+    """As `height_at`, where the table serves several spectra and only flags the bins in which each has a peak."""
+    if not spectrum.table[min(unsigned(signed(target * BINS_PER_MZ)), unsigned(TABLE_SIZE - 1))] & flag:
+        return 0.0
+    peak, left, lowest = 0, len(spectrum.mz), target * (1 - spectrum.tolerance)
+    while left > 1:  # a bisection with no branch to mispredict
+        peak += (left >> 1) * (spectrum.mz[unsigned(peak + (left >> 1))] < lowest)
+        left -= left >> 1
+    return height_from(spectrum.mz, spectrum.intensity, peak, len(spectrum.mz), spectrum.tolerance, target)
+
+
+@leaf
 def score_of(b_count: int, y_count: int, b_sum: float, y_sum: float, fewest: int) -> float:
     if b_count + y_count < fewest:
         return 0.0
@@ -89,14 +103,23 @@ def score_of(b_count: int, y_count: int, b_sum: float, y_sum: float, fewest: int
 
 
 @leaf
-def hyperscore(spectrum: Painted, prefix: Array, bonds: int, mass: float, charge: int, fewest: int) -> float:
-    """Doubly charged ions count from precursor charge 3. The score is 0 with under `fewest` matches."""
+def hyperscore(
+    spectrum: Painted, prefix: Array, bonds: int, mass: float, charge: int, fewest: int, flag: int | None = None
+) -> float:
+    """Doubly charged ions count from precursor charge 3. The score is 0 with under `fewest` matches.
+
+    `prefix` holds the summed residue masses before each bond, and `mass` is the peptide's, in Da. `flag` is the
+    spectrum's bit in a table that the closed search has painted for several.
+    """
     b_count, y_count, b_sum, y_sum = 0, 0, 0.0, 0.0
     for ion_charge in range(1, 3 if charge > 2 else 2):
         share = 1 / ion_charge
         for bond in range(bonds):
-            b = height_at(spectrum, share * prefix[bond] + PROTON)
-            y = height_at(spectrum, share * (mass - prefix[bond]) + PROTON)
+            b_mz, y_mz = share * prefix[bond] + PROTON, share * (mass - prefix[bond]) + PROTON
+            if flag is None:
+                b, y = height_at(spectrum, b_mz), height_at(spectrum, y_mz)
+            else:
+                b, y = _height_if_flagged(spectrum, flag, b_mz), _height_if_flagged(spectrum, flag, y_mz)
             b_count, y_count, b_sum, y_sum = b_count + (b > 0), y_count + (y > 0), b_sum + b, y_sum + y
     return score_of(b_count, y_count, b_sum, y_sum, fewest)
 
@@ -105,14 +128,16 @@ def hyperscore(spectrum: Painted, prefix: Array, bonds: int, mass: float, charge
 def shifted_hyperscore(
     spectrum: Painted, prefix: Array, bonds: int, mass: float, shift: float, charge: int, fewest: int, scratch: Array
 ) -> tuple[float, int]:
-    """The best score over the residues that could carry a shift, and that residue. `scratch` has 4 columns.
+    """The best score over the residues that could carry a shift, and that residue.
 
+    `scratch` holds a BOND_SWAP for each bond.
     With the shift on the first residue all b ions carry it and no y ion does. Moving it past a bond swaps that for
     the bond's two ions, so one walk scores every site.
     """
     b_count, y_count, b_sum, y_sum = 0, 0, 0.0, 0.0
     for bond in range(bonds):
-        scratch[bond, 0] = scratch[bond, 1] = scratch[bond, 2] = scratch[bond, 3] = 0.0
+        swap = scratch[bond]
+        swap.b_count = swap.y_count = swap.b_sum = swap.y_sum = 0
         for ion_charge in range(1, 3 if charge > 2 else 2):
             share = 1 / ion_charge
             b, y = share * prefix[bond] + PROTON, share * (mass - prefix[bond]) + PROTON
@@ -120,10 +145,10 @@ def shifted_hyperscore(
             plain_y, moved_y = height_at(spectrum, y), height_at(spectrum, y + share * shift)
             b_count, y_count = b_count + (moved_b > 0), y_count + (plain_y > 0)
             b_sum, y_sum = b_sum + moved_b, y_sum + plain_y
-            scratch[bond, 0] += signed(plain_b > 0) - signed(moved_b > 0)
-            scratch[bond, 1] += signed(moved_y > 0) - signed(plain_y > 0)
-            scratch[bond, 2] += plain_b - moved_b
-            scratch[bond, 3] += moved_y - plain_y
+            swap.b_count += signed(plain_b > 0) - signed(moved_b > 0)
+            swap.y_count += signed(moved_y > 0) - signed(plain_y > 0)
+            swap.b_sum += plain_b - moved_b
+            swap.y_sum += moved_y - plain_y
     best, best_site = 0.0, 0
     for site in range(bonds + 1):
         residue = (prefix[site] if site < bonds else mass - 18.0) - (prefix[site - 1] if site else 0.0)
@@ -131,6 +156,6 @@ def shifted_hyperscore(
         if score > best + 1e-9:
             best, best_site = score, site
         if site < bonds:
-            b_count, y_count = b_count + int(scratch[site, 0]), y_count + int(scratch[site, 1])
-            b_sum, y_sum = b_sum + scratch[site, 2], y_sum + scratch[site, 3]
+            b_count, y_count = b_count + scratch[site].b_count, y_count + scratch[site].y_count
+            b_sum, y_sum = b_sum + scratch[site].b_sum, y_sum + scratch[site].y_sum
     return best, best_site

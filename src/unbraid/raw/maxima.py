@@ -11,15 +11,22 @@ import numpy as np
 from unbraid.raw.points import Points
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, signed
 
-MZ_REACH, PLANES = 2, 8
-NEIGHBOUR_BINS = 3
+MZ_REACH, PLANES = 2, 8  # bins that the Gaussian spans on each side; planes in the ring, a power of two
+NEIGHBOUR_BINS = 3  # a maximum tops all points this many m/z bins away
+# In deviations of a peak; fitted on simulated runs.
+SMOOTHING, NEIGHBOUR_SCANS, MOBILITY_ROW = 0.7, 1.2, 0.8
+LEAST_SMOOTHING, NEIGHBOUR_ROWS = 0.6, 2  # in scans, and in rows of mobility
 
 
 @kernel
 def smoothed_heights(points: Points, row: Array, rows: int, over_time: Array, over_mobility: Array) -> Array:
     """The signal at each point after smoothing with a Gaussian of one m/z bin and the two given odd-sized kernels.
 
-    `row` is each point's mobility bin, below `rows`.
+    `row` is each point's mobility bin, below `rows`. A plane holds one m/z bin's points, spread over scans and rows.
+    Planes are reused in a ring; while bin 10 is read, this is their state:
+
+        bin       7        8 and 9    10      11         12
+        plane     cleared  read       read    read       filled just now, and read
     """
     bin_start, scan, intensity = points.bin_start, points.scan, points.intensity
     tall, wide = len(over_time), len(over_mobility)
@@ -108,11 +115,13 @@ def find_maxima(points: Points, scans: float, mobility: float, neighbour_units: 
     Smoothing is narrower than a peak, so that close features stay apart. In time it is a plain sum of
     `summed_frames` frames where that is given.
     """
-    over_time = np.ones(summed_frames | 1, np.float32) if summed_frames else _gaussian(max(0.7 * scans, 0.6))
+    over_time = (
+        np.ones(summed_frames | 1, np.float32) if summed_frames else _gaussian(max(SMOOTHING * scans, LEAST_SMOOTHING))
+    )
     if mobility and len(points.mobility):
-        row = (np.log(points.mobility.clip(0.1, 5)) * np.float32(1 / (0.8 * mobility))).astype(np.float32)
+        row = (np.log(points.mobility.clip(0.1, 5)) * np.float32(1 / (MOBILITY_ROW * mobility))).astype(np.float32)
         row, over_mobility = (row - row.min()).astype(np.int32), _gaussian(1.0)
     else:
         row, over_mobility = np.zeros(len(points.scan), np.int32), np.ones(1, np.float32)
     heights = smoothed_heights(points, row, int(row.max(initial=0)) + 1, over_time, over_mobility)
-    return local_maxima(points, row, heights, neighbour_units, math.ceil(1.2 * scans), 2)
+    return local_maxima(points, row, heights, neighbour_units, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS)

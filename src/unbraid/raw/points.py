@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.raw.shape import BELL_REACH, bell
+from unbraid.raw.shape import BIWEIGHT_REACH, biweight
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
 from unbraid.tables.store import Peaks
 
 LOWEST_MZ, HIGHEST_MZ = 50.0, 6000.0
-ISOTOPE_REACH = 1.0
+ISOTOPE_REACH = 1.0  # Th above a precursor within which its strong isotopes lie
+SAMPLED_PEAKS = 512  # of a scan, for its noise unit; a budget
 
 
 class Points(NamedTuple):
@@ -32,9 +33,9 @@ class Box(NamedTuple):
     """Where the ions of one precursor are looked for."""
 
     first: int  # scan
-    ppm: float  # width of the bell in m/z
+    ppm: float  # width of the kernel in m/z
     mobility: float
-    scale: float  # from mobility offsets to bell widths; 0 without mobility
+    scale: float  # from mobility offsets to kernel widths; 0 without mobility
     precursor: float  # m/z; 0 takes every point, whatever was isolated
 
 
@@ -46,7 +47,7 @@ def noise_units(start: Array, intensity: Array) -> Array:
     """
     unit = np.zeros(len(start) - 1)
     for scan in range(len(unit)):
-        ceiling, step = np.inf, 1 + (start[scan + 1] - start[scan]) // 512
+        ceiling, step = np.inf, 1 + (start[scan + 1] - start[scan]) // SAMPLED_PEAKS
         for _ in range(2):
             total, count = 0.0, 0
             for peak in range(start[scan], start[scan + 1], step):
@@ -69,7 +70,11 @@ def bin_of(mz: float, bins_per_log: float) -> int:
 
 @kernel
 def _order_by_bin(start: Array, mz: Array, bins_per_log: float) -> tuple[Array, Array, Array]:
-    """A counting sort: the start of each bin, and the place and the scan of each point in the new order."""
+    """A counting sort: the start of each bin, and the place and the scan of each point in the new order.
+
+    as read     scan 0: bins 7, 9    scan 1: bins 7, 8
+    in order    bin 7: scans 0, 1    bin 8: scan 1    bin 9: scan 0     places 0, 3, 1, 2
+    """
     place = np.empty(len(mz), np.int32)
     following = np.zeros(bin_of(HIGHEST_MZ, bins_per_log) + 3, np.int32)
     for point in range(len(mz)):
@@ -96,6 +101,7 @@ def moved(values: Array, place: Array) -> Array:
 
 
 def index_points(peaks: Peaks, bin_ppm: float) -> Points:
+    """The peaks of some scans, in m/z bins that are `bin_ppm` wide."""
     unit = noise_units(peaks.start, peaks.intensity)
     bin_start, place, scan = _order_by_bin(peaks.start, peaks.mz, 1e6 / bin_ppm)
     return Points(peaks.time, unit, 1e6 / bin_ppm, bin_start, scan, *(moved(column, place) for column in peaks[2:]))
@@ -115,17 +121,17 @@ def passes(low: float, high: float, precursor: float) -> bool:
 
 @leaf
 def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> tuple[float, float, float, int]:
-    """Integrate one ion into `trace`, a scan at a time, under the box's bells in m/z and in mobility.
+    """Integrate one ion into `trace`, a scan at a time, under the box's kernels in m/z and in mobility.
 
     Returns the trace's sum under the time `weights`; under those weights, the mean offsets in m/z and in mobility, both
-    in bell widths; and the number of points that carried weight. In a pseudo-window, points that arrived while the
+    in kernel widths; and the number of points that carried weight. In a pseudo-window, points that arrived while the
     quadrupole shut the box's precursor out belong to another: they are left out, and lower the sum.
     """
     scans, size = points.scan, len(trace)
     for step in range(size):
         trace[step] = 0.0
-    per_mz, reach = 1e6 / (box.ppm * mz), BELL_REACH * 1e-6 * box.ppm
-    total, foreign, mz_offset, mobility_offset, count = 0.0, 0.0, 0.0, 0.0, 0
+    per_mz, reach = 1e6 / (box.ppm * mz), BIWEIGHT_REACH * 1e-6 * box.ppm
+    total, foreign, mz_sum, mobility_sum, count = 0.0, 0.0, 0.0, 0.0, 0
     moving = len(points.isolated_low) > 0 and box.precursor > 0
     for at in range(bin_of(mz * (1 - reach), points.bins_per_log), bin_of(mz * (1 + reach), points.bins_per_log) + 1):
         end = signed(points.bin_start[at + 1])
@@ -133,18 +139,21 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
             step = scans[point] - box.first
             if step >= size:
                 break
-            across, along = (points.mz[point] - mz) * per_mz, (points.mobility[point] - box.mobility) * box.scale
-            height = points.intensity[point] * bell(across) * bell(along)
+            mz_offset, mobility_offset = (
+                (points.mz[point] - mz) * per_mz,
+                (points.mobility[point] - box.mobility) * box.scale,
+            )
+            height = points.intensity[point] * biweight(mz_offset) * biweight(mobility_offset)
             if moving and not passes(points.isolated_low[point], points.isolated_high[point], box.precursor):
                 foreign += height * weights[step]
                 continue
             trace[step] += height
             height *= weights[step]
             total, count = total + height, count + (height > 0)
-            mz_offset, mobility_offset = mz_offset + height * across, mobility_offset + height * along
+            mz_sum, mobility_sum = mz_sum + height * mz_offset, mobility_sum + height * mobility_offset
     if total <= 0:
         return 0.0, 0.0, 0.0, 0
-    return total * own_share(total, foreign), mz_offset / total, mobility_offset / total, count
+    return total * own_share(total, foreign), mz_sum / total, mobility_sum / total, count
 
 
 @leaf

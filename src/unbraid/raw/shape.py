@@ -1,10 +1,13 @@
-"""The widths of a run's peaks, and the bell-shaped weight built on them."""
+"""The widths of a run's peaks, and the kernel weights built on them."""
 
 from typing import NamedTuple
 
 from unbraid.runtime.kernels import kernel
 
-BELL_REACH = 7**0.5
+BIWEIGHT_REACH = 7**0.5  # where a biweight of unit variance ends
+# Fitted on simulated runs, and checked on real frames.
+MOBILITY_KERNEL = 1.2  # the width of the kernel in mobility, in deviations of a peak
+OFFSET_VARIANCE, COUNTING_VARIANCE = 0.05, 0.6  # of a true fragment's offset: at any height, and for a single ion
 
 
 class PeakShape(NamedTuple):
@@ -17,8 +20,8 @@ class PeakShape(NamedTuple):
 
 
 @kernel
-def bell(deviations: float) -> float:
-    """Tukey's biweight with unit variance: close to a Gaussian, cheaper, and 0 beyond BELL_REACH."""
+def biweight(deviations: float) -> float:
+    """Tukey's kernel with unit variance: close to a Gaussian, cheaper, and 0 beyond BIWEIGHT_REACH."""
     inside = max(0.0, 1.0 - deviations * deviations * (1 / 7))
     return inside * inside
 
@@ -30,7 +33,11 @@ def mobility_scale(mobility: float, relative_width: float) -> float:
 
 
 @kernel
-def belonging(correlation: float, late: float, along: float, ions: float) -> float:
+def belonging(correlation: float, time_offset: float, mobility_offset: float, ion_count: float) -> float:
     """How well a peak fits its anchor, from 0 to 1. Offsets are in deviations, and count less the fewer its ions."""
-    variance = 0.05 + 0.6 / ions
-    return max(correlation, 0.0) ** 2 / (1 + (late * late + along * along) / (4 * variance)) ** 2
+    variance = OFFSET_VARIANCE + COUNTING_VARIANCE / ion_count
+    squared_offset = time_offset * time_offset + mobility_offset * mobility_offset
+    return max(correlation, 0.0) ** 2 / (1 + squared_offset / (4 * variance)) ** 2
+
+
+bell, BELL_REACH = biweight, BIWEIGHT_REACH

@@ -11,8 +11,10 @@ from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.tables.store import Peaks, RunStore
 
+# Budgets of memory: the peaks that one task reads, and those of a stretch whose results are held at once.
 PEAKS_PER_BLOCK = 5_000_000
 PEAKS_PER_RUN_BLOCK = 80_000_000
+# A second lane is read too if it passes this share of what the best does, and overlaps it by this share of its width.
 NEARLY_AS_GOOD, WIDE_OVERLAP = 0.7, 0.2
 
 

@@ -8,12 +8,12 @@ import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from unbraid.evidence.measuring import Measurer, Predictors
+from unbraid.evidence.strength import quick_scores
 from unbraid.models.coordinates import fit_coordinates
 from unbraid.models.intensities import fit_intensities
 from unbraid.models.mass_error import FOLDS, folds_of
 from unbraid.models.motif import fit_motif
 from unbraid.models.sequences import Sequences
-from unbraid.refine.block import quick_scores
 from unbraid.runtime.resources import side_by_side
 from unbraid.statistics.robust import confident_targets
 from unbraid.tables.candidates import evidence_columns
@@ -24,7 +24,7 @@ from unbraid.tables.parquet import read_rows
 MOST_FOR_INTENSITIES, MOST_AT_LARGE, FEWEST_IN_FOLD = 5000, 10_000, 20
 
 
-def clear_by_search(file: pq.ParquetFile) -> pa.Table:
+def confident_by_search(file: pq.ParquetFile) -> pa.Table:
     """The best match of each precursor that the search alone makes clear. Window-wide scores have their own scale."""
     names = ["minus_log_expect", "decoy", "log_rank", "is_shifted", "is_window_wide"]
     score, decoy, log_rank, shifted, wide = map(numbers, file.read(names, use_threads=False).columns)
@@ -37,7 +37,7 @@ def clear_by_search(file: pq.ParquetFile) -> pa.Table:
     return table.take(np.sort(best_rows(precursor, score[wanted] - 1e3 * wide[wanted])))
 
 
-def clear_by_evidence(refined: pa.Table) -> pa.Table:
+def confident_by_evidence(refined: pa.Table) -> pa.Table:
     """The best match of each unshifted precursor that all the evidence makes clear."""
     evidence = [numbers(refined[name]) for name in evidence_columns(refined.schema)]
     score = quick_scores(refined, evidence, numbers(refined["refined_score"]))
@@ -55,7 +55,7 @@ def learn(file: pq.ParquetFile, confident: pa.Table, measurer: Measurer) -> Pred
     mz, time, mobility = (numbers(confident[name]) for name in ("theoretical_mz", "time", "mobility"))
     sample = confident.take(np.arange(0, confident.num_rows, confident.num_rows // MOST_FOR_INTENSITIES + 1))
     sequences, measured = Sequences.of(sample), measurer.ions(sample)
-    _, heights = measured.intensities(np.diff(sequences.start), np.ones(len(measured.worth), bool))
+    _, heights = measured.intensities(np.diff(sequences.start), np.ones(len(measured.weights), bool))
     identified = Sequences.of(confident)
     with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
         fitted = side_by_side(

@@ -6,16 +6,20 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.evidence.ions import FIT, Ions
+from unbraid.evidence.ions import MeasuredIons
 from unbraid.models.sequences import Sequences
+from unbraid.models.slots import bond_of, is_y
 from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE
-from unbraid.runtime.kernels import Array, kernel
+from unbraid.runtime.kernels import Array, kernel, signed
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import group_numbers
 
 # Shares of the ion evidence that carry a modification; a firm one also has FIRM_IONS clear ions that do.
-WEAK_SUPPORT, FIRM_SUPPORT, FIRM_IONS, CLEAR_FIT = 0.15, 0.27, 2, 0.45
+WEAK_SUPPORT, FIRM_SUPPORT, FIRM_IONS, FIRM_FIT = 0.15, 0.27, 2, 0.45
 ALMOST_AS_GOOD, HIGHEST_CHARGE = 0.85, 5
+# MS1 shows a form where its first two isotopes correlate this well. It shows about as much of another where that has
+# half the signal and an envelope of cosine 0.8. All of these were fitted on simulated runs.
+SEEN_FIRST, SEEN_SECOND, LOG_OF_HALF, GOOD_ENVELOPE = 0.7, 0.5, -0.7, 1.5
 
 
 class Support(NamedTuple):
@@ -29,7 +33,7 @@ class Support(NamedTuple):
 
 @kernel
 def modification_support(
-    sequences: Sequences, fixed_mass: Array, mz: Array, ions: Ions, worth: Array, windows: Array
+    sequences: Sequences, fixed_mass: Array, mz: Array, ions: MeasuredIons, weights: Array, windows: Array
 ) -> Support:
     support = Support(np.zeros(len(mz)), np.zeros(len(mz), np.bool_), np.zeros(len(mz)), np.zeros(len(mz), np.int8))
     for row in range(len(mz)):
@@ -42,9 +46,9 @@ def modification_support(
                 continue
             carried, whole, clear = 0.0, 1e-9, 0
             for ion in range(ions.start[row], ions.start[row + 1]):
-                carries = ((ions.slot[ion] >> 2) >= site) != (ions.slot[ion] & 1 > 0)
-                carried, whole = carried + worth[ion] * carries, whole + worth[ion]
-                clear += carries and ions.values[ion, FIT] > CLEAR_FIT
+                carries = (bond_of(signed(ions.slot[ion])) >= site) != is_y(signed(ions.slot[ion]))
+                carried, whole = carried + weights[ion] * carries, whole + weights[ion]
+                clear += carries and ions.values[ion].fit > FIRM_FIT
             if carried / whole >= lowest:
                 continue
             support.share[row] = lowest = carried / whole
@@ -73,19 +77,21 @@ def explained_by_plain_form(support: Support, shifted: Array, ms1: dict[str, Arr
     """
     count, unseen = len(shifted), np.ones(len(shifted), bool)
     if ms1:
-        unseen = ((ms1["ms1_correlation"] < 0.7) | (ms1["ms1_second_correlation"] < 0.5))[:count]
+        unseen = ((ms1["ms1_correlation"] < SEEN_FIRST) | (ms1["ms1_second_correlation"] < SEEN_SECOND))[:count]
     away = (support.plain_mz > 0) & (support.share < WEAK_SUPPORT) & (shifted | unseen)
     if ms1:
         signal = ms1["ms1_log_signal"]
         away[rows] |= (
-            (signal[count:] > 0) & (signal[count:] > signal[rows] - 0.7) & (ms1["ms1_envelope_cosine"][count:] > 1.5)
+            (signal[count:] > 0)
+            & (signal[count:] > signal[rows] + LOG_OF_HALF)
+            & (ms1["ms1_envelope_cosine"][count:] > GOOD_ENVELOPE)
         )
     return away
 
 
 def matched_without_shift(candidates: pa.Table, score: Array) -> Array:
     """The shifted candidates whose spectrum an unshifted peptide explains almost as well."""
-    contest, shifted = group_numbers(candidates, ["contest"]), numbers(candidates["mass_shift"]) != 0
-    best = np.zeros(contest.max(initial=0) + 1)
-    np.maximum.at(best, contest[~shifted], score[~shifted])
-    return shifted & (best[contest] >= ALMOST_AS_GOOD * score)
+    competition, shifted = group_numbers(candidates, ["contest"]), numbers(candidates["mass_shift"]) != 0
+    best = np.zeros(competition.max(initial=0) + 1)
+    np.maximum.at(best, competition[~shifted], score[~shifted])
+    return shifted & (best[competition] >= ALMOST_AS_GOOD * score)

@@ -9,12 +9,16 @@ from unbraid.models.mass_error import FOLDS, folds_of
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import RESIDUE
 from unbraid.peptides.index import PeptideIndex
-from unbraid.runtime.kernels import Array, gather_ranges, kernel
+from unbraid.runtime.kernels import Array, kernel, pairs_within
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
 MOST_GAINED, MOST_LOST = 6, 3  # residues at one end
-SMALLEST_SHIFT = 0.5
+SMALLEST_SHIFT, LOSS_ERROR = 0.5, 0.02  # Da
+ISOTOPE_ERROR = 0.009  # Da; physics: half the gap between a neutron's mass and that of a deamidation
+SHIFT_DEVIATIONS, LEAST_SHIFT_PPM = 4, 1  # how far a measured shift may be off
+# Fitted on simulated runs: the MS1 evidence for a wrong isotope and for a wrong charge; one apex, in deviations.
+PEAK_BELOW, PEAK_BETWEEN, SAME_APEX = 0.3, 0.25, 0.5
 
 
 @kernel
@@ -46,7 +50,8 @@ def calibrated_shifts(candidates: pa.Table, measurer: Measurer) -> tuple[Array, 
     mz, charge, shift = (numbers(candidates[name]) for name in ("theoretical_mz", "charge", "mass_shift"))
     ppm = measurer.precursor_calibration.ppm(mz, numbers(candidates["time"]), folds_of(candidates))
     change = (numbers(candidates["precursor_mz"]) / (1 + 1e-6 * ppm) - mz) * charge
-    return np.where(shift != 0, shift + change, 0), 1e-6 * (4 * measurer.precursor_calibration.spread + 1) * mz * charge
+    reach = 1e-6 * (SHIFT_DEVIATIONS * measurer.precursor_calibration.spread + LEAST_SHIFT_PPM) * mz * charge
+    return np.where(shift != 0, shift + change, 0), reach
 
 
 def explained_by_mass(candidates: pa.Table, measurer: Measurer, index: PeptideIndex) -> Array:
@@ -55,7 +60,9 @@ def explained_by_mass(candidates: pa.Table, measurer: Measurer, index: PeptideIn
     rows = np.flatnonzero(shift)
     shifted, shift, reach = candidates.take(rows), shift[rows], reach[rows]
     isotopes = np.rint(shift / ISOTOPE_SPACING).clip(-3, 4)
-    away = (np.abs(shift - isotopes * ISOTOPE_SPACING) <= np.minimum(reach, 0.009)) | (np.abs(shift) < SMALLEST_SHIFT)
+    away = (np.abs(shift - isotopes * ISOTOPE_SPACING) <= np.minimum(reach, ISOTOPE_ERROR)) | (
+        np.abs(shift) < SMALLEST_SHIFT
+    )
     away |= np.isnan(shift)  # no precursor shows it
     deltas = np.unique(index.chemistry.delta[~np.isnan(index.chemistry.delta)])
     away |= (np.abs(shift[:, None] + deltas) <= reach[:, None]).any(axis=1) & (numbers(shifted["variable_mods"]) > 0)
@@ -65,32 +72,29 @@ def explained_by_mass(candidates: pa.Table, measurer: Measurer, index: PeptideIn
     return np.isin(np.arange(candidates.num_rows), rows[away])
 
 
-def explained_by_context(candidates: pa.Table, evidence: dict[str, Array], clear: Array, seconds: float) -> Array:
+def explained_by_context(candidates: pa.Table, evidence: dict[str, Array], confident: Array, seconds: float) -> Array:
     """Shifts that come of a wrong precursor or of a loss in the source.
 
     The precursor is wrong where MS1 shows an isotope below it or a higher charge. A loss of water or ammonia happened
-    in the source where a `clear` match of the intact peptide peaks at the same time.
+    in the source where a `confident` match of the intact peptide peaks at the same time.
     """
     shift, time = numbers(candidates["mass_shift"]), numbers(candidates["time"])
     away = np.zeros(len(shift), bool)
     if "ms1_peak_below" in evidence:
-        away |= (evidence["ms1_peak_below"] > 0.3) | (evidence["ms1_peak_between"] > 0.25)
-    peptide, intact = group_numbers(candidates, ["sequence"]), np.flatnonzero(clear & (shift == 0))
-    intact, losses = (
-        intact[np.argsort(peptide[intact])],
-        np.flatnonzero(np.minimum(abs(shift + WATER), abs(shift + AMMONIA)) < 0.02),
-    )
-    first, end = (np.searchsorted(peptide[intact], peptide[losses], side) for side in ("left", "right"))
-    loss, source = np.repeat(losses, end - first), intact[gather_ranges(first, end - first)]
-    away[loss[np.abs(time[loss] - time[source]) < 0.5 * seconds]] = True
+        away |= (evidence["ms1_peak_below"] > PEAK_BELOW) | (evidence["ms1_peak_between"] > PEAK_BETWEEN)
+    peptide, intact = group_numbers(candidates, ["sequence"]), np.flatnonzero(confident & (shift == 0))
+    losses = np.flatnonzero(np.minimum(abs(shift + WATER), abs(shift + AMMONIA)) < LOSS_ERROR)
+    loss, source = pairs_within(peptide[losses], peptide[losses], peptide[intact])
+    loss, source = losses[loss], intact[source]
+    away[loss[np.abs(time[loss] - time[source]) < SAME_APEX * seconds]] = True
     return away & (shift != 0)
 
 
-def shift_popularity(candidates: pa.Table, shift: Array, reach: Array, clear: Array) -> Array:
-    """ln of one plus the `clear` matches, of other folds, with the same shift: real modifications recur."""
+def shift_popularity(candidates: pa.Table, shift: Array, reach: Array, confident: Array) -> Array:
+    """ln of one plus the `confident` matches, of other folds, with the same shift: real modifications recur."""
     fold, count = folds_of(candidates), np.zeros(len(shift))
     for own in range(FOLDS):
-        others, rows = np.sort(shift[clear & (shift != 0) & (fold != own)]), (fold == own) & (shift != 0)
+        others, rows = np.sort(shift[confident & (shift != 0) & (fold != own)]), (fold == own) & (shift != 0)
         count[rows] = np.searchsorted(others, shift[rows] + reach[rows]) - np.searchsorted(
             others, shift[rows] - reach[rows]
         )

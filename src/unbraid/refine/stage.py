@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import chain, pairwise
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import run_blocks
 from unbraid.refine.block import Refiner
-from unbraid.refine.learning import clear_by_evidence, clear_by_search, learn
+from unbraid.refine.learning import confident_by_evidence, confident_by_search, learn
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
 from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.proposals import PROPOSALS_PER_MATCH, Proposer
@@ -71,6 +71,62 @@ def _check_origin(path: Path, searched: Metadata, measured: FeatureFile, index: 
         )
 
 
+def _calibrated_measurer(run: RunStore, traced: FeatureFile, confident: pa.Table, threads: int | None) -> Measurer:
+    precursors, fragments = calibrate(confident)
+    message = "%s: calibrated on %d matches; errors now scatter by %.1f ppm for precursors and %.1f for fragments"
+    log.info(message, run.run, confident.num_rows, precursors.spread, fragments.spread)
+    return Measurer(run, traced.precursors(), PeakShape(**traced.metadata["shape"]), precursors, fragments, threads)
+
+
+def _learned(file: pq.ParquetFile, confident: pa.Table, untaught: Refiner) -> tuple[pa.Table, Refiner]:
+    """The matches that were learned from, and a refiner with their predictors."""
+    measurer = untaught.measurer
+    refiner = replace(untaught, predictors=learn(file, confident, measurer))
+    if confident.num_rows < ENOUGH_TO_LEARN and not measurer.is_dda:
+        more = confident_by_evidence(pa.concat_tables(_refined_blocks(file, refiner, None)))
+        if len(more) > len(confident):
+            confident, refiner = more, replace(untaught, predictors=learn(file, more, measurer))
+    if refiner.predictors is None:
+        log.warning("%s: too few clear matches to learn retention and fragmentation from", measurer.store.run)
+    return confident, refiner
+
+
+def _second_pass(refiner: Refiner, traced: FeatureFile, confident: pa.Table, search: Metadata) -> Proposer | None:
+    index, settings, predictors = refiner.index, refiner.settings, refiner.predictors
+    wanted = {"on": True, "off": False, "auto": search["method"] == "hybrid"}[settings.second_pass]
+    if not wanted or not predictors or refiner.measurer.is_dda:
+        return None
+    sought = [database_forms(index, predictors.motif)]
+    if search["search"] != "closed":
+        sought.append(shifted_forms(confident, index, search))
+    if index.settings.specificity == "semi":
+        sought.append(ragged_forms(confident, index))
+    priors = fit_priors(index, confident, settings.protein_evidence)
+    sought = [own._replace(prior=priors.log_odds(index, own.forms)) for own in sought]
+    return Proposer(index, traced, refiner.measurer, predictors, confident, sought)
+
+
+def _write(out: Path, blocks: Iterator[pa.Table], searched: Metadata, refiner: Refiner) -> dict[str, int]:
+    first, measurer = next(blocks), refiner.measurer
+    metadata = searched | {
+        "settings": searched["settings"] | asdict(refiner.settings),
+        "evidence": evidence_columns(first.schema),
+        "fixed_score": searched["fixed_score"] if measurer.is_dda else "refined_score",
+        "calibration": {
+            "precursor_spread": measurer.precursor_calibration.spread,
+            "fragment_spread": measurer.fragment_calibration.spread,
+        },
+        "acquisition": measurer.store.metadata["acquisition"],
+    }
+    counts = {"kept": 0, "second_pass": 0}
+    with table_writer(out, CANDIDATES, metadata, first.schema, compression="lz4") as writer:
+        for table in chain([first], blocks):
+            writer.write_table(table, row_group_size=50_000)
+            counts["kept"] += table.num_rows
+            counts["second_pass"] += int(np.count_nonzero(numbers(table["spectrum"]) == 0))
+    return counts
+
+
 def refine(
     candidates: Path,
     features: Path,
@@ -81,55 +137,22 @@ def refine(
     *,
     threads: int | None = None,
 ) -> dict[str, int]:
-    """Learn from the clear matches, propose more candidates, and weigh all of them against the raw data."""
+    """Learn from the confident matches, propose more candidates, and weigh all of them against the raw data.
+
+    `candidates`, `features` and `store` are one run's files from open-search, trace4d and convert, and `index` is the
+    folder that was searched. Writes candidates to `out`, and returns how many came in, stand, and are new.
+    """
     refuse_overwrite([out], [candidates, features, store, index])
     file, searched = open_table(candidates, CANDIDATES)
     run, peptides = RunStore(store), PeptideIndex(index)
     traced = FeatureFile(features, run)
     with file, reading(candidates, CANDIDATES):
         _check_origin(candidates, searched, traced, peptides)
-        confident = clear_by_search(file)
-        calibrations = calibrate(confident)
-        spreads = {"precursor_spread": calibrations[0].spread, "fragment_spread": calibrations[1].spread}
-        message = "%s: calibrated on %d matches; errors now scatter by %.1f ppm for precursors and %.1f for fragments"
-        log.info(message, run.run, confident.num_rows, *spreads.values())
-        measurer = Measurer(run, traced.precursors(), PeakShape(**traced.metadata["shape"]), *calibrations, threads)
-        predictors, proposer = learn(file, confident, measurer), None
-        if confident.num_rows < ENOUGH_TO_LEARN and not measurer.is_dda:
-            first_round = _refined_blocks(file, Refiner(measurer, predictors, peptides, settings), None)
-            if len(more := clear_by_evidence(pa.concat_tables(first_round))) > len(confident):
-                confident, predictors = more, learn(file, more, measurer)
-        if predictors is None:
-            log.warning("%s: too few clear matches to learn retention and fragmentation from", run.run)
-        wanted = {"on": True, "off": False, "auto": searched["settings"]["method"] == "hybrid"}[settings.second_pass]
-        if wanted and predictors and not measurer.is_dda:
-            sought = [database_forms(peptides, predictors.motif)]
-            if searched["settings"]["search"] != "closed":
-                sought.append(shifted_forms(confident, peptides, searched["settings"]))
-            if peptides.settings.specificity == "semi":
-                sought.append(ragged_forms(confident, peptides))
-            priors = fit_priors(peptides, confident, settings.protein_evidence)
-            sought = [own._replace(prior=priors.log_odds(peptides, own.forms)) for own in sought]
-            proposer = Proposer(peptides, traced, measurer, predictors, confident, sought)
-        blocks = _refined_blocks(file, Refiner(measurer, predictors, peptides, settings), proposer)
-        first = next(blocks)
-        metadata = searched | {
-            "settings": searched["settings"] | asdict(settings),
-            "evidence": evidence_columns(first.schema),
-            "fixed_score": searched["fixed_score"] if measurer.is_dda else "refined_score",
-            "calibration": spreads,
-            "acquisition": run.metadata["acquisition"],
-        }
-        counts = {
-            "candidates": file.metadata.num_rows,
-            "kept": 0,
-            "second_pass": 0,
-            "clear_matches": confident.num_rows,
-        }
-        with table_writer(out, CANDIDATES, metadata, first.schema, compression="lz4") as writer:
-            for table in chain([first], blocks):
-                writer.write_table(table, row_group_size=50_000)
-                counts["kept"] += table.num_rows
-                counts["second_pass"] += int(np.count_nonzero(numbers(table["spectrum"]) == 0))
+        confident = confident_by_search(file)
+        measurer = _calibrated_measurer(run, traced, confident, threads)
+        confident, refiner = _learned(file, confident, Refiner(measurer, None, peptides, settings))
+        proposer = _second_pass(refiner, traced, confident, searched["settings"])
+        counts = _write(out, _refined_blocks(file, refiner, proposer), searched, refiner)
+        counts = {"candidates": file.metadata.num_rows, **counts, "clear_matches": confident.num_rows}
     log.info(f"{run.run}: {counts['kept']:,} candidates stand, {counts['second_pass']:,} of them from the second pass")
     return counts

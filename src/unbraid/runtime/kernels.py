@@ -48,6 +48,13 @@ def gather_ranges(first: Array, counts: Array) -> Array:
     return np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts)
 
 
+def pairs_within(low: Array, high: Array, values: Array) -> tuple[Array, Array]:
+    """All pairs of a range i and a value j with low[i] <= values[j] <= high[i], in order of i and then of value."""
+    order = np.argsort(values, kind="stable")
+    first, end = np.searchsorted(values[order], low), np.searchsorted(values[order], high, "right")
+    return np.repeat(np.arange(len(low)), end - first), order[gather_ranges(first, end - first)]
+
+
 @leaf
 def first_at_or_after(rising: Array, low: int, high: int, wanted: float) -> int:
     """The first place in low:high whose value is at least `wanted`."""

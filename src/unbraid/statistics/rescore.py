@@ -23,7 +23,7 @@ NETWORK_TARGETS, NETWORK_REACH, LINEAR_WEIGHT = 300, 5, 1.0
 SIBLING_ROUNDS, HALF_CREDIBLE = 2, 0.02  # rounds of training before siblings are judged; the q-value that counts half
 
 
-class Contest(NamedTuple):
+class Competition(NamedTuple):
     """Candidates that compete for spectra."""
 
     spectrum: Array  # numbered from 0
@@ -67,13 +67,13 @@ def _on_decoy_scale(score: Array, reference: Array) -> Array:
     return (score - middle) / (reference[-1 - len(reference) // 20 :].mean() - middle or 1.0)
 
 
-def _winning_decoy_scores(contest: Contest, score: Array) -> Array:
-    rows = contest.winners(score)
-    return score[rows[contest.decoy[rows]]]
+def _winning_decoy_scores(competition: Competition, score: Array) -> Array:
+    rows = competition.winners(score)
+    return score[rows[competition.decoy[rows]]]
 
 
-def _confident_targets(contest: Contest, score: Array) -> Array:
-    rows, q = contest.winning_targets(score)
+def _confident_targets(competition: Competition, score: Array) -> Array:
+    rows, q = competition.winning_targets(score)
     counts = [int(np.count_nonzero(q <= fdr)) for fdr in TRAINING_FDRS]
     wanted = max(MIN_EXAMPLES, min(WANTED_TARGETS, counts[-1] // 2))
     fdr = next((fdr for fdr, count in zip(TRAINING_FDRS, counts, strict=True) if count >= wanted), TRAINING_FDRS[-1])
@@ -81,13 +81,13 @@ def _confident_targets(contest: Contest, score: Array) -> Array:
 
 
 def _train(
-    evidence: Array, contest: Contest, score: Array, iterations: int, learner: Learner
+    evidence: Array, competition: Competition, score: Array, iterations: int, learner: Learner
 ) -> tuple[Model, Array] | None:
     """A model and its scores for these same candidates, or None if there are too few examples."""
-    decoys = np.flatnonzero(contest.decoy)
+    decoys = np.flatnonzero(competition.decoy)
     trained, previous = None, np.empty(0, np.int64)
     for _ in range(iterations):
-        targets = _confident_targets(contest, score)
+        targets = _confident_targets(competition, score)
         if min(len(targets), len(decoys)) < MIN_EXAMPLES:
             break
         if len(np.setxor1d(targets, previous, assume_unique=True)) <= len(targets) // 500:
@@ -101,26 +101,26 @@ def _train(
     return trained
 
 
-def _train_network(evidence: Array, contest: Contest, score: Array) -> Model | None:
+def _train_network(evidence: Array, competition: Competition, score: Array) -> Model | None:
     """A network for the best winners by the linear score, or None if too few of them are right.
 
     All their targets are examples, not only the confident ones: it then learns the odds of target to decoy, and not
     the boundary that the linear score has drawn.
     """
-    confident, winners = len(_confident_targets(contest, score)), contest.winners(score)
+    confident, winners = len(_confident_targets(competition, score)), competition.winners(score)
     if confident < NETWORK_TARGETS:
         return None
     best = np.sort(winners[np.argsort(-score[winners], kind="stable")[: NETWORK_REACH * confident]])
     best = best[:: 1 + len(best) // (4 * MAX_EXAMPLES)]
-    targets, decoys = best[~contest.decoy[best]], best[contest.decoy[best]]
+    targets, decoys = best[~competition.decoy[best]], best[competition.decoy[best]]
     return neural_network(evidence[targets], evidence[decoys]) if len(decoys) >= NETWORK_TARGETS // 2 else None
 
 
-def _credence(contest: Contest, score: Array, training: Contest, training_score: Array) -> Array:
-    """From 0 to 1 for the winners of `contest`, targets and decoys alike. Only the training folds' labels are read."""
+def _credence(competition: Competition, score: Array, training: Competition, training_score: Array) -> Array:
+    """From 0 to 1 for the winners, targets and decoys alike. Only the training folds' labels are read."""
     rows, q = training.winning_targets(training_score)
     rising = np.argsort(training_score[rows], kind="stable")
-    credence, winners = np.zeros(len(score)), best_rows(contest.spectrum, score)
+    credence, winners = np.zeros(len(score)), best_rows(competition.spectrum, score)
     curve = training_score[rows[rising]], 1 / (1 + (q[rising] / HALF_CREDIBLE) ** 2)
     credence[winners] = np.interp(score[winners], *curve)
     return credence
@@ -129,7 +129,7 @@ def _credence(contest: Contest, score: Array, training: Contest, training_score:
 def rescore(
     evidence: Sequence[Array],
     fixed: Array,
-    contest: Contest,
+    competition: Competition,
     pair: Array,
     settings: PercolateSettings,
     learner: Learner = linear_svm,
@@ -137,7 +137,7 @@ def rescore(
     siblings: Siblings | None = None,
 ) -> Scores:
     """Score each candidate by a model that has seen no candidate of its `pair`. All values must be finite."""
-    fixed = _on_decoy_scale(fixed, _winning_decoy_scores(contest, fixed))
+    fixed = _on_decoy_scale(fixed, _winning_decoy_scores(competition, fixed))
     too_few = Scores(fixed, "fixed", "there are too few confident targets or decoys to learn from")
     if len(fixed) < 2 * MIN_EXAMPLES:
         return too_few
@@ -146,11 +146,11 @@ def rescore(
 
     def score_fold(number: int) -> bool:
         held_out = fold == number
-        known, training = matrix[~held_out], Contest(contest.spectrum[~held_out], contest.decoy[~held_out])
+        known, training = matrix[~held_out], Competition(competition.spectrum[~held_out], competition.decoy[~held_out])
         unknown, start = matrix[held_out], fixed[~held_out]
         if siblings and (first := _train(known, training, start, SIBLING_ROUNDS, learner)):
             # This fold's own model judges all siblings, so no model that saw a held-out peptide has a say.
-            more = standardised(siblings.evidence(_credence(contest, first[0](matrix), training, first[1])))
+            more = standardised(siblings.evidence(_credence(competition, first[0](matrix), training, first[1])))
             known, unknown, start = np.hstack([known, more[~held_out]]), np.hstack([unknown, more[held_out]]), first[1]
         trained = _train(known, training, start, settings.iterations, learner)
         if trained is None:
@@ -167,6 +167,11 @@ def rescore(
     if not all(map_in_order(score_fold, range(settings.folds), threads)):
         return too_few
     choices = [("fixed", fixed), ("linear", linear)] + [("network", nonlinear)] * bool(np.isfinite(nonlinear).all())
-    kind, score = max(choices, key=lambda choice: contest.merit(choice[1]))
+    kind, score = max(choices, key=lambda choice: competition.merit(choice[1]))
     fallback = "the learned score did no better on held-out folds" if kind == "fixed" else ""
-    return Scores(score if fallback else _on_decoy_scale(score, _winning_decoy_scores(contest, score)), kind, fallback)
+    return Scores(
+        score if fallback else _on_decoy_scale(score, _winning_decoy_scores(competition, score)), kind, fallback
+    )
+
+
+Contest = Competition

@@ -27,8 +27,9 @@ PLACEMENT_FIELDS = [
     ("mod_names", pa.list_(pa.string())),
     ("mod_probabilities", pa.list_(pa.float32())),
 ]
-# With protein evidence, refine adds the number and the length of the one protein whose peptides speak for a candidate.
-HOST_COLUMNS = ("host", "host_length")
+# With protein evidence, refine adds the number and length of the parent protein, whose peptides speak for a candidate.
+PARENT_COLUMNS = ("host", "host_length")
+HOST_COLUMNS = PARENT_COLUMNS
 
 CANDIDATES = TableFormat(
     "candidates",

@@ -19,7 +19,7 @@ from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import Metadata
 
-MOST_PARENTS, SAME_MASS = 20_000, 2e-4
+MOST_PARENTS, UNIMOD_ROUNDING = 20_000, 2e-4
 
 
 def _likely_shifts(search: Metadata) -> list[tuple[float, str, bool]]:
@@ -32,7 +32,7 @@ def _likely_shifts(search: Metadata) -> list[tuple[float, str, bool]]:
         (mass, site.residue, bool(site.terminus))
         for site in specificities()
         for mass in masses
-        if abs(site.mass - mass) < SAME_MASS
+        if abs(site.mass - mass) < UNIMOD_ROUNDING
         and site.terminus in ("", "n-term")
         and site.classification != "AA substitution"
     }
@@ -63,7 +63,7 @@ def shifted_forms(confident: pa.Table, index: PeptideIndex, search: Metadata) ->
     free = (site < length[peptide] - 1) & (index.chemistry.fixed_label[RESIDUE, letter] == 0)
     rows, shifts = [np.empty(0, np.int64)], [np.empty(0)]
     for shift, residue, on_terminus in _likely_shifts(search):
-        if on_terminus or not (np.abs(searched[:, ord(residue)] - shift) < SAME_MASS).any():
+        if on_terminus or not (np.abs(searched[:, ord(residue)] - shift) < UNIMOD_ROUNDING).any():
             rows.append(
                 np.flatnonzero((site == 0 if on_terminus else free) & (letter == ord(residue) if residue else True))
             )

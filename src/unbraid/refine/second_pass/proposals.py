@@ -14,7 +14,7 @@ from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.scan import RAREST_CHARGE, scan_forms
+from unbraid.refine.second_pass.scan import RAREST_CHARGE, SIGHTING, scan_forms
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import Grid, make_votes
 from unbraid.runtime.kernels import Array, starts_of
@@ -26,6 +26,7 @@ from unbraid.tables.groups import group_numbers
 PROPOSALS_PER_MATCH, FEWEST_PROPOSALS = 40, 200
 SEARCHED_PER_MATCH, FEWEST_SEARCHED = 8, 10_000
 SAME_PLACE = 1.5  # deviations of time
+PROPOSAL = np.dtype([*((name, "f8" if name == "shift" else "i8") for name in Picks._fields), *SIGHTING.descr])
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Proposer:
         mz, time = numbers(self.confident["theoretical_mz"]), numbers(self.confident["time"])
         return int(np.count_nonzero((mz >= low) & (mz < high) & (time >= begin) & (time <= end)))
 
-    def _scan_lane(self, number: int, begin: float, end: float) -> tuple[Picks, Array] | None:
-        """The best precursors of a lane, with the score, time and mobility of each."""
+    def _scan_lane(self, number: int, begin: float, end: float) -> Array | None:
+        """The best precursors of a lane, as records of PROPOSAL."""
         measurer, lane, letters = self.measurer, self.measurer.store.lanes[number], self.index.proteome.letters
         fragments = self.features.fragments(number, begin, end)
         if fragments.num_rows == 0:
@@ -69,47 +70,29 @@ class Proposer:
         model, charges = self.predictors, np.flatnonzero(shares >= RAREST_CHARGE / 2).tolist()
 
         def best_of(source: SoughtForms, wanted: int) -> Array:
-            """Rows of the fields of Picks, then score, time and mobility."""
-            rows = [np.empty((0, 11))]
+            parts = [np.empty(0, PROPOSAL)]
             for charge in charges:
                 sought = source.between((lane.low - PROTON) * charge, (lane.high - PROTON) * charge)
-                forms, shift, site = sought[:3]
-                found = scan_forms(letters, self.index.chemistry, sought, charge, *model, grid, *votes).reshape(-1, 3)
-                form, decoy = np.divmod(best := _highest(found[:, 0], wanted), 2)
-                inner = (site[form] > 0) & (site[form] < forms.length[form] - 1)
-                own_site = np.where(inner & (decoy > 0), forms.length[form] - 1 - site[form], site[form])
-                # Forms of up to four modifications, which is all that the pass tries, are exact as floats.
-                picked = [column[form] for column in forms[1:]] + [
-                    decoy,
-                    np.full(len(best), charge),
-                    shift[form],
-                    own_site,
-                ]
-                rows.append(np.column_stack([*picked, found[best]]))
-            table = np.vstack(rows)
-            return table[_highest(table[:, 8], wanted)]
+                found = scan_forms(letters, self.index.chemistry, sought, charge, *model, grid, *votes)
+                parts.append(_best_proposals(sought, charge, found, wanted))
+            proposals = np.concatenate(parts)
+            return proposals[_highest(proposals["score"], wanted)]
 
-        table = np.vstack(
-            [best_of(source, wanted // 2 if derived else wanted) for derived, source in enumerate(self.sought)]
-        )
-        columns = table[np.lexsort(table.T)].T
-        picks = Picks._make(
-            values.astype(float if name == "shift" else np.int64)
-            for name, values in zip(Picks._fields, columns, strict=False)
-        )
-        return picks, columns[8:].T.astype(np.float32)
+        best = [best_of(source, wanted // 2 if derived else wanted) for derived, source in enumerate(self.sought)]
+        proposals = np.concatenate(best)
+        return proposals[np.lexsort([proposals[name] for name in PROPOSAL.names or ()])]
 
     def _lane_candidates(self, number: int, begin: float, end: float, schema: pa.Schema) -> pa.Table:
-        if (scanned := self._scan_lane(number, begin, end)) is None:
+        if (proposals := self._scan_lane(number, begin, end)) is None:
             return schema.empty_table()
-        (picks, place), lane = scanned, self.measurer.store.lanes[number]
+        picks, lane = Picks._make(proposals[name].copy() for name in Picks._fields), self.measurer.store.lanes[number]
         count, no_ions = (
-            len(place),
+            len(proposals),
             list_column(starts_of(4 * (picks.length - 1)), np.zeros(4 * (picks.length - 1).sum(), np.float32)),
         )
         columns = form_columns(self.index, picks, spell_out(self.index, picks)) | {
-            "time": place[:, 1],
-            "mobility": place[:, 2],
+            "time": proposals["time"].copy(),
+            "mobility": proposals["mobility"].copy(),
             "faims": np.full(count, lane.faims, np.float32),
             "precursor_mz": np.full(count, np.nan),
             "window_low": np.full(count, lane.low),
@@ -150,6 +133,20 @@ class Proposer:
         keep = np.arange(len(time)) < searched.num_rows
         keep[np.minimum.reduceat(order, np.flatnonzero(apart))] = True
         return table.filter(keep)
+
+
+def _best_proposals(sought: SoughtForms, charge: int, found: Array, wanted: int) -> Array:
+    """`found` is what `scan_forms` gave for these forms at this charge."""
+    best = _highest(found["score"].ravel(), wanted)
+    (form, decoy), proposals = np.divmod(best, 2), np.empty(len(best), PROPOSAL)
+    for name in ("position", "length", "flags", "mods"):
+        proposals[name] = getattr(sought.forms, name)[form]
+    for name in SIGHTING.names or ():
+        proposals[name] = found[name][form, decoy]
+    site, last = sought.site[form], proposals["length"] - 1
+    proposals["site"] = np.where((decoy > 0) & (site > 0) & (site < last), last - site, site)
+    proposals["decoy"], proposals["charge"], proposals["shift"] = decoy, charge, sought.shift[form]
+    return proposals
 
 
 def _highest(scores: Array, count: int) -> Array:

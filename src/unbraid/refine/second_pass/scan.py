@@ -10,19 +10,20 @@ import math
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.evidence.expected_ions import SHORTEST_ION
 from unbraid.models.coordinates import CHARGES, MOST_TERMS, Coordinates, charge_class, describe
 from unbraid.models.intensities import FACTORS, bond_levels, predict
 from unbraid.models.motif import motif_odds
+from unbraid.models.slots import SHORTEST_SPECIFIC
 from unbraid.peptides.digest import HAS_DECOY, decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.refine.second_pass.sought_forms import SoughtForms
-from unbraid.refine.second_pass.votes import Expected, Grid, Votes, count_votes, gather_votes
+from unbraid.refine.second_pass.votes import BALLOT, MOST_BALLOTS, Expected, Grid, Votes, count_votes, gather_votes
 from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
 
 IONS_SOUGHT = 8
 PREDICTION_REACH, RAREST_CHARGE = 3.0, 0.02
 LEAST_PRIOR = -3.0  # a precursor with lower log odds than this is left to the search
+SIGHTING = np.dtype([("score", "f4"), ("time", "f4"), ("mobility", "f4")])  # the score is in log odds
 
 
 @leaf
@@ -54,7 +55,7 @@ def _retention_indices(model: Coordinates, grid: Grid) -> Array:
 
 @leaf
 def _strongest(packed: Array, size: int, chosen: Array) -> int:
-    """The slots of the highest ions of at least SHORTEST_ION residues, highest first.
+    """The slots of the highest ions of at least SHORTEST_SPECIFIC residues, highest first.
 
     `packed` holds the heights' bits, whose lowest are replaced by the slot, so that each choice is a maximum,
     with no branch to mispredict.
@@ -62,7 +63,7 @@ def _strongest(packed: Array, size: int, chosen: Array) -> int:
     ions = 4 * (size - 1)
     for ion in range(ions):
         packed[ion] = packed[ion] & ~255 | ion
-    for short in range(SHORTEST_ION - 1):
+    for short in range(SHORTEST_SPECIFIC - 1):
         packed[4 * short] = packed[ions - 4 * short - 3] = 0
     ceiling = np.int32(2**31 - 1)
     for count in range(len(chosen)):
@@ -93,7 +94,7 @@ def scan_forms(
     A shifted form must show in MS1, and is sought further from its predicted time, which knows nothing of the shift.
     """
     forms, shift, shift_site, fold, prior, lowest_odds, by_motif = sought
-    found = np.zeros((len(fold), 2, 3), np.float32)
+    found = np.zeros((len(fold), 2), SIGHTING)
     target, masses, prefix, letters = (
         np.empty(MAX_SLOTS),
         np.empty(MAX_SLOTS),
@@ -103,7 +104,7 @@ def scan_forms(
     terms, values = np.empty(MOST_TERMS, np.int64), np.empty(MOST_TERMS)
     levels, heights = np.empty((MAX_SLOTS, FACTORS), np.int32), np.empty(4 * MAX_SLOTS, np.float32)
     bits = heights.view(np.int32)
-    chosen, ballots = np.empty(IONS_SOUGHT, np.int64), np.empty((4096, 5))
+    chosen, ballots = np.empty(IONS_SOUGHT, np.int64), np.empty(MOST_BALLOTS, BALLOT)
     cells, z = np.zeros((grid.columns + 2) * (grid.rows + 2), np.float32), min(charge, CHARGES - 1)
     eluting = _retention_indices(model, grid)
     for form in range(len(fold)):
@@ -160,5 +161,5 @@ def scan_forms(
             if count - from_ms1 >= 2:
                 votes, time, mobility = count_votes(ballots, count, cells, grid.rows, eluting[own], expected)
                 out = found[form, decoy]
-                out[0], out[1], out[2] = odds + own_odds + votes, time, mobility
+                out.score, out.time, out.mobility = odds + own_odds + votes, time, mobility
     return found

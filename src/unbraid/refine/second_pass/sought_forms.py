@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.models.mass_error import FOLDS
 from unbraid.models.motif import PLACES, motif_odds
 from unbraid.peptides.digest import FULLY_SPECIFIC, sequence_keys
-from unbraid.peptides.forms import MOD_BITS
+from unbraid.peptides.forms import count_mods
 from unbraid.peptides.index import Forms, PeptideIndex
 from unbraid.runtime.kernels import Array, kernel, signed
 
@@ -69,9 +69,9 @@ def database_forms(index: PeptideIndex, motif: Array) -> SoughtForms:
     for forms in index.slices():
         if index.settings.specificity == "none":
             rows = np.flatnonzero(_best_odds(best, letters, forms.position, forms.length, floor) >= floor)
-            rows = rows[forms.mods[rows] >> MOD_BITS * MOST_MODS == 0]
+            rows = rows[count_mods(forms.mods[rows]) <= MOST_MODS]
         else:
-            rows = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (forms.mods >> MOD_BITS * most_mods == 0))
+            rows = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (count_mods(forms.mods) <= most_mods))
         parts.append([column[rows] for column in forms])
     forms = Forms._make(np.concatenate(column) for column in zip(*parts, strict=True))
     return SoughtForms.of(index, forms, np.zeros(len(forms.mass)), np.zeros(len(forms.mass), np.int8), floor)

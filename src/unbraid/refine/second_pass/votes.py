@@ -8,13 +8,18 @@ import pyarrow as pa
 
 from unbraid.models.mass_error import Calibration
 from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ, bin_of
-from unbraid.raw.shape import PeakShape, bell
+from unbraid.raw.shape import PeakShape, biweight
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
 from unbraid.tables.columns import numbers
 
 CELL = 0.8  # of a peak's deviation, in time and in mobility
 NEIGHBOUR_VOTE = 0.6
 ODDS_PER_ROOT_VOTE = 3.0  # votes count by their root, as a crowded place gives many
+MOST_BALLOTS = 4096  # for one precursor; a budget
+# Fitted on simulated runs: the vote of a feature of unknown and of another charge, and the signal-to-noise ratio at
+# which a feature counts half.
+UNKNOWN_CHARGE_VOTE, OTHER_CHARGE_VOTE, HALF_CLEAR = 0.8, 0.3, 2.0
+BALLOT = np.dtype([("column", "i8"), ("row", "i8"), ("vote", "f8"), ("time", "f8"), ("mobility", "f8")])
 
 
 class Grid(NamedTuple):
@@ -42,13 +47,13 @@ class Grid(NamedTuple):
 class Votes(NamedTuple):
     """Features by bin of calibrated m/z and then by column of the grid."""
 
-    ppm: float  # width of the bell in m/z
+    ppm: float  # width of the biweight in m/z
     bin_start: Array
     column: Array
     row: Array
     mz: Array
     charge: Array
-    worth: Array
+    weights: Array
     time: Array
     mobility: Array
 
@@ -63,7 +68,7 @@ class Expected(NamedTuple):
 
 
 def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: float) -> Votes:
-    """A feature is worth more the clearer it is, and the fewer others of its m/z there are."""
+    """A feature weighs more the clearer it is, and the fewer others of its m/z there are."""
     mz, time, mobility, charge = (numbers(features[name]) for name in ("mz", "time", "mobility", "charge"))
     mz = mz / (1 + 1e-6 * calibration.ppm(mz, time, np.zeros(len(mz), np.int64)))
     column = np.floor((time - grid.begin) * grid.cells_per_second).astype(np.int32)
@@ -71,17 +76,17 @@ def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: fl
     inside = np.flatnonzero((column >= 0) & (column < grid.columns) & (row >= 0) & (row < grid.rows))
     inside = inside[np.argsort(mz[inside], kind="stable")]
     mz, ratio = mz[inside], numbers(features["signal_to_noise"])[inside]
-    clarity = ratio / (ratio + 2.0)
+    clarity = ratio / (ratio + HALF_CLEAR)
     so_far = np.append(0, np.cumsum(clarity))
     alike = so_far[np.searchsorted(mz, mz * (1 + 1.5e-6 * ppm))] - so_far[np.searchsorted(mz, mz * (1 - 1.5e-6 * ppm))]
     places = grid.columns / 2.5 * max(np.std(row[inside]) * 3.5 / 2.5 if len(inside) else 0, 1)
-    worth = clarity * np.log1p(0.5 / (alike / places + 0.01))
+    weights = clarity * np.log1p(0.5 / (alike / places + 0.01))
     bins = _bins(mz, 1e6 / (4 * ppm))
     order = np.lexsort((column[inside], bins))
     bin_start = np.searchsorted(bins, np.arange(bin_of(HIGHEST_MZ, 1e6 / (4 * ppm)) + 2)).astype(np.int32)
     rows = inside[order]
     return Votes(
-        ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], worth[order], time[rows], mobility[rows]
+        ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], time[rows], mobility[rows]
     )
 
 
@@ -106,13 +111,14 @@ def gather_votes(
             if votes.column[feature] > last_column or count == len(ballots):
                 break
             if first_row <= votes.row[feature] <= last_row:
-                agrees = 1.0 if votes.charge[feature] == charge else 0.8 if votes.charge[feature] == 0 else 0.3
-                ballots[count, 0], ballots[count, 1] = votes.column[feature], votes.row[feature]
-                ballots[count, 2] = (
-                    weight * agrees * votes.worth[feature] * bell(1e6 * (votes.mz[feature] / mz - 1) / votes.ppm)
+                its = votes.charge[feature]
+                agrees = 1.0 if its == charge else UNKNOWN_CHARGE_VOTE if its == 0 else OTHER_CHARGE_VOTE
+                ballots[count].column, ballots[count].row = votes.column[feature], votes.row[feature]
+                ballots[count].vote = (
+                    weight * agrees * votes.weights[feature] * biweight(1e6 * (votes.mz[feature] / mz - 1) / votes.ppm)
                 )
-                ballots[count, 3], ballots[count, 4] = votes.time[feature], votes.mobility[feature]
-                count += ballots[count, 2] > 0
+                ballots[count].time, ballots[count].mobility = votes.time[feature], votes.mobility[feature]
+                count += ballots[count].vote > 0
     return count
 
 
@@ -122,26 +128,35 @@ def count_votes(
 ) -> tuple[float, float, float]:
     """The best log odds of the votes around any ballot, with their mean time and mobility. `cells` is left clear.
 
-    `eluting` holds the retention index of each column.
+    `eluting` holds the retention index of each column. A cell counts its own votes and 0.6 of its neighbours':
+
+        column     3     4     5     6     7
+        votes      1     2     1     .     3
+        total     2.2   3.2   2.2    .    3.0     column 4 wins, unless the prediction favours 7
     """
     stride, best, winner = rows + 2, -np.inf, 0
     for ballot in range(count):
-        cells[unsigned((ballots[ballot, 0] + 1) * stride + ballots[ballot, 1] + 1)] += ballots[ballot, 2]
+        cells[unsigned((ballots[ballot].column + 1) * stride + ballots[ballot].row + 1)] += ballots[ballot].vote
     for ballot in range(count):
-        at = signed((ballots[ballot, 0] + 1) * stride + ballots[ballot, 1] + 1)
+        at = signed((ballots[ballot].column + 1) * stride + ballots[ballot].row + 1)
         total = cells[at] + NEIGHBOUR_VOTE * (cells[at - stride] + cells[at + stride])
         if rows > 1:
             corners = cells[at - stride - 1] + cells[at - stride + 1] + cells[at + stride - 1] + cells[at + stride + 1]
             total += NEIGHBOUR_VOTE * (cells[at - 1] + cells[at + 1] + NEIGHBOUR_VOTE * corners)
-        late = (eluting[unsigned(ballots[ballot, 0])] - expected.retention) / expected.retention_spread
-        along = (ballots[ballot, 1] + 0.5 - expected.row) / expected.row_spread if rows > 1 else 0.0
-        odds = ODDS_PER_ROOT_VOTE * math.sqrt(total) - 0.5 * (late * late + along * along)
+        time_offset = (eluting[unsigned(ballots[ballot].column)] - expected.retention) / expected.retention_spread
+        mobility_offset = (ballots[ballot].row + 0.5 - expected.row) / expected.row_spread if rows > 1 else 0.0
+        odds = ODDS_PER_ROOT_VOTE * math.sqrt(total) - 0.5 * (
+            time_offset * time_offset + mobility_offset * mobility_offset
+        )
         if odds > best:
             best, winner = odds, ballot
     weight, time, mobility = 1e-30, 0.0, 0.0
     for ballot in range(count):
-        cells[unsigned((ballots[ballot, 0] + 1) * stride + ballots[ballot, 1] + 1)] = 0
-        if abs(ballots[ballot, 0] - ballots[winner, 0]) <= 1 and abs(ballots[ballot, 1] - ballots[winner, 1]) <= 1:
-            weight, time = weight + ballots[ballot, 2], time + ballots[ballot, 2] * ballots[ballot, 3]
-            mobility += ballots[ballot, 2] * ballots[ballot, 4]
+        cells[unsigned((ballots[ballot].column + 1) * stride + ballots[ballot].row + 1)] = 0
+        if (
+            abs(ballots[ballot].column - ballots[winner].column) <= 1
+            and abs(ballots[ballot].row - ballots[winner].row) <= 1
+        ):
+            weight, time = weight + ballots[ballot].vote, time + ballots[ballot].vote * ballots[ballot].time
+            mobility += ballots[ballot].vote * ballots[ballot].mobility
     return best, time / weight, mobility / weight

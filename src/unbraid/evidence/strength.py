@@ -1,0 +1,67 @@
+"""Quick scores of the raw evidence, which decide who owns a peak. The score that is reported is percolate's."""
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from unbraid.evidence.features import Evidence
+from unbraid.runtime.kernels import Array
+from unbraid.settings import PercolateSettings
+from unbraid.statistics.rescore import Competition, rescore
+from unbraid.statistics.robust import confident_targets
+from unbraid.tables.columns import numbers
+from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
+
+QUICK = PercolateSettings(folds=3, iterations=2, classifier="linear")
+PEPTIDE_EVIDENCE = ("log_length", "missed_cleavages", "modifications", "is_ragged", "parent_found")
+# Fitted on simulated runs. Strengths are 0 at the median decoy, and 1 at the mean of the best twentieth of them.
+OWNER_FDR = 0.2
+TIE_BREAK = 0.15  # for having a spectrum, and against an isotope error
+SHIFT_COST, SHIFT_COST_SHARE = 0.4, 0.1
+
+
+def fixed_score(evidence: Evidence) -> Array:
+    """Where learning starts, and the score if nothing can be learned. Its weights were fitted on simulated runs."""
+    score = evidence["ion_score"] - 0.3 * evidence["precursor_error"]
+    if "consistent_weight" in evidence:
+        score = 0.3 * score + 0.5 * evidence["consistent_weight"]
+        score = score - evidence["retention_error"] - evidence["mobility_error"]
+    return score + 0.5 * evidence.get("ms1_correlation", 0) + 0.5 * evidence.get("ms1_second_correlation", 0)
+
+
+def quick_scores(candidates: pa.Table, evidence: list[Array], fixed: Array, threads: int | None = 1) -> Array:
+    """A cross-validated linear score."""
+    competition = Competition(group_numbers(candidates, ["contest"]), numbers(candidates["decoy"]))
+    with threadpool_limits(1, "blas"):
+        return rescore(evidence, fixed, competition, numbers(candidates["pair"]), QUICK, threads=threads).score
+
+
+def strength_of(candidates: pa.Table, evidence: Evidence, threads: int | None) -> Array:
+    """Of two that are alike, the one with a spectrum and the right isotope is the stronger.
+
+    A shift is one more free parameter, and pays for it.
+    """
+    columns = [values.astype(np.float32) for name, values in evidence.items() if not name.endswith("_ppm")]
+    columns += [numbers(candidates[name]) for name in PEPTIDE_EVIDENCE]
+    strength = quick_scores(candidates, columns, fixed_score(evidence), threads)
+    strength = strength + TIE_BREAK * (numbers(candidates["spectrum"]) > 0)
+    strength = strength - TIE_BREAK * numbers(candidates["has_isotope_error"])
+    return strength - (SHIFT_COST + SHIFT_COST_SHARE * np.abs(strength)) * numbers(candidates["is_shifted"])
+
+
+def confident_winners(candidates: pa.Table, strength: Array) -> Array:
+    """A mask of the winners of competitions that are strong enough to own peaks, decoys among them."""
+    wins = ranks_in_groups(numbers(candidates["contest"]), strength) == 0
+    # A strong precursor wins many spectra. Counted each time, it would let a crowd of chance matches in.
+    rows = np.flatnonzero(wins)
+    rows = rows[best_rows(group_numbers(candidates, ["pair", "decoy", "charge"])[rows], strength[rows])]
+    confident = confident_targets(strength[rows], numbers(candidates["decoy"])[rows], OWNER_FDR)
+    return wins & (strength >= strength[rows][confident].min(initial=np.inf))
+
+
+def lead(score: Array, competition: Array) -> Array:
+    """Each score less the best other one of its competition; 0 where there is no other."""
+    rank, best, second = ranks_in_groups(competition, score), np.zeros(len(score)), np.full(len(score), np.nan)
+    group = np.unique(competition, return_inverse=True)[1]
+    best[group[rank == 0]], second[group[rank == 1]] = score[rank == 0], score[rank == 1]
+    return np.nan_to_num(score - np.where(rank == 0, second[group], best[group]))
