@@ -4,7 +4,8 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from unbraid.chemistry.enzymes import ENZYMES
+from unbraid.chemistry.enzymes import ENZYMES, parse_enzyme
+from unbraid.chemistry.labels import check_labels
 from unbraid.chemistry.modifications import parse_offsets, parse_rules
 from unbraid.errors import InputError
 
@@ -81,11 +82,14 @@ class DemuxSettings(StageSettings):
         0.6, "Lowest cosine of a fragment with its precursor, in the cosine method.", low=0, high=1
     )
     precursors_per_scan: int = setting(30, "Most spectra that the cosine method makes of one scan.", low=1)
+    pseudo_mzml: bool = setting(True, "Publish each run's pseudo-spectra as mzML, for other search engines.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class IndexSettings(StageSettings):
-    enzyme: str = setting("trypsin", "Protease.", choices=tuple(ENZYMES))
+    enzyme: str = setting(
+        "trypsin", f"Protease: {', '.join(ENZYMES)}; several joined by commas; or a rule of your own."
+    )
     specificity: str = setting(
         "full", "Peptide ends that the enzyme must have cut: both, one or none.", choices=("full", "semi", "none")
     )
@@ -96,6 +100,9 @@ class IndexSettings(StageSettings):
     variable_mods: str = setting(
         "Oxidation@M,Acetyl@protein-n-term", "Variable modifications, as NAME@SITES joined by commas, or none."
     )
+    labels: str = setting(
+        "none", "Labels of the channels: silac, silac3, dimethyl, mtraq, or your own, as in 'L=none; H=+6.0201@KR'."
+    )
     max_variable_mods: int = setting(2, "Most variable modifications on a peptide.", low=0, high=5)
     clip_methionine: bool = setting(True, "Also digest each protein without its first methionine.")
     entrapment: bool = setting(False, "Add a shuffled twin of every peptide, and report the error rate that they show.")
@@ -103,8 +110,12 @@ class IndexSettings(StageSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_order("min_length", "max_length")
-        parse_rules(self.fixed_mods, "--fixed-mods")
-        parse_rules(self.variable_mods, "--variable-mods")
+        parse_enzyme(self.enzyme)
+        fixed, variable = (
+            parse_rules(self.fixed_mods, "--fixed-mods"),
+            parse_rules(self.variable_mods, "--variable-mods"),
+        )
+        check_labels(self.labels, fixed, variable)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,6 +205,11 @@ class QuantifySettings(StageSettings):
     match_between_runs: bool = setting(True, "Look for every library precursor in runs where the search missed it.")
     normalise: bool = setting(True, "Scale the runs so that most precursors are unchanged between them.")
     min_site_confidence: float = setting(0.75, "Lowest confidence of a site in the site matrix.", low=0, high=1)
+    shared_peptides: bool = setting(False, "Quantify a protein also by peptides that other reported groups share.")
+    contaminants: str = setting(
+        "CON__,Cont_,contam_,cRAP", "How the accessions of contaminants begin, joined by commas, or none."
+    )
+    contrasts: str = setting("all", "Conditions to compare, as in 'B vs A; C vs A', or all, or none.")
 
 
 @dataclass(frozen=True)

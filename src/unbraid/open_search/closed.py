@@ -183,7 +183,8 @@ def search_closed(
                 more = _most_matches(table, masses, size, forms.mass[form], signed(1))
                 counts = counts[0] + (more[0] & doubly), counts[1] + (more[1] & doubly)
             for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
-                if enough := (counts[decoy] | counts[decoy] + lacking) & inside:
+                enough = (counts[decoy] | counts[decoy] + lacking) & inside
+                if enough:
                     _score_form(forms, form, decoy, masses, prefix, enough, limits, queries, ranking, sought, group)
         for at in range(group.size):
             if first[at] < end[at]:
