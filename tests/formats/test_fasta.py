@@ -52,6 +52,33 @@ def test_a_repeated_uniprot_accession_is_kept_apart_where_the_tables_name_it(tmp
     assert accessions(names).to_pylist() == ["P1", "second", "P1#2", "P1#3"]
 
 
+@pytest.mark.parametrize(
+    ("header", "gene"),
+    [
+        ("sp|P1|A_DROME Some protein OS=Drosophila OX=7227 GN=Su(var)3 9 PE=1 SV=2", "Su(var)3 9"),
+        ("tr|P1|A_ARATH Some protein GN=PIP1;2", "PIP1,2"),
+        ("ENSP1.3 pep gene:ENSG00000141510.1 gene_biotype:protein_coding gene_symbol:TP53 description:p53", "TP53"),
+        ("FBpp1 pep gene:FBgn1 gene_symbol:mt:CoI alpha description:an oxidase", "mt:CoI alpha"),
+        ("ENSP1.3 pep gene:ENSG00000141510.1 transcript:ENST1 gene_biotype:protein_coding", ""),
+        ("YAL001C_mRNA pep chromosome:R64:I gene:YAL001C transcript:YAL001C_mRNA", "YAL001C"),
+        ("lcl|NC_1.1_prot_NP_1.1_1 [gene=thr L] [locus_tag=b0001] [protein=leader]", "thr L"),
+        ("lcl|NC_1.1_prot_NP_1.1_1 [locus_tag=b0001] [protein=leader]", "b0001"),
+        ("NP_000537.3 TP53 [organism=Homo sapiens] [GeneID=7157] [isoform=a]", "TP53"),
+        ("NP_000537.3 cellular tumor antigen p53 [Homo sapiens]", ""),
+        ("ENSMUSP01.3|ENSMUST01.2|ENSMUSG01.1|OTTMUSG1|-|Xkr4-201|Xkr4|647", "Xkr4"),
+        ("ENSP01.3|ENST01.2|ENSG01.1|-|-|HLA A-201|HLA A|400", "HLA A"),
+    ],
+)
+def test_genes_of_each_database(tmp_path, header, gene):
+    assert read(tmp_path, f">{header} \nAAAK")[0].gene == gene
+
+
+@pytest.mark.parametrize("prefix", ["contam_", "CON__", "Cont_", "CONTAMINANT_", "cRAP-"])
+def test_an_accession_survives_a_contaminant_prefix_which_moves_to_the_name(tmp_path, prefix):
+    (protein,) = read(tmp_path, f">{prefix}sp|P02769|ALBU_BOVIN Albumin GN=ALB\nAAAK")
+    assert protein == Protein(f"sp|P02769|{prefix}ALBU_BOVIN", "ALB", "AAAK")
+
+
 def test_other_headers_give_their_first_word_and_any_gene(tmp_path):
     text = ">ENSP1.2 pep gene_symbol:TP53\nAAAK\n>gi|7|ref|NP_1| a protein\nGGGK\n"
     assert read(tmp_path, text) == [Protein("ENSP1.2", "TP53", "AAAK"), Protein("gi|7|ref|NP_1|", "", "GGGK")]

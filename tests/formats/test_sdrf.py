@@ -19,7 +19,7 @@ ROWS = (
 
 def test_the_design_takes_the_columns_of_a_samplesheet():
     header, rows = sdrf_table(Path("a.tsv"), HEADER + "\n" + ROWS)
-    assert header == list(samplesheet.COLUMNS)
+    assert set(header) <= set(samplesheet.COLUMNS)
     assert rows == [
         (3, ["liver 1", "a.d", "normal, 5 mg", "1", "2", "dia"]),
         (4, ["liver 2", "b.raw", "flu", "2", "1", "dda"]),

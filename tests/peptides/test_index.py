@@ -2,16 +2,22 @@ import re
 from itertools import combinations
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from made_peaks import random_proteins, write_fasta
 
+from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.chemistry.masses import RESIDUE_MASSES, WATER
 from unbraid.errors import InputError
+from unbraid.formats.fasta import Protein
 from unbraid.open_search import build_index
+from unbraid.peptides.cleavages import missed_cleavages
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.digest import HAS_DECOY
+from unbraid.peptides.entrapment import shuffled_twins
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
+from unbraid.peptides.proteome import cut_before, joined
 from unbraid.settings import IndexSettings
 
 LABELS = {"(UniMod:1)": 42.010565, "(UniMod:4)": 57.021464, "(UniMod:21)": 79.966331, "(UniMod:35)": 15.994915}
@@ -26,6 +32,12 @@ SITES = {
     "glu-c": "(?<=[DE])(?!P)",
     "chymotrypsin": "(?<=[FLWY])(?!P)",
     "lysarginase": "(?=[KR])",
+    "glu-c/e": "(?<=E)(?!P)",
+    "Trypsin, GluC": "(?<=[KRDE])(?!P)",
+    "lys-c,asp-n": "(?<=K)(?!P)|(?=D)",
+    "[AP]|{DE}": "(?<=[AP])(?![DE])",
+    "{P}|[FW]": "(?<!P)(?=[FW])",
+    "(?<=N)(?=G)|(?<=[KW])": "(?<=N)(?=G)|(?<=[KW])",
 }
 
 
@@ -122,6 +134,42 @@ def test_a_variable_modification_replaces_a_fixed_one(tmp_path):
     found = indexed(tmp_path, ["ACDEFGHK"], fixed_mods="Carbamidomethyl@C,+10@c-term", variable_mods="Cysteinyl@C")
     assert found["modified_sequence"] == ["AC(UniMod:4)DEFGHK.[+10.0000]", "AC(UniMod:312)DEFGHK.[+10.0000]"]
     assert np.diff(found["mass"]) == pytest.approx([119.004099 - 57.021464])
+
+
+@pytest.mark.parametrize("mod", ["GG", "GlyGly", "+114.0429", "Acetyl", "UniMod:1363"])
+def test_a_blocking_modification_is_never_on_a_lysine_that_was_cut(tmp_path, mod):
+    found = indexed(tmp_path, ["AAADEFGKSSTVWYFK"], variable_mods=f"{mod}@K", max_variable_mods=1)
+    assert {re.sub(r"[(\[].*[)\]]", "*", text) for text in found["modified_sequence"]} == {
+        "AAADEFGK", "SSTVWYFK", "SSTVWYFK*", "AAADEFGKSSTVWYFK", "AAADEFGK*SSTVWYFK", "AAADEFGKSSTVWYFK*",
+    }  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("enzyme", "mod", "form", "listed"),
+    [
+        ("trypsin", "Label:13C(6)15N(2)", "AAADEFGK(UniMod:259)", True),
+        ("trypsin", "Dimethyl", "AAADEFGK(UniMod:36)", True),
+        ("lys-n", "GG", "K(UniMod:121)SSTVWYFE", False),
+        ("glu-c/e", "GG", "FGK(UniMod:121)SSTVWYFE", True),
+    ],
+)
+def test_blocking_follows_the_enzyme_and_spares_labels(tmp_path, enzyme, mod, form, listed):
+    found = indexed(tmp_path, ["AAADEFGKSSTVWYFE"], enzyme=enzyme, variable_mods=f"{mod}@K")
+    assert (form in found["modified_sequence"]) == listed
+
+
+def test_a_blocked_site_is_no_missed_cleavage():
+    peptides = ["AAKAAR", "AAK(UniMod:121)AAR", "AKPAK(UniMod:259)AEAK", "(UniMod:1)KAAK", "AK[+42.0106]RAK", "AAK"]
+    assert missed_cleavages(pa.array(peptides), "trypsin").tolist() == [1, 0, 1, 1, 1, 0]
+    assert missed_cleavages(pa.array(peptides), "lys-n,glu-c").tolist() == [1, 0, 4, 1, 1, 1]
+
+
+@pytest.mark.parametrize("enzyme", ["trypsin,glu-c", "{P}|[FW]"])
+def test_a_twin_is_cut_where_its_original_is(enzyme):
+    proteins = [Protein("a", "", text) for text in random_proteins(np.random.default_rng(0), 10)]
+    twins = shuffled_twins(proteins, IndexSettings(enzyme=enzyme))
+    assert twins != proteins
+    assert np.array_equal(*(cut_before(joined(side), parse_enzyme(enzyme)) for side in (proteins, twins)))
 
 
 def test_entrapment_adds_a_twin_of_each_peptide(tmp_path):

@@ -37,13 +37,15 @@ ENZYMES = {
     "pepsin-a": "[FL]|[X]",
     "cnbr": "[M]|[X]",
 }
-# The names of the PSI-MS vocabulary, where they differ.
+# Other names, most of them from the PSI-MS vocabulary.
 SYNONYMS = {
     "V8-DE": "glu-c",
     "V8-E": "glu-c/e",
+    "glutamyl endopeptidase": "glu-c/e",
     "Glu-C bicarbonate": "glu-c/e",
     "Asp-N_ambic": "asp-n/de",
     "TrypChymo": "trypsin,chymotrypsin",
+    "Trypsin/Lys-C": "trypsin,lys-c/p",
 }
 SIDE = r"(\[[A-Z]+\]|\{[A-Z]+\})"
 LOOKAROUND = r"\(\?(<?)([=!])(?:\[([A-Z]+)\]|([A-Z]))\)"
@@ -75,10 +77,15 @@ def _rule(text: str) -> Enzyme | None:
     return tuple(cleavages)
 
 
+def canonical_name(name: str) -> str | None:
+    """Our spelling of an enzyme's name, whatever its case, spaces and hyphens."""
+    names = {known: known for known in ENZYMES} | SYNONYMS
+    return next((ours for known, ours in names.items() if _plain(known) == _plain(name)), None)
+
+
 def _one_enzyme(text: str) -> Enzyme:
-    named = {_plain(name): rule for name, rule in (ENZYMES | SYNONYMS).items()}
-    if _plain(text) in named:
-        return parse_enzyme(named[_plain(text)])
+    if name := canonical_name(text):
+        return parse_enzyme(ENZYMES.get(name, name))
     enzyme = _rule("".join(text.upper().split()))
     if enzyme is None:
         close = difflib.get_close_matches(text.lower(), ENZYMES, 1)

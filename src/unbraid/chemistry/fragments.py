@@ -20,9 +20,6 @@ class FragmentTable(NamedTuple):
     mz: Array
 
 
-Ions = FragmentTable
-
-
 def fragment_ions(start: Array, residue_masses: Array, series: Sequence[tuple[str, int]]) -> FragmentTable:
     """The ions of every bond of many peptides.
 

@@ -3,8 +3,10 @@
 import difflib
 import re
 from dataclasses import dataclass
+from functools import cache
 
 from unbraid.chemistry.masses import RESIDUE_MASSES
+from unbraid.chemistry.unimod import Record, records, records_by_name, specificities
 from unbraid.errors import InputError
 
 # Name, record number and monoisotopic mass, as Unimod (www.unimod.org) gives them.
@@ -19,13 +21,21 @@ COMMON = (
     ("GG", 121, 114.042927), ("Formyl", 122, 27.994915), ("Label:13C(6)", 188, 6.020129),
     ("Label:13C(6)15N(2)", 259, 8.014199), ("Label:13C(6)15N(4)", 267, 10.008269),
     ("Cysteinyl", 312, 119.004099), ("Nitro", 354, 44.985078), ("Dioxidation", 425, 31.989829),
+    ("Label:2H(4)", 481, 4.025107), ("Dimethyl:2H(4)", 199, 32.056407), ("Dimethyl:2H(6)13C(2)", 330, 36.07567),
+    ("mTRAQ:13C(3)15N(1)", 889, 144.102063), ("mTRAQ:13C(6)15N(2)", 1302, 148.109162),
     ("TMT6plex", 737, 229.162932), ("mTRAQ", 888, 140.094963), ("TMTpro", 2016, 304.207146),
 )  # fmt: skip
 # Those that a sample has without being labelled; then the loss of carbamidomethyl, and sodium, iron and triple oxygen.
 COMMON_OFFSETS = (
-    *(mass for name, _, mass in COMMON if not name.startswith(("Label", "TMT", "mTRAQ"))),
+    *(mass for name, _, mass in COMMON if not name.startswith(("Label", "Dimethyl:", "TMT", "mTRAQ"))),
     *(-57.021464, 21.981943, 52.911464, 47.984744),
 )
+LABEL_NAME = r"^(Label:|TMT|shTMT|iTRAQ|mTRAQ|DiLeu)|:(2H|13C|15N|18O)"
+# Trypsin and Lys-C need a free, charged side chain. Acyl groups and remnants of ubiquitin take it away, as citrulline
+# does on arginine; they still cut some methylated and hydroxylated lysines, which weigh under 40 Da more.
+LIGHTEST_BLOCKING, CITRULLINE = 40.0, 0.984016
+ACYLATIONS = (1, 58, 64, 136, 535)  # acetyl, propionyl, succinyl, benzoyl, LRGG: Unimod files these under other classes
+SAME_RECORD = 0.005  # Da; a mass that is written with two decimals is this near
 TERMINI = ("n-term", "c-term", "protein-n-term", "protein-c-term")
 FORM = "Write NAME@SITES, as in Oxidation@M, Phospho@STY, Acetyl@protein-n-term or +14.0157@K"
 
@@ -35,7 +45,7 @@ class Rule:
     """A mass on any of `residues`, or on a terminus (of peptides that end in one of `residues`, if any are given)."""
 
     mass: float
-    unimod: int  # 0 for a bare mass
+    unimod: int  # the record; 0 for a bare mass
     residues: str
     terminus: str
 
@@ -44,15 +54,59 @@ class Rule:
         return f"(UniMod:{self.unimod})" if self.unimod else f"[{self.mass:+.4f}]"
 
 
+def find_record(name: str) -> Record | None:
+    """By any name that Unimod gives it, or as UniMod:35. Unimod itself is only opened for an uncommon one."""
+    name = " ".join(name.lower().split())
+    numbered = re.fullmatch(r"(?:unimod|u) ?[:_] ?([0-9]{1,9})", name)
+    number = int(numbered[1]) if numbered else None
+    for known, record, mass in COMMON:
+        if name == known.lower() or number == record:
+            return Record(record, known, mass)
+    return records_by_name().get(name) if number is None else records().get(number)
+
+
+def name_of(record: int) -> str:
+    """Unimod's name for a record number; UniMod:N for a record that is newer than the copy at hand."""
+    found = find_record(f"UniMod:{record}")
+    return found.name if found else f"UniMod:{record}"
+
+
+def is_label(record: int) -> bool:
+    """Whether a record is a stable-isotope label or a tag, and so says nothing about the protein."""
+    name = name_of(record)
+    return bool(re.search(LABEL_NAME, name)) and "+" not in name  # Label:13C(6)+GG is a site all the same
+
+
+@cache
+def _blocking_masses(residue: str) -> tuple[float, ...]:
+    if residue != "K":
+        return (CITRULLINE,) if residue == "R" else ()
+    return tuple(
+        known.mass
+        for known in specificities()
+        if known.residue == "K" and known.mass > LIGHTEST_BLOCKING
+        if known.classification in ("Post-translational", "Other") or known.record in ACYLATIONS
+    )
+
+
+def blocks_cleavage(mass: float, residue: str) -> bool:
+    """Whether a protein that carries this mass on this residue is no longer cut there.
+
+    Labels and artefacts do not count, as they may come after the digest.
+    """
+    return any(abs(mass - blocking) < SAME_RECORD for blocking in _blocking_masses(residue))
+
+
 def _mass_and_record(name: str, source: str) -> tuple[float, int]:
     if re.fullmatch(r"[+-]?\d{1,4}(\.\d+)?", name):
         return float(name), 0
-    for known, record, mass in COMMON:
-        if name.lower() in (known.lower(), f"unimod:{record}"):
-            return mass, record
+    if found := find_record(name):
+        return found.mass, found.number
     close = difflib.get_close_matches(name.capitalize(), [known for known, _, _ in COMMON], 1)
+    close = close or difflib.get_close_matches(name, [known.name for known in records().values()], 1, 0.8)
     hint = f"Did you mean {close[0]}? Otherwise give" if close else "Give"
-    raise InputError(source, f"the modification '{name}' is not known", f"{hint} its mass, as in +14.0157@K")
+    remedy = f"{hint} its name or number in Unimod, or its mass, as in UniMod:34@K or +14.0157@K"
+    raise InputError(source, f"the modification '{name}' is not known", remedy)
 
 
 def _parse_rule(text: str, source: str) -> Rule:

@@ -11,7 +11,21 @@ from unbraid.runtime.files import read_text
 from unbraid.tables.candidates import UNIPROT
 
 DECOY_PREFIXES = ("rev_", "reverse_", "reversed_", "decoy_", "xxx_", "###rev###", "##decoy##")
-GENE = re.compile(r"\b(?:GN=|gene_symbol:)(\S+)")
+# The first that fits a header gives its gene.
+GENE_PATTERNS = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?<!\S)GN=(\S.*?)\s*(?=\s[A-Za-z]+=|\s\[|\s\||$)",  # UniProt, where a gene may hold spaces
+        r"\bgene_symbol:(\S.*?)\s*(?=\s[a-z_]+:|$)",  # Ensembl
+        r"\[gene=((?:[^\[\]]|\[[^\]]*\])+)\]",  # NCBI's translated coding sequences
+        r"^\S*?ENS[A-Z]*P\d[^|\s]*(?:\|[^|]*){5}\|([^|]+)\|\d+\|?(?:\s|$)",  # GENCODE: the seventh field
+        r"^\S+ (\S+) \[organism=.*\[GeneID=",  # NCBI Datasets
+        r"\\GName=(\S.*?)\s*(?=\s\\|$)",  # PEFF
+        r"\bgene[:=](?!ENS[A-Z]*G\d)([^\s;\]]+)",  # Ensembl without a symbol, as for yeast; other annotation pipelines
+        r"\[locus_tag=([^\]]+)\]",
+    )
+]
+CONTAMINANT = re.compile(r"(#*(?i:con|cont|contam|contaminants?|crap)\d*[#_|:-]+)((?:sp|tr)\|[^|;]+\|)([^|;]*)")
 IGNORED = str.maketrans("", "", " \t\n\xa0\x1a0123456789")
 log = logging.getLogger(__name__)
 
@@ -20,6 +34,18 @@ class Protein(NamedTuple):
     name: str  # the header's first word
     gene: str
     sequence: str  # capital letters, and * for a stop
+
+
+def gene_of(header: str) -> str:
+    """Empty if the header names none. A semicolon would part it in the tables' lists, and becomes a comma."""
+    found = next(filter(None, (pattern.search(header) for pattern in GENE_PATTERNS)), None)
+    return " ".join(found[1].split()).rstrip(";").replace(";", ",") if found else ""
+
+
+def _without_prefix(name: str) -> str:
+    """contam_sp|P02769|ALBU_BOVIN becomes sp|P02769|contam_ALBU_BOVIN: the accession is whole, and the mark stays."""
+    found = CONTAMINANT.fullmatch(name)
+    return f"{found[2]}{found[1].replace('|', '_')}{found[3]}" if found else name
 
 
 def _entries(path: Path) -> Iterator[Protein]:
@@ -38,8 +64,7 @@ def _entries(path: Path) -> Iterator[Protein]:
         if stray := re.search(r"[^A-Z*]", sequence):
             cause = f"the sequence of {name} holds {stray[0]!r}, which is no amino acid"
             raise InputError(path, cause, "Correct or remove that entry")
-        gene = GENE.search(header)
-        yield Protein(name, gene[1] if gene else "", sequence.rstrip("*"))
+        yield Protein(_without_prefix(name), gene_of(header.strip()), sequence.rstrip("*"))
 
 
 def _targets(path: Path) -> list[Protein]:

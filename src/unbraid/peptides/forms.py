@@ -1,7 +1,8 @@
 """The modified forms of a peptide: how they are listed, packed into one integer, weighed and spelt.
 
 A site is a slot: 0 is the N-terminus, 1 to n the residues, and n + 1 the C-terminus. Each variable modification of a
-form takes 12 bits, five for its rule (from 1) and seven for its slot, so 0 is the unmodified form.
+form takes 12 bits, five for its rule (from 1) and seven for its slot, so 0 is the unmodified form. Above those
+bits lies the number of the form's channel, which is 0 for the first and without labels.
 
     rules: 1 is Oxidation@M, 2 is Acetyl@protein-n-term
     (Acetyl)AM(Oxidation)K   slot 0 has rule 2, slot 2 has rule 1   (2 << 7 | 0) | (1 << 7 | 2) << 12
@@ -11,16 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry.enzymes import parse_enzyme, specific_residues
+from unbraid.chemistry.labels import parse_labels
 from unbraid.chemistry.masses import RESIDUE_MASSES, WATER
-from unbraid.chemistry.modifications import Rule, parse_rules
+from unbraid.chemistry.modifications import Rule, blocks_cleavage, parse_rules
 from unbraid.errors import InputError
 from unbraid.peptides.digest import PROTEIN_C_TERM, PROTEIN_N_TERM, decoy_site
 from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 from unbraid.settings import IndexSettings
 
 N_TERM, RESIDUE, C_TERM = 0, 1, 2
+FIRST, LAST = 0, 1
 SLOT_BITS, MOD_BITS = 7, 12
 SLOT_MASK, RULE_MASK = 127, 31
+CHANNEL_SHIFT = 5 * MOD_BITS
+MODS_MASK = (1 << CHANNEL_SHIFT) - 1
 MAX_SLOTS = 66
 DOT, ZERO, PLUS, MINUS, OPENING, CLOSING = b".0+-[]"
 
@@ -34,6 +40,9 @@ class Chemistry(NamedTuple):
     needs: Array  # [rule]: flags that a peptide must have
     label_start: Array  # variable rule r, counted from 0, has label r + 1
     label_text: Array
+    uncut: Array  # [rule, end, letter]: the rule blocks the cut that makes this letter a FIRST or LAST residue
+    channel_mass: Array  # [channel, kind, letter]: the change from the first channel, whose labels count as fixed
+    channel_label: Array  # [channel, kind, letter]: takes the place of fixed_label
 
 
 class Picks(NamedTuple):
@@ -50,7 +59,9 @@ class Picks(NamedTuple):
 
 
 def count_mods(mods: Array) -> Array:
-    return sum((mods >> bit > 0 for bit in range(0, 60, MOD_BITS)), np.zeros(len(mods), np.int64))
+    return sum(
+        ((mods & MODS_MASK) >> bit > 0 for bit in range(0, CHANNEL_SHIFT, MOD_BITS)), np.zeros(len(mods), np.int64)
+    )
 
 
 def sites_of(rule: Rule) -> tuple[int, list[int]]:
@@ -73,6 +84,14 @@ def tabulate(settings: IndexSettings) -> Chemistry:
         if fixed_label[sites].any():
             raise InputError("--fixed-mods", "two of them are on the same site", "Keep one, or give their summed mass")
         fixed_mass[sites], fixed_label[sites] = rule.mass, label
+    channels = list(parse_labels(settings.labels).values()) or [()]
+    channel_mass, channel_label = np.zeros((len(channels), 3, 128)), np.tile(fixed_label, (len(channels), 1, 1))
+    for channel, rules in enumerate(channels):
+        for rule in rules:
+            fixed += (rule,)
+            channel_mass[channel][sites_of(rule)] = rule.mass
+            channel_label[channel][sites_of(rule)] = len(variable) + len(fixed)
+    fixed_mass, fixed_label = fixed_mass + channel_mass[0], channel_label[0]
     delta = np.full((len(variable), 3, 128), np.nan)
     needs = np.zeros(len(variable), np.int64)
     for number, rule in enumerate(variable):
@@ -82,7 +101,28 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     fixed_mass[RESIDUE, [ord(letter) for letter in RESIDUE_MASSES]] += list(RESIDUE_MASSES.values())
     labels = ["", *(rule.label for rule in variable + fixed)]
     label_text = np.frombuffer("".join(labels).encode(), np.uint8).copy()
-    return Chemistry(fixed_mass, fixed_label, delta, needs, starts_of(np.array([*map(len, labels)])), label_text)
+    label_start = starts_of(np.array([*map(len, labels)]))
+    uncut, channel_mass = _uncut(variable, settings), channel_mass - channel_mass[0]
+    return Chemistry(fixed_mass, fixed_label, delta, needs, label_start, label_text, uncut, channel_mass, channel_label)
+
+
+def _uncut(variable: tuple[Rule, ...], settings: IndexSettings) -> Array:
+    uncut = np.zeros((len(variable), 2, 128), bool)
+    after, before = specific_residues(parse_enzyme(settings.enzyme)) if settings.specificity != "none" else ("", "")
+    for number, rule in enumerate(variable):
+        for residue in "" if rule.terminus else rule.residues:
+            if residue in after + before and blocks_cleavage(rule.mass, residue):
+                uncut[number, FIRST, ord(residue)] = residue in before
+                uncut[number, LAST, ord(residue)] = residue in after
+    return uncut
+
+
+@leaf
+def is_blocked(chemistry: Chemistry, rule: int, slot: int, size: int, letter: int, flags: int) -> bool:
+    """Whether a variable rule, counted from 0, would have stopped the enzyme from making this end of a peptide."""
+    if slot == 1 and flags & PROTEIN_N_TERM == 0:
+        return chemistry.uncut[rule, FIRST, letter]
+    return slot == size and flags & PROTEIN_C_TERM == 0 and chemistry.uncut[rule, LAST, letter]
 
 
 @leaf
@@ -91,6 +131,18 @@ def site_of(slot: int, length: int) -> tuple[int, int]:
     if slot == 0:
         return N_TERM, 0
     return (C_TERM, length - 1) if slot > length else (RESIDUE, slot - 1)
+
+
+@leaf
+def _label_change(chemistry: Chemistry, letters: Array, first: int, size: int, form: int, slot: int) -> float:
+    """What the channel of a packed `form` adds to a slot. A variable modification there takes the label's place."""
+    mods = form & MODS_MASK
+    while mods:
+        if mods & SLOT_MASK == slot:
+            return 0.0
+        mods >>= MOD_BITS
+    kind, site = site_of(slot, size)
+    return chemistry.channel_mass[form >> CHANNEL_SHIFT, kind, letters[first + site]]
 
 
 @kernel
@@ -126,18 +178,27 @@ def list_forms(
             letter = letters[first + site]
             base += fixed_mass[kind, letter]
             for rule in range(len(needs)):
-                if not np.isnan(delta[rule, kind, letter]) and flags[number] & needs[rule] == needs[rule]:
+                if np.isnan(delta[rule, kind, letter]) or flags[number] & needs[rule] != needs[rule]:
+                    continue
+                if not is_blocked(chemistry, rule, slot, size, letter, flags[number]):
                     option_mod[options] = (rule + 1) << SLOT_BITS | slot
                     option_delta[options] = delta[rule, kind, letter]
                     options += 1
         depth, option = 0, 0
         while option < options or depth == 0:
-            if count < len(mass):
-                mass[count], peptide[count], mods[count] = base, number, 0
-                for level in range(depth):
-                    mass[count] += option_delta[chosen[level]]
-                    mods[count] |= option_mod[chosen[level]] << (MOD_BITS * level)
-            count += 1
+            weight, packed = base, 0
+            for level in range(depth):
+                weight += option_delta[chosen[level]]
+                packed |= option_mod[chosen[level]] << (MOD_BITS * level)
+            for channel in range(len(chemistry.channel_mass)):
+                form, change = packed | channel << CHANNEL_SHIFT, 0.0
+                for slot in range(size + 2 if channel else 0):
+                    change += _label_change(chemistry, letters, first, size, form, slot)
+                if channel and change == 0:  # nothing in it is labelled
+                    continue
+                if count < len(mass):
+                    mass[count], peptide[count], mods[count] = weight + change, number, form
+                count += 1
             if count > limit:
                 return count
             # Walk the combinations depth first: add a later slot if there is room, otherwise move the last one on.
@@ -165,6 +226,9 @@ def weigh(chemistry: Chemistry, letters: Array, first: int, size: int, mods: int
         masses[site] = chemistry.fixed_mass[RESIDUE, letters[unsigned(first + site)]]
     masses[0] += chemistry.fixed_mass[N_TERM, letters[first]]
     masses[size - 1] += chemistry.fixed_mass[C_TERM, letters[first + size - 1]]
+    for slot in range(size + 2 if mods >> CHANNEL_SHIFT else 0):
+        masses[site_of(slot, size)[1]] += _label_change(chemistry, letters, first, size, mods, slot)
+    mods &= MODS_MASK
     while mods:
         kind, site = site_of(mods & SLOT_MASK, size)
         masses[site] += chemistry.delta[(mods >> SLOT_BITS & RULE_MASK) - 1, kind, letters[first + site]]
@@ -214,7 +278,8 @@ def spell(chemistry: Chemistry, letters: Array, picks: Picks) -> tuple[Array, Ar
         weigh(chemistry, letters, first, size, packed, target_masses)
         for slot in range(size + 2):
             kind, site = site_of(slot, size)
-            labels[slot] = chemistry.fixed_label[kind, letters[first + site]]
+            labels[slot] = chemistry.channel_label[packed >> CHANNEL_SHIFT, kind, letters[first + site]]
+        packed &= MODS_MASK
         while packed:
             labels[packed & SLOT_MASK] = packed >> SLOT_BITS & RULE_MASK
             packed >>= MOD_BITS

@@ -1,16 +1,22 @@
-"""Resolving settings: defaults, then a preset, then a settings file, then flags."""
+"""Resolving settings: defaults, then what an SDRF declares, then a preset, then a settings file, then flags."""
 
 import difflib
+import logging
 import tomllib
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from unbraid.chemistry.enzymes import parse_enzyme
+from unbraid.chemistry.labels import parse_labels
+from unbraid.chemistry.modifications import parse_rules
 from unbraid.errors import InputError
+from unbraid.formats.design.protocol import declared_settings
 from unbraid.runtime.files import read_text
 from unbraid.settings import Settings, flag_of
 
+log = logging.getLogger(__name__)
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "open": {"search": "open"},
@@ -79,12 +85,65 @@ def resolve_settings(preset: str = "default", config: Path | None = None, **flag
     config: a TOML file of settings.
     flags: settings by name, as in missed_cleavages=2. One that is None counts as not given.
     """
+    return _resolved(preset, config, flags, {})
+
+
+def study_settings(
+    samplesheet: Path | None, index: Path | None, preset: str = "default", config: Path | None = None, **flags: Any
+) -> Settings:
+    """As `resolve_settings`, over what an SDRF declares. Whatever disagrees with the SDRF wins, with a warning."""
+    own = _resolved(preset, config, flags, {})
+    if samplesheet is None:
+        return own
+    values = own.flat()
+    chosen = {name: values[name] for name in (*PRESETS[preset], *_file_values(config), *_flag_values(flags))}
+    if index:
+        from unbraid.peptides.index import PeptideIndex  # it loads numba, which most commands' help can do without
+
+        chosen |= asdict(PeptideIndex(index).settings)
+    taken = {}
+    for name, value in declared_settings(samplesheet).items():
+        if name not in chosen:
+            if isinstance(value, InputError):
+                raise value
+            taken[name] = value
+        elif isinstance(value, InputError):
+            log.warning("%s: %s; %s %s is used.", samplesheet, value.cause, flag_of(name), chosen[name])
+        elif _meaning(name, value) != _meaning(name, chosen[name]):
+            log.warning(
+                "%s declares %s %s, but %s was asked for, and is used.", samplesheet, flag_of(name), value, chosen[name]
+            )
+    if changed := [f"{flag_of(name)} {value}" for name, value in taken.items() if value != values[name]]:
+        log.info("From %s: %s", samplesheet, " ".join(changed))
+    return _resolved(preset, config, flags, taken)
+
+
+def _meaning(name: str, value: str) -> object:
+    """Equal for all spellings of one setting."""
+    if name == "enzyme":
+        return parse_enzyme(value)
+    if name.endswith("_mods"):
+        rules = parse_rules(value, flag_of(name))
+        return {(round(rule.mass, 2), rule.terminus, residue) for rule in rules for residue in rule.residues or " "}
+    if name == "labels":
+        return {channel: set(rules) for channel, rules in parse_labels(value).items()}
+    return value
+
+
+def _file_values(config: Path | None) -> dict[str, Any]:
+    return read_config(config) if config else {}
+
+
+def _flag_values(flags: Mapping[str, Any]) -> dict[str, Any]:
+    return {_known(name, "settings"): value for name, value in flags.items() if value is not None}
+
+
+def _resolved(preset: str, config: Path | None, flags: Mapping[str, Any], declared: dict[str, str]) -> Settings:
     if preset not in PRESETS:
         raise InputError("--preset", f"'{preset}' is not known", f"Choose from {', '.join(PRESETS)}")
-    from_file = read_config(config) if config else {}
-    given = {_known(name, "settings"): value for name, value in flags.items() if value is not None}
+    from_file, given = _file_values(config), _flag_values(flags)
     try:
-        return _settings_of(PRESETS[preset] | from_file | given)
+        return _settings_of(declared | PRESETS[preset] | from_file | given)
     except InputError as error:
         name = next((name for name in from_file.keys() - given.keys() if flag_of(name) == error.source), None)
         if config and name:

@@ -12,6 +12,7 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.runtime.files import require_file
 from unbraid.settings import IndexSettings, Settings, flag_of
 
+MISSED_WITH_BLOCKING = 2  # one for the blocked site, and the one that any peptide is allowed
 log = logging.getLogger(__name__)
 
 
@@ -42,10 +43,20 @@ class Database:
             return replace(settings, index=_stored_settings(self.index, settings.index))
         if not self.fasta:
             raise InputError("--fasta", "no proteins were given", "Give --fasta, --index or --library")
-        tabulate(settings.index)
+        _advise_on_cleavages(settings.index)
         for files in filter(None, (self.fasta, self.entrapment_fasta)):
             read_fasta(files)
         return settings
+
+
+def _advise_on_cleavages(settings: IndexSettings) -> None:
+    """It also refuses modifications that cannot be searched together."""
+    if tabulate(settings).uncut.any() and settings.missed_cleavages < MISSED_WITH_BLOCKING:
+        log.warning(
+            "One of --variable-mods stops the enzyme, so each such site uses up a missed cleavage, and %d are allowed. "
+            "Give --missed-cleavages %d to find more of these peptides.",
+            *(settings.missed_cleavages, MISSED_WITH_BLOCKING),
+        )
 
 
 def _stored_settings(path: Path, wanted: IndexSettings) -> IndexSettings:

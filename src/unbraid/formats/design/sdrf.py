@@ -4,48 +4,72 @@ import csv
 import io
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from unbraid.errors import InputError
 
-SOURCE, DATA_FILE = "source name", "comment[data file]"
+SOURCE, DATA_FILE, LABEL = "source name", "comment[data file]", "comment[label]"
 COLUMNS = ["sample", "file", "condition", "replicate", "fraction", "acquisition"]
 ABSENT = ("not available", "not applicable")
 ACQUISITION_TERMS = {
     "dia": r"independent|\bdia|swath|C161786|PRIDE:0000450",
     "dda": r"\bdependent|\bdda|C161785|PRIDE:0000627",
 }
+CHANNEL_TERMS = {
+    "L": r"light|(dimethyl|mtraq)\W*[dΔ]?0\b",
+    "M": r"medium|intermediate|(dimethyl|mtraq)\W*[dΔ]?4\b",
+    "H": r"heavy|(dimethyl|mtraq)\W*[dΔ]?[68]\b",
+}
 
 
-def _cells(path: Path, number: int, header: list[str], cells: list[str]) -> list[str]:
+class SdrfRow(NamedTuple):
     """Columns may repeat, so a row is a list and no dictionary."""
 
-    def values(start: str) -> list[str]:
-        found = (cell for name, cell in zip(header, cells, strict=False) if name.startswith(start))
+    number: int
+    header: list[str]
+    cells: list[str]
+
+    def values(self, start: str) -> list[str]:
+        found = (cell for name, cell in zip(self.header, self.cells, strict=False) if name.startswith(start))
         return [cell for cell in found if cell and cell.lower() not in ABSENT]
 
-    def first(name: str) -> str:
-        return next(iter(values(name)), "")
+    def first(self, start: str) -> str:
+        return next(iter(self.values(start)), "")
 
-    if any(cells[len(header) :]):
-        cause = f"row {number}: it has {len(cells)} cells, and the header has {len(header)}"
+
+class Channel(NamedTuple):
+    labelling: str  # silac, dimethyl, mtraq or none
+    name: str  # L, M or H; empty without labels
+
+
+def channel_of(path: Path, row: SdrfRow) -> Channel:
+    label = row.first(LABEL) or "label free"
+    if re.search(r"(?i)label.?free|MS:1002038", label):
+        return Channel("none", "")
+    if kind := re.search(r"(?i)silac|dimethyl|mtraq", label):
+        for name, terms in CHANNEL_TERMS.items():
+            if re.search(terms, label, re.IGNORECASE):
+                return Channel(kind[0].lower(), name)
+    remedy = "Give runs that are label-free, or with light, medium or heavy SILAC, dimethyl or mTRAQ labels"
+    raise InputError(path, f"row {row.number}: its label is '{label}'", remedy)
+
+
+def _cells(path: Path, row: SdrfRow) -> list[str]:
+    if any(row.cells[len(row.header) :]):
+        cause = f"row {row.number}: it has {len(row.cells)} cells, and the header has {len(row.header)}"
         raise InputError(path, cause, "Give each row one cell for each column")
     for name in (SOURCE, DATA_FILE):
-        if not first(name):
-            raise InputError(path, f"row {number}: it has no {name}", "Fill that column in, or remove the row")
-    if (label := first("comment[label]")) and not re.search(r"(?i)label.?free|MS:1002038", label):
-        raise InputError(path, f"row {number}: its label is '{label}'", "Give label-free runs only")
-    method = first("comment[proteomics data acquisition method]")
+        if not row.first(name):
+            raise InputError(path, f"row {row.number}: it has no {name}", "Fill that column in, or remove the row")
+    method = row.first("comment[proteomics data acquisition method]")
     acquisition = next((kind for kind, terms in ACQUISITION_TERMS.items() if re.search(f"(?i){terms}", method)), "")
-    factors = (re.sub(r"(?i)^(?:.*;)?\s*NT=([^;]*).*$", r"\1", value) for value in values("factor value["))
-    replicate, fraction = first("characteristics[biological replicate]"), first("comment[fraction identifier]")
-    return [first(SOURCE), first(DATA_FILE), ", ".join(factors), replicate, fraction, acquisition]
+    factors = (re.sub(r"(?i)^(?:.*;)?\s*NT=([^;]*).*$", r"\1", value) for value in row.values("factor value["))
+    replicate, fraction = row.first("characteristics[biological replicate]"), row.first("comment[fraction identifier]")
+    return [row.first(SOURCE), row.first(DATA_FILE), ", ".join(factors), replicate, fraction, acquisition]
 
 
-def sdrf_table(path: Path, text: str) -> tuple[list[str], list[tuple[int, list[str]]]] | None:
-    """A samplesheet's header and numbered rows from the `text` of `path`, or None if that is no SDRF.
-
-    The source name is the sample, and the factor values, joined, are the condition.
-    """
+def sdrf_rows(text: str) -> list[SdrfRow] | None:
+    """None if the text is no SDRF."""
     for delimiter in "\t,;":
         try:
             records = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -56,5 +80,18 @@ def sdrf_table(path: Path, text: str) -> tuple[list[str], list[tuple[int, list[s
         for at, (_, cells) in enumerate(rows):
             header = [re.sub(r" ?([\[\]]) ?", r"\1", " ".join(cell.lower().split())) for cell in cells]
             if DATA_FILE in header or (SOURCE in header and "file" not in header):
-                return COLUMNS, [(number, _cells(path, number, header, cells)) for number, cells in rows[at + 1 :]]
+                return [SdrfRow(number, header, cells) for number, cells in rows[at + 1 :]]
     return None
+
+
+def sdrf_table(path: Path, text: str) -> tuple[list[str], list[tuple[int, list[str]]]] | None:
+    """A samplesheet's header and numbered rows from the `text` of `path`, or None if that is no SDRF.
+
+    The source name is the sample, and the factor values, joined, are the condition.
+    """
+    if (rows := sdrf_rows(text)) is None:
+        return None
+    table = [(row.number, _cells(path, row), channel_of(path, row).name) for row in rows]
+    if any(channel for _, _, channel in table):
+        return [*COLUMNS, "channel"], [(number, [*cells, channel]) for number, cells, channel in table]
+    return COLUMNS, [(number, cells) for number, cells, _ in table]
