@@ -45,7 +45,7 @@ MODIFIED = [
     match("(UniMod:1)PEPT(UniMod:21)IDEK", {0: 42.010565, 3: 79.966331}),
     match("[+12.3456]PEPTID[-3.2100]EK", {0: 12.3456, 5: -3.21}),
     match("PEPTIDEK.(UniMod:2)", {7: -0.984016}),
-    match("PEPTIDE(UniMod:1384)K", {6: 14.9877}),
+    match("PEPTIDE(UniMod:9999)K", {6: 14.9877}),
 ]
 
 

@@ -4,7 +4,9 @@ import os
 
 import numpy as np
 import pytest
+from formats.libraries.made_libraries import ACETYL, CAM, Entry, table_text
 
+from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.chemistry.modifications import parse_offsets, parse_rules
 from unbraid.config import resolve_settings
 from unbraid.errors import InputError
@@ -13,11 +15,17 @@ from unbraid.formats.design.window_table import read_windows
 from unbraid.formats.fasta import read_fasta
 from unbraid.formats.libraries.readers import read_library
 from unbraid.formats.runs.readers import read_scans
+from unbraid.pipeline.config import study_settings
 from unbraid.runtime.files import read_text
 
 ROUNDS = int(os.environ.get("UNBRAID_FUZZ_ROUNDS", 300))
-LIBRARY = "ModifiedPeptide,Charge,Q1,iRT,ProductMz,LibraryIntensity,FragmentType,FragmentNumber,ProductCharge\n"
-LIBRARY += "".join(f"(UniMod:1)PEC[+57.0215]TIDEK,2,517.2,3,{100 * n},9,y,{n},1\n" for n in range(2, 7))
+ENTRY = Entry("n[43]PEC[+57.0215]TIDEK(x)", "PECTIDEK", {0: ACETYL, 2: CAM, 7: 8.014199})
+PEAKS = "".join(f"{mz:.4f}\t{intensity}\ty{number}/0.1\n" for number, mz, intensity in ENTRY.peaks)
+MSP = f"Name: PECTIDEK/2\nComment: Parent={ENTRY.mz:.4f} Mods=3/0,P,Acetyl/2,C,CAM/7,K,x iRT=3\nNum peaks: 5\n{PEAKS}"
+MZSPECLIB = f"""<mzSpecLib>\n<Spectrum=1>\nMS:1003208|m/z={ENTRY.mz:.4f}\n[1]MS:1000894|time=3\n<Analyte=1>
+MS:1003270|ion=[Acetyl]-PEC[UNIMOD:4]TIDEK[+8.014]/2\n<Peaks>\n{PEAKS}"""
+PROTOCOL = """source name\tcomment[data file]\tcomment[label]\tcomment[cleavage agent details]\t\
+comment[modification parameters]\na\ta.d\tSILAC heavy\tNT=Lys-C;CS=(?<=K)\tNT=Oxidation;TA=M;MT=fixed;PP=Any N-term\n"""
 
 
 def is_sound_sheet(path):
@@ -46,7 +54,11 @@ PARSERS = {
         lambda path: all(abs(rule.mass) < 1e4 for rule in parse_rules(read_text(path), "flag")),
     ),
     "offsets": ("Acetyl,-18.0106,+100.5", lambda path: all(abs(mass) < 1e4 for mass in parse_offsets(read_text(path)))),
-    "library": (LIBRARY, is_sound_library),
+    "enzymes": ("lys-c,[KR]|{P},(?<=E)(?!P)", lambda path: all(all(cut) for cut in parse_enzyme(read_text(path)))),
+    "protocol": (PROTOCOL, lambda path: study_settings(path, None).index.enzyme),
+    "library": (table_text([ENTRY]), is_sound_library),
+    "msp": (MSP, is_sound_library),
+    "mzspeclib": (MZSPECLIB, is_sound_library),
     "mgf": (
         "BEGIN IONS\nTITLE=a scan=3\nPEPMASS=500.1 20\nCHARGE=2+\nRTINSECONDS=9\n200.5 1\n300 2\nEND IONS\n" * 2,
         lambda path: all((np.diff(scan.mz) >= 0).all() and np.isfinite(scan.time) for scan in read_scans(path)),

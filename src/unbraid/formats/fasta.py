@@ -48,6 +48,12 @@ def _without_prefix(name: str) -> str:
     return f"{found[2]}{found[1].replace('|', '_')}{found[3]}" if found else name
 
 
+def accession_and_name(header: str) -> tuple[str, str]:
+    """sp|P12345|NAME_HUMAN gives P12345 and NAME_HUMAN; any other word is its own accession and has no name."""
+    found = re.fullmatch(UNIPROT, _without_prefix(header))
+    return (found[1], found[2]) if found else (header, "")
+
+
 def _entries(path: Path) -> Iterator[Protein]:
     # Files joined with `cat` keep their byte-order marks in the middle.
     text = re.sub(r"(?m)^[ \t]*[;#].*$", "", read_text(path).replace("\ufeff", ""))

@@ -70,7 +70,7 @@ class PeptideIndex:
     def slices(self) -> Iterator[Forms]:
         return (Forms(*self._mapped(name, Forms._fields)) for name in self.slice_names)
 
-    def hosts(self, position: Array) -> Array:
+    def parent_proteins(self, position: Array) -> Array:
         """The number of the target protein at each position.
 
         Entrapment proteins are laid over the targets, a shuffled twin on its original. Whatever favours the peptides
@@ -83,9 +83,11 @@ class PeptideIndex:
         return np.searchsorted(self.proteome.protein_ends, position)
 
     @property
-    def host_lengths(self) -> Array:
+    def parent_lengths(self) -> Array:
         ends = self.proteome.protein_ends
         return np.diff(ends[ends < self._first_entrapment], prepend=0)
+
+    hosts, host_lengths = parent_proteins, parent_lengths
 
 
 def _checksum(arrays: Iterable[Array]) -> int:

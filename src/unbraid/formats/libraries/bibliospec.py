@@ -3,6 +3,7 @@
 import time
 import zlib
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.formats.libraries import peptidoforms
-from unbraid.formats.libraries.entries import bare_peaks, entries_of, peak_lists, protein_links
-from unbraid.formats.libraries.sqlite_files import insert, reading_database, writing_database
+from unbraid.formats.libraries.entries import BATCH_SPECTRA, Batch, peak_lists, protein_links
+from unbraid.formats.libraries.fragments import bare_peaks
+from unbraid.formats.libraries.sqlite_files import column_names, insert, reading_database, writing_database
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import joined, numbers
 from unbraid.tables.tsv import write_tsv
@@ -132,35 +134,37 @@ def write_ssl(path: Path, entries: pa.Table, matches: pa.Table) -> None:
     write_tsv(path, pa.table(columns).filter(numbers(matches["spectrum"]) > 0))
 
 
-def read_blib(path: Path) -> pa.Table:
+def read_blib(path: Path) -> Iterator[Batch]:
     with reading_database(path) as database:
-        tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
-        known = {column[1] for column in database.execute("PRAGMA table_info(RefSpectra)")}
+        known = column_names(database, "RefSpectra")
         mobility = (
             f"ionMobility * (ionMobilityType = {INVERSE_K0})" if {"ionMobility", "ionMobilityType"} <= known else "0"
         )
         q = f"score * (scoreType IN {Q_VALUE_TYPES})" if "scoreType" in known else "0"
-        rows = database.execute(
-            f"SELECT id, peptideSeq, precursorCharge, precursorMZ, retentionTime, {mobility}, {q}, numPeaks, peakMZ, "
-            "peakIntensity FROM RefSpectra JOIN RefSpectraPeaks ON id = RefSpectraID"
-        ).fetchall()
         # The masses in peptideModSeq are often rounded to one decimal.
-        sequences = {row[0]: list(row[1] or "") for row in rows}
+        mods, proteins = defaultdict(list), defaultdict(list)
         for spectrum, site, mass in database.execute("SELECT RefSpectraID, position, mass FROM Modifications"):
-            if letters := sequences.get(spectrum):
-                letters[min(max(site, 1), len(letters)) - 1] += f"[{mass:+.6f}]"
-        proteins = defaultdict(list)
-        if "RefSpectraProteins" in tables:
+            mods[spectrum].append((site, mass))
+        if column_names(database, "RefSpectraProteins"):
             links = "SELECT RefSpectraId, accession FROM RefSpectraProteins JOIN Proteins ON id = ProteinId"
             for spectrum, accession in database.execute(links):
                 proteins[spectrum].append(str(accession))
-        names = ("charge", "mz", "retention", "mobility", "q")
-        values = np.array([row[2:7] for row in rows], np.float64).reshape(-1, len(names))
-        precursors = dict(zip(names, values.T, strict=True)) | {
-            "modified_sequence": ["".join(sequences[row[0]]) for row in rows],
-            "protein_group": [";".join(proteins[row[0]]) for row in rows],
-        }
-        peaks = bare_peaks(
-            *([_unpacked(row[at], row[7], kind) for row in rows] for at, kind in ((8, "<f8"), (9, "<f4")))
+        spectra = database.execute(
+            f"SELECT id, peptideSeq, precursorCharge, precursorMZ, retentionTime, {mobility}, {q}, numPeaks, peakMZ, "
+            "peakIntensity FROM RefSpectra JOIN RefSpectraPeaks ON id = RefSpectraID"
         )
-    return entries_of(path, precursors, peaks)
+        while rows := spectra.fetchmany(BATCH_SPECTRA):
+            names = ("charge", "mz", "retention", "mobility", "q")
+            precursors = dict(zip(names, np.array([row[2:7] for row in rows], np.float64).T, strict=True)) | {
+                "modified_sequence": [_modified(row[1] or "", mods.get(row[0], [])) for row in rows],
+                "protein_group": [";".join(proteins.get(row[0], ())) for row in rows],
+            }
+            arrays = ([_unpacked(row[at], row[7], kind) for row in rows] for at, kind in ((8, "<f8"), (9, "<f4")))
+            yield Batch(precursors, bare_peaks(*arrays))
+
+
+def _modified(sequence: str, mods: list[tuple[int, float]]) -> str:
+    letters = list(sequence)
+    for site, mass in mods if letters else ():
+        letters[min(max(site, 1), len(letters)) - 1] += f"[{mass:+.6f}]"
+    return "".join(letters)

@@ -2,13 +2,15 @@
 
 import zlib
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from unbraid.formats.libraries import peptidoforms
-from unbraid.formats.libraries.entries import bare_peaks, entries_of, peak_lists, protein_links
+from unbraid.formats.libraries.entries import BATCH_SPECTRA, Batch, peak_lists, protein_links
+from unbraid.formats.libraries.fragments import bare_peaks
 from unbraid.formats.libraries.sqlite_files import insert, reading_database, writing_database
 from unbraid.tables.columns import numbers
 
@@ -49,7 +51,7 @@ def write_dlib(path: Path, entries: pa.Table) -> None:
         )
 
 
-def read_dlib(path: Path) -> pa.Table:
+def read_dlib(path: Path) -> Iterator[Batch]:
     with reading_database(path) as database:
         proteins, decoys = defaultdict(set), set()
         for sequence, decoy, accession in database.execute(
@@ -61,14 +63,16 @@ def read_dlib(path: Path) -> pa.Table:
                 proteins[sequence].add(str(accession))
         decoys -= proteins.keys()
         query = "PeptideSeq, PeptideModSeq, PrecursorCharge, PrecursorMz, RTInSeconds / 60.0, MassArray, IntensityArray"
-        rows = [row for row in database.execute(f"SELECT {query} FROM entries") if row[0] not in decoys]
-        values = np.array([row[2:5] for row in rows], np.float64).reshape(-1, 3)
-        precursors = dict(zip(("charge", "mz", "retention"), values.T, strict=True)) | {
-            "modified_sequence": [str(row[1]) for row in rows],
-            "protein_group": [";".join(sorted(proteins[row[0]])) for row in rows],
-        }
-        mz = [np.frombuffer(zlib.decompress(row[5]), ">f8") for row in rows]
-        intensity = [
-            np.frombuffer(zlib.decompress(row[6]), ">f4", len(part)) for row, part in zip(rows, mz, strict=True)
-        ]
-    return entries_of(path, precursors, bare_peaks(mz, intensity))
+        spectra = database.execute(f"SELECT {query} FROM entries")
+        while fetched := spectra.fetchmany(BATCH_SPECTRA):
+            rows = [row for row in fetched if row[0] not in decoys]
+            values = np.array([row[2:5] for row in rows], np.float64).reshape(-1, 3)
+            precursors = dict(zip(("charge", "mz", "retention"), values.T, strict=True)) | {
+                "modified_sequence": [str(row[1]) for row in rows],
+                "protein_group": [";".join(sorted(proteins.get(row[0], ()))) for row in rows],
+            }
+            mz = [np.frombuffer(zlib.decompress(row[5]), ">f8") for row in rows]
+            intensity = [
+                np.frombuffer(zlib.decompress(row[6]), ">f4", len(part)) for row, part in zip(rows, mz, strict=True)
+            ]
+            yield Batch(precursors, bare_peaks(mz, intensity))

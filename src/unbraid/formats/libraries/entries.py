@@ -1,6 +1,8 @@
 """From the precursors and peaks that a library file lists to library entries."""
 
 import logging
+from collections import Counter
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,128 +10,155 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
-from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.chemistry.masses import PROTON
 from unbraid.errors import InputError
 from unbraid.formats.libraries import peptidoforms
-from unbraid.runtime.kernels import Array, starts_of
-from unbraid.tables.candidates import UNIPROT
-from unbraid.tables.columns import flat_column, list_column, numbers, whole
+from unbraid.formats.libraries.agreement import check_masses
+from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments, annotated, concatenated
+from unbraid.formats.libraries.modification_masses import Learned, settle_masses
+from unbraid.formats.libraries.proteins import protein_columns
+from unbraid.formats.libraries.stated_masses import StatedMasses
+from unbraid.runtime.kernels import Array
+from unbraid.tables.columns import flat_column, numbers, whole
 from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.library import BASE_PEAK, LIBRARY, PROTEIN_FIELDS
+from unbraid.tables.library import LIBRARY
 
-SERIES = (("y", 1), ("b", 1), ("y", 2), ("b", 2))  # the likelier first
-ANNOTATION_PPM, FEWEST_FRAGMENTS, SHORTEST_ION = 25.0, 3, 3
+__all__ = ["FEWEST_FRAGMENTS", "SHORTEST_ION", "Fragments"]
+
+# Budgets: readers hand over this many precursors at a time, or fewer where each has a whole spectrum.
+BATCH_PRECURSORS, BATCH_SPECTRA = 50_000, 10_000
+HIGHEST_CHARGE, HIGHEST_MZ = 20, 1e5
 log = logging.getLogger(__name__)
 
 
-class Fragments(NamedTuple):
-    entry: Array
-    mz: Array
-    intensity: Array
-    y: Array
-    number: Array  # 0 for a peak without annotation
-    charge: Array
-    loss: Array
-
-    def take(self, rows: Array) -> "Fragments":
-        return Fragments(*(column[rows] for column in self))
-
-    def columns(self, entries: int) -> dict[str, pa.Array]:
-        """The list columns, with each entry's strongest fragment first and at BASE_PEAK."""
-        own = self.take(np.lexsort((-self.intensity, self.entry)))
-        starts = starts_of(np.bincount(own.entry, minlength=entries))
-        lists = own._asdict() | {
-            "intensity": (BASE_PEAK * own.intensity / own.intensity[starts[own.entry]]).astype(np.float32),
-            "loss": pa.array(own.loss, pa.string()),
-        }
-        return {f"fragment_{name}": list_column(starts, lists[name]) for name in self._fields[1:]}
-
-
-def bare_peaks(mz: list[Array], intensity: list[Array]) -> Fragments:
-    entry = np.repeat(np.arange(len(mz)), [len(part) for part in mz]).astype(np.int64)
-    peaks = (np.concatenate([np.empty(0), *parts]).astype(np.float64) for parts in (mz, intensity))
-    zeros = np.zeros(len(entry), np.int64)
-    return Fragments(entry, next(peaks), next(peaks), zeros > 0, zeros, zeros, np.full(len(entry), "", object))
-
-
-def _annotated(peaks: Fragments, start: Array, masses: Array, charge: Array) -> Fragments:
-    """The b and y ions among bare peaks, at their theoretical m/z."""
-    ions = fragment_ions(start, masses, SERIES)
-    stride = 2 * max(peaks.mz.max(initial=0), ions.mz.max(initial=0))
-    peaks = peaks.take(np.lexsort((peaks.mz, peaks.entry)))
-    have, wanted = peaks.entry * stride + peaks.mz, ions.peptide * stride + ions.mz
-    above = np.minimum(np.searchsorted(have, wanted), len(have) - 1)
-    peak = np.where(np.abs(have[above - 1] - wanted) < np.abs(have[above] - wanted), above - 1, above)
-    seen = (np.abs(have[peak] - wanted) <= 1e-6 * ANNOTATION_PPM * ions.mz) & (ions.number >= SHORTEST_ION)
-    rows = np.flatnonzero(seen & (1 + ions.series // 2 <= charge[ions.peptide]))
-    rows = rows[best_rows(peak[rows], -ions.series[rows])]
-    series = ions.series[rows]
-    return peaks.take(peak[rows])._replace(
-        mz=ions.mz[rows], y=series % 2 == 0, number=ions.number[rows], charge=1 + series // 2
-    )
-
-
-def _protein_columns(precursors: dict[str, Any], count: int) -> dict[str, pa.Array]:
-    texts = {name: pa.array(precursors.get(name, [""] * count), pa.string()).fill_null("") for name in PROTEIN_FIELDS}
-    listed = pc.if_else(pc.equal(texts["protein_group"], ""), texts["protein_ids"], texts["protein_group"])
-    group = pc.replace_substring_regex(listed, UNIPROT, r"\1")
-    names = pc.if_else(
-        pc.equal(group, listed), texts["group_names"], pc.replace_substring_regex(listed, UNIPROT, r"\2")
-    )
-    ids = pc.if_else(pc.equal(texts["protein_ids"], ""), listed, texts["protein_ids"])
-    ids = pc.replace_substring_regex(ids, UNIPROT, r"\1")
-    single = pc.match_substring_regex(ids, "^[^;]+$")
-    return texts | {"protein_group": group, "protein_ids": ids, "group_names": names, "proteotypic": single}
-
-
-def entries_of(path: Path, precursors: dict[str, Any], peaks: Fragments) -> pa.Table:
+class Batch(NamedTuple):
     """`precursors` holds modified_sequence, charge, mz and retention, and any other columns of LIBRARY.
 
-    Of the spectra of one precursor, that with the lowest q-value and then the most fragments is kept.
+    An m/z or a time that the file does not give is NaN.
     """
-    mz, charge = np.asarray(precursors["mz"], np.float64), np.asarray(precursors["charge"], np.float64)
-    retention, count = np.asarray(precursors["retention"], np.float64), len(mz)
-    sequence, mods = peptidoforms.parse(pa.array(precursors["modified_sequence"], pa.string()).fill_null(""))
-    usable = numbers(pc.match_substring_regex(sequence, "^[AC-IK-WY]{2,250}$"))
-    usable &= (charge >= 1) & (charge <= 20) & (mz > 0) & np.isfinite(mz + retention)
-    mods = peptidoforms.Modifications(*(column[usable[mods.peptide]] for column in mods))
-    sequence, charge = pc.if_else(usable, sequence, "GG"), np.where(usable, charge, 1).astype(np.int8)
-    start, letters = peptidoforms.letters_of(sequence)
-    bare = np.add.reduceat(MASS_OF_CODE[letters], start[:-1]) + WATER if count else mz
-    mods = peptidoforms.share_out(mods, mods.peptide, (mz - PROTON) * charge - bare)
-    # Formats that know no terminus put its acetyl on the first residue.
-    moved = (mods.unimod == 1) & (mods.site == 1) & (letters[start[mods.peptide]] != ord("K"))
-    mods = mods._replace(site=np.where(moved, 0, mods.site))
 
-    peaks = peaks.take(usable[peaks.entry] & (peaks.intensity > 0) & (peaks.mz > 0))
-    peaks = peaks.take(np.isfinite(peaks.mz + peaks.intensity))
-    if len(peaks.mz) and not peaks.number.any():
-        peaks = _annotated(peaks, *peptidoforms.residue_masses(sequence, mods), charge)
-    peaks = peaks.take((peaks.number > 0) & (peaks.number < np.diff(start)[peaks.entry]) & (peaks.charge > 0))
-    fragments = np.bincount(peaks.entry, minlength=count)
-    usable &= fragments >= FEWEST_FRAGMENTS
-    if not usable.any():
-        cause = f"none of its {count:,} precursors has a peptide, a charge, a retention time and three b or y ions"
-        raise InputError(path, cause, "Give a spectral library of peptides")
-    if not usable.all():
-        log.warning(
-            "%s: %d of %d precursors are left out, as they lack a peptide, a charge, a time or three b or y ions",
-            *(path, count - usable.sum(), count),
-        )
+    precursors: dict[str, Any]
+    peaks: Fragments
+
+
+class Imported(NamedTuple):
+    entries: pa.Table
+    counts: dict[str, int]  # of precursors that were left out, or corrected
+
+
+def _peptides(precursors: dict[str, Any]) -> tuple[pa.Array, Array]:
+    """The modified sequences, with a stand-in for those that are no usable peptide, and which are usable."""
+    written = pa.array(precursors["modified_sequence"], pa.string()).fill_null("")
+    written = pc.replace_substring_regex(written, r"^[A-Z-]\.(.+)\.[A-Z-]$", r"\1")  # with its neighbours: K.PEPTIDER.A
+    mz, charge = (np.asarray(precursors[name], np.float64) for name in ("mz", "charge"))
+    bare = pc.replace_substring_regex(written, f"{peptidoforms.LABEL}|[-._nc]", "")
+    usable = numbers(pc.match_substring_regex(bare, "^[AC-IK-WY]{2,250}$")) & ~numbers(
+        pc.match_substring(written, "\0")
+    )
+    usable &= np.isin(charge, np.arange(1, HIGHEST_CHARGE + 1)) & ~(mz <= 0) & ~(mz > HIGHEST_MZ)
+    return pc.if_else(usable, written, "GG"), usable
+
+
+def _sorted_peaks(peaks: Fragments, usable: Array, length: Array) -> tuple[Fragments, Fragments]:
+    """The annotated b and y ions, each once, and the peaks of entries that have no annotation at all."""
+    real = (peaks.intensity > 0) & np.isfinite(peaks.intensity) & (peaks.mz > 0) & (peaks.mz < HIGHEST_MZ)
+    peaks = peaks.take(usable[peaks.entry] & real)
+    is_ion = (peaks.number > 0) & (peaks.charge > 0)
+    bare = peaks.take(np.bincount(peaks.entry[is_ion], minlength=len(usable))[peaks.entry] == 0)
+    return peaks.take(is_ion & (peaks.number < length[peaks.entry])), bare._replace(
+        loss=np.full(len(bare.mz), "", object)
+    )
+
+
+def _distinct(ions: Fragments) -> Fragments:
+    """Of the peaks that are one ion, the strongest."""
+    keys = pa.table({"ion": (ions.entry * 256 + ions.number) * 256 + 2 * ions.charge + ions.y, "mz": ions.mz.round(2)})
+    return ions.take(best_rows(group_numbers(keys, ["ion", "mz"]), ions.intensity)) if len(ions.mz) else ions
+
+
+def _checked(batch: Batch, learned: Learned, counts: Counter[str], examples: list[str]) -> pa.Table:
+    """The entries of a batch that can be used; the others are counted."""
+    precursors, (written, usable) = batch.precursors, _peptides(batch.precursors)
+    count = len(usable)
+    charge = np.where(usable, np.asarray(precursors["charge"], np.float64), 1).astype(np.int8)
+    mz = np.where(usable, np.asarray(precursors["mz"], np.float64), np.nan)
+    sequence, peptide, site, labels = peptidoforms.split_labels(written)
+    start, letters = peptidoforms.letters_of(sequence)
+    ions, bare = _sorted_peaks(batch.peaks, usable, np.diff(start))
+
+    stated = StatedMasses.of(start, letters, mz, charge, ions)
+    mods = settle_masses(stated, peptide, site, labels, learned)
+    total = np.bincount(mods.peptide, mods.mass, count)
+    mz = np.where(np.isnan(mz), (stated.plain + total) / charge + PROTON, mz)
+    known = mods._replace(mass=np.nan_to_num(mods.mass))
+    if len(bare.mz):
+        ions = concatenated([ions, annotated(bare, *peptidoforms.residue_masses(sequence, known), charge)])
+    verdict = check_masses(StatedMasses.of(start, letters, mz, charge, ions), mods, mz, charge, ions)
+    ions = _distinct(verdict.ions)
+    disagrees = usable & ~verdict.agrees
+    kept = usable & verdict.agrees & (np.bincount(ions.entry, minlength=count) >= FEWEST_FRAGMENTS)
+
+    counts.update(listed=count, mass_disagrees=int(disagrees.sum()), unusable=int((~kept & ~disagrees).sum()))
+    counts.update(mz_corrected=int((kept & verdict.corrected).sum()))
+    examples += [f"{written[at]} at m/z {mz[at]:.4f}" for at in np.flatnonzero(disagrees)[: 1 - len(examples)]]
     columns = {
         name: np.nan_to_num(np.asarray(precursors.get(name, np.zeros(count)), np.float64)).clip(0)
         for name in ("mobility", "q", "pep", "protein_q")
     }
-    columns |= _protein_columns(precursors, count) | mods.columns(count) | peaks.columns(count)
-    if "proteotypic" in precursors:
-        columns["proteotypic"] = precursors["proteotypic"]
-    columns |= {"modified_sequence": peptidoforms.spelled(sequence, mods), "sequence": sequence, "listed": usable}
-    columns |= {"charge": charge, "mz": mz, "retention": retention, "runs": np.ones(count, np.int32)}
-    order = np.lexsort((-fragments, columns["q"]))
-    entries = LIBRARY.table(columns).take(order[usable[order]])
-    first = np.unique(group_numbers(entries, ["modified_sequence", "charge"]), return_index=True)[1]
-    return entries.take(first).sort_by([("modified_sequence", "ascending"), ("charge", "ascending")])
+    columns |= protein_columns(precursors, count) | known.columns(count) | ions.columns(count)
+    columns |= {"modified_sequence": peptidoforms.spelled(sequence, known), "sequence": sequence, "listed": kept}
+    columns |= {"charge": charge, "mz": verdict.mz, "runs": np.ones(count, np.int32)}
+    return LIBRARY.table(columns | {"retention": np.asarray(precursors["retention"], np.float64)}).filter(kept)
+
+
+def _report(path: Path, counts: Counter[str], examples: list[str], kept: int) -> None:
+    lacking = "a peptide, a charge, a retention time or three b or y ions"
+    disagreeing = f"m/z values that do not fit their sequence and modifications, as {''.join(examples)}"
+    if not kept and counts["mass_disagrees"]:
+        cause = (
+            f"{counts['mass_disagrees']:,} of its {counts['listed']:,} precursors have {disagreeing}; none is usable"
+        )
+        raise InputError(path, cause, "Write every modification into the sequences, and check the charges")
+    if not kept:
+        cause = f"none of its {counts['listed']:,} precursors has a peptide, a charge and three b or y ions"
+        raise InputError(path, cause, "Give a spectral library of peptides")
+    for name, why in (("unusable", f"lack {lacking}"), ("mass_disagrees", f"have {disagreeing}")):
+        if counts[name]:
+            log.warning("%s: %d of %d precursors are left out, as they %s", path, counts[name], counts["listed"], why)
+    if counts["mz_corrected"]:
+        log.info("%s: %d precursors were not at their monoisotopic m/z, and now are", path, counts["mz_corrected"])
+
+
+def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.Table], Array] | None) -> Imported:
+    """Of the spectra of one precursor, that with the lowest q-value and then the most fragments is kept.
+
+    `guess_times` gives the retention of entries in a library that has none; without it such a library is refused.
+    """
+    learned: Learned = {}
+    counts, examples = Counter(unusable=0, mass_disagrees=0, mz_corrected=0), list[str]()
+    parts = [_checked(batch, learned, counts, examples) for batch in batches if len(batch.precursors["mz"])]
+    entries = pa.concat_tables([LIBRARY.schema.empty_table(), *parts])
+    del parts
+    retention = numbers(entries["retention"])
+    timed = np.isfinite(retention)
+    if len(entries) and not retention[timed].any():
+        if guess_times is None:
+            raise InputError(path, "it has no retention times", "Put it through `unbraid import-library` first")
+        log.warning("%s has no retention times. They are estimated from the sequences, so less will be found.", path)
+        entries = entries.set_column(LIBRARY.schema.names.index("retention"), "retention", [guess_times(entries)])
+        timed[:] = True
+    counts["unusable"] += int((~timed).sum())
+    _report(path, counts, examples, int(timed.sum()))
+
+    order = np.lexsort((-numbers(pc.list_value_length(entries["fragment_mz"])), numbers(entries["q"])))
+    names = entries.select(["modified_sequence", "charge"]).take(order := order[timed[order]])
+    first = np.unique(group_numbers(names, names.column_names), return_index=True)[1]
+    rows = order[first][numbers(pc.sort_indices(names.take(first), [(key, "ascending") for key in names.column_names]))]
+    columns = {}
+    for name in LIBRARY.schema.names:  # one at a time, so that the table is never held twice
+        columns[name], entries = whole(entries[name]).take(rows), entries.drop_columns(name)
+    del counts["listed"]
+    return Imported(pa.table(columns), dict(counts))
 
 
 def peak_lists(entries: pa.Table, byte_order: str) -> tuple[list[Array], list[Array]]:

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.chemistry.fragments import MASS_OF_CODE
-from unbraid.chemistry.modifications import COMMON
+from unbraid.chemistry.modifications import COMMON, find_record
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.tables.columns import flat_column, joined, joined_by_owner, list_column, numbers, text_bytes, whole
 
-LABEL = r"(\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\])"
-SAME_MASS = 0.002
+LABEL = r"(\((?:[^()]|\([^()]*\))*\)|\[(?:[^\[\]]|\[[^\[\]]*\])*\]|\{[^{}]*\})"
+SAME_MASS = 0.002  # Da; a mass written with more decimals than this needs still names its record
 
 
 class Modifications(NamedTuple):
@@ -23,6 +23,9 @@ class Modifications(NamedTuple):
     site: Array  # residue from 1; 0 and length + 1 are the termini
     mass: Array
     unimod: Array
+
+    def take(self, rows: Array) -> "Modifications":
+        return Modifications(*(column[rows] for column in self))
 
     def columns(self, peptides: int) -> dict[str, pa.Array]:
         starts = starts_of(np.bincount(self.peptide, minlength=peptides))
@@ -34,22 +37,40 @@ def letters_of(sequence: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
     return starts_of(numbers(pc.binary_length(sequence))), text_bytes(sequence)
 
 
-def _meaning(label: str) -> tuple[float, int]:
-    """The mass, NaN if the label does not tell it, and the Unimod record."""
-    text = re.sub(r"\s+\(.*\)$", "", label[1:-1].strip()).lower()
-    if re.fullmatch(r"[+-]\d+(\.\d+)?|\d+\.\d+", text):
-        decimals = len(text.partition(".")[2])
-        slack = max(0.5 * 10.0**-decimals, SAME_MASS)
-        close = [(mass, record) for _, record, mass in COMMON if abs(mass - float(text)) <= slack]
-        return close[0] if close else (float(text) if decimals > 2 else np.nan, 0)
-    for name, record, mass in COMMON:
-        if text in (name.lower(), f"unimod:{record}"):
-            return mass, record
-    return np.nan, int(text[7:]) if re.fullmatch(r"unimod:\d{1,9}", text) else 0
+class Meaning(NamedTuple):
+    """What a label says on its face."""
+
+    mass: float  # NaN if it tells none
+    unimod: int
+    written: float  # the number in it; NaN for a name
+    rounding: float  # how far the true mass may lie from `written`
+    is_certain: bool  # a Unimod number or a common name, which the m/z cannot overrule
+    is_signed: bool = False
 
 
-def parse(modified: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Modifications]:
-    """The bare sequences and their modifications. A mass is NaN where its label does not tell it."""
+def common_record(mass: float, reach: float) -> tuple[float, int] | None:
+    """The first common modification within `reach` of a mass, or the nearest if the mass is exact."""
+    close = [(known, record) for _, record, known in COMMON if abs(known - mass) <= reach]
+    return min(close, key=lambda one: abs(one[0] - mass) if reach < 0.05 else 0, default=None)
+
+
+def meaning_of(label: str) -> Meaning:
+    text = re.sub(r"\s+\(.*\)$", "", label[1:-1].partition("|")[0].strip())  # as in Oxidation (M)
+    text = re.sub(r"(?i)^(obs:|u:(?!\d))", "", text)
+    if re.fullmatch(r"[+-]?[0-9]{1,5}(\.[0-9]+)?", text):
+        written, decimals = float(text), len(text.partition(".")[2])
+        rounding = max(0.5 * 10.0**-decimals, SAME_MASS)
+        mass, record = common_record(written, rounding) or (written if decimals > 2 else np.nan, 0)
+        return Meaning(mass, record, written, rounding, False, text[0] in "+-")
+    numbered = re.fullmatch(r"(?i)(?:unimod|u):([0-9]{1,9})", text)
+    if found := find_record(text):
+        is_certain = bool(numbered) or text.lower() in (name.lower() for name, _, _ in COMMON)
+        return Meaning(found.mass, found.number, np.nan, 0.0, is_certain)
+    return Meaning(np.nan, int(numbered[1]) if numbered else 0, np.nan, 0.0, False)
+
+
+def split_labels(modified: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Array, Array, pa.DictionaryArray]:
+    """The bare sequences; and for each label its peptide, its site and its text."""
     parts = pc.split_pattern(pc.replace_substring_regex(whole(modified), LABEL, "\0\\1\0"), "\0")
     starts, owner, text = numbers(parts.offsets), numbers(pc.list_parent_indices(parts)), parts.flatten()
     is_label = (np.arange(len(text)) - starts[owner]) % 2 == 1
@@ -61,10 +82,15 @@ def parse(modified: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Modifications
     before = np.cumsum(~is_label)[is_label] - 1
     site = through[before]
     site += (site == length[owner[is_label]]) & numbers(pc.match_substring_regex(between, r"[-.c]$"))[before]
-    labels = text.filter(is_label).dictionary_encode()
-    meanings = np.array([_meaning(label) for label in labels.dictionary.to_pylist()]).reshape(-1, 2)
+    return sequence, owner[is_label], site, text.filter(is_label).dictionary_encode()
+
+
+def parse(modified: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Modifications]:
+    """The bare sequences and their modifications. A mass is NaN where its label does not tell it."""
+    sequence, peptide, site, labels = split_labels(modified)
+    meanings = np.array([meaning_of(label)[:2] for label in labels.dictionary.to_pylist()]).reshape(-1, 2)
     mass, unimod = meanings[numbers(labels.indices)].T
-    return sequence, Modifications(owner[is_label], site, mass, unimod.astype(np.int32))
+    return sequence, Modifications(peptide, site, mass, unimod.astype(np.int32))
 
 
 def residue_of(mods: Modifications, start: Array) -> Array:

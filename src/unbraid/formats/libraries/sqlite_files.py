@@ -20,6 +20,11 @@ def reading_database(path: Path) -> Iterator[sqlite3.Connection]:
         raise InputError(path, f"it is cut off, damaged or no library ({error})", "Copy the file again") from None
 
 
+def column_names(database: sqlite3.Connection, table: str) -> set[str]:
+    """Empty if there is no such table."""
+    return {name for (name,) in database.execute("SELECT name FROM pragma_table_info(?)", [table])}
+
+
 @contextmanager
 def writing_database(path: Path, schema: str) -> Iterator[sqlite3.Connection]:
     with written_whole(path) as partial, closing(sqlite3.connect(partial)) as database:
