@@ -21,7 +21,10 @@ Metadata = dict[str, Any]
 
 @dataclass(frozen=True)
 class TableFormat:
-    """A kind of stored table. A file holds at least the columns of `schema`; `command` writes it."""
+    """A kind of stored table. A file holds at least the columns of `schema`; `command` writes it.
+
+    Files of every earlier version stay readable, so a reader of a format past version 1 must look at the version.
+    """
 
     name: str
     version: int
@@ -46,7 +49,7 @@ class TableFormat:
         metadata: Metadata = json.loads(stamp)
         if metadata["format"] != self.name:
             raise InputError(path, f"this is a {metadata['format']} file, and a {self.name} file is needed", remedy)
-        if metadata["format_version"] != self.version:
+        if metadata["format_version"] not in range(1, self.version + 1):
             cause = f"its {self.name} format is version {metadata['format_version']}, and {self.version} is known here"
             raise InputError(path, cause, f"Use unbraid {metadata['unbraid_version']} or later")
         if missing := [name for name in self.schema.names if name not in schema.names]:

@@ -1,4 +1,8 @@
-"""The run store: one Parquet file with a row for each scan, and each row group inside one lane."""
+"""The run store: one Parquet file with a row for each scan, and each row group inside one lane.
+
+In version 2, the first row of a group holds the peaks of all its scans, a packed column in each cell (see `packing`),
+and the cell is empty for a column that the scans lack. In version 1, each row holds its own as lists of float32.
+"""
 
 import math
 from collections import defaultdict, deque
@@ -14,7 +18,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from unbraid.runtime.kernels import Array, starts_of
-from unbraid.tables.columns import flat_column, list_column, numbers
+from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.packing import pack, unpack
 from unbraid.tables.parquet import Metadata, TableFormat, open_table, reading, table_writer
 from unbraid.tables.scan import Scan
 
@@ -31,8 +36,9 @@ SCAN_FIELDS = [
     ("precursor_mobility", pa.float32()),
 ]
 RUN_STORE = TableFormat(
-    "run store", 1, "convert", pa.schema(SCAN_FIELDS + [(name, pa.list_(pa.float32())) for name in PEAK_COLUMNS])
+    "run store", 2, "convert", pa.schema(SCAN_FIELDS + [(name, pa.binary()) for name in PEAK_COLUMNS])
 )
+# Budgets: the least that is read at once, and what the writer holds back.
 PEAKS_PER_GROUP = 500_000
 PEAKS_BUFFERED = 24_000_000
 GROUPS_QUEUED = 6
@@ -60,6 +66,14 @@ class Peaks(NamedTuple):
     mobility: Array  # all 0 in data without mobility
     isolated_low: Array  # these two are empty unless the lane is a pseudo-window
     isolated_high: Array
+
+
+def _packed(scans: list[Scan], column: str) -> bytes:
+    parts = [getattr(scan, column) for scan in scans]
+    if all(part is None for part in parts):
+        return b""
+    filled = [np.zeros_like(scan.mz) if part is None else part for scan, part in zip(scans, parts, strict=True)]
+    return pack(np.concatenate(filled), rising=column == "mz")
 
 
 class StoreWriter:
@@ -104,11 +118,9 @@ class StoreWriter:
         columns = {"lane": [lane] * len(scans), "peak_count": [len(scan.mz) for scan in scans]}
         for name in ("number", "time", "precursor_mz", "precursor_charge", "precursor_mobility"):
             columns[name] = [getattr(scan, name) for scan in scans]
-        lists = {}
         for name in PEAK_COLUMNS:
-            arrays = [np.empty(0, np.float32) if (part := getattr(scan, name)) is None else part for scan in scans]
-            lists[name] = list_column(starts_of(np.array([len(part) for part in arrays])), np.concatenate(arrays))
-        table = RUN_STORE.table(columns | lists | {"window_low": windows[:, 0], "window_high": windows[:, 1]})
+            columns[name] = [_packed(scans, name)] + [b""] * (len(scans) - 1)
+        table = RUN_STORE.table(columns | {"window_low": windows[:, 0], "window_high": windows[:, 1]})
         self._writer.write_table(table, row_group_size=len(scans))
 
 
@@ -118,7 +130,7 @@ def write_store(path: Path, metadata: Metadata, *, background: bool = False) -> 
 
     With `background`, one more thread does the writing, in the same order.
     """
-    options = {"compression": "none", "write_statistics": False, "write_batch_size": 65536}
+    options = {"compression": "none", "write_statistics": False}
     with table_writer(path, RUN_STORE, metadata, **options) as writer, ThreadPoolExecutor(1) as pool:
         store = StoreWriter(writer, pool if background else None)
         yield store
@@ -164,10 +176,25 @@ class RunStore:
             reading(self.path, RUN_STORE),
             pq.ParquetFile(self.path, metadata=self._footer, page_checksum_verification=True) as file,
         ):
-            table = file.read_row_groups(groups.tolist(), PEAK_COLUMNS, use_threads=False)
-        table = table.slice(rows[0] - self._group_start[groups[0]], len(rows))
-        start, mz = flat_column(table["mz"])
-        intensity, mobility, low, high = (flat_column(table[name])[1] for name in PEAK_COLUMNS[1:])
+            parts = [self._group_peaks(file, int(group), rows[0], rows[-1] + 1) for group in groups]
+        mz, intensity, mobility, low, high = (
+            column[0] if len(column) == 1 else np.concatenate(column) for column in zip(*parts, strict=True)
+        )
         if len(mobility) == 0:
             mobility = np.zeros(len(mz), np.float32)
+        start = starts_of(self._columns["peak_count"][rows])
         return Peaks(self._columns["time"][rows], start, mz, intensity, mobility, low, high)
+
+    def _group_peaks(self, file: pq.ParquetFile, group: int, first_row: int, end_row: int) -> list[Array]:
+        """Each of PEAK_COLUMNS, for those rows of a group that lie in first_row:end_row of the file."""
+        table = file.read_row_group(group, PEAK_COLUMNS, use_threads=False)
+        if self.metadata["format_version"] == 1:
+            columns = [flat_column(column)[1] for column in table.columns]
+        else:
+            cells = (column[0].as_buffer() for column in table.columns)
+            columns = [unpack(cell) if len(cell) else np.empty(0, np.float32) for cell in cells]
+        first, end = self._group_start[group : group + 2]
+        start = starts_of(self._columns["peak_count"][first:end])
+        if any(len(column) not in (0, start[-1]) for column in columns):
+            raise pa.ArrowInvalid("its peaks are not as many as its scans say")
+        return [column[start[max(first_row - first, 0)] : start[min(end_row, end) - first]] for column in columns]

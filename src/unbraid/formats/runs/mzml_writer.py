@@ -1,13 +1,16 @@
-"""Writing indexed mzML. Terms are inline and arrays plain, which is what every search engine reads."""
+"""Writing indexed mzML. Terms are inline and arrays plain or zlib, which is what every search engine reads."""
 
 import hashlib
 import math
 import re
+import zlib
 from binascii import b2a_base64
 from collections.abc import Iterable, Iterator
 from html import escape
 from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from unbraid import __version__
 from unbraid.runtime.files import written_whole
@@ -29,14 +32,18 @@ def _term(number: int, name: str, value: object = "", unit: str = "") -> str:
 
 SPECTRUM_KINDS = {1: _term(1000579, "MS1 spectrum"), 2: _term(1000580, "MSn spectrum")}
 POSITIVE_CENTROIDS = _term(1000130, "positive scan") + _term(1000127, "centroid spectrum")
-ENCODING = _term(1000521, "32-bit float") + _term(1000576, "no compression")
-MZ_ARRAY = ENCODING + _term(1000514, "m/z array", unit=MZ)
-INTENSITY_ARRAY = ENCODING + _term(1000515, "intensity array", unit=COUNTS)
-MOBILITY_ARRAY = ENCODING + _term(1003006, "mean inverse reduced ion mobility array", unit=MOBILITY)
+PLAIN = _term(1000521, "32-bit float") + _term(1000576, "no compression")
+ZLIB = _term(1000521, "32-bit float") + _term(1000574, "zlib compression")
+MZ_ARRAY = _term(1000514, "m/z array", unit=MZ)
+INTENSITY_ARRAY = _term(1000515, "intensity array", unit=COUNTS)
+MOBILITY_ARRAY = _term(1003006, "mean inverse reduced ion mobility array", unit=MOBILITY)
 
 
-def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str) -> None:
-    """Write `count` scans, whose numbers must rise. A file of none has no index, as an empty one is not valid."""
+def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str, *, compact: bool = False) -> None:
+    """Write `count` scans, whose numbers must rise. A file of none has no index, as an empty one is not valid.
+
+    A `compact` file has compressed arrays, and intensities rounded to within 0.4%, without which they would not shrink.
+    """
     checksum, offsets = hashlib.sha1(usedforsecurity=False), []
     with written_whole(path) as partial, partial.open("wb", buffering=2**20) as file:
 
@@ -50,7 +57,7 @@ def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str) -> None:
         position += write(_head(run, count, has_ms1))
         for index, scan in enumerate(scans):
             offsets.append(f'<offset idRef="scan={scan.number}">{position}</offset>\n')
-            position += write(_spectrum(index, scan))
+            position += write(_spectrum(index, scan, compact))
         if len(offsets) != count:
             raise ValueError(f"{count} scans were announced, and {len(offsets)} given")
         position += write("</spectrumList>\n</run>\n</mzML>\n")
@@ -97,13 +104,14 @@ def _head(run: str, count: int, has_ms1: bool) -> str:
 """
 
 
-def _spectrum(index: int, scan: Scan) -> str:
+def _spectrum(index: int, scan: Scan, compact: bool) -> str:
     kind, mobility = SPECTRUM_KINDS[scan.level] + _term(1000511, "ms level", scan.level), ""
     if scan.precursor_mobility > 0:
         mobility = _term(1002815, "inverse reduced ion mobility", f"{scan.precursor_mobility:.6f}", MOBILITY)
-    arrays = [_array(scan.mz, MZ_ARRAY), _array(scan.intensity, INTENSITY_ARRAY)]
+    intensity = _rounded(scan.intensity) if compact else scan.intensity
+    arrays = [_array(scan.mz, MZ_ARRAY, compact), _array(intensity, INTENSITY_ARRAY, compact)]
     if scan.mobility is not None:
-        arrays.append(_array(scan.mobility, MOBILITY_ARRAY))
+        arrays.append(_array(scan.mobility, MOBILITY_ARRAY, compact))
     return f"""<spectrum index="{index}" id="scan={scan.number}" defaultArrayLength="{len(scan.mz)}">
 {kind}{POSITIVE_CENTROIDS}{_gas_phase(scan)}<scanList count="1">
 {_term(1000795, "no combination")}<scan>
@@ -154,6 +162,14 @@ def _precursor(scan: Scan) -> str:
     return f'<precursorList count="{len(contents)}">\n{precursors}</precursorList>\n'
 
 
-def _array(values: Array, terms: str) -> str:
-    text = b2a_base64(values.astype("<f4", copy=False).tobytes(), newline=False).decode()
+def _rounded(values: Array) -> Array:
+    """The nearest float32 values whose two low bytes are 0."""
+    bits = values.astype(np.float32).view(np.uint32)
+    return ((bits + np.uint32(0x8000)) & np.uint32(0xFFFF0000)).view(np.float32)
+
+
+def _array(values: Array, terms: str, compress: bool) -> str:
+    data = values.astype("<f4", copy=False).tobytes()
+    text = b2a_base64(zlib.compress(data, 1) if compress else data, newline=False).decode()
+    terms = (ZLIB if compress else PLAIN) + terms
     return f'<binaryDataArray encodedLength="{len(text)}">\n{terms}<binary>{text}</binary>\n</binaryDataArray>\n'
