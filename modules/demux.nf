@@ -11,13 +11,14 @@ process demux {
 
     output:
     tuple val(meta), path('spectra.parquet'), emit: spectra
-    path 'results/pseudo/*', hidden: true, emit: results
+    path 'results/pseudo/*', hidden: true, optional: true, emit: results
     tuple val(meta), path('step.json'), emit: record
     path 'versions.yml', emit: versions
 
     script:
+    def mzml = flags.tokenize().contains('--no-pseudo-mzml') ? '' : "--mzml results/pseudo/${quote(meta.id)}.mzML"
     """
-    unbraid-demux ${features} ${store} --out spectra.parquet --mzml results/pseudo/${quote(meta.id)}.mzML \\
+    unbraid-demux ${features} ${store} --out spectra.parquet ${mzml} \\
         --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 

@@ -10,6 +10,7 @@ process report {
 
     output:
     path 'results/report.html', emit: page
+    path 'results/*.tsv', emit: results
     path 'step.json', emit: record
     path 'versions.yml', emit: versions
 
@@ -18,13 +19,13 @@ process report {
     def options = tables.collect { table -> "--${table.baseName.replace('_', '-')} ${table}" }.join(' ')
     """
     unbraid-report ${precursors} ${options} --run-json ${study} --out results/report.html \\
-        --record . ${flags} ${task.ext.args ?: ''}
+        --multiqc results/unbraid_mqc.tsv --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:
     """
     mkdir results
-    touch results/report.html versions.yml
+    touch results/{report.html,unbraid_mqc.tsv} versions.yml
     echo '{}' > step.json
     """
 }

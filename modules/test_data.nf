@@ -12,9 +12,9 @@ process testData {
 
     stub:
     """
-    mkdir -p 'data/tiny diapasef.d'
-    touch 'data/tiny diapasef.d/analysis.tdf' 'data/tiny orbitrap.mzML'
+    mkdir -p 'data/tiny-diapasef.d'
+    touch 'data/tiny-diapasef.d/analysis.tdf' 'data/tiny-orbitrap.mzML'
     printf '>stub\\nPEPTIDEK\\n' > data/proteins.fasta
-    printf 'sample,file\\ndiapasef,tiny diapasef.d\\norbitrap,tiny orbitrap.mzML\\n' > data/samplesheet.csv
+    printf 'sample,file\\ndiapasef,tiny-diapasef.d\\norbitrap,tiny-orbitrap.mzML\\n' > data/samplesheet.csv
     """
 }

@@ -31,9 +31,9 @@ COMMANDS = [
 @pytest.fixture
 def refused(simulated, baseline, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    stored = [*baseline.glob("*.parquet"), *baseline.glob("work/runs/tiny orbitrap/*.parquet")]
+    stored = [*baseline.glob("*.parquet"), *baseline.glob("work/runs/tiny-orbitrap/*.parquet")]
     links = {path.name: path for path in (*stored, baseline / "library/entries.parquet", baseline / "work/study/index")}
-    links |= {"a.mzML": simulated / "tiny orbitrap.mzML"} | dict.fromkeys(
+    links |= {"a.mzML": simulated / "tiny-orbitrap.mzML"} | dict.fromkeys(
         ("p.fasta", "q.fasta"), simulated / "proteins.fasta"
     )
     for name, path in links.items():
@@ -82,7 +82,7 @@ def test_options_are_checked_before_a_run_is_converted(refused, options, message
 
 def test_a_cut_off_last_run_is_found_before_the_first_is_converted(refused, simulated, tmp_path):
     (tmp_path / "z.mzML").write_bytes((tmp_path / "a.mzML").read_bytes()[:-200_000])
-    frames = shutil.copytree(simulated / "tiny diapasef.d", tmp_path / "z.d") / "analysis.tdf_bin"
+    frames = shutil.copytree(simulated / "tiny-diapasef.d", tmp_path / "z.d") / "analysis.tdf_bin"
     frames.write_bytes(frames.read_bytes()[:-1000])
     for name in ("z.mzML", "z.d"):
         assert f"error: {name}" in refused("run", "a.mzML", name, "--fasta", "p.fasta")

@@ -25,7 +25,7 @@ def test_help_imports_no_numerical_library():
 
 
 def test_inspect_describes_a_run_and_fails_on_a_cut_off_one(simulated, tmp_path, capsys):
-    run = simulated / "tiny orbitrap.mzML"
+    run = simulated / "tiny-orbitrap.mzML"
     capsys.readouterr()
     assert unbraid("inspect", run, "--json") == 0
     assert "40 windows" in json.loads(capsys.readouterr().out)["scheme"]
@@ -36,14 +36,14 @@ def test_inspect_describes_a_run_and_fails_on_a_cut_off_one(simulated, tmp_path,
 
 def test_show_draws_an_identification_and_suggests_a_misspelt_one(baseline, tmp_path, capsys):
     peptide = pd.read_parquet(baseline / "precursors.parquet").sort_values("CScore")["Stripped.Sequence"].iloc[-1]
-    assert unbraid("show", baseline, peptide, "--run", "tiny diapasef", "--out", tmp_path / "a.html") == 0
+    assert unbraid("show", baseline, peptide, "--run", "tiny-diapasef", "--out", tmp_path / "a.html") == 0
     assert "Fragment mobilograms" in (tmp_path / "a.html").read_text("utf-8")
     assert unbraid("show", baseline, peptide + "W", "--out", tmp_path / "b.html") == 2
     assert f"Did you mean {peptide}?" in capsys.readouterr().err
 
 
 def test_a_search_with_a_fasta_equals_one_with_its_index(simulated, baseline, tmp_path):
-    work, out = baseline / "work" / "runs" / "tiny orbitrap", tmp_path / "candidates.parquet"
+    work, out = baseline / "work" / "runs" / "tiny-orbitrap", tmp_path / "candidates.parquet"
     call = ["open-search", work / "spectra.parquet", "--out", out]
     assert unbraid(*call) == 2
     assert unbraid(*call, "--fasta", simulated / "proteins.fasta") == 0

@@ -37,7 +37,7 @@ def test_every_stage_runs_in_its_own_image_and_finds_the_simulated_peptides(fini
     assert len({task["container"] for task in finished.tasks}) == len(searching_processes())
     for task in finished.tasks:
         assert f"{ENGINE} run" in (Path(task["workdir"]) / ".command.run").read_text()
-    for run in ("tiny diapasef", "tiny orbitrap"):
+    for run in ("tiny-diapasef", "tiny-orbitrap"):
         verdict = judge(finished.out / "precursors.parquet", simulated_input(finished) / "truth.tsv", run)
         assert verdict.right > 100
         assert verdict.false_share < 0.04

@@ -38,6 +38,13 @@ def test_spectra_read_back(tmp_path, scans, form):
             assert getattr(scan, name) == pytest.approx(getattr(written, name), abs=1e-6, nan_ok=True)
 
 
+def test_compact_mzml_keeps_every_mz_and_intensities_to_four_in_a_thousand(tmp_path, scans, pyteomics_mzml):
+    write_mzml(path := tmp_path / "run.mzML", scans[1:], len(scans) - 1, RUN, compact=True)
+    for spectrum, written in zip(pyteomics_mzml(path), scans[1:], strict=True):
+        np.testing.assert_array_equal(spectrum["m/z array"], written.mz)
+        np.testing.assert_allclose(spectrum["intensity array"], written.intensity, rtol=0.004)
+
+
 @pytest.mark.parametrize(("count", "schema"), [(8, "mzML1.1.2_idx.xsd"), (0, "mzML1.1.0.xsd")])
 def test_mzml_is_valid(tmp_path, scans, count, schema):
     write_mzml(path := tmp_path / "run.mzML", scans[:count], count, RUN)

@@ -34,7 +34,7 @@ def assert_equals_unbraid_run(finished, out):
 def test_the_test_profile_publishes_what_unbraid_run_does(first, baseline):
     assert first.processes("COMPLETED") == searching_processes()
     rows = (first.out / "precursors.tsv").read_text().splitlines()
-    for run in ("tiny diapasef", "tiny orbitrap"):
+    for run in ("tiny-diapasef", "tiny-orbitrap"):
         assert sum(row.startswith(run) for row in rows) > 100
     assert_equals_unbraid_run(first, baseline)
     assert "Time per stage" in (first.out / "report.html").read_text("utf-8")
@@ -69,7 +69,7 @@ def test_resume_after_new_search_settings_keeps_the_spectra(nextflow, first):
 def test_a_library_skips_the_search_and_publishes_what_unbraid_run_does(nextflow, first):
     folder, library = first.out.parent, first.out / "library" / "library.blib"
     sheet = folder / "study.sdrf.tsv"
-    run = simulated_input(first) / "tiny orbitrap.mzML"
+    run = simulated_input(first) / "tiny-orbitrap.mzML"
     sheet.write_text(f"source name\tcomment[data file]\tfactor value[dose]\nliver\t{run}\thigh\n")
     options = ["--library", library, "--fdr", "0.05"]
     done = launch(nextflow, folder, "--input", sheet, *options, "--max_cpus", "1", out="matched").succeeded()
@@ -80,9 +80,9 @@ def test_a_library_skips_the_search_and_publishes_what_unbraid_run_does(nextflow
 
 def test_a_corrupt_run_is_named_and_a_launch_without_it_repeats_nothing(nextflow, first, tmp_path):
     data, runs = simulated_input(first), tmp_path / "my runs"
-    shutil.copytree(data / "tiny diapasef.d", runs / f"{ODD_NAME}.d")
-    (runs / "cut.mzML").write_bytes((data / "tiny orbitrap.mzML").read_bytes()[:200_000])
-    good = f"sample\tfile\nodd\t{ODD_NAME}.d/\nplain\t{data / 'tiny orbitrap.mzML'}\n"
+    shutil.copytree(data / "tiny-diapasef.d", runs / f"{ODD_NAME}.d")
+    (runs / "cut.mzML").write_bytes((data / "tiny-orbitrap.mzML").read_bytes()[:200_000])
+    good = f"sample\tfile\nodd\t{ODD_NAME}.d/\nplain\t{data / 'tiny-orbitrap.mzML'}\n"
     (runs / "my sheet.tsv").write_text(good + "cut\tcut.mzML\n", "utf-8")
     # With room for all at once, the good runs are under way whenever the bad one fails.
     (tmp_path / "room.config").write_text("executor.queueSize = 4\nexecutor.cpus = 4\nexecutor.memory = '8 GB'\n")
@@ -97,7 +97,7 @@ def test_a_corrupt_run_is_named_and_a_launch_without_it_repeats_nothing(nextflow
     assert {(task["cpus"], task["memory"]) for task in failed.tasks} == {("1", "2 GB")}
     assert not (failed.out / "run.json").exists()
     done = failed.with_status("COMPLETED") - {("check", "-")}
-    assert {("convert", ODD_NAME), ("convert", "tiny orbitrap"), ("buildIndex", "-")} <= done
+    assert {("convert", ODD_NAME), ("convert", "tiny-orbitrap"), ("buildIndex", "-")} <= done
 
     (runs / "my sheet.tsv").write_text(good, "utf-8")
     resumed = launch(nextflow, tmp_path, "-resume", *options).succeeded()

@@ -105,6 +105,17 @@ def test_each_run_gets_a_file_of_its_own_passing_matches(runs, tmp_path):
         assert [summary["run"] for summary in metadata["runs"]] == [run]
 
 
+def test_a_match_that_does_not_tell_its_protein_gives_the_group_no_score(tmp_path):
+    columns = candidate_columns(0, 1500, 1000)
+    source = write_candidates(tmp_path / "a.parquet", columns)
+    table, metadata = read_table(source, CANDIDATES)
+    write_table(source, CANDIDATES, with_columns(table, {"tells_protein": columns["pair"] >= 6}), metadata)
+    percolate([source], tmp_path, LINEAR)
+    psms = pd.read_parquet(tmp_path / "psms.parquet").query("pair < 8 and precursor_q <= 0.01")
+    rates = psms.groupby("protein_group")[["protein_group_q", "global_protein_group_q"]].max()
+    assert (rates.loc["P0"] == 1).all() and (rates.loc["P1"] < 0.05).all()
+
+
 def test_scored_files_cannot_take_other_settings_or_give_a_pin(runs, tmp_path):
     with pytest.raises(InputError, match="scored with --classifier linear, and auto is asked for"):
         percolate(runs[1], tmp_path)

@@ -14,7 +14,7 @@ SEARCH = {"open-search", "refine", "unimod-ptm", "rescore", *STUDY_WIDE}
 @pytest.fixture(scope="module")
 def folder(simulated, tmp_path_factory):
     folder = tmp_path_factory.mktemp("repeating")
-    shutil.copy(simulated / "tiny orbitrap.mzML", folder / "a.mzML")
+    shutil.copy(simulated / "tiny-orbitrap.mzML", folder / "a.mzML")
     shutil.copy(simulated / "proteins.fasta", folder / "p.fasta")
     return folder
 
@@ -53,6 +53,29 @@ def test_a_damaged_stored_file_is_named_and_made_again(repeated, folder, capsys)
     assert (folder / "out" / "precursors.tsv").read_bytes() == before
 
 
+def test_runs_that_fail_are_named_and_the_rest_give_the_tables_of_a_study_without_them(repeated, folder, capsys):
+    whole, before = (folder / "a.mzML").read_bytes(), (folder / "out" / "precursors.tsv").read_bytes()
+    (folder / "cut.mzML").write_bytes(whole[:200_000])
+    # Damage in the middle shows only once the run is converted.
+    middle = whole.index(b"<binary>", len(whole) // 2)
+    (folder / "holed.mzML").write_bytes(whole[:middle] + b"<<<<<<<<" + whole[middle + 8 :])
+    runs = ("gone.mzML", "cut.mzML", "holed.mzML", "a.mzML")
+    assert unbraid("run", *runs[2:], "--fasta", "p.fasta", "--out", "out") == 2
+    assert "holed.mzML" in capsys.readouterr().err
+    assert repeated("--skip-failed-runs", runs=runs) == {"report"}
+    assert "Left out, as they failed: gone, cut, holed" in capsys.readouterr().out
+    record = json.loads((folder / "out" / "run.json").read_text())
+    assert "cut off" in record["skipped_runs"]["cut"] and list(record["runs"]) == list(record["design"]) == ["a"]
+    assert (folder / "out" / "precursors.tsv").read_bytes() == before
+    assert unbraid("run", *runs[:3], "--fasta", "p.fasta", "--out", "none", "--skip-failed-runs") == 2
+
+
+def test_the_pseudo_spectra_can_be_switched_off(repeated, folder):
+    assert (folder / "out" / "pseudo" / "a.mzML").exists()
+    repeated("--no-pseudo-mzml")
+    assert not (folder / "out" / "pseudo").exists()
+
+
 def test_a_new_design_repeats_only_the_tables(repeated, folder):
     (folder / "sheet.csv").write_text("sample,file,condition\nliver,a.mzML,treated\n")
     assert repeated("--samplesheet", "sheet.csv", runs=()) == {"merge-quantities", "report"}
@@ -75,7 +98,7 @@ def test_a_library_skips_the_search_whose_files_are_withdrawn_unless_edited(repe
     (folder / "out" / "peptides.tsv").write_text("my notes")
     assert repeated(database=library) == {"import-library", "quantify", "merge-quantities", "report"}
     left = {name for name in published(folder / "out") if not name.startswith(("matrices/", "precursors."))}
-    assert left == {"proteins.tsv", "msstats.csv", "report.html", "run.json", "peptides.tsv"}
+    assert left == {"proteins.tsv", "msstats.csv", "report.html", "run.json", "unbraid_mqc.tsv", "peptides.tsv"}
     assert len((folder / "out" / "precursors.tsv").read_text().splitlines()) > 300
 
     for edge in (399.5, 399.0):

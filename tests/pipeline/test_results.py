@@ -7,7 +7,7 @@ from unbraid.formats.fasta import read_fasta
 from unbraid.pipeline.layout import Layout
 from unbraid.simulate import judge
 
-RUNS = ["tiny diapasef", "tiny orbitrap"]
+RUNS = ["tiny-diapasef", "tiny-orbitrap"]
 
 
 def test_the_final_tables_are_published_and_mostly_true(simulated, baseline):
@@ -26,3 +26,11 @@ def test_a_site_has_its_position_in_the_protein(simulated, baseline):
         sequence = next(protein.sequence for protein in proteins if protein.name == leader)
         first = site["Position"] - max(site["Peptide.Position"], 1)
         assert sequence[first:].startswith(site["Stripped.Sequence"])
+
+
+def test_the_table_for_multiqc_counts_each_runs_rows(baseline):
+    figures = pd.read_csv(baseline / "unbraid_mqc.tsv", sep="\t", comment="#", index_col="Run")
+    rows = pd.read_parquet(baseline / "precursors.parquet").groupby("Run")
+    assert figures["Precursors"].to_dict() == rows["Precursor.Id"].nunique().to_dict()
+    assert figures["Protein groups"].to_dict() == rows["Protein.Group"].nunique().to_dict()
+    assert figures["Peak width (s)"].between(3, 5).all()

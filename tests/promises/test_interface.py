@@ -79,6 +79,6 @@ def test_public_functions_take_every_call_that_they_took(record):
 
 
 def test_published_files_keep_their_columns(record, baseline):
-    files = offers.published(baseline, "tiny orbitrap")
+    files = offers.published(baseline, "tiny-orbitrap")
     for name, columns in record["published"].items():
         assert [column for column in columns if column not in files[name]] == [], name

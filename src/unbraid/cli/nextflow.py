@@ -84,6 +84,6 @@ def test_data(out: Annotated[Path, output_path("Folder to write into.")]) -> Non
 
     lines = ["sample,file,condition"]
     for scheme in ("diapasef", "orbitrap"):
-        run = simulate(out, scheme, minutes=0.3, fwhm=4.0, name=f"tiny {scheme}").run
+        run = simulate(out, scheme, minutes=0.3, fwhm=4.0, name=f"tiny-{scheme}").run
         lines.append(f"{scheme},{run.name},simulated")
     write_text(out / "samplesheet.csv", "\n".join(lines) + "\n")

@@ -249,11 +249,17 @@ def report(
     mass_shifts: Annotated[Path | None, path_option("mass_shifts.tsv, from percolate.")] = None,
     sites: Annotated[Path | None, path_option("sites.tsv, from percolate.")] = None,
     entrapment: Annotated[Path | None, path_option("entrapment.tsv, from percolate.")] = None,
+    multiqc: Annotated[Path | None, path_option("Also write a table for MultiQC; end its name in _mqc.tsv.")] = None,
 ) -> Counts:
     """Write one self-contained HTML page about a study. Each optional input adds its panels."""
+    from unbraid.formats.exports.multiqc import write_multiqc
     from unbraid.report import report
 
     refuse_overwrite([out], [samplesheet])
+    refuse_overwrite([multiqc], [samplesheet, psms, run_json, mass_shifts, sites, entrapment])
     design = [row.run for row in read_rows(samplesheet)] if samplesheet else []
     tables = {"mass_shifts": mass_shifts, "sites": sites, "entrapment": entrapment}
-    return report(precursors, out, psms=psms, record=run_json, design=design, **tables)
+    counts = report(precursors, out, psms=psms, record=run_json, design=design, **tables)
+    if multiqc:
+        write_multiqc(precursors, multiqc)
+    return counts

@@ -39,6 +39,9 @@ def run(
     library: Library = None,
     threads: Threads = None,
     memory: Memory = None,
+    skip_failed_runs: Annotated[
+        bool, typer.Option("--skip-failed-runs", help="Finish the study without the runs that fail, and name them.")
+    ] = False,
 ) -> None:
     """From raw runs and a FASTA to quantified precursors and proteins, a spectral library and a report.
 
@@ -53,7 +56,12 @@ def run(
 
     refuse_overwrite(Layout(out).published([]), [samplesheet])
     database = Database(fasta or [], entrapment_fasta or [], index, library)
-    run_study(inputs, database, out, settings, threads=threads, memory=parse_memory(memory) if memory else None)
+    limit = parse_memory(memory) if memory else None
+    record = run_study(
+        inputs, database, out, settings, threads=threads, memory=limit, skip_failed_runs=skip_failed_runs
+    )
+    if skipped := record["skipped_runs"]:
+        typer.echo(f"Left out, as they failed: {', '.join(skipped)}")
     typer.echo(f"Results are in {out}; start with {Layout(out).report}")
 
 

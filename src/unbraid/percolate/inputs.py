@@ -17,14 +17,14 @@ from unbraid.formats.exports.pin import Pin, read_pin
 from unbraid.runtime.files import run_name
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.statistics.learner import finite
-from unbraid.statistics.rescore import Contest
+from unbraid.statistics.rescore import Competition
 from unbraid.statistics.siblings import Siblings
-from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, HOST_COLUMNS, PLACEMENT_FIELDS, with_placements
+from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS, with_placements
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
 
-CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS)]
+CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein"]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
 FOREIGN_DECOY_PREFIX = r"(?i)^(###rev###|(rev|reverse|reversed|decoy|random|shuffled|xxx)[_\-]+)"
 CHARGE_FLAG = re.compile(r"(?:charge_?|z=?)(\d{1,2})(?:_or_more)?", re.IGNORECASE)
@@ -39,7 +39,7 @@ class Run(NamedTuple):
     evidence: dict[str, Array]  # finite
     fixed_name: str
     fixed: Array
-    competition: Contest
+    competition: Competition
     entrapment_ratio: float = 0.0
     is_multiplexed: bool = False
     siblings: Siblings | None = None
@@ -84,8 +84,8 @@ def _candidates_run(path: Path) -> Run:
         if missing := [name for name in names if name not in stored]:
             raise InputError(path, f"it lacks the evidence columns {', '.join(missing)}", remedy)
         pair, siblings = numbers(column("pair")), None
-        if set(HOST_COLUMNS) <= set(stored):
-            siblings = Siblings.of(pair, *(numbers(column(name)) for name in HOST_COLUMNS))
+        if set(PARENT_COLUMNS) <= set(stored):
+            siblings = Siblings.of(pair, *(numbers(column(name)) for name in PARENT_COLUMNS))
         return Run(
             metadata["run"],
             partial(_carried, path),
@@ -93,7 +93,7 @@ def _candidates_run(path: Path) -> Run:
             {name: finite(numbers(column(name).cast(pa.float32(), safe=False))) for name in names},
             fixed_name,
             _fixed_score(numbers(column(fixed_name))),
-            Contest(group_numbers(pa.table({"contest": column("contest")}), ["contest"]), numbers(column("decoy"))),
+            Competition(group_numbers(pa.table({"contest": column("contest")}), ["contest"]), numbers(column("decoy"))),
             metadata.get("entrapment_ratio", 0.0),
             metadata.get("acquisition") == "dia",
             siblings,
@@ -169,7 +169,7 @@ def _pin_candidates(pin: Pin) -> pa.Table:
     )
 
 
-def _best_feature(features: dict[str, Array], competition: Contest) -> tuple[str, Array]:
+def _best_feature(features: dict[str, Array], competition: Competition) -> tuple[str, Array]:
     """The feature, as it is or negated, that accepts the most targets."""
     choices = [(name, sign) for name in features for sign in (1, -1)]
     name, sign = max(choices, key=lambda choice: competition.merit(_fixed_score(choice[1] * features[choice[0]])))
@@ -189,7 +189,7 @@ def _pin_runs(path: Path) -> list[Run]:
     runs = []
     for number, name in enumerate(names):
         rows = np.flatnonzero(source == number)
-        competition = Contest(group_numbers(keys.take(rows), ["scan", "mass"]), pin.decoy[rows])
+        competition = Competition(group_numbers(keys.take(rows), ["scan", "mass"]), pin.decoy[rows])
         features = {feature: values[rows] for feature, values in pin.features.items()}
         evidence = {feature: finite(values) for feature, values in features.items()}
         own = candidates.take(rows)

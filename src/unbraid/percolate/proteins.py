@@ -66,7 +66,7 @@ class TextLists:
 class ProteinGroups:
     """Groups are formed once for the study, and scored by their best unique peptide in each run and over all.
 
-    best_score: (peptides,) each peptide's best score in the study.
+    best_score: (peptides,) each peptide's best score in the study, or -inf if it may not speak for its protein.
     confident: (peptides,) whether it passes study-wide.
     """
 

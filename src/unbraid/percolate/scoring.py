@@ -32,6 +32,8 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
     )
     winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
     matches = with_columns(run.candidates(winners), {"score": score[winners], "run": pa.repeat(run.name, len(winners))})
+    if "tells_protein" not in matches.column_names:
+        matches = with_columns(matches, {"tells_protein": np.ones(len(winners), bool)})
     matches = with_columns(matches, rate_columns(matches, "", allowance))
     summary = {
         "run": run.name,

@@ -29,6 +29,15 @@ class Layout:
     def record(self) -> Path:
         return self.out / "run.json"
 
+    @property
+    def multiqc(self) -> Path:
+        return self.out / "unbraid_mqc.tsv"
+
+    @property
+    def reports(self) -> list[Path]:
+        """What the last step writes."""
+        return [self.report, self.multiqc]
+
     def of_run(self, run: str, table: str) -> Path:
         return self.work / "runs" / run / f"{table}.parquet"
 
@@ -50,4 +59,4 @@ class Layout:
     def published(self, runs: Sequence[str]) -> list[Path]:
         """Every file that a call on these runs may write or remove outside the work folder."""
         tables = [*self.search_tables(), *self.library(), *self.quantities(runs)]
-        return [self.report, self.record, *tables, *map(self.pseudo, runs)]
+        return [*self.reports, self.record, *tables, *map(self.pseudo, runs)]

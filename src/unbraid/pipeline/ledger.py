@@ -48,11 +48,14 @@ def _read(receipt: Path) -> dict[str, Any]:
 
 
 class Ledger:
-    """Keeps a receipt for each finished stage in the work folder, and a record of this call's stages in `steps`."""
+    """Keeps a receipt for each finished stage in the work folder, and a record of this call's stages."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.steps: list[dict[str, Any]] = []
+        self._done: dict[tuple[str, str | None], dict[str, Any]] = {}
+
+    def records(self, steps: Sequence[Step]) -> list[dict[str, Any]]:
+        return [self._done[step.stage, step.run] for step in steps]
 
     def _receipt(self, step: Step) -> Path:
         return self.layout.work / ("study" if step.run is None else f"runs/{step.run}") / f"{step.stage}.json"
@@ -70,17 +73,18 @@ class Ledger:
         if stored.get("digest") == digest:
             changed = [name for name, state in self._outputs(step).items() if stored["outputs"].get(name) != state]
             if not changed:
-                self.steps.append(stored["step"] | {"reused": True})
-                log.info("%s: %s is up to date", whose, step.stage)
+                if (step.stage, step.run) not in self._done:
+                    self._done[step.stage, step.run] = stored["step"] | {"reused": True}
+                    log.info("%s: %s is up to date", whose, step.stage)
                 return
             log.warning("%s was changed, damaged or removed, so %s runs again.", changed[0], step.stage)
-        # These two speak for the whole folder, which is about to stop being what they describe.
-        for summary in (self.layout.record, self.layout.report):
+        # These speak for the whole folder, which is about to stop being what they describe.
+        for summary in (self.layout.record, *self.layout.reports):
             summary.unlink(missing_ok=True)
         done = timed_step(step.stage, step.run, step.work)
         stored = {"format_version": FORMAT_VERSION, "digest": digest, "outputs": self._outputs(step), "step": done}
         write_text(receipt, json.dumps(stored))
-        self.steps.append(done | {"reused": False})
+        self._done[step.stage, step.run] = done | {"reused": False}
 
     def withdraw_others(self, steps: Sequence[Step], inputs: Sequence[Path]) -> None:
         """Remove what earlier calls published and `steps` will not, as for a run that has left the study.

@@ -12,6 +12,7 @@ from unbraid.build_lib import ENTRIES, build_lib, import_library
 from unbraid.convert import convert
 from unbraid.demux import demux
 from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.exports.multiqc import write_multiqc
 from unbraid.open_search import build_index, open_search
 from unbraid.percolate import percolate, rescore_run
 from unbraid.pipeline.checks import window_tables
@@ -78,12 +79,13 @@ class Plan:
             self.layout.of_run(run, table)
             for table in ("store", "features", "spectra", "candidates", "refined", "placed", "scored")
         )
-        mzml, settings = self.layout.pseudo(run), self.settings
+        settings = self.settings
+        mzml = self.layout.pseudo(run) if settings.demux.pseudo_mzml else None
         # The FDR cuts only the study's tables, so another one repeats no rescoring.
         scoring = replace(settings.percolate, fdr=Settings().percolate.fdr)
         stages: list[tuple[str, Callable[..., dict[str, int]], list[Path], list[Path], object]] = [
             ("trace4d", trace4d, [store], [features], settings.trace),
-            ("demux", partial(demux, mzml=mzml), [features, store], [spectra, mzml], settings.demux),
+            ("demux", partial(demux, mzml=mzml), [features, store], [spectra, *filter(None, [mzml])], settings.demux),
             ("open-search", open_search, [spectra, index], [candidates], settings.search),
             ("refine", refine, [candidates, features, store, index], [refined], settings.refine),
             ("unimod-ptm", unimod_ptm, [refined, features, store], [placed], settings.ptm),
@@ -143,6 +145,7 @@ class Plan:
 
         def work() -> dict[str, int]:
             write_text(stored, json.dumps(record))
+            write_multiqc(out / "precursors.parquet", self.layout.multiqc)
             return report(out / "precursors.parquet", self.layout.report, record=stored, **more)
 
-        return Step("report", None, [out / "precursors.parquet", *more.values()], [self.layout.report], record, work)
+        return Step("report", None, [out / "precursors.parquet", *more.values()], self.layout.reports, record, work)

@@ -3,16 +3,19 @@
 import json
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.runs.readers import identify
 from unbraid.pipeline.checks import check_ends, check_study
 from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Ledger
 from unbraid.pipeline.lock import locked
 from unbraid.pipeline.record import study_record
+from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
 from unbraid.runtime.files import remove_unfinished, write_text
 from unbraid.runtime.resources import available_threads
@@ -27,40 +30,61 @@ def run_study(
     *,
     threads: int | None = None,
     memory: int | None = None,
+    skip_failed_runs: bool = False,
 ) -> dict[str, Any]:
     """Run every stage that is not up to date, and return the record that is also written to `out`/run.json.
 
-    A plain list for `database` holds FASTA files.
+    runs: raw files or .d folders, each perhaps with its place in the design.
+    database: what they are matched against. A plain list holds FASTA files.
+    memory: bytes that building the index may use.
+    skip_failed_runs: finish without the runs that fail, and name them in the record under `skipped_runs`.
     """
     started, layout = time.perf_counter(), Layout(out)
-    inputs = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
+    given = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
     database = database if isinstance(database, Database) else Database(database)
-    settings = check_study(inputs, database, layout, settings)
-    plan, ledger = Plan(inputs, database, layout, settings, threads or available_threads(), memory), Ledger(layout)
+    roster, ledger = Roster(given, may_skip=skip_failed_runs), Ledger(layout)
+    # Two runs of one name are left for check_study to refuse.
+    for run in given if len({run.name for run in given}) == len(given) else []:
+        with roster.working_on(run.name):
+            identify(run.path)
+    settings = check_study(roster.runs, database, layout, settings)
+    plan = Plan(roster.runs, database, layout, settings, threads or available_threads(), memory)
     with locked(out):
-        for run in inputs:
+        for run in plan.runs:
             if not ledger.is_current(plan.conversion(run)):
-                check_ends(run.path)
+                with roster.working_on(run.name):
+                    check_ends(run.path)
         _clear_leftovers(layout, plan.names)
+        while not _analysed(plan := replace(plan, runs=roster.runs), ledger, roster):
+            pass
         steps = plan.analysis()
-        ledger.withdraw_others(steps, [layout.report, *(path for step in steps for path in step.inputs)])
-        for step in steps:
-            ledger.do(step)
-        record = study_record(inputs, settings)
-        times = [{"stage": step["stage"], "seconds": step["seconds"]} for step in ledger.steps]
-        ledger.do(plan.reporting(record | {"stages": times}))
+        record = study_record(plan.runs, settings) | {"skipped_runs": roster.skipped}
+        times = [{"stage": step["stage"], "seconds": step["seconds"]} for step in ledger.records(steps)]
+        ledger.do(last := plan.reporting(record | {"stages": times}))
         record |= {
-            "runs": {run.name: str(run.path) for run in inputs},
+            "runs": {run.name: str(run.path) for run in plan.runs},
             "fasta": [str(path) for path in database.fasta],
             "entrapment_fasta": [str(path) for path in database.entrapment_fasta],
             "index": database.index and str(database.index),
             "library": database.library and str(database.library),
             "threads": plan.threads,
             "seconds": round(time.perf_counter() - started, 2),
-            "stages": ledger.steps,
+            "stages": ledger.records([*steps, last]),
         }
         write_text(layout.record, json.dumps(record, indent=2) + "\n")
     return record
+
+
+def _analysed(plan: Plan, ledger: Ledger, roster: Roster) -> bool:
+    """Do the plan's steps. False if a run drops out, as the study's steps must then be planned again."""
+    steps = plan.analysis()
+    ledger.withdraw_others(steps, [*plan.layout.reports, *(path for step in steps for path in step.inputs)])
+    for step in steps:
+        with roster.working_on(step.run):
+            ledger.do(step)
+        if step.run in roster.skipped:
+            return False
+    return True
 
 
 def _clear_leftovers(layout: Layout, runs: Sequence[str]) -> None:

@@ -13,20 +13,16 @@ from unbraid.tables.parquet import TableFormat
 LEVELS = ("psm", "precursor", "peptidoform", "peptide")
 RATE_COLUMNS = [f"{level}_{rate}" for level in LEVELS for rate in ("q", "pep")]
 
-SCORED = TableFormat(
-    "scored",
-    1,
-    "rescore",
-    pa.schema(
-        [
-            ("run", pa.string()),
-            *CANDIDATES.schema,
-            *PLACEMENT_FIELDS,
-            ("score", pa.float64()),  # 0 at the median decoy of the run; higher is better
-            *[(name, pa.float64()) for name in RATE_COLUMNS],
-        ]
-    ),
-)
+RUN_FIELDS = [
+    ("run", pa.string()),
+    *CANDIDATES.schema,
+    *PLACEMENT_FIELDS,
+    ("score", pa.float64()),  # 0 at the median decoy of the run; higher is better
+    *[(name, pa.float64()) for name in RATE_COLUMNS],
+]
+
+# A match that does not tell its protein, as it may be a relative's, does not count for its group's score.
+SCORED = TableFormat("scored", 1, "rescore", pa.schema([*RUN_FIELDS, ("tells_protein", pa.bool_())]))
 
 PSMS = TableFormat(
     "psms",
@@ -34,7 +30,7 @@ PSMS = TableFormat(
     "percolate",
     pa.schema(
         [
-            *SCORED.schema,
+            *RUN_FIELDS,
             *[(f"global_{name}", pa.float64()) for name in RATE_COLUMNS],
             ("protein_ids", pa.string()),  # accessions of all the peptide's proteins; lists are joined by semicolons
             ("protein_group", pa.string()),

@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -115,7 +115,7 @@ class StoreWriter:
 
     def _write_group(self, lane: int, scans: list[Scan]) -> None:
         windows = np.array([scan.window or (math.nan, math.nan) for scan in scans])
-        columns = {"lane": [lane] * len(scans), "peak_count": [len(scan.mz) for scan in scans]}
+        columns: dict[str, list[Any]] = {"lane": [lane] * len(scans), "peak_count": [len(scan.mz) for scan in scans]}
         for name in ("number", "time", "precursor_mz", "precursor_charge", "precursor_mobility"):
             columns[name] = [getattr(scan, name) for scan in scans]
         for name in PEAK_COLUMNS:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.raw.points import Box, Points, probe
-from unbraid.raw.shape import bell, mobility_scale
+from unbraid.raw.shape import biweight, mobility_scale
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
 # These constants are empirical, set on simulated runs and checked on real slices.
@@ -121,7 +121,7 @@ def trace_seeds(
             first, end = max(scan - reach, 0), min(scan + reach + 1, len(time))
             weights, trace = all_weights[: end - first], all_trace[: end - first]
             for step in range(end - first):
-                weights[step] = bell((time[first + step] - apex) / seconds)
+                weights[step] = biweight((time[first + step] - apex) / seconds)
             total, mz_offset, mobility_offset, support = probe(
                 points, mz, Box(first, MZ_WIDENING * ppm, mobility, scale, 0.0), weights, trace
             )
