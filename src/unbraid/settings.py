@@ -53,6 +53,9 @@ class ConvertSettings(StageSettings):
         "native", "Reader for Bruker .d folders; alphatims needs its extra.", choices=("native", "alphatims")
     )
     windows: str = setting("", "Table of isolation windows, for mzML or mzXML whose widths are lost or wrong.")
+    sum_bins: bool = setting(
+        False, "Add up the drift-time or SONAR bins of each frame of an mzML file, and analyse it without them."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,6 @@ def _scans(spectra: Path) -> Iterator[Scan]:
 
 def export_spectra(spectra: Path, count: int, run: str, mzml: Path | None, mgf: Path | None) -> None:
     if mzml:
-        write_mzml(mzml, _scans(spectra), count, run)
+        write_mzml(mzml, _scans(spectra), count, run, compact=True)
     if mgf:
         write_mgf(mgf, _scans(spectra), run)
