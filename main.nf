@@ -1,52 +1,30 @@
 #!/usr/bin/env nextflow
 
-include { checkParameters ; givenFlags ; helpText ; isOn } from './modules/parameters'
-include { givenDatabase ; inputFile ; optionalFile ; plannedRuns } from './modules/inputs'
-include { readJson ; studyRecord } from './modules/record'
-include { testData } from './modules/test_data'
-include { check } from './modules/check'
-include { convert } from './modules/convert'
-include { trace4d } from './modules/trace4d'
-include { demux } from './modules/demux'
-include { buildIndex } from './modules/build_index'
-include { openSearch } from './modules/open_search'
-include { refine } from './modules/refine'
-include { unimodPTM } from './modules/unimod_ptm'
-include { rescore } from './modules/rescore'
-include { percolate } from './modules/percolate'
-include { buildLib } from './modules/build_lib'
-include { importLibrary } from './modules/import_library'
-include { quantify } from './modules/quantify'
-include { mergeQuantities } from './modules/merge_quantities'
-include { report } from './modules/report'
+include { checkParameters ; givenFlags ; helpText ; isOn } from './functions/parameters'
+include { givenDatabase ; inputFile ; optionalFile ; plannedRuns } from './functions/inputs'
+include { readJson ; studyRecord ; warnOfSkipped } from './functions/record'
+include { allRuns ; byRun ; filesOf ; requireResults } from './functions/runs'
+include { checkSite ; keepReportsWithResults } from './functions/site'
+include { testData } from './modules/local/test_data/main'
+include { check } from './modules/local/check/main'
+include { convert } from './modules/local/convert/main'
+include { trace4d } from './modules/local/trace4d/main'
+include { demux } from './modules/local/demux/main'
+include { buildIndex } from './modules/local/build_index/main'
+include { openSearch } from './modules/local/open_search/main'
+include { refine } from './modules/local/refine/main'
+include { unimodPTM } from './modules/local/unimod_ptm/main'
+include { rescore } from './modules/local/rescore/main'
+include { percolate } from './modules/local/percolate/main'
+include { buildLib } from './modules/local/build_lib/main'
+include { importLibrary } from './modules/local/import_library/main'
+include { quantify } from './modules/local/quantify/main'
+include { mergeQuantities } from './modules/local/merge_quantities/main'
+include { report } from './modules/local/report/main'
 
 // A stage gets its own flags and no others, so that -resume repeats it only when they change.
 def flags(study, command) {
     return study.map { checked -> checked.plan.flags[command] }
-}
-
-// [meta, file] of each run, in the order in which `unbraid run` takes them, however the tasks finished.
-// Nothing comes if a run has failed, as the study's tables would lack it.
-def allRuns(perRun, study) {
-    return perRun
-        .toSortedList { a, b -> a[0].id <=> b[0].id }
-        .map { rows -> [rows] }
-        .combine(study)
-        .filter { rows, checked -> rows.size() == checked.runs.size() }
-        .map { rows, _checked -> rows }
-        .first()
-}
-
-def filesOf(runs) {
-    return runs.map { rows -> rows.collect { row -> row[1] } }
-}
-
-// A study-wide task numbers its files for single runs from 1, in the order of `runs`.
-def byRun(numbered, runs) {
-    return numbered
-        .map { files -> [files] }
-        .combine(runs.map { rows -> [rows] })
-        .flatMap { files, rows -> files.collect { path -> [rows[path.baseName.toInteger() - 1][0], path] } }
 }
 
 def mixed(stages, output) {
@@ -79,7 +57,7 @@ workflow analyse {
     identified = channel.value([])
     tables = channel.value([])
     if (source == 'library') {
-        importLibrary(study.map { checked -> checked.library }, flags(study, 'import-library'))
+        importLibrary(study.map { checked -> [checked.library, checked.fasta] }, flags(study, 'import-library'))
         stages = stages + [importLibrary.out]
         entries = importLibrary.out.entries
     }
@@ -119,7 +97,9 @@ workflow analyse {
     before = recorded(study, mixed(stages, 'record'), mergeQuantities.out.precursors).collectFile(name: 'study.json')
     report(mergeQuantities.out.precursors, tables, before.first(), flags(study, 'report'))
 
-    record = recorded(study, mixed(stages + [report.out], 'record'), report.out.page)
+    records = mixed(stages + [report.out], 'record')
+    requireResults(study, records, report.out.page)
+    record = recorded(study, records, report.out.page)
     versions = mixed(stages + [report.out], 'versions')
 
     emit:
@@ -132,7 +112,9 @@ workflow {
         println(helpText())
     }
     else {
+        keepReportsWithResults(params)
         checkParameters(params)
+        checkSite(params)
         database = givenDatabase(params)
         given = isOn(params, 'test_data')
             ? testData().map { folder -> database + [samplesheet: folder.resolve('samplesheet.csv'), fasta: [folder.resolve('proteins.fasta')]] }
@@ -142,17 +124,19 @@ workflow {
             optionalFile('config', params.config),
             givenFlags(params),
         )
+        check.out.messages.splitText().filter { line -> line.contains(' warning: ') }.subscribe { line -> log.warn(line.split(' warning: ', 2)[1].trim()) }
         study = check.out.plan
             .combine(given)
             .map { path, files ->
                 def plan = readJson(path)
-                files + [plan: plan, runs: plannedRuns(plan, files.samplesheet)]
+                files + [plan: plan] + plannedRuns(plan, files.samplesheet, isOn(params, 'skip_failed_runs'))
             }
             .first()
 
         analyse(study, params.library ? 'library' : params.index ? 'index' : 'fasta')
 
         analyse.out.record.collectFile(name: 'run.json', storeDir: params.outdir, cache: false)
+        analyse.out.record.subscribe { text -> warnOfSkipped(text) }
         analyse.out.versions
             .map { path -> path.text }
             .unique()

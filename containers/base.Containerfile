@@ -14,11 +14,13 @@ ENV PATH=/opt/unbraid/bin:$PATH \
     PIP_NO_INDEX=1 PIP_NO_CACHE_DIR=1 PIP_FIND_LINKS=/context/wheels \
     NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES=""
 
+# Of psims, only its copy of Unimod is read.
 # The warm-up needs the packages of all stages. They go into a folder that does not outlive this step.
 RUN --mount=type=bind,target=/context \
     python3 -m venv /opt/unbraid \
     && pip install --quiet numba numpy pyarrow rich typer \
     && pip install --quiet --no-deps /context/wheels/unbraid-*.whl \
+    && pip install --quiet --no-deps --no-compile psims \
     && pip install --quiet --no-deps --no-compile --target /tmp/all --requirement /context/requirements.txt \
     && PYTHONPATH=/tmp/all NUMBA_CACHE_DIR=/opt/unbraid/kernels python /context/warm_up.py \
     && rm -rf /tmp/all \

@@ -1,11 +1,8 @@
-# One stage: the base, and the packages that its line in images.txt names. Of psims, only data files are read.
+# One stage: the base, and the packages that its line in images.txt names.
 ARG BASE_IMAGE
 FROM ${BASE_IMAGE}
 ARG MODULE
 ARG PACKAGES
 RUN --mount=type=bind,target=/context \
-    for package in ${PACKAGES}; do \
-        if [ "$package" = psims ]; then alone=--no-deps; else alone=; fi; \
-        pip install --quiet --no-warn-conflicts $alone "$package" || exit 1; \
-    done \
+    if [ -n "${PACKAGES}" ]; then pip install --quiet --no-warn-conflicts ${PACKAGES}; fi \
     && python -c "import ${MODULE}"

@@ -25,7 +25,7 @@ def warm_up(folder: Path) -> None:
     )
     fasta, layout = [timstof.fasta], Layout(folder / "results")
     run_study([timstof.run, orbitrap.run], fasta, layout.out)
-    run_study([orbitrap.run], Database(library=layout.out / "library" / "library.tsv"), folder / "matched")
+    run_study([orbitrap.run], Database(fasta, library=layout.out / "library" / "library.tsv"), folder / "matched")
 
     for method in next(setting for setting in fields(DemuxSettings) if setting.name == "method").metadata["choices"]:
         inputs = layout.of_run("3d", "features"), layout.of_run("3d", "store")

@@ -36,10 +36,16 @@ jobs:
           echo "UNBRAID_OLDEST_NEXTFLOW=$RUNNER_TEMP/oldest/nextflow" >> "$GITHUB_ENV"
       - run: ./quickstart test
 
+  # Each platform is built on a machine of its own, as compiling the kernels under emulation is very slow.
   publish:
     if: startsWith(github.ref, 'refs/tags/v')
     needs: test
-    runs-on: ubuntu-latest
+    strategy:
+      matrix:
+        include:
+          - { platform: linux/amd64, runner: ubuntu-24.04 }
+          - { platform: linux/arm64, runner: ubuntu-24.04-arm }
+    runs-on: ${{ matrix.runner }}
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
@@ -56,4 +62,19 @@ jobs:
         run: |
           : "${PREFIX:?set the repository variable IMAGE_PREFIX}"
           docker login "${PREFIX%%/*}" --username "$REGISTRY_USER" --password-stdin <<< "$REGISTRY_TOKEN"
-          containers/build.py --engine docker --prefix "$PREFIX" --push
+          containers/build.py --engine docker --prefix "$PREFIX" --platform ${{ matrix.platform }} --part --push
+
+  join:
+    needs: publish
+    runs-on: ubuntu-latest
+    timeout-minutes: 10
+    steps:
+      - uses: actions/checkout@v4
+      - name: Give each stage one tag for both platforms
+        env:
+          PREFIX: ${{ vars.IMAGE_PREFIX }}
+          REGISTRY_USER: ${{ secrets.REGISTRY_USER }}
+          REGISTRY_TOKEN: ${{ secrets.REGISTRY_TOKEN }}
+        run: |
+          docker login "${PREFIX%%/*}" --username "$REGISTRY_USER" --password-stdin <<< "$REGISTRY_TOKEN"
+          containers/build.py --engine docker --prefix "$PREFIX" --join

@@ -2,12 +2,15 @@
 
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 import tomllib
 
 from nextflow.launcher import ROOT
 from packaging.requirements import Requirement
+
+from unbraid import __version__
 
 IMAGES = runpy.run_path(str(ROOT / "containers" / "build.py"))["images"]()
 IMPORT_WITHOUT = """
@@ -22,7 +25,7 @@ import unbraid.cli.main, {module}
 
 
 def test_an_image_is_built_for_every_module():
-    texts = (module.read_text() for module in (ROOT / "modules").glob("*.nf"))
+    texts = (module.read_text() for module in (ROOT / "modules").glob("local/*/main.nf"))
     named = [name for text in texts for name in re.findall(r"container .*/unbraid-([\w-]+):", text)]
     assert sorted(named) == sorted(name for name, *_ in IMAGES)
 
@@ -40,3 +43,21 @@ def test_each_stage_imports_with_only_the_packages_of_its_image():
         code = IMPORT_WITHOUT.format(absent=absent, module=module)
         done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
         assert done.returncode == 0, f"add the package to the line of {module} in containers/images.txt:\n{done.stderr}"
+
+
+def test_another_platform_gets_its_own_wheels_cpu_and_tags_under_buildkit(monkeypatch):
+    calls = []
+    monkeypatch.setattr(shutil, "which", lambda name: name)
+    monkeypatch.setattr(
+        subprocess, "run", lambda command, env: calls.append((command, env)) or subprocess.CompletedProcess(command, 0)
+    )
+    for options in (["--platform", "linux/arm64", "--part", "--push"], ["--join"]):
+        monkeypatch.setattr(sys, "argv", ["build.py", "--engine", "docker", "--prefix", "lab", *options])
+        runpy.run_path(str(ROOT / "containers" / "build.py"), run_name="__main__")
+    assert {env["DOCKER_BUILDKIT"] for _, env in calls} == {"1"}
+    download, _, base, *rest = (" ".join(map(str, command)) for command, _ in calls)
+    assert "aarch64" in download and "x86_64" not in download
+    assert "--platform=linux/arm64" in base and "CPU=generic" in base
+    tag = f"lab/unbraid-report:{__version__}"
+    assert f"docker push {tag}-arm64" in rest
+    assert f"docker buildx imagetools create --tag {tag} {tag}-amd64 {tag}-arm64" in rest

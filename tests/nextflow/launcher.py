@@ -32,6 +32,7 @@ def version_of(program):
 def call(program, folder, *arguments, strict=True):
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "NXF_OFFLINE": "true",
         "NXF_ANSI_LOG": "false",
         "NXF_DISABLE_CHECK_LATEST": "true",
         "NXF_SYNTAX_PARSER": "v2" if strict else "v1",
@@ -77,5 +78,5 @@ def searching_processes():
 
 
 def processes():
-    texts = (module.read_text() for module in (ROOT / "modules").glob("*.nf"))
+    texts = (module.read_text() for module in (ROOT / "modules").glob("local/*/main.nf"))
     return {name for text in texts for name in re.findall(r"(?m)^process (\w+)", text)}

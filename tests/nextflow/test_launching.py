@@ -13,7 +13,7 @@ from unbraid.settings import Settings
 
 PROFILES = {
     "test,docker": ["params.test_data = true", "docker.enabled = true"],
-    "podman": ["podman.enabled = true"],
+    "podman,singularity": ["podman.enabled = true", "singularity.enabled = true"],
     "slurm,apptainer": ["process.executor = 'slurm'", "apptainer.enabled = true"],
     "awsbatch": ["process.executor = 'awsbatch'", "aws.batch.maxSpotAttempts = 5", "aws.batch.cliPath = '/opt/"],
 }
@@ -27,7 +27,12 @@ def recent(nextflow):
 
 
 def test_lint_is_clean(recent, tmp_path):
-    done = call(recent, tmp_path, "lint", *(ROOT / name for name in ("main.nf", "nextflow.config", "modules", "conf")))
+    done = call(
+        recent,
+        tmp_path,
+        "lint",
+        *(ROOT / name for name in ("main.nf", "nextflow.config", "functions", "modules", "conf")),
+    )
     assert done.returncode == 0, done.stdout
     assert "had no errors" in done.stdout
 
@@ -35,7 +40,7 @@ def test_lint_is_clean(recent, tmp_path):
 def test_many_threads_can_read_the_plan_at_once(nextflow, tmp_path):
     (tmp_path / "plan.json").write_text(json.dumps({"runs": [{f"flag{i}": "x" for i in range(200)}]}))
     (tmp_path / "race.nf").write_text(f"""
-        include {{ readJson }} from '{ROOT}/modules/record'
+        include {{ readJson }} from '{ROOT}/functions/record'
         workflow {{
             def right = new java.util.concurrent.atomic.AtomicInteger()
             1000.times {{
@@ -80,7 +85,7 @@ def test_a_stub_run_on_the_oldest_nextflow_retries_a_killed_task_with_more_memor
     done = launch(oldest, tmp_path, "-c", "kill.config", *study).succeeded()
     assert done.processes("COMPLETED") == searching_processes() - {"testData"}
     attempts = [(task["exit"], task["memory"]) for task in done.tasks if task["process"] == "check"]
-    assert attempts == [("137", "2 GB"), ("0", "4 GB")]
+    assert attempts == [("137", "1.8 GB"), ("0", "3.5 GB")]
     assert sorted(path.name for path in (done.out / "pseudo").iterdir()) == ["a.mzML", "b.mzML"]
 
 

@@ -1,6 +1,7 @@
 """Real launches, with real stages."""
 
 import json
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -10,11 +11,13 @@ from commands import differences, study_options, unbraid
 from nextflow.launcher import launch, searching_processes, simulated_input
 
 ODD_NAME = 'Bob\'s "run" & `id` (ü); 1'
+# As with object storage: a task works in a folder of its own, on copies of its inputs.
+COPYING = ["-process.scratch=true", "-process.stageInMode=copy"]
 
 
 @pytest.fixture(scope="module")
 def first(nextflow, tmp_path_factory):
-    return launch(nextflow, tmp_path_factory.mktemp("launch"), "-profile", "test").succeeded()
+    return launch(nextflow, tmp_path_factory.mktemp("launch"), "-profile", "test", *COPYING).succeeded()
 
 
 def unbraid_run(out, *options):
@@ -41,7 +44,8 @@ def test_the_test_profile_publishes_what_unbraid_run_does(first, baseline):
 
 
 def test_pipeline_info_has_a_timeline_and_each_stage_once_with_its_versions(first):
-    assert (first.out / "pipeline_info" / "execution_timeline_test.html").stat().st_size
+    for page in ("timeline", "report"):
+        assert (first.out / "pipeline_info" / f"execution_{page}_test.html").stat().st_size
     assert (first.out / "pipeline_info" / "software_versions.yml").read_text().count("trace4d:\n  unbraid:") == 1
 
 
@@ -58,7 +62,9 @@ def test_resume_after_new_search_settings_keeps_the_spectra(nextflow, first):
     options = ["--config", "my settings.toml", "--fragment_ppm", "25", "--clip_methionine", "false"]
     (folder / "foreign.fasta").write_text(">other\nMSTNWEQALDRHPIVGYFKEESLLNAQTRGGWDVPYHK\n")
     options += ["--entrapment_fasta", "foreign.fasta"]
-    again = launch(nextflow, folder, "-profile", "test", "-resume", *options, "--variable_mods", mods, out="again")
+    again = launch(
+        nextflow, folder, "-profile", "test", "-resume", *COPYING, *options, "--variable_mods", mods, out="again"
+    )
     assert again.succeeded().processes("CACHED") == {"testData", "convert", "trace4d", "demux"}
     assert not again.processes("CACHED") & again.processes("COMPLETED")
     flags = ["--candidates", "3", "--fragment-ppm", "25", "--no-clip-methionine", "--variable-mods", mods]
@@ -78,29 +84,57 @@ def test_a_library_skips_the_search_and_publishes_what_unbraid_run_does(nextflow
     assert_equals_unbraid_run(done, unbraid_run(folder / "matched-here", "--samplesheet", sheet, *options))
 
 
-def test_a_corrupt_run_is_named_and_a_launch_without_it_repeats_nothing(nextflow, first, tmp_path):
-    data, runs = simulated_input(first), tmp_path / "my runs"
+@pytest.fixture(scope="module")
+def mended(nextflow, first, tmp_path_factory):
+    """A launch on the test profile's diaPASEF run and a corrupt one, and the resumed launch without the second."""
+    folder = tmp_path_factory.mktemp("mended")
+    data, runs = simulated_input(first), folder / "my runs"
     shutil.copytree(data / "tiny-diapasef.d", runs / f"{ODD_NAME}.d")
     (runs / "cut.mzML").write_bytes((data / "tiny-orbitrap.mzML").read_bytes()[:200_000])
-    good = f"sample\tfile\nodd\t{ODD_NAME}.d/\nplain\t{data / 'tiny-orbitrap.mzML'}\n"
+    good = f"sample\tfile\nodd\t{ODD_NAME}.d/\n"
     (runs / "my sheet.tsv").write_text(good + "cut\tcut.mzML\n", "utf-8")
-    # With room for all at once, the good runs are under way whenever the bad one fails.
-    (tmp_path / "room.config").write_text("executor.queueSize = 4\nexecutor.cpus = 4\nexecutor.memory = '8 GB'\n")
-    options = ["--input", "my runs/my sheet.tsv", "--fasta", data / "proteins.fasta"]
+    # With room for all at once, the good run is under way whenever the bad one fails.
+    (folder / "room.config").write_text("executor.queueSize = 4\nexecutor.cpus = 4\nexecutor.memory = '8 GB'\n")
+    options = ["--input", "my runs/my sheet.tsv", "--fasta", data / "proteins.fasta", *COPYING]
     options += ["--max_cpus", "1", "--max_memory", "2.GB"]
+    failed = launch(nextflow, folder, "-c", "room.config", *options, out="failed")
+    (runs / "my sheet.tsv").write_text(good, "utf-8")
+    return failed, launch(nextflow, folder, "-resume", *options).succeeded()
 
-    failed = launch(nextflow, tmp_path, "-c", "room.config", *options, out="failed")
+
+def test_a_corrupt_run_is_named_and_a_launch_without_it_repeats_nothing(mended):
+    failed, resumed = mended
     assert failed.status != 0
     assert "error: input/cut.mzML: " in failed.log
-    assert "Traceback" not in failed.log
+    assert "Traceback" not in failed.log and "were lost" not in failed.log
     assert [(task["tag"], task["exit"]) for task in failed.tasks if task["status"] == "FAILED"] == [("cut", "2")]
-    assert {(task["cpus"], task["memory"]) for task in failed.tasks} == {("1", "2 GB")}
+    assert {(task["cpus"], task["memory"]) for task in failed.tasks if task["process"] != "check"} == {("1", "2 GB")}
     assert not (failed.out / "run.json").exists()
     done = failed.with_status("COMPLETED") - {("check", "-")}
-    assert {("convert", ODD_NAME), ("convert", "tiny-orbitrap"), ("buildIndex", "-")} <= done
-
-    (runs / "my sheet.tsv").write_text(good, "utf-8")
-    resumed = launch(nextflow, tmp_path, "-resume", *options).succeeded()
+    assert {("convert", ODD_NAME), ("buildIndex", "-")} <= done
     assert resumed.with_status("CACHED") == done
     assert (resumed.out / "pseudo" / f"{ODD_NAME}.mzML").is_file()
     assert f"\n{ODD_NAME}\t" in (resumed.out / "precursors.tsv").read_text("utf-8")
+
+
+def copied_bytes(finished, run):
+    """The size of each file or folder that each task of one run copied in, but for the study's library."""
+    sizes = {}
+    for task in (task for task in finished.tasks if task["tag"] == run):
+        staging = re.search(
+            r"(?ms)^nxf_stage\(\) \{$(.*?)^\}", (Path(task["workdir"]) / ".command.run").read_text("utf-8")
+        )
+        copies = [shlex.split(line)[2:] for line in staging[1].splitlines() if line.strip().startswith("cp -fRL")]
+        copies += [shlex.split(line)[-2:] for line in staging[1].splitlines() if "&& cp -fRL" in line]
+        assert copies and "ln -s" not in staging[1]
+        files = [[Path(source), *Path(source).rglob("*")] for source, name in copies if name != "entries.parquet"]
+        sizes[task["process"]] = [sum(path.stat().st_size for path in paths if path.is_file()) for paths in files]
+    return sizes
+
+
+def test_no_task_for_one_run_stages_more_when_another_run_is_added(first, mended):
+    alone, with_another = copied_bytes(mended[1], ODD_NAME), copied_bytes(first, "tiny-diapasef")
+    assert alone.keys() == with_another.keys() >= {"convert", "refine", "rescore", "quantify"}
+    for process, sizes in alone.items():
+        # What the study learns changes the run's own matches a little. A file of the whole study would double.
+        assert with_another[process] == pytest.approx(sizes, rel=0.2), process

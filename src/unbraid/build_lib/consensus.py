@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.chemistry.fragments import FragmentTable
-from unbraid.formats.libraries.entries import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments
+from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES
 

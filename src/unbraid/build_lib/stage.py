@@ -17,7 +17,7 @@ from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
 from unbraid.formats.libraries import peptidoforms
 from unbraid.formats.libraries.bibliospec import write_blib, write_ssl
 from unbraid.formats.libraries.dlib import write_dlib
-from unbraid.formats.libraries.entries import Fragments
+from unbraid.formats.libraries.fragments import Fragments
 from unbraid.formats.libraries.mzspeclib import write_mzspeclib
 from unbraid.formats.libraries.transition_list import write_library_parquet, write_library_tsv
 from unbraid.runtime.files import refuse_overwrite, written_whole

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from unbraid.pipeline.config import PRESETS, resolve_settings
+from unbraid.pipeline.config import PRESETS, resolve_settings, study_settings
 from unbraid.settings import Settings, flag_of
 
 
@@ -19,15 +19,14 @@ def path_option(help: str) -> Any:
 
 Command = Callable[..., Any]
 BAD_INPUT = 2
+LIBRARY_FORMATS = "TSV, Parquet, blib, dlib, PQP, msp, sptxt or mzSpecLib"
 ALL_SETTINGS = tuple(section.name for section in fields(Settings))
 Threads = Annotated[int | None, typer.Option(min=1, help="Threads to use.", show_default="all allowed cores")]
 Memory = Annotated[str | None, typer.Option(help="Memory that may be used, as in 8GB.", show_default="all allowed")]
 Fasta = Annotated[list[Path] | None, path_option("Protein FASTA; repeat the option for several.")]
 EntrapmentFasta = Annotated[list[Path] | None, path_option("Proteins that the sample lacks, to test the error rate.")]
 StoredIndex = Annotated[Path | None, path_option("Peptide index from build-index, in place of --fasta.")]
-Library = Annotated[
-    Path | None, path_option("Quantify with this library (TSV, Parquet, blib, dlib); skips the search.")
-]
+Library = Annotated[Path | None, path_option(f"Quantify with this library ({LIBRARY_FORMATS}); skips the search.")]
 Preset = Annotated[str, typer.Option(help=f"Named set of settings: {', '.join(PRESETS)}.")]
 Config = Annotated[Path | None, typer.Option(help="TOML file of settings; flags win over it.", show_default=False)]
 
@@ -72,8 +71,12 @@ def with_settings(*stages: str) -> Callable[[Command], Command]:
 
         @wraps(command)
         def resolved(**arguments: Any) -> Any:
-            settings = resolve_settings(**{parameter.name: arguments.pop(parameter.name) for parameter in added})
-            return command(settings=settings, **arguments)
+            given = {parameter.name: arguments.pop(parameter.name) for parameter in added}
+            if stages == ALL_SETTINGS:  # a whole study's SDRF may declare some
+                return command(
+                    settings=study_settings(arguments["samplesheet"], arguments["index"], **given), **arguments
+                )
+            return command(settings=resolve_settings(**given), **arguments)
 
         own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "settings"]
         return with_parameters(resolved, own + added)

@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from unbraid.cli.options import EntrapmentFasta, Fasta, Memory, Threads, input_path, output_path, path_option
+from unbraid.cli.options import (
+    LIBRARY_FORMATS,
+    EntrapmentFasta,
+    Fasta,
+    Memory,
+    Threads,
+    input_path,
+    output_path,
+    path_option,
+)
 from unbraid.cli.registry import Counts, stage
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import read_rows
@@ -24,7 +33,7 @@ Samplesheet = Annotated[Path | None, path_option("Table of samples, or SDRF, for
 @stage("convert")
 def convert(
     settings: Settings,
-    run: Annotated[Path, input_path("Bruker .d folder, or an mzML, mzXML, MGF or Thermo .raw file.")],
+    run: Annotated[Path, input_path("Bruker .d folder, or an mzML, mzMLb, mzXML, MGF or Thermo .raw file.")],
     out: Annotated[Path, output_path("Run store to write (Parquet).")],
     name: Annotated[str | None, typer.Option(help="Name of the run.", show_default="the file's name")] = None,
     threads: Threads = None,
@@ -193,13 +202,14 @@ def build_lib(
 
 @stage()
 def import_library(
-    library: Annotated[Path, input_path("A library of your own: TSV, Parquet, .blib or .dlib.")],
+    library: Annotated[Path, input_path(f"A library of your own: {LIBRARY_FORMATS}.")],
     out: Annotated[Path, output_path("Entries to write (Parquet).")],
+    fasta: Annotated[list[Path] | None, path_option("Proteins to map its peptides to; repeat for several.")] = None,
 ) -> Counts:
     """Check a library once and store it in the form that quantify reads quickly. It replaces the search."""
     from unbraid.build_lib import import_library
 
-    return import_library(library, out)
+    return import_library(library, out, fasta=fasta or [])
 
 
 @stage("quantify")

@@ -30,7 +30,7 @@ def run(
     settings: Settings,
     out: Annotated[Path, output_path("Folder for the results.")],
     runs: Annotated[
-        list[Path] | None, input_path("Bruker .d folders, or mzML, mzXML, MGF or Thermo .raw files.")
+        list[Path] | None, input_path("Bruker .d folders, or mzML, mzMLb, mzXML, MGF or Thermo .raw files.")
     ] = None,
     samplesheet: Annotated[Path | None, path_option("Table of samples and their files, or SDRF, for RUNS.")] = None,
     fasta: Fasta = None,

@@ -46,9 +46,8 @@ class Plan:
         conversions = map(self.conversion, self.runs)
         if library := self.database.library:
             entries = self.layout.of_study(ENTRIES)
-            imported = Step(
-                "import-library", None, [library], [entries], None, partial(import_library, library, entries)
-            )
+            work = partial(import_library, library, entries, fasta=self.database.fasta)
+            imported = Step("import-library", None, [library, *self.database.fasta], [entries], None, work)
             return [imported, *conversions, *self._quantification(entries, searched=False)]
         index = self.database.index or self.layout.of_study("index")
         return [

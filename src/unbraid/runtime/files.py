@@ -14,7 +14,7 @@ from typing import BinaryIO, cast
 
 from unbraid.errors import InputError
 
-RUN_SUFFIXES = (".d", ".hdf", ".mgf", ".mzml", ".mzxml", ".raw")
+RUN_SUFFIXES = (".d", ".hdf", ".mgf", ".mzml", ".mzmlb", ".mzxml", ".raw")
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".zip")
 UNFINISHED = re.compile(r"\..+\.[0-9a-f]{8}\.partial", re.DOTALL)
 BYTE_ORDER_MARKS = (

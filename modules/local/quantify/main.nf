@@ -1,7 +1,8 @@
-include { repeated } from './shell'
+include { repeated } from '../../../functions/shell'
 
 process quantify {
     tag "${meta.id}"
+    label 'one_run'
     label 'process_medium'
     container "${task.ext.image_prefix}/unbraid-quantify:${workflow.manifest.version}"
 

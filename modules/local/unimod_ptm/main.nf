@@ -1,5 +1,6 @@
 process unimodPTM {
     tag "${meta.id}"
+    label 'one_run'
     label 'process_low'
     container "${task.ext.image_prefix}/unbraid-unimod-ptm:${workflow.manifest.version}"
 

@@ -1,11 +1,11 @@
-include { quote } from './shell'
+include { quote ; repeated } from '../../../functions/shell'
 
 process importLibrary {
     label 'process_single_large'
     container "${task.ext.image_prefix}/unbraid-import-library:${workflow.manifest.version}"
 
     input:
-    path library, stageAs: 'input/*'
+    tuple path(library, stageAs: 'input/*'), path(fasta, stageAs: 'fasta?/*', arity: '0..*')
     val flags
 
     output:
@@ -15,7 +15,8 @@ process importLibrary {
 
     script:
     """
-    unbraid-import-library ${quote(library)} --out entries.parquet --record . ${flags} ${task.ext.args ?: ''}
+    unbraid-import-library ${quote(library)} ${repeated('--fasta', fasta)} --out entries.parquet \\
+        --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:

@@ -1,4 +1,4 @@
-include { repeated } from './shell'
+include { repeated } from '../../../functions/shell'
 
 process buildIndex {
     label 'process_single_large'

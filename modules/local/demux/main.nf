@@ -1,7 +1,8 @@
-include { quote } from './shell'
+include { quote } from '../../../functions/shell'
 
 process demux {
     tag "${meta.id}"
+    label 'one_run'
     label 'process_medium'
     container "${task.ext.image_prefix}/unbraid-demux:${workflow.manifest.version}"
 

@@ -1,5 +1,6 @@
 process refine {
     tag "${meta.id}"
+    label 'one_run'
     label 'process_medium'
     container "${task.ext.image_prefix}/unbraid-refine:${workflow.manifest.version}"
 

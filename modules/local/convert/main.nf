@@ -1,7 +1,8 @@
-include { quote ; repeated } from './shell'
+include { quote ; repeated } from '../../../functions/shell'
 
 process convert {
     tag "${meta.id}"
+    label 'one_run'
     label 'process_low'
     container "${task.ext.image_prefix}/unbraid-convert:${workflow.manifest.version}"
 

@@ -1,7 +1,7 @@
-include { quote ; repeated } from './shell'
+include { quote ; repeated } from '../../../functions/shell'
 
 process mergeQuantities {
-    label 'process_medium'
+    label 'process_high'
     container "${task.ext.image_prefix}/unbraid-merge-quantities:${workflow.manifest.version}"
 
     input:

@@ -1,5 +1,5 @@
 process report {
-    label 'process_low'
+    label 'process_single_large'
     container "${task.ext.image_prefix}/unbraid-report:${workflow.manifest.version}"
 
     input:

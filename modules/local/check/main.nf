@@ -1,4 +1,4 @@
-include { quote ; repeated } from './shell'
+include { quote ; repeated } from '../../../functions/shell'
 
 process check {
     label 'process_single'
@@ -11,12 +11,13 @@ process check {
 
     output:
     path 'plan.json', emit: plan
+    path 'messages.txt', emit: messages
 
     script:
     """
     unbraid check ${quote(samplesheet)} ${repeated('--fasta', fasta)} ${repeated('--entrapment-fasta', entrapment)} \\
         ${repeated('--index', index)} ${repeated('--library', library)} ${repeated('--config', settings)} \\
-        --out plan.json ${flags}
+        --out plan.json ${flags} 2>&1 | tee messages.txt >&2
     """
 
     // A stub run needs the real plan, and Nextflow 24.10.0 fails on a process that has no stub.
@@ -24,6 +25,6 @@ process check {
     """
     unbraid check ${quote(samplesheet)} ${repeated('--fasta', fasta)} ${repeated('--entrapment-fasta', entrapment)} \\
         ${repeated('--index', index)} ${repeated('--library', library)} ${repeated('--config', settings)} \\
-        --out plan.json ${flags}
+        --out plan.json ${flags} 2>&1 | tee messages.txt >&2
     """
 }

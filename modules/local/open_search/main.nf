@@ -1,5 +1,6 @@
 process openSearch {
     tag "${meta.id}"
+    label 'one_run'
     label 'process_medium'
     container "${task.ext.image_prefix}/unbraid-open-search:${workflow.manifest.version}"
 
