@@ -62,7 +62,7 @@ def test_nextflow_parameters_remain(record):
     parameters = offers.nextflow_parameters(HERE.parents[1])
     for name, then in record["nextflow"].items():
         now = parameters[name]
-        assert now["type"] == then["type"], name
+        assert then["type"] in ([now["type"]] if isinstance(now["type"], str) else now["type"]), name
         assert now["choices"] is None or (then["choices"] and set(then["choices"]) <= set(now["choices"])), name
 
 
