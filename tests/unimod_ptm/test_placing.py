@@ -74,6 +74,16 @@ def test_a_shift_gets_its_site_and_its_name(known, site, shift, slot, name):
     assert probabilities[0] > 0.6
 
 
+@pytest.mark.parametrize(("enzyme", "may_be_last"), [("trypsin", False), ("lys-c", True)])
+def test_citrulline_is_not_put_on_an_arginine_that_was_cut(known, enzyme, may_be_last):
+    search = IndexSettings(enzyme=enzyme, variable_mods="Deamidated@NR")
+    entries, ions = catalogue(search, "none"), ions_with(len(PEPTIDE) - 1, 0.984016)
+    own = entries, known[1]._replace(chemistry=tabulate(search), names=as_arrays(entries))
+    assert (len(PEPTIDE) in placed(own, ions, 0)[0]) == may_be_last
+    slots, _, name = placed(own, ions, SHIFT, 0.984016)
+    assert ((slots, name) == ([len(PEPTIDE)], "Deamidated")) == may_be_last
+
+
 def test_a_site_is_as_sure_as_the_ions_between_the_choices(known):
     ions = ions_with(10, PHOSPHO)
     slots, (sure,), _ = placed(known, ions, 0)

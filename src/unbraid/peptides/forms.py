@@ -106,14 +106,19 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     return Chemistry(fixed_mass, fixed_label, delta, needs, label_start, label_text, uncut, channel_mass, channel_label)
 
 
+def blocked_ends(mass: float, residue: str, settings: IndexSettings) -> tuple[bool, bool]:
+    """Whether a modification would stop the cut that makes its residue a peptide's first, and its last."""
+    if settings.specificity == "none" or not blocks_cleavage(mass, residue):
+        return False, False
+    after, before = specific_residues(parse_enzyme(settings.enzyme))
+    return residue in before, residue in after
+
+
 def _uncut(variable: tuple[Rule, ...], settings: IndexSettings) -> Array:
     uncut = np.zeros((len(variable), 2, 128), bool)
-    after, before = specific_residues(parse_enzyme(settings.enzyme)) if settings.specificity != "none" else ("", "")
     for number, rule in enumerate(variable):
         for residue in "" if rule.terminus else rule.residues:
-            if residue in after + before and blocks_cleavage(rule.mass, residue):
-                uncut[number, FIRST, ord(residue)] = residue in before
-                uncut[number, LAST, ord(residue)] = residue in after
+            uncut[number, :, ord(residue)] = blocked_ends(rule.mass, residue, settings)
     return uncut
 
 

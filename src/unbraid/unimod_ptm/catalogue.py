@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry import modifications
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.chemistry.modifications import COMMON, Rule, parse_rules
 from unbraid.chemistry.unimod import Specificity, specificities
-from unbraid.peptides.forms import RESIDUE, sites_of
+from unbraid.peptides.forms import RESIDUE, blocked_ends, sites_of
 from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
 
@@ -32,6 +33,7 @@ class Entry(NamedTuple):
     name: str
     label: str
     unimod: int
+    blocked_ends: tuple[bool, bool] = (False, False)  # it cannot be on the first, or on the last, residue
 
 
 class Names(NamedTuple):
@@ -42,6 +44,7 @@ class Names(NamedTuple):
     letter: Array
     prior: Array
     loss: Array
+    blocked_ends: Array  # [entry, FIRST or LAST]
 
 
 def _entries(rule: Rule, name: str, prior: float, losses: dict[tuple[int, str], float]) -> list[Entry]:
@@ -52,7 +55,7 @@ def _entries(rule: Rule, name: str, prior: float, losses: dict[tuple[int, str], 
 
 
 def name_of(rule: Rule) -> str:
-    return next((name for name, record, _ in COMMON if record == rule.unimod), f"{rule.mass:+.4f}")
+    return modifications.name_of(rule.unimod) if rule.unimod else f"{rule.mass:+.4f}"
 
 
 def neutral_losses() -> dict[tuple[int, str], float]:
@@ -104,8 +107,13 @@ def catalogue(search: IndexSettings, own_mods: str) -> list[Entry]:
                         mass, RESIDUE, ord(old), SUBSTITUTION_PRIOR, 0.0, ord(new), f"{old_name}->{new_name}", label, 0
                     )
                 )
-    return sorted(entries)
+    return sorted(
+        entry._replace(blocked_ends=blocked_ends(entry.mass, chr(entry.letter), search))
+        if entry.kind == RESIDUE and not entry.new_letter
+        else entry
+        for entry in entries
+    )
 
 
 def as_arrays(entries: list[Entry]) -> Names:
-    return Names(*(np.array(column) for column in list(zip(*entries, strict=True))[: len(Names._fields)]))
+    return Names(*(np.array([getattr(entry, name) for entry in entries]) for name in Names._fields))

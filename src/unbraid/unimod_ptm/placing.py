@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.peptides.forms import MAX_SLOTS, RESIDUE, Chemistry, site_of
+from unbraid.peptides.forms import FIRST, LAST, MAX_SLOTS, RESIDUE, Chemistry, is_blocked, site_of
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.unimod_ptm.catalogue import Names
 from unbraid.unimod_ptm.ptmrs import WINDOWS, Spectrum, binomial_score, chance_of, isoform_scores, match_isoform, ranked
@@ -74,16 +74,24 @@ def best_name(tables: Tables, kind: int, letter: int, shift: float, reach: float
 
 @leaf
 def _prior(tables: Tables, peptides: Modified, row: int, rule: int, slot: int, home: int) -> tuple[int, float]:
-    """A variable modification on a terminus stays at `home`; one on a residue may move to any that its rule allows."""
+    """A variable modification on a terminus stays at `home`; one on a residue may move to any that its rule allows.
+
+    None moves to, and no shift is named for, an end residue where it would have stopped the enzyme.
+    """
     size = peptides.start[row + 1] - peptides.start[row]
     kind, site = site_of(slot, size)
     letter = peptides.letters[peptides.start[row] + site]
     if rule == SHIFT:
-        return best_name(tables, kind, letter, peptides.shift[row], peptides.reach[row])
+        entry, weight = best_name(tables, kind, letter, peptides.shift[row], peptides.reach[row])
+        at_end = entry >= 0 and (slot == 1 or slot == size)
+        if at_end and tables.names.blocked_ends[entry, FIRST if slot == 1 else LAST]:
+            return -1, UNNAMED_PRIOR
+        return entry, weight
     movable = (
         kind == RESIDUE
         and site_of(home, size)[0] == RESIDUE
         and not np.isnan(tables.chemistry.delta[rule, kind, letter])
+        and not is_blocked(tables.chemistry, rule, slot, size, letter, signed(0))
     )
     return -1, 1.0 if slot == home or movable else 0.0
 
