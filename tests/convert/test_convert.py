@@ -42,8 +42,36 @@ def test_dia_is_recognised_despite_charges_and_few_cycles(tmp_path, count, width
 
 @pytest.mark.parametrize(
     "spectra",
-    [dda(1), dda(3), dda(3000), dda(200, width=12), dda(50, width=0), cycles([(412, 2), (533, 2), (560, 2), (871, 2)])],
-    ids=["one", "short", "long", "wide", "no widths", "prm"],
+    [
+        dda(1),
+        dda(3),
+        dda(3000),
+        dda(200, width=12),
+        dda(50, width=0),
+        cycles([(412, 2), (533, 2), (560, 2), (871, 2)]),
+        dda(5, width=12),
+        cycles([(mz, 5) for mz in (445.12, 519.14, 486.63, 536.16, 479.57)], 1),
+        cycles([(412.7, 6), (533.3, 6), (560.8, 6), (871.4, 6)]),
+        cycles([(547.3, 5)]),
+        cycles([(547.32, 0)]),
+        cycles([(450.2, 0), (551.8, 0), (648.3, 0)]),
+        cycles([(mz + heavy, 2) for mz in (412.7, 533.3, 560.8, 871.4) for heavy in (0, 4.007)]),
+    ],
+    ids=[
+        "one",
+        "short",
+        "long",
+        "wide",
+        "no widths",
+        "prm",
+        "short and wide",
+        "short without charges",
+        "wide prm",
+        "one target",
+        "one target without width",
+        "three without widths",
+        "pairs",
+    ],
 )
 def test_dda_and_prm(tmp_path, caplog, spectra):
     store = stored(tmp_path, spectra)
@@ -79,7 +107,9 @@ def test_useless_scans_are_counted_and_empty_ones_stay(tmp_path):
 @pytest.mark.parametrize(
     ("spectra", "message"),
     [
-        (cycles(WINDOWS, more_arrays=array([1, 2], term(1003157))), "scanning quadrupole"),
+        (cycles(WINDOWS, more_arrays=array([1, 2], term(1003157))), "SONAR.*scanning quadrupole.*--sum-bins"),
+        (cycles(WINDOWS, more_arrays=array([1, 2], term(1003157)) + array([1, 1], term(1003006))), "Give the .d"),
+        ([spectrum(1), spectrum(2, terms=term(1000511, 1) + term(1000129))], "switches polarity"),
         (cycles(WINDOWS, more_arrays=array([1, 2], term(1002477))), "drift time"),
         (cycles(WINDOWS) * 2, "no later"),
         (cycles(WINDOWS, unit="UO:1"), "unit"),

@@ -108,7 +108,7 @@ def test_a_read_only_folder_with_a_trailing_slash(run, tmp_path):
 def test_a_folder_from_an_instrument_without_mobility(tmp_path):
     (tmp_path / "run.d").mkdir()
     (tmp_path / "run.d" / "analysis.baf").write_bytes(b"x")
-    with pytest.raises(InputError, match="not a timsTOF run"):
+    with pytest.raises(InputError, match=r"without ion mobility.*msconvert"):
         convert(tmp_path / "run.d", tmp_path / "run.parquet")
 
 

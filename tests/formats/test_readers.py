@@ -11,7 +11,6 @@ from unbraid.errors import InputError
 from unbraid.formats.runs import xml_stream
 from unbraid.formats.runs.centroid import centroid
 from unbraid.formats.runs.readers import read_scans
-from unbraid.formats.runs.thermo import nonsense_in
 
 
 def assert_same_peaks(scan, entry):
@@ -132,22 +131,6 @@ def test_limits_on_arrays_and_spectra(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(xml_stream, limit, 300_000)
     with pytest.raises(InputError, match="the limit of"):
         list(read_scans(path))
-
-
-@pytest.mark.parametrize(
-    ("change", "fault"),
-    [
-        ({}, None),
-        ({"ms_level": [1, 4, 5]}, "they give MS level 4"),
-        ({"polarity": ["+", "-", "-"]}, "they give both polarities"),
-        ({"isolation_target_mz": [None, 0.5, 0.5]}, "an MS2 scan has no plausible precursor"),
-        ({"retention_time": [5, 1, 2]}, "their times do not rise"),
-    ],
-)
-def test_misread_thermo_headers_are_noticed(change, fault):
-    table = {"ms_level": [1, 2, 2], "retention_time": [1, 2, 3], "polarity": ["+"] * 3}
-    table |= {"isolation_target_mz": [None, 500, 520], "isolation_width": [None, 20, 20]}
-    assert nonsense_in(table | change) == fault
 
 
 def test_entities_are_refused(tmp_path):

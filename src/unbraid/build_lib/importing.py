@@ -70,7 +70,7 @@ def _mapped(entries: pa.Table, library: Path, fasta: Sequence[Path]) -> tuple[pa
 def import_library(library: Path, out: Path, *, fasta: Sequence[Path] = ()) -> dict[str, int]:
     """Check a user's library once, and write the entries file that quantify reads quickly.
 
-    library: in any format that docs/inputs.md lists.
+    library: in any format that docs/libraries.md lists.
     fasta: proteins to map the peptides to, in place of those that the library names.
 
     Returns the numbers of precursors and fragments, and of precursors that were left out, corrected or not mapped.

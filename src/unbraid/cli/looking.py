@@ -13,7 +13,7 @@ from unbraid.settings import Settings
 @with_settings("convert")
 def inspect(
     settings: Settings,
-    run: Annotated[Path, input_path("Bruker .d folder, or an mzML, mzXML, MGF or Thermo .raw file.")],
+    run: Annotated[Path, input_path("Bruker .d folder, or an mzML, mzMLb, mzXML, MGF or Thermo .raw file.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")] = False,
 ) -> None:
     """Say in seconds what a run is, and what would stop its analysis; the status is then 2."""

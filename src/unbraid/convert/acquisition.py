@@ -8,7 +8,8 @@ from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan
 
 SAME_CENTRE = 0.005  # Th
-WIDE = 4.5  # Th; targeted and data-dependent windows are nearly always narrower
+WIDE = 10.0  # Th; targeted windows are narrower, and so are data-dependent ones outside single-cell methods
+SAME_GAP, USUAL_MARGIN = 0.05, 1.1  # Th; neighbouring DIA windows abut, or overlap by up to 1 Th
 
 
 def detect_acquisition(sample: list[Scan]) -> str:
@@ -27,11 +28,14 @@ def detect_acquisition(sample: list[Scan]) -> str:
     width = float(np.median(widths))
     if len({scan.number for scan in isolated}) < 0.6 * len(isolated) and _tiles(centres[first], widths[first]):
         return "dia"  # MSX, whose windows come in random order
+    chosen = np.mean([scan.is_dependent for scan in isolated]) > 0.5
+    planned = _tiles(centres[first], widths[first]) or _in_step(centres[first], widths[first])
     if _repeats(kinds):
-        return "dia" if width > WIDE or _tiles(centres[first], widths[first]) else "prm"
+        return "dia" if planned or (width >= WIDE and not chosen) else "dda" if chosen else "prm"
+    # The windows slide with time, or the run is too short for them to come round.
     steps = np.abs(np.diff(centres))
-    sweeps = len(steps) > 1 and np.mean((steps > 0.3 * widths[1:]) & (steps < 1.2 * widths[1:])) > 0.7
-    return "dia" if sweeps or (width > WIDE and not charged and len(isolated) < 500) else "dda"
+    sweeps = len(steps) > 3 and np.mean((steps > 0.3 * widths[1:]) & (steps < 1.2 * widths[1:])) > 0.7
+    return "dia" if not chosen and (sweeps or _in_step(centres[first], widths[first])) else "dda"
 
 
 def distinct_centres(centres: Array) -> tuple[Array, Array]:
@@ -56,7 +60,21 @@ def _tiles(centres: Array, widths: Array) -> bool:
         return False
     even = np.abs(np.diff(steps)) < 0.25 * steps[1:]
     if widths.max() == 0:
-        return bool(np.mean(even) > 0.5)
+        # A few targets are evenly spaced by chance, but not exactly so.
+        return bool(np.mean(even) > 0.5 if len(even) >= 5 else np.ptp(steps) < SAME_GAP)
     if len(even) >= 5 and np.mean(even) > 0.9:
         return True  # evenly spaced with gaps, as in one injection of PulseDIA
     return bool(np.mean(steps < 1.25 * widths[1:]) > 0.7 and np.mean(even) > 0.5)
+
+
+def _in_step(centres: Array, widths: Array) -> bool:
+    """Whether half the windows, in rising m/z, meet their neighbour in one and the same way, as a method's do."""
+    gaps = np.sort(np.diff(centres) - (widths[1:] + widths[:-1]) / 2)
+    if len(gaps) == 0 or widths.min() == 0:
+        return False
+    alike = np.searchsorted(gaps, gaps + SAME_GAP) - np.arange(len(gaps))
+    usual = gaps[alike.argmax()]
+    # A few can agree by chance, and the light and heavy forms of targets always lie the same way apart.
+    meet = -USUAL_MARGIN < usual < SAME_GAP and (alike.max() >= 3 or widths.min() >= WIDE / 2)
+    overlap = alike.max() >= 3 and usual < 0 and alike.max() > 0.6 * len(gaps)
+    return bool((meet and alike.max() >= 0.5 * len(gaps) + (widths.min() < WIDE / 2)) or overlap)

@@ -10,6 +10,7 @@ from unbraid.tables.scan import Scan
 
 ALL_IONS = 300.0  # Th; a lone window this wide selects nothing
 USUAL_RANGE = (300.0, 2000.0)  # for a run that has no MS1 to tell
+MOST_ENERGIES = 3  # high-energy scans in a cycle
 HIGH_ENERGY = 2  # Waters' function; a later MS1 function records the lock mass
 
 
@@ -41,7 +42,10 @@ def _high_energy_test(sample: list[Scan]) -> Callable[[Scan], bool] | None:
             unselective = len(isolations) == 1 and min(widths) > ALL_IONS
         else:
             charged = any(scan.precursor_charge for scan in fragments)
-            unselective = len(isolations) <= 1 and not charged and len(fragments) < len(sample)
+            # What a converter makes up is the middle of a round range, where a peptide's m/z is not round.
+            made_up = all(abs(2 * scan.precursor_mz % 1 - 0.5) > 0.49 for scan in fragments if scan.precursor_mz > 0)
+            chosen = any(scan.is_dependent for scan in fragments)
+            unselective = len(isolations) <= 1 and made_up and not (charged or chosen) and _alternates(sample)
         return (lambda scan: scan.level == 2) if unselective else None
     energies = [abs(scan.collision_energy) for scan in sample if scan.function <= HIGH_ENERGY]
     cut = min(energies, default=0) + 5  # eV
@@ -49,6 +53,14 @@ def _high_energy_test(sample: list[Scan]) -> Callable[[Scan], bool] | None:
         if 0.3 * len(sample) < sum(map(test, sample)) < len(sample):
             return test
     return None
+
+
+def _alternates(sample: list[Scan]) -> bool:
+    """Whether each MS1 scan is followed by the same few MS2 scans, where DDA takes as many as it finds precursors."""
+    levels = np.array([scan.level for scan in sample if scan.level == 2 or scan.function <= HIGH_ENERGY])
+    between = np.diff(np.flatnonzero(levels == 1)) - 1
+    usual = np.bincount(between, minlength=1).argmax()
+    return bool(1 <= usual <= MOST_ENERGIES and np.mean(between == usual) > 0.8)
 
 
 def _survey_range(surveys: list[Scan]) -> tuple[float, float]:

@@ -43,7 +43,7 @@ def inspect_run(path: Path, settings: ConvertSettings = DEFAULTS) -> dict[str, A
     report |= {"run": run_name(path), "problems": [], "warnings": []}
     try:
         with open_source(path) as source:
-            report["format"] = source.format
+            report["format"], source.sums_bins = source.format, settings.sum_bins
             size = sum(part.stat().st_size for part in [source.folder, *source.folder.glob(FRAMES)])
             start = MIDDLE if size > SMALL_BYTES else 0.0
             try:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from unbraid.convert.acquisition import detect_acquisition
 from unbraid.convert.all_ions import label_all_ion_scans
+from unbraid.convert.bins import sum_bins
 from unbraid.convert.dda_pasef import sum_precursors
 from unbraid.convert.frames import join_mobility_scans, join_slices
 from unbraid.convert.lookahead import look_ahead
@@ -25,13 +26,14 @@ log = logging.getLogger(__name__)
 def lane_scans(source: Source, settings: ConvertSettings, threads: int | None, sliding: bool = False) -> Iterator[Scan]:
     """`source.acquisition` is settled on return. With `sliding`, windows are stacked into pseudo-windows."""
     table = read_windows(Path(settings.windows)) if settings.windows else None
+    source.sums_bins = settings.sum_bins
     _, scans = look_ahead(read_source(source, settings.reader, threads), 1)  # the reader now has told what it knows
     if source.acquisition:
         if settings.acquisition not in ("auto", source.acquisition):
             cause = f"it is declared as {settings.acquisition}, and is a {source.acquisition.upper()} run"
             raise InputError(source.path, cause, f"Set the acquisition to {source.acquisition} or auto")
     else:
-        scans = split_multiplexed(source, join_slices(source, join_mobility_scans(scans)))
+        scans = split_multiplexed(source, join_slices(source, sum_bins(source, join_mobility_scans(scans))))
         if settings.acquisition == "dda" or source.sliced:
             source.acquisition = "dia" if source.sliced else "dda"
         else:

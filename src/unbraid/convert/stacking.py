@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import Array, kernel
 from unbraid.tables.scan import Scan
 from unbraid.tables.store import PEAK_COLUMNS
+
+PEAK_HALF_WIDTH = 25e-6  # of m/z, at a resolution of about 40,000
 
 
 def stack(scans: Sequence[Scan]) -> Scan:
@@ -33,3 +35,34 @@ def as_slice(scan: Scan) -> Scan:
         mobility_range = (float(scan.mobility.min()), float(scan.mobility.max()))
     slices = np.array([[low, high, *mobility_range]])
     return replace(scan, isolated_low=isolated_low, isolated_high=isolated_high, slices=slices)
+
+
+def summed_into_peaks(scan: Scan) -> Scan:
+    """The points of a stack of time-of-flight spectra as one peak for each ion, without mobility."""
+    mz, intensity = _centroids(scan.mz, scan.intensity)
+    order = np.argsort(mz, kind="stable")
+    return replace(scan, mz=mz[order], intensity=intensity[order], mobility=None, mobility_range=None)
+
+
+@kernel
+def _centroids(mz: Array, intensity: Array) -> tuple[Array, Array]:
+    """Points in the densest places first take all free points within a peak's width of them."""
+    first = np.searchsorted(mz, mz * np.float32(1 - PEAK_HALF_WIDTH))
+    end = np.searchsorted(mz, mz * np.float32(1 + PEAK_HALF_WIDTH), side="right")
+    density = np.zeros(len(mz))
+    for seed in range(len(mz)):
+        for point in range(first[seed], end[seed]):
+            density[seed] += intensity[point] * (1 - abs(mz[point] / mz[seed] - 1) / PEAK_HALF_WIDTH)
+    centres, sums, count = np.empty(len(mz), np.float32), np.empty(len(mz), np.float32), 0
+    free = intensity > 0
+    for seed in np.argsort(-density):
+        if free[seed]:
+            moment = total = 0.0
+            for point in range(first[seed], end[seed]):
+                if free[point]:
+                    moment += np.float64(mz[point]) * intensity[point]
+                    total += intensity[point]
+                    free[point] = False
+            centres[count], sums[count] = moment / total, total
+            count += 1
+    return centres[:count], sums[:count]

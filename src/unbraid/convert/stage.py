@@ -27,6 +27,7 @@ SKIPPED_AS = {
     "no_precursor": "without a precursor",
     "non_mass": "not mass spectra",
 }
+MOST_CLEANING = 0.1  # negative scans for each positive one, where they only clean the optics
 log = logging.getLogger(__name__)
 
 
@@ -50,10 +51,17 @@ def convert(
 
 
 def require_fragments(source: Source, count: int) -> None:
-    if count == 0:
+    if count:
+        return
+    remedy = "Give a positive-mode DIA or DDA run"
+    if source.skipped["negative"] and source.levels:
+        cause = f"it switches polarity, and its positive scans hold no usable MS2 (skipped: {_skipped(source)})"
+    elif source.skipped["negative"]:
+        cause = f"it was acquired in negative mode, so it holds no usable MS2 scans (skipped: {_skipped(source)})"
+    else:
         cause = "it holds no usable MS2 scans" + (f" (skipped: {_skipped(source)})" if source.skipped else "")
-        remedy = "Give a positive-mode DIA or DDA run, converted with all its MS levels and collision energies"
-        raise InputError(source.path, cause, remedy)
+        remedy += ", converted with all its MS levels and collision energies" * ("ML" in source.format)
+    raise InputError(source.path, cause, remedy)
 
 
 def _skipped(source: Source) -> str:
@@ -87,6 +95,8 @@ def _store(
     )
     if source.centroided:
         log.info("%s: centroided %s profile spectra", name, f"{source.centroided:,}")
+    if source.skipped["negative"] > MOST_CLEANING * source.levels.total():
+        log.warning("%s switches polarity, and only its positive scans are used", name)
     if source.skipped:
         log.info("%s: skipped scans: %s", name, _skipped(source))
     if source.acquisition == "dia" and counts["ms1_scans"] == 0:

@@ -41,6 +41,7 @@ def check_study(runs: Sequence[RunInput], database: Database, layout: Layout, se
 def check_ends(run: Path) -> None:
     """Read a run's last scans, which shows most cut-off copies. What can only be read whole is left to convert."""
     source = identify(run).afresh(1.0)
+    source.sums_bins = True  # convert judges that, by its settings
     if run.is_dir() or source.format in ("mzML", "mzXML"):
         for _ in read_source(source, "native", 1):
             if not source.start:

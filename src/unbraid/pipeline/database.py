@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Database:
-    """One of: FASTA files, perhaps with foreign proteins for entrapment; a folder from `build_index`; a library."""
+    """One of: FASTA files, perhaps with proteins for entrapment; a stored index; a library, perhaps with FASTA."""
 
     fasta: Sequence[Path] = ()
     entrapment_fasta: Sequence[Path] = ()
@@ -36,7 +36,7 @@ class Database:
             if self.entrapment_fasta or settings.index.entrapment:
                 raise InputError("--library", "entrapment needs a search, and a library skips it", "Leave one out")
             if self.fasta:
-                log.warning("--fasta is not used, as --library skips the search.")
+                read_fasta(self.fasta)
             require_file(self.library)
             return settings
         if self.index:

@@ -30,4 +30,6 @@ class Scan:
     slices: Array | None = None  # of a whole diagonal frame: low and high m/z, then low and high 1/K0, in each row
     other_windows: tuple[tuple[float, float], ...] = ()  # isolated together with `window`, in MSX
     collision_energy: float = 0.0
+    is_dependent: bool = False  # the file says that the instrument chose the precursor
+    has_drift_time: bool = False
     function: int = 0  # Waters' number for a stream of scans

@@ -71,7 +71,7 @@ def _batches(path: Path) -> Iterator[Batch]:
 
 
 def read_foreign_library(path: Path, guess_times: Callable[[pa.Table], Array] | None = None) -> Imported:
-    """Any format that docs/inputs.md lists, with each entry's masses checked."""
+    """Any format that docs/libraries.md lists, with each entry's masses checked."""
     return entries_of(path, _batches(path), guess_times)
 
 

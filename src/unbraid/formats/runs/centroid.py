@@ -6,6 +6,14 @@ from unbraid.runtime.kernels import Array, kernel
 
 GAP = 3.0  # a step this many times a neighbouring one spans points that the instrument left out
 MAX_STEP = 2e-3  # as does any step above this share of the m/z
+SAME_STEP, WIDEST_STEP = 0.05, 0.21  # share of a step; Th, below the spacing of isotopes up to charge 4
+
+
+def evenly_sampled(mz: Array) -> float:
+    """The share of points that lie midway between close neighbours, as those of a profile do."""
+    steps = np.diff(mz)
+    even = (np.abs(np.diff(steps)) <= SAME_STEP * steps[1:]) & (steps[1:] < WIDEST_STEP)
+    return float(even.mean()) if len(even) else 0.0
 
 
 @kernel

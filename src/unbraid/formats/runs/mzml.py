@@ -8,13 +8,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.formats.runs.numpress import decode_counts, decode_linear, decode_logarithms
+from unbraid.formats.runs.filter_line import read_filter_line
+from unbraid.formats.runs.mzml_arrays import ArrayReader, External, Terms
 from unbraid.formats.runs.source import Source, charge_of, finite
-from unbraid.formats.runs.xml_stream import unpack, walk
-from unbraid.runtime.kernels import Array
+from unbraid.formats.runs.xml_stream import Opener, walk
 from unbraid.tables.scan import Scan
-
-Terms = dict[str, dict[str, str]]  # the attributes of parameters, by accession; a user's parameter goes by its name
 
 MS_LEVEL, MS1_SPECTRUM, MSN_SPECTRUM = "MS:1000511", "MS:1000579", "MS:1000580"
 CENTROID, PROFILE, NEGATIVE = "MS:1000127", "MS:1000128", "MS:1000129"
@@ -22,14 +20,7 @@ START_TIME, MOBILITY, FAIMS_VOLTAGE = "MS:1000016", "MS:1002815", "MS:1001581"
 SCAN_LOW, SCAN_HIGH, COLLISION_ENERGY = "MS:1000501", "MS:1000500", "MS:1000045"
 TARGET, LOWER_OFFSET, UPPER_OFFSET = "MS:1000827", "MS:1000828", "MS:1000829"
 SELECTED_MZ, OLD_SELECTED_MZ, CHARGE, INTENSITY = "MS:1000744", "MS:1000040", "MS:1000041", "MS:1000042"
-MZ_ARRAY, INTENSITY_ARRAY, ZLIB, UNCOMPRESSED = "MS:1000514", "MS:1000515", "MS:1000574", "MS:1000576"
-SERIAL_NUMBER, INSTRUMENT_MODEL, MOBILITY_UNIT = "MS:1000529", "MS:1000031", "MS:1002814"
-INVERSE_MOBILITY_ARRAYS = {"MS:1003006", "MS:1003008"}
-OTHER_MOBILITY_ARRAYS = {"MS:1002477", "MS:1002816", "MS:1002893", "MS:1003007", "MS:1003153"}
-MOVING_QUADRUPOLE_ARRAYS = {"MS:1003157", "MS:1003158"}
-NUMBER_TYPES = {"MS:1000521": "<f4", "MS:1000523": "<f8", "MS:1000519": "<i4", "MS:1000522": "<i8"}
-NUMPRESS = {"MS:1002312": decode_linear, "MS:1002313": decode_counts, "MS:1002314": decode_logarithms}
-NUMPRESS_THEN_ZLIB = {"MS:1002746": decode_linear, "MS:1002747": decode_counts, "MS:1002748": decode_logarithms}
+SERIAL_NUMBER, INSTRUMENT_MODEL, FILTER_LINE, DRIFT_TIME = "MS:1000529", "MS:1000031", "MS:1000512", "MS:1002476"
 SECONDS_IN = {
     "UO:0000010": 1.0, "second": 1.0, "UO:0000031": 60.0, "MS:1000038": 60.0, "minute": 60.0,
     "UO:0000028": 1e-3, "millisecond": 1e-3, "UO:0000032": 3600.0, "hour": 3600.0,
@@ -38,10 +29,12 @@ FUNCTION = re.compile(r"\bfunction=(\d{1,4})")
 SCAN_NUMBER = re.compile(r"\bscan(?:Id)?=(\d+)")
 
 
-def read_mzml(source: Source) -> Iterator[Scan]:
+def read_mzml(source: Source, opener: Opener | None = None, external: External | None = None) -> Iterator[Scan]:
+    """The last two give the text and the arrays of mzMLb."""
+    reader = ArrayReader(source, external)
     groups: dict[str, Terms] = {}
     closing = {"referenceableParamGroup", "instrumentConfiguration", "spectrum", "chromatogram", "offset"}
-    for _, element in walk(source, {"spectrumList"}, closing):
+    for _, element in walk(source, {"spectrumList"}, closing, opener):
         scan = None
         try:
             if element.tag == "spectrumList":
@@ -49,7 +42,7 @@ def read_mzml(source: Source) -> Iterator[Scan]:
                 source.scan_count = int(count) if count.isdecimal() else None
                 continue
             if element.tag == "spectrum":
-                scan = _scan(source, element, groups)
+                scan = _scan(source, element, groups, reader)
             elif element.tag == "referenceableParamGroup":
                 groups[element.get("id", "")] = _terms(element, groups)
             elif element.tag == "instrumentConfiguration":
@@ -96,24 +89,30 @@ def _instrument(terms: Terms) -> str | None:
     return None
 
 
-def _scan(source: Source, spectrum: Element, groups: dict[str, Terms]) -> Scan | None:
+def _scan(source: Source, spectrum: Element, groups: dict[str, Terms], reader: ArrayReader) -> Scan | None:
     own_number = SCAN_NUMBER.search(spectrum.get("id", ""))
     number = source.unique_number(int(own_number[1]) if own_number else None)
     terms = _terms(spectrum, groups) | _terms(_first(spectrum, "scan"), groups)
     level = int(_number(terms, MS_LEVEL) or (1 if MS1_SPECTRUM in terms else 2 if MSN_SPECTRUM in terms else 0))
     if source.skips(level, NEGATIVE in terms):
         return None
-    arrays = _arrays(source, spectrum, groups)
+    listed = ((array, _terms(array, groups)) for array in spectrum.iter("binaryDataArray"))
+    arrays = reader.read(listed, spectrum.get("defaultArrayLength"))
     if "mz" not in arrays and len(arrays.get("intensity", ())):
         source.skipped["non_mass"] += 1
         return None
     mz, intensity = arrays.get("mz", np.empty(0)), arrays.get("intensity", np.empty(0))
     if len(mz) == 0 and int(spectrum.get("defaultArrayLength") or 0) > 0:
         raise ValueError("its peaks are missing")
-    peaks = source.peaks(mz, intensity, arrays.get("mobility"), profile=PROFILE in terms and CENTROID not in terms)
+    # The points of all bins of a frame are left as they are, to be summed later.
+    profile = False if CENTROID in terms or "binned" in arrays else True if PROFILE in terms else None
+    peaks = source.peaks(mz, intensity, arrays.get("mobility"), profile=profile)
     scan = Scan(number, level, _seconds(source, terms), *peaks, faims_voltage=_number(terms, FAIMS_VOLTAGE))
     scan.mobility_range = _range(terms, "ion mobility lower limit", "ion mobility upper limit")
     scan.precursor_mobility = _number(terms, MOBILITY) or math.nan
+    scan.has_drift_time = DRIFT_TIME in terms
+    if line := read_filter_line(terms.get(FILTER_LINE, {}).get("value")):
+        scan.is_dependent = line.is_dependent
     if function := FUNCTION.search(spectrum.get("id", "")):
         scan.function = int(function[1])
     if level == 1:
@@ -154,36 +153,3 @@ def _add_precursor(scan: Scan, spectrum: Element, groups: dict[str, Terms]) -> N
     scan.precursor_charge = charge_of(terms.get(CHARGE, {}).get("value"))
     scan.precursor_intensity = _number(terms, INTENSITY) or 0.0
     scan.precursor_mobility = _number(terms, MOBILITY) or scan.precursor_mobility
-
-
-def _arrays(source: Source, spectrum: Element, groups: dict[str, Terms]) -> dict[str, Array]:
-    arrays = {}
-    for element in spectrum.iter("binaryDataArray"):
-        terms = _terms(element, groups)
-        units = {terms[key].get("unitAccession") for key in terms.keys() & OTHER_MOBILITY_ARRAYS}
-        if terms.keys() & MOVING_QUADRUPOLE_ARRAYS:
-            cause = "it gives the bounds of a scanning quadrupole as arrays (diagonal PASEF, SONAR)"
-            raise InputError(source.path, cause, "Give the .d folder, or convert with a spectrum for each scan")
-        if units - {MOBILITY_UNIT}:
-            raise source.unsupported("ion mobility as drift time")
-        name = "mz" if MZ_ARRAY in terms else "intensity" if INTENSITY_ARRAY in terms else ""
-        if name or units or terms.keys() & INVERSE_MOBILITY_ARRAYS:
-            length = element.get("arrayLength") or spectrum.get("defaultArrayLength")
-            values = arrays[name or "mobility"] = _decode(source, element.findtext("binary"), terms)
-            if length and int(length) > len(values):
-                raise ValueError(f"an array holds {len(values)} of its {length} values")
-    return arrays
-
-
-def _decode(source: Source, text: str | None, terms: Terms) -> Array:
-    if not text or text.isspace():
-        return np.empty(0)
-    for key in terms:
-        if decode := NUMPRESS.get(key) or NUMPRESS_THEN_ZLIB.get(key):
-            data = unpack(text, ZLIB in terms or key in NUMPRESS_THEN_ZLIB)
-            return decode(data) if data else np.empty(0)
-    number_type = next((NUMBER_TYPES[key] for key in terms if key in NUMBER_TYPES), None)
-    if number_type is None or not (ZLIB in terms or UNCOMPRESSED in terms):
-        names = ", ".join(term.get("name", key) for key, term in terms.items())
-        raise InputError(source.path, f"the encoding of an array is not known ({names})", "Convert with zlib or none")
-    return np.frombuffer(unpack(text, ZLIB in terms), number_type)

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from unbraid.formats.runs.filter_line import FilterLine, read_filter_line
 from unbraid.formats.runs.source import Source, charge_of, finite
 from unbraid.formats.runs.xml_stream import unpack, walk
 from unbraid.runtime.kernels import Array
@@ -14,6 +15,7 @@ from unbraid.tables.scan import Scan
 
 DURATION = re.compile(r"P(?:([\d.]+)D)?T?(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.eE+-]+)S)?")
 TRUE = ("1", "true")
+SAME_PRECURSOR = 5.0  # Th between a target and its monoisotopic peak
 
 
 def read_mzxml(source: Source) -> Iterator[Scan]:
@@ -31,7 +33,7 @@ def read_mzxml(source: Source) -> Iterator[Scan]:
             # An MS1 scan may enclose its MS2 scans, so a scan is whole as soon as the next one opens.
             if pending is not None:
                 try:
-                    scan = _scan(source, pending, centroided_by_file is not False)
+                    scan = _scan(source, pending, centroided_by_file)
                 except ValueError as error:
                     raise source.damaged(f"scan {pending.get('num')}: {error}") from None
                 if scan:
@@ -63,30 +65,46 @@ def _peaks(element: Element) -> tuple[Array, Array]:
     return mz, intensity
 
 
-def _scan(source: Source, element: Element, centroided_by_default: bool) -> Scan | None:
+def _is_profile(element: Element, line: FilterLine | None, centroided_by_file: bool | None) -> bool | None:
+    """What the scan says of itself wins over the file. A filter line tells only how it was acquired."""
+    if line and not line.is_profile:
+        return False
+    if "centroided" in element.attrib:
+        return element.get("centroided") not in TRUE
+    return True if line else None if centroided_by_file is None else not centroided_by_file
+
+
+def _scan(source: Source, element: Element, centroided_by_file: bool | None) -> Scan | None:
     number = source.unique_number(int(element.attrib["num"]) if "num" in element.attrib else None)
-    level = int(element.get("msLevel") or 0)
-    if source.skips(level, element.get("polarity") == "-"):
+    level, line = int(element.get("msLevel") or 0), read_filter_line(element.get("filterLine"))
+    if source.skips(level, element.get("polarity") == "-" or bool(line and line.is_negative)):
         return None
-    centroided = element.get("centroided") in TRUE if "centroided" in element.attrib else centroided_by_default
-    peaks = source.peaks(*_peaks(element), profile=not centroided)
+    peaks = source.peaks(*_peaks(element), profile=_is_profile(element, line, centroided_by_file))
     scan = Scan(number, level, _seconds(element.get("retentionTime") or "0"), *peaks)
     if (start := element.get("startMz")) and (end := element.get("endMz")):
         scan.scan_ranges = ((finite(start), finite(end)),)
     scan.collision_energy = finite(element.get("collisionEnergy") or "0")
+    if line:
+        scan.is_dependent, scan.faims_voltage = line.is_dependent, line.voltage
     if voltage := element.get("compensationVoltage"):
         scan.faims_voltage = finite(voltage)
-    precursors = element.findall("precursorMz")
-    if level == 1 or not precursors:
-        return scan
-    centres = [finite(precursor.text or "0") for precursor in precursors]
-    width = finite(precursors[0].get("windowWideness") or "0")
-    if max(centres) - min(centres) > max(width, 2.0):
-        halves = [finite(precursor.get("windowWideness") or "0") / 2 for precursor in precursors]
-        scan.other_windows = tuple((mz - half, mz + half) for mz, half in zip(centres, halves, strict=True))[1:]
-    scan.precursor_mz = centres[0] or math.nan
-    scan.precursor_charge = charge_of(precursors[0].get("precursorCharge"))
-    scan.precursor_intensity = finite(precursors[0].get("precursorIntensity") or "0")
-    if width > 0 and centres[0]:
-        scan.window = (centres[0] - width / 2, centres[0] + width / 2)
+    if level == 2:
+        _add_precursor(scan, element.findall("precursorMz"), line.targets if line else [])
     return scan
+
+
+def _add_precursor(scan: Scan, precursors: list[Element], targets: list[float]) -> None:
+    """`targets`, from the filter line, are what was isolated. A precursor is often monoisotopic, and at times lost."""
+    first = precursors[0].attrib if precursors else {}
+    stated = [finite(precursor.text or "0") for precursor in precursors]
+    width = finite(first.get("windowWideness") or "0")
+    scan.precursor_mz = next(filter(None, [*stated[:1], *targets]), math.nan)
+    scan.precursor_charge = charge_of(first.get("precursorCharge"))
+    scan.precursor_intensity = finite(first.get("precursorIntensity") or "0")
+    if stated and max(stated) - min(stated) > max(width, 2.0):
+        halves = [finite(precursor.get("windowWideness") or "0") / 2 for precursor in precursors]
+        scan.other_windows = tuple((mz - half, mz + half) for mz, half in zip(stated, halves, strict=True))[1:]
+    # Old filter lines have two decimals, so a target that is only the rounded precursor is passed over.
+    near = (mz for mz in targets if 0.01 < abs(mz - scan.precursor_mz) < SAME_PRECURSOR + width / 2)
+    if width > 0 and (centre := next(near, scan.precursor_mz) if len(targets) == 1 else scan.precursor_mz) > 0:
+        scan.window = (centre - width / 2, centre + width / 2)

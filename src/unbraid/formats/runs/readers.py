@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from unbraid.errors import InputError
+from unbraid.formats.runs import hdf5, thermo
 from unbraid.formats.runs.alphatims import read_alphatims
 from unbraid.formats.runs.archive import is_archive, unpacked
 from unbraid.formats.runs.mgf import BEGIN, read_mgf
@@ -12,15 +13,20 @@ from unbraid.formats.runs.mzml import read_mzml
 from unbraid.formats.runs.mzxml import read_mzxml
 from unbraid.formats.runs.source import Source
 from unbraid.formats.runs.tdf import FRAMES, TABLES, read_tdf
-from unbraid.formats.runs.thermo import read_thermo
+from unbraid.formats.runs.vendors import refuse_other_vendors
 from unbraid.formats.runs.xml_stream import root_name
 from unbraid.runtime.files import open_binary
 from unbraid.tables.scan import Scan
 
-SPECTRUM_READERS = {"mzML": read_mzml, "mzXML": read_mzxml, "MGF": read_mgf, "Thermo RAW": read_thermo}
+SPECTRUM_READERS = {
+    "mzML": read_mzml,
+    "mzXML": read_mzxml,
+    "MGF": read_mgf,
+    "mzMLb": hdf5.read_mzmlb,
+    "Thermo RAW": thermo.read_thermo,
+}
 XML_ROOTS = {"mzML": "mzML", "indexedmzML": "mzML", "mzXML": "mzXML", "msRun": "mzXML"}
-THERMO_MARK = b"\x01\xa1" + "Finnigan".encode("utf-16-le")
-GIVE_A_RUN = "Give an mzML, mzXML, MGF or Thermo .raw file, or a Bruker .d folder"
+GIVE_A_RUN = "Give an mzML, mzMLb, mzXML, MGF or Thermo .raw file, or a Bruker .d folder"
 
 
 def read_scans(path: Path) -> Iterator[Scan]:
@@ -52,6 +58,7 @@ def read_source(source: Source, reader: str, threads: int | None) -> Iterator[Sc
 
 def identify(path: Path) -> Source:
     if path.is_dir():
+        refuse_other_vendors(path, b"")
         return Source(path, "TDF")
     source = Source(path)
     with open_binary(path) as file:
@@ -60,12 +67,12 @@ def identify(path: Path) -> Source:
         raise InputError(path, "the file is empty", "Copy or convert it again")
     if path.name in (TABLES, FRAMES):
         raise InputError(path, "this is one part of a timsTOF run", "Give the .d folder that holds it")
-    if head.startswith(THERMO_MARK):
+    if head.startswith(thermo.MARK):
         source.format = "Thermo RAW"
     elif is_archive(head):
         source.format = "TDF"
-    elif head.startswith(b"\x89HDF"):
-        source.format = "alphatims HDF"
+    elif head.startswith(hdf5.MARK):
+        source.format = hdf5.hdf5_format(source)
     elif root := root_name(source):
         if root not in XML_ROOTS:
             raise InputError(path, f"this is XML of the kind '{root}', and not a run", GIVE_A_RUN)
@@ -75,5 +82,6 @@ def identify(path: Path) -> Source:
     elif head.lstrip().startswith(b"<"):
         raise source.damaged("it begins as XML, and has no root element")
     else:
+        refuse_other_vendors(path, head)
         raise InputError(path, "this is not a run in a known format", GIVE_A_RUN)
     return source

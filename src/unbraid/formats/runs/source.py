@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from unbraid.errors import InputError
-from unbraid.formats.runs.centroid import centroid
+from unbraid.formats.runs.centroid import centroid, evenly_sampled
 from unbraid.runtime.kernels import Array
 
 MAX_CHARGE = 100
 MAX_ARRAY_BYTES = 2**29  # of a decoded array or frame
+# Shares of evenly spaced points. Among centroids, chance gives about 0.03.
+SOMEWHAT_EVEN, MOSTLY_EVEN, FEWEST_PROFILE_POINTS = 0.15, 0.5, 50
 
 
 class TooLarge(ValueError):
@@ -29,11 +31,14 @@ class Source:
     acquisition: str = ""  # dia or dda, where the format tells
     sliced: bool = False  # MS2 comes as whole diagonal frames
     msx: bool = False  # whether any scan isolates several windows
+    sums_bins: bool = False  # whether drift-time or SONAR bins are to be added up
+    binned: bool = False  # whether it has such bins
     start: float = 0.0  # share of the run to pass over, for a quick look; a reader that cannot sets it back to 0
     unpacked: Path | None = None  # the folder that holds the content of an archive
     scan_count: int | None = None  # as the file declares it
     centroided: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
+    levels: Counter[int] = field(default_factory=Counter)  # of the spectra that were not skipped
     _numbers: set[int] = field(default_factory=set)
     _highest_number: int = 0
 
@@ -43,7 +48,7 @@ class Source:
 
     def afresh(self, start: float = 0.0) -> "Source":
         """The same file, for another reading."""
-        return Source(self.path, self.format, start=start, unpacked=self.unpacked)
+        return Source(self.path, self.format, sums_bins=self.sums_bins, start=start, unpacked=self.unpacked)
 
     def first_of(self, count: int) -> int:
         """Where to begin among `count` scans or frames."""
@@ -59,6 +64,14 @@ class Source:
         remedy = "Give a run in one of the forms that docs/inputs.md lists"
         return InputError(self.path, f"{what} is not supported", remedy)
 
+    def meet_bins(self, *, is_sonar: bool) -> None:
+        """Refuse a run with a dimension that cannot be used, unless it is to be summed away."""
+        self.binned = True
+        if not self.sums_bins:
+            what = "SONAR data, with a scanning quadrupole" if is_sonar else "ion mobility as drift time, and not 1/K0"
+            effect = "as an all-ion run" if is_sonar else "without mobility"
+            raise InputError(self.path, f"it holds {what}", f"Give --sum-bins to analyse it {effect}")
+
     def unique_number(self, wanted: int | None) -> int:
         """The file's own number for a scan, or the next free one where that is absent or taken."""
         if wanted is None or wanted in self._numbers or not 0 <= wanted < 2**62:
@@ -72,21 +85,28 @@ class Source:
         reason = "non_mass" if level < 1 else "ms3" if level > 2 else "negative" if negative else ""
         if reason:
             self.skipped[reason] += 1
+        else:
+            self.levels[level] += 1
         return bool(reason)
 
     def peaks(
-        self, mz: Array, intensity: Array, mobility: Array | None = None, *, profile: bool = False
+        self, mz: Array, intensity: Array, mobility: Array | None = None, *, profile: bool | None = False
     ) -> tuple[Array, Array, Array | None]:
-        """Arrays as a Scan holds them: centroided, float32, in rising m/z, and without empty or unreal peaks."""
+        """Arrays as a Scan holds them: centroided, float32, in rising m/z, and without empty or unreal peaks.
+
+        `profile` is what the file says, or None if it says nothing. Files often say so of peaks that a converter has
+        picked, and picking those again would merge neighbours. So the points must look like a profile too.
+        """
         if len(mz) != len(intensity) or (mobility is not None and len(mobility) != len(mz)):
             raise ValueError("its arrays differ in length")
         if profile and mobility is not None:
-            raise self.unsupported("profile data with ion mobility")
+            cause = "its spectra are marked as profiles, and have ion mobility"
+            raise InputError(self.path, cause, "Give the .d folder, or convert it with peak picking on")
         if not (mz[1:] >= mz[:-1]).all():
             order = np.argsort(mz, kind="stable")
             mz, intensity, mobility = mz[order], intensity[order], None if mobility is None else mobility[order]
         with np.errstate(over="ignore", invalid="ignore"):
-            if profile:
+            if profile is not False and mobility is None and _looks_like_profile(mz, intensity, bool(profile)):
                 mz, intensity = centroid(mz.astype(np.float64), intensity.astype(np.float64))
                 self.centroided += 1
             mz, intensity = mz.astype(np.float32), intensity.astype(np.float32)
@@ -95,6 +115,12 @@ class Source:
             real &= np.isfinite(mobility)
             mobility = mobility[real].astype(np.float32)
         return mz[real], intensity[real], mobility
+
+
+def _looks_like_profile(mz: Array, intensity: Array, declared: bool) -> bool:
+    if declared:
+        return bool((intensity == 0).any() or evenly_sampled(mz) > SOMEWHAT_EVEN)
+    return len(mz) >= FEWEST_PROFILE_POINTS and evenly_sampled(mz) > MOSTLY_EVEN and bool((intensity == 0).any())
 
 
 def finite(text: str | float) -> float:

@@ -1,89 +1,94 @@
-"""Thermo .raw through opentfraw, which misreads the scan headers of some instruments; so they are checked first."""
+"""Reading Thermo .raw, with no vendor library. Only a few numbers of each scan's headers are held."""
 
-import math
-import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.formats.runs.source import Source, charge_of
+from unbraid.formats.runs.thermo_headers import Event, Reaction, event_addresses, read_event, read_trailers
+from unbraid.formats.runs.thermo_layout import (
+    PREAMBLE_BYTES,
+    Cursor,
+    RunHeader,
+    file_version,
+    mass_spectrometer,
+    scan_index,
+)
+from unbraid.formats.runs.thermo_packets import read_packet
 from unbraid.tables.scan import Scan
 
+MARK = b"\x01\xa1" + "Finnigan".encode("utf-16-le")
 CONVERT = "Convert it to mzML with msconvert, peak picking on"
-ISOLATED = re.compile(r"([\d.]+)@")
-RECORDED = re.compile(r"(\d+\.\d+)-(\d+\.\d+)")
-LOWEST_PRECURSOR, HIGHEST_PRECURSOR = 20.0, 20_000.0
-MAX_NEGATIVE_SHARE = 0.1  # cleaning scans are rarer
+HIGHEST_MZ, LONGEST_MINUTES = 1e5, 1e5
+OUT_OF_TURN = 0.1  # minutes by which two analysers in parallel may finish out of order
+ISOTOPE_REACH = 5.0  # Th beyond its window in which a monoisotopic peak can lie
 
 
 def read_thermo(source: Source) -> Iterator[Scan]:
-    import opentfraw
-
-    with _reading(source):
-        raw = opentfraw.RawFile(str(source.path))
-        table = raw.scan_table()
-        source.instrument, source.scan_count = raw.instrument_model, raw.num_scans
-    if fault := nonsense_in(table):
-        raise InputError(source.path, f"its scan headers cannot be read reliably ({fault})", CONVERT)
-    for row in range(source.first_of(len(table["scan_number"])), len(table["scan_number"])):
-        header = {name: column[row] for name, column in table.items()}
-        if not source.skips(header["ms_level"], header["polarity"] == "-"):
-            with _reading(source):
-                scan = _scan(source, raw, header)
-            yield scan
+    with source.path.open("rb") as file:
+        if file.read(len(MARK)) != MARK:
+            raise InputError(source.path, "this is a compressed .raw file", "Unpack it")
+        try:
+            yield from _scans(source, Cursor(file))
+        except ValueError as error:
+            cause = f"it is cut off, damaged, or laid out in an unknown way ({error})"
+            raise InputError(source.path, cause, f"Copy it again. {CONVERT}, if that does not help") from None
 
 
-def nonsense_in(table: Mapping[str, Any]) -> str | None:
-    """What is implausible in the columns of scan headers, if anything."""
-    level, time, target, width = (
-        np.array(table[name], np.float64)
-        for name in ("ms_level", "retention_time", "isolation_target_mz", "isolation_width")
-    )
-    if len(level) == 0:
-        return "there are none"
-    if not np.isin(level, (1, 2, 3)).all():
-        return f"they give MS level {level[~np.isin(level, (1, 2, 3))][0]:.0f}"
-    if MAX_NEGATIVE_SHARE < np.mean(np.array(table["polarity"]) == "-") < 1:
-        return "they give both polarities"
-    if not (np.diff(time, prepend=0) >= -0.1).all():  # two analysers in parallel finish slightly out of turn
-        return "their times do not rise"
-    if not ((target > LOWEST_PRECURSOR) & (target < HIGHEST_PRECURSOR))[level == 2].all():
-        return "an MS2 scan has no plausible precursor"
-    if (width[level == 2] > 2 * target[level == 2]).any():
-        return "an isolation window reaches below zero"
-    return None
+def _run_header(source: Source, cursor: Cursor) -> RunHeader:
+    if (version := file_version(cursor)) not in PREAMBLE_BYTES:
+        raise InputError(source.path, f"it is a .raw file of version {version}, and 57 to 66 are known", CONVERT)
+    if (run := mass_spectrometer(cursor, version)) is None:
+        cause = "it holds no mass spectra, as with SRM or a detector's trace alone"
+        raise InputError(source.path, cause, "Give a DIA or DDA run")
+    return run
 
 
-@contextmanager
-def _reading(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        # A Rust panic arrives as a BaseException of a class that cannot be imported.
-        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
-            raise
-        cause = f"it is compressed, cut off, or of a kind that opentfraw cannot read ({error})"
-        raise InputError(source.path, cause, f"Unpack or copy it again. {CONVERT}, if that does not help") from None
+def _scans(source: Source, cursor: Cursor) -> Iterator[Scan]:
+    run = _run_header(source, cursor)
+    source.instrument, source.scan_count = run.model or None, run.scans
+    index, addresses, trailers = scan_index(cursor, run), event_addresses(cursor, run), read_trailers(cursor, run)
+    minutes = index["minutes"]
+    if not (np.abs(minutes) < LONGEST_MINUTES).all() or (np.diff(minutes, prepend=0) < -OUT_OF_TURN).any():
+        raise ValueError("its times do not rise")
+    for row in range(source.first_of(run.scans), run.scans):
+        event = read_event(cursor.at(int(addresses[row])), run.version)
+        if source.skips(event.level, event.negative):
+            continue
+        mz, intensity, profile = read_packet(cursor.at(run.packets_at + int(index["offset"][row])), event.calibration)
+        peaks = source.peaks(mz, intensity, profile=profile)
+        scan = Scan(run.first_scan + row, event.level, 60 * float(minutes[row]), *peaks, is_dependent=event.dependent)
+        trailer = {name: value for name, column in trailers.items() if abs(value := float(column[row])) < HIGHEST_MZ}
+        if trailer.get("voltage_on", 1):
+            scan.faims_voltage = trailer.get("voltage")
+        if scan.level == 1:
+            scan.scan_ranges = tuple((low, high) for low, high in event.ranges if 0 <= low < high < HIGHEST_MZ)
+            scan.collision_energy = next((one.energy for one in event.reactions if 0 < one.energy < 1000), 0.0)
+        else:
+            _add_precursor(scan, event, trailer)
+        yield scan
 
 
-def _scan(source: Source, raw: Any, header: Mapping[str, Any]) -> Scan:
-    number, text = header["scan_number"], header["filter_string"] or ""
-    mz, intensity = raw.peaks(number)
-    profile = len(mz) == 0 and header["scan_mode"] == "profile"  # an ion trap stores no centroids beside it
-    peaks = source.peaks(*(raw.profile(number) if profile else (mz, intensity)), profile=profile)
-    scan = Scan(number, header["ms_level"], 60 * header["retention_time"], *peaks, faims_voltage=header["faims_cv"])
-    if scan.level == 1:
-        boxes = tuple((float(low), float(high)) for low, high in RECORDED.findall(text))
-        scan.scan_ranges = boxes or ((header["low_mz"], header["high_mz"]),)
-        scan.collision_energy = header["collision_energy"] or 0.0
-        return scan
-    scan.precursor_mz, scan.precursor_charge = header["precursor_mz"] or math.nan, charge_of(str(header["charge"]))
-    centres = list(dict.fromkeys(map(float, ISOLATED.findall(text))))
-    centres = centres if len(centres) > 1 else [header["isolation_target_mz"]]
-    half = max(header["isolation_width"] or 0.0, 0.0) / 2
-    windows = [(centre - half, centre + half) for centre in centres]
-    scan.window, scan.other_windows = windows[0] if half else None, tuple(windows[1:])
-    return scan
+def _add_precursor(scan: Scan, event: Event, trailer: Mapping[str, float]) -> None:
+    """A window lies around the instrument's target, moved by its offset. The monoisotopic m/z plays no part in it."""
+    # Stepped energies and EThcD repeat a target, or leave it at 0; MSX lists several.
+    by_target: dict[float, Reaction] = {}
+    for reaction in event.reactions:
+        by_target.setdefault(reaction.target, reaction)
+    reactions = [reaction for target, reaction in by_target.items() if target != 0]
+    if not all(0 < one.target < HIGHEST_MZ and abs(one.width) + abs(one.offset) < HIGHEST_MZ for one in reactions):
+        raise ValueError(f"scan {scan.number} has no plausible precursor")
+    if not reactions:
+        return
+    if len(reactions) == 1 and (width := trailer.get("width", 0)) > 0:
+        # Older instruments leave both out of the event. A large "offset" is some other number under that label.
+        offset = offset if abs(offset := trailer.get("offset", 0)) <= max(width, 2) else 0
+        reactions = [reactions[0]._replace(width=width, offset=reactions[0].offset or offset)]
+    halves = [(one.target + one.offset, max(one.width, 0) / 2) for one in reactions]
+    window, *others = ((centre - half, centre + half) for centre, half in halves)
+    scan.window, scan.other_windows = window if window[1] > window[0] else None, tuple(others)
+    monoisotopic = trailer.get("monoisotopic", 0)
+    is_near = monoisotopic > 0 and window[0] - ISOTOPE_REACH < monoisotopic < window[1] + ISOTOPE_REACH
+    scan.precursor_mz = monoisotopic if event.dependent and is_near else reactions[0].target
+    scan.precursor_charge = charge_of(str(trailer.get("charge", 0)))

@@ -4,7 +4,9 @@ import binascii
 import gzip
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, BinaryIO
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 from xml.parsers import expat
@@ -18,13 +20,14 @@ MAX_SPECTRUM_BYTES = 2**30
 MAX_HEAD_BYTES = 2**24
 # Where reading may resume. In mzXML only an MS1 scan is sure to lie inside no other.
 ENTRY_POINTS = {"mzML": re.compile(rb"<spectrum\s"), "mzXML": re.compile(rb'<scan\s[^>]*msLevel="1"')}
+Opener = Callable[[], AbstractContextManager[BinaryIO]]  # gives a document that is not simply the run's file
 
 
 class _RootFound(Exception):
     pass
 
 
-def root_name(source: Source) -> str | None:
+def root_name(source: Source, opener: Opener | None = None) -> str | None:
     """The name of the document's root, or None if the file does not begin as XML."""
 
     def on_root(name: str, _: Any) -> None:
@@ -35,7 +38,7 @@ def root_name(source: Source) -> str | None:
 
     parser = expat.ParserCreate()
     parser.StartElementHandler, parser.EntityDeclHandler = on_root, on_entity
-    with open_binary(source.path) as file:
+    with (opener or partial(open_binary, source.path))() as file:
         try:
             parser.ParseFile(file)
         except _RootFound as found:
@@ -45,16 +48,18 @@ def root_name(source: Source) -> str | None:
     return None
 
 
-def walk(source: Source, opening: set[str], closing: set[str]) -> Iterator[tuple[bool, Element]]:
+def walk(
+    source: Source, opening: set[str], closing: set[str], opener: Opener | None = None
+) -> Iterator[tuple[bool, Element]]:
     """(False, element) where a named element opens and (True, element) where one closes, namespaces stripped.
 
     The caller clears each large element when done with it.
     """
-    if root_name(source) is None:
+    if root_name(source, opener) is None:
         raise source.damaged("it is not XML")
     parser: Any = XMLPullParser(("start", "end"))
     names: dict[str, str] = {}
-    with open_binary(source.path) as file:
+    with (opener or partial(open_binary, source.path))() as file:
         try:
             pending = 0
             for chunk in _chunks(source, file):

@@ -1,0 +1,116 @@
+"""A Thermo scan's two headers: its event, which says what was asked for, and its trailer, what the instrument chose."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.formats.runs.thermo_layout import PREAMBLE_BYTES, Cursor, RunHeader
+from unbraid.runtime.kernels import Array
+
+POLARITY_AT, LEVEL_AT, DEPENDENT_AT = 4, 6, 10  # in an event's preamble
+MOST_LISTED = 1000  # reactions, ranges or other items in one event
+# A trailer's fields by their type code.
+NUMBER_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "u1",
+    4: "u1",
+    5: "u1",
+    6: "<i2",
+    7: "<u2",
+    8: "<i4",
+    9: "<u4",
+    10: "<f4",
+    11: "<f8",
+}
+CHARACTER_BYTES = {0: 0, 12: 1, 13: 2}  # a heading, text, and wide text
+TRAILER_FIELDS = {
+    "Charge State:": "charge",
+    "Monoisotopic M/Z:": "monoisotopic",
+    "MS2 Isolation Width:": "width",
+    "MS2 Isolation Offset:": "offset",
+    "FAIMS CV:": "voltage",
+    "FAIMS Voltage On:": "voltage_on",
+}
+SEARCHED_BYTES, MOST_FIELDS, LONGEST_LABEL = 2**24, 1000, 200
+
+
+class Reaction(NamedTuple):
+    target: float  # m/z
+    width: float
+    energy: float
+    offset: float = 0.0  # of the window's centre from the target
+
+
+class Event(NamedTuple):
+    negative: bool
+    level: int
+    dependent: bool  # the instrument chose its precursor
+    reactions: list[Reaction]
+    ranges: list[tuple[float, float]]  # recorded m/z
+    calibration: tuple[float, ...]  # turns a profile's frequencies into m/z
+
+
+def read_event(cursor: Cursor, version: int) -> Event:
+    """The event at the cursor, which is left at the next one. Each gives its own length, by counted lists."""
+    preamble = cursor.take(PREAMBLE_BYTES[version])
+    if preamble[POLARITY_AT] > 2:  # negative, positive or unknown
+        raise ValueError("its scan events are out of step")
+    count = cursor.count(MOST_LISTED)
+    if version >= 66:
+        reactions = [Reaction(*cursor.values("ddd24xd")) for _ in range(count)]
+    else:
+        reactions = [Reaction(*cursor.values("ddd8x")) for _ in range(count)]
+    ranges = [cursor.values("dd") for _ in range(cursor.count(MOST_LISTED))]
+    calibration = cursor.values(f"{cursor.count(MOST_LISTED)}d")
+    for size in (8, 16, 2) if version >= 66 else (8, 16):  # energies in the source, their ranges, and a name
+        cursor.take(size * cursor.count(MOST_LISTED))
+    negative, dependent = preamble[POLARITY_AT] == 0, preamble[DEPENDENT_AT] == 1
+    return Event(negative, preamble[LEVEL_AT], dependent, reactions, ranges, calibration)
+
+
+def event_addresses(cursor: Cursor, run: RunHeader) -> Array:
+    """Walking through all events also shows that they are understood: the last must end where the trailers begin."""
+    if run.events * PREAMBLE_BYTES[run.version] > cursor.size:
+        raise ValueError("it ends too soon")
+    addresses = np.empty(run.events, np.int64)
+    cursor.at(run.events_at + 4)
+    for number in range(run.events):
+        addresses[number] = cursor.position
+        read_event(cursor, run.version)
+    if run.events_at < run.trailers_at < cursor.position:
+        raise ValueError("its scan events are out of step")
+    return addresses
+
+
+def _schema(cursor: Cursor) -> tuple[dict[str, tuple[str, int]], int]:
+    """The wanted fields of the description at the cursor, and the size of a trailer."""
+    fields, size = {}, 0
+    for _ in range(cursor.count(MOST_FIELDS)):
+        code, length = cursor.count(max(CHARACTER_BYTES)), cursor.count(2**16)
+        label = cursor.take(2 * cursor.count(LONGEST_LABEL)).decode("utf-16-le", "replace").strip()
+        if code in NUMBER_TYPES and label in TRAILER_FIELDS:
+            fields[TRAILER_FIELDS[label]] = NUMBER_TYPES[code], size
+        size += np.dtype(NUMBER_TYPES[code]).itemsize if code in NUMBER_TYPES else length * CHARACTER_BYTES[code]
+    return fields, size
+
+
+def read_trailers(cursor: Cursor, run: RunHeader) -> dict[str, Array]:
+    """The fields of TRAILER_FIELDS that this instrument writes, for each scan.
+
+    Their description lies at no fixed place behind the error log. It is known by a count and then that many fields,
+    with the charge state among them.
+    """
+    text = cursor.at(run.error_log_at).take(min(SEARCHED_BYTES, cursor.size - run.error_log_at))
+    label = text.find("Charge State:".encode("utf-16-le"))
+    first = max(label - MOST_FIELDS * 100, 0)
+    # A count of fields, a type code, and then a length and the length of a label that both fit in two bytes.
+    for start in re.finditer(rb"(?s)(?=..\0\0[\0-\x0d]\0\0\0..\0\0.\0\0\0)", text[first : max(label, 0)]):
+        try:
+            fields, size = _schema(cursor.at(run.error_log_at + first + start.start()))
+        except ValueError:
+            continue
+        if "charge" in fields:
+            return cursor.at(run.trailers_at).records(fields, size, run.scans)
+    return {}
