@@ -1,12 +1,17 @@
-"""Time and peak memory of the study-wide stages as the number of runs grows.
+"""Time and peak memory of the study-wide steps as the number of runs grows.
 
-    python benchmarks/study_scale.py --runs 10 100 --precursors 20000
+    python benchmarks/study_scale.py --runs 30 100 300
 
-The inputs are drawn at random, as these stages never see a peak. Each stage runs in a process of its own.
+The inputs are drawn at random, as these steps never see a peak. Each run holds right matches of `--precursors`
+precursors, out of a sample that has a quarter more. It also holds `--chance` times as many chance matches, half of them
+decoys, from a database of 8 million precursors. Each step runs in a process of its own. 300 runs need 45 GB of disk.
 """
 
 import argparse
+import logging
 import multiprocessing
+import os
+import shutil
 import tempfile
 import time
 from collections.abc import Callable
@@ -17,91 +22,127 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from unbraid.build_lib import ENTRIES, build_lib
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
+from unbraid.percolate import percolate
 from unbraid.quantify import merge_quantities
 from unbraid.report import report
-from unbraid.runtime.resources import peak_memory
-from unbraid.tables.columns import joined, list_column
-from unbraid.tables.parquet import TableFormat, table_writer, write_table
-from unbraid.tables.precursors import PRECURSORS
-from unbraid.tables.psms import PSMS
+from unbraid.runtime.resources import keep_freed_memory, peak_memory
+from unbraid.statistics.fdr import error_rates
+from unbraid.tables.candidates import DECOY_PREFIX, ION_SERIES, with_placements
+from unbraid.tables.columns import joined, list_column, numbers
+from unbraid.tables.parquet import read_table, table_writer, write_table
+from unbraid.tables.psms import LEVELS, PSMS, SCORED
 from unbraid.tables.quantities import CHANNELS, QUANTITIES
 
-LENGTH, IDENTIFIED, QUANTIFIED = 12, 0.6, 0.9
+LETTERS, LENGTH = np.frombuffer(b"ADEFGHLMNPQSTVWY", np.uint8), 9
+DATABASE, PROTEINS, PRESENT_PROTEINS = 4_000_000, 20_000, 8_000  # each target precursor has a decoy too
+IDENTIFIED, MATCHED, FDR = 0.8, 0.5, 0.01  # shares of the sample's precursors, and of the entries that a run missed
 SUMMARY = {
     "acquisition": "dia", "minutes": [0, 60], "cycle_seconds": 1.5, "windows": [[400, 1000, 0, 0]], "fragment_ppm": 1.0,
-    "alignment_seconds": 3.0,
+    "alignment_seconds": 3.0, "fwhm_seconds": 6.0,
 }  # fmt: skip
 
 
-def filled(form: TableFormat, count: int, columns: dict[str, Any]) -> pa.Table:
-    """Error rates that are not given are 0.001, and other columns are empty."""
-    rates = {name: np.full(count, 1e-3) for name in form.schema.names if name.endswith(("q", "pep", "PEP", "Q.Value"))}
-    return form.table({column.name: pa.nulls(count, column.type) for column in form.schema} | rates | columns)
+def run_name(run: int) -> str:
+    return f"run{run:04}"
 
 
 def evenly(values: np.ndarray) -> pa.Array:
     return list_column(np.arange(len(values) + 1) * values.shape[1], values.ravel())
 
 
-def is_identified(run: int, count: int) -> np.ndarray:
-    """Precursors are in order of name, as in the library. The first run finds them all."""
-    return np.random.default_rng(run).random(count) < (IDENTIFIED if run else 1)
+def own_fraction(number: np.ndarray, salt: int | np.ndarray) -> np.ndarray:
+    """From 0 to 1, and the same for a precursor in every run."""
+    return (number * 0.6180339887 + salt * np.sqrt(number + 2.0)) % 1
 
 
-def write_search(folder: Path, runs: int, count: int) -> None:
-    random = np.random.default_rng(0)
-    letters = random.choice(np.frombuffer(b"ADEFGHKLNPQRSTVY", np.uint8), (count, LENGTH))
-    letters = letters[np.argsort(letters.view(f"S{LENGTH}").ravel())]
+def peptide_columns(number: np.ndarray, decoy: np.ndarray, protein: np.ndarray) -> dict[str, Any]:
+    digits = (number[:, None] * 2_654_435_761 >> 4 * np.arange(LENGTH - 1)) & 15
+    letters = np.column_stack([LETTERS[digits], np.where(decoy, ord("R"), ord("K")).astype(np.uint8)])
     sequence, masses = pa.array(letters.view(f"S{LENGTH}").ravel()).cast(pa.string()), MASS_OF_CODE[letters]
-    protein = joined("P", (count / 8 * random.random(count) ** 2).astype(int))
-    mz, seconds = (masses.sum(axis=1) + WATER) / 2 + PROTON, random.uniform(60, 3600, count)
-    spectra, ones = random.lognormal(0, 1, (count, 4 * LENGTH - 4)), np.ones(count, np.int64)
-    metadata = {"settings": {"fdr": 0.01}, "runs": [{"run": f"run{run:03}"} for run in range(runs)]}
-    with (
-        table_writer(folder / "psms.parquet", PSMS, metadata) as psms,
-        table_writer(folder / "searched.parquet", PRECURSORS, metadata) as precursors,
-    ):
-        for run in range(runs):
-            name, score = pa.repeat(f"run{run:03}", count), random.normal(3, 1, count)
-            times = seconds * random.normal(1, 0.01) + random.normal(0, 3, count)
-            columns = {"run": name, "spectrum": ones.cumsum(), "time": times, "mobility": 0 * ones, "charge": 2 * ones}
-            columns |= {"sequence": sequence, "modified_sequence": sequence, "precursor_mz": mz, "theoretical_mz": mz}
-            columns |= {"decoy": ones < 0, "score": score, "proteotypic": ones > 0, "isotope_error": 0 * ones}
-            columns |= dict.fromkeys(("protein_group", "protein_ids", "group_names", "group_genes"), protein)
-            intensity = (spectra * random.uniform(0.7, 1.3, spectra.shape)).astype(np.float32)
-            columns |= {"residue_masses": evenly(masses), "fragment_intensity": evenly(intensity)}
-            psms.write_table(filled(PSMS, count, columns).filter(is_identified(run, count)))
-            columns = {"Run": name, "Precursor.Id": joined(sequence, "2"), "Precursor.Charge": 2 * ones, "IM": 0 * ones}
-            columns |= {"Precursor.Mz": mz, "RT": times / 60, "Proteotypic": ones, "CScore": score}
-            columns |= {"Modified.Sequence": sequence, "Stripped.Sequence": sequence, "MS2.Scan": ones.cumsum()}
-            columns |= dict.fromkeys(("Protein.Group", "Protein.Ids", "Protein.Names", "Genes"), protein)
-            precursors.write_table(filled(PRECURSORS, count, columns).filter(is_identified(run, count)))
+    mz, each = (masses.sum(axis=1) + WATER) / 2 + PROTON, np.arange(len(number) + 1)
+    header = joined(pc.if_else(decoy, DECOY_PREFIX, ""), "sp|P", protein, "|N", protein, "_HUMAN")
+    return {
+        **dict.fromkeys(("sequence", "modified_sequence"), sequence),
+        **dict.fromkeys(("precursor_mz", "theoretical_mz", "window_low", "window_high"), mz),
+        "residue_masses": evenly(masses),
+        "proteins": list_column(each, header),
+        "genes": list_column(each, joined("G", protein)),
+        "pair": number,
+        "decoy": decoy,
+    }
+
+
+def write_scored(path: Path, run: int, precursors: int, chance: float) -> None:
+    random, present = np.random.default_rng(run), round(precursors / IDENTIFIED)
+    right = random.choice(present, precursors, replace=False)
+    wrong = random.choice(2 * (DATABASE - present), round(chance * precursors), replace=False)
+    number, count = np.append(right, present + wrong // 2), precursors + len(wrong)
+    is_right, decoy = number < present, np.append(np.zeros(precursors, bool), wrong % 2 == 1)
+    protein = np.where(is_right, PRESENT_PROTEINS * own_fraction(number, 1) ** 2, number % PROTEINS).astype(np.int64)
+    score = random.normal(0, 1, count) + is_right * (3.5 + 4 * own_fraction(number, 2))
+    seconds = 60 + 3500 * own_fraction(number, 3) * random.normal(1, 0.01) + random.normal(0, 3, count)
+    ions = own_fraction(number[:, None], 4 + np.arange(len(ION_SERIES) * (LENGTH - 1))) - 0.6
+    q, pep = error_rates(score, decoy, np.zeros(count), 0.3)
+    columns = {
+        **peptide_columns(number, decoy, protein),
+        **dict.fromkeys(("spectrum", "contest", "feature"), 1 + np.arange(count)),
+        **dict.fromkeys(("mobility", "faims", "precursor_intensity", "mass_shift"), np.zeros(count)),
+        **dict.fromkeys(("variable_mods", "isotope_error", "shift_site"), np.zeros(count, np.int8)),
+        **{f"{level}_{name}": rate for level in LEVELS for name, rate in (("q", q), ("pep", pep))},
+        "run": pa.repeat(run_name(run), count),
+        "time": seconds,
+        "charge": np.full(count, 2),
+        "fragment_intensity": evenly(np.rint(1000 * ions.clip(0) * is_right[:, None]).astype(np.float32)),
+        "fdr_class": pa.repeat("plain", count),
+        "score": score,
+        "tells_protein": np.ones(count, bool),
+    }
+    summary = {"run": run_name(run), "spectra": count, "targets": int((~decoy).sum()), "scoring": "linear"}
+    summary |= {"fixed_score": "", "fallback": "", "homology_allowance": 0.3, "entrapment_ratio": 0.0}
+    with table_writer(path, SCORED, {"settings": {}, "summary": summary}, compression="lz4") as writer:
+        writer.write_table(with_placements(pa.table(columns)).select(SCORED.schema.names).cast(SCORED.schema))
 
 
 def write_quantities(folder: Path, runs: int) -> list[Path]:
+    """What each run identified, and some of the library's other entries as matches."""
     random, entries = np.random.default_rng(0), read_library(folder / "library" / ENTRIES)
-    count, paths = len(entries), [folder / "runs" / f"run{run:03}.parquet" for run in range(runs)]
-    areas = random.lognormal(8, 2, (count, 1)) * random.lognormal(0, 1, (count, CHANNELS))
-    metadata = {"library": library_fingerprint(entries), "searched": True, "fdr": 0.01}
+    count, paths = len(entries), [folder / "quantities" / f"{run}.parquet" for run in range(runs)]
+    areas = (random.lognormal(8, 2, (count, 1)) * random.lognormal(0, 1, (count, CHANNELS))).astype(np.float32)
+    metadata, passing = (
+        {"library": library_fingerprint(entries), "searched": True, "fdr": FDR},
+        numbers(entries["q"]) <= FDR,
+    )
     for run, path in enumerate(paths):
-        identified, area = is_identified(run, count), (areas * random.lognormal(0, 0.2, areas.shape)).astype(np.float32)
-        columns = {"entry": np.arange(count), "identified": identified, "accepted": np.ones(count, bool)}
-        columns |= {
-            name: random.uniform(4, 8, count).astype(np.float32) for name in ("score", "time", "fwhm", "mobility")
+        found = read_table(folder / "psms" / f"{run + 1}.parquet", PSMS, ["sequence"])[0]
+        identified = numbers(pc.is_in(entries["sequence"], found["sequence"].combine_chunks()))
+        entry = np.flatnonzero(identified | (passing & (random.random(count) < MATCHED)))
+        area = areas[entry] * random.uniform(0.7, 1.3, (len(entry), CHANNELS)).astype(np.float32)
+        columns = {
+            **{name: np.full(len(entry), 1e-3) for name in QUANTITIES.schema.names if name.endswith(("q", "pep"))},
+            **dict.fromkeys(("score", "time", "fwhm", "mobility", "measured_mz"), random.uniform(4, 8, len(entry))),
+            "entry": entry,
+            "identified": identified[entry],
+            "accepted": np.ones(len(entry), bool),
+            "decoy": np.zeros(len(entry), bool),
+            "area": evenly(area),
+            "noise": evenly(np.sqrt(area)),
+            "agreement": evenly(np.ones_like(area)),
         }
-        columns |= {"area": evenly(area), "noise": evenly(np.sqrt(area)), "agreement": evenly(np.ones_like(area))}
-        table = filled(QUANTITIES, count, columns).filter(identified | (random.random(count) < QUANTIFIED))
-        summary = SUMMARY | {"identified": int(identified.sum())}
-        write_table(path, QUANTITIES, table, metadata | {"run": path.stem, "summary": summary})
+        own = {"run": run_name(run), "summary": SUMMARY | {"identified": int(identified.sum())}}
+        write_table(path, QUANTITIES, QUANTITIES.table(columns), metadata | own)
     return paths
 
 
 def measured(work: Callable[[], object]) -> tuple[float, float, float]:
+    keep_freed_memory()  # as the command does
+    logging.disable(logging.WARNING)
     wall, cpu = time.perf_counter(), time.process_time()
     work()
     return time.perf_counter() - wall, time.process_time() - cpu, (peak_memory() or 0) / 2**30
@@ -112,28 +153,48 @@ def apart(function: Callable[..., Any], *arguments: object) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def write_runs(paths: list[Path], precursors: int, chance: float) -> None:
+    for run, path in enumerate(paths):
+        if not path.exists():
+            write_scored(path, run, precursors, chance)
+
+
+def measure_study(scored: list[Path], folder: Path, threads: int) -> None:
+    def step(name: str, work: Callable[[], object]) -> None:
+        wall, cpu, memory = apart(measured, work)
+        print(
+            f"| {name} | {len(scored)} | {wall:.1f} | {cpu:.1f} | {cpu / len(scored):.2f} | {memory:.2f} |", flush=True
+        )
+
+    search, entries = folder / "search", folder / "library" / ENTRIES
+    step("percolate", partial(percolate, scored, search, run_psms=folder / "psms", threads=threads))
+    for text_table in search.glob("p*.tsv"):  # no later step reads these
+        text_table.unlink()
+    step("build-lib", partial(build_lib, search / "psms.parquet", entries.parent, threads=threads))
+    quantities = apart(write_quantities, folder, len(scored))
+    design = [
+        RunInput(Path(run_name(run)), sample=run_name(run), condition="AB"[run % 2]) for run in range(len(scored))
+    ]
+    merge = partial(merge_quantities, quantities, entries, folder, design=design, threads=threads)
+    step("merge-quantities", partial(merge, precursors=search / "precursors.parquet"))
+    step("report", partial(report, folder / "precursors.parquet", folder / "r.html", psms=search / "psms.parquet"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, nargs="+", default=[10, 100])
-    parser.add_argument("--precursors", type=int, default=20_000)
+    parser.add_argument("--runs", type=int, nargs="+", default=[30, 100, 300])
+    parser.add_argument("--precursors", type=int, default=60_000)
+    parser.add_argument("--chance", type=float, default=1.0)
     parser.add_argument("--threads", type=int, default=1)
     given = parser.parse_args()
-    print("| Stage | Runs | Seconds | CPU seconds | Peak memory (GB) |\n|---|---|---|---|---|")
-    for runs in given.runs:
-        with tempfile.TemporaryDirectory() as name:
-            folder, psms = Path(name), Path(name) / "psms.parquet"
-            apart(write_search, folder, runs, given.precursors)
-            figures = {
-                "build-lib": apart(measured, partial(build_lib, psms, folder / "library", threads=given.threads))
-            }
-            inputs = apart(write_quantities, folder, runs), folder / "library" / ENTRIES, folder
-            merge = partial(merge_quantities, *inputs, precursors=folder / "searched.parquet", threads=given.threads)
-            figures["merge"] = apart(measured, merge)
-            figures["report"] = apart(
-                measured, partial(report, folder / "precursors.parquet", folder / "r.html", psms=psms)
-            )
-            for stage, (wall, cpu, memory) in figures.items():
-                print(f"| {stage} | {runs} | {wall:.1f} | {cpu:.1f} | {memory:.2f} |", flush=True)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
+    print("| Step | Runs | Seconds | CPU seconds | CPU seconds a run | Peak memory (GB) |\n|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as name:
+        for runs in given.runs:
+            scored = [Path(name, f"{run}.parquet") for run in range(runs)]
+            apart(write_runs, scored, given.precursors, given.chance)
+            measure_study(scored, Path(name, "study"), given.threads)
+            shutil.rmtree(Path(name, "study"))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The accepted matches of a study, read in parts so that memory follows the library and not the spectra."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES, accessions
 from unbraid.tables.columns import flat_column, joined, numbers, whole
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
+from unbraid.tables.numbering import Numbering
 from unbraid.tables.parquet import open_table, reading
 from unbraid.tables.psms import PSMS
 
+PRECURSOR_KEYS = ["modified_sequence", "charge"]
 SEEN = ["run", "modified_sequence", "charge", "time", "mobility", "score", "precursor_q", "global_precursor_q", "decoy"]
 DESCRIBED = [
     "run", "spectrum", "time", "mobility", "sequence", "modified_sequence", "charge", "theoretical_mz",
@@ -45,45 +48,53 @@ def _parts(path: Path, columns: list[str]) -> Iterator[tuple[int, pa.Table]]:
             first += len(table)
 
 
+def _passing(table: pa.Table, fdr: float) -> Array:
+    """The row of each precursor's best match in each run of a part, if it passes in that run or in the study."""
+    rows = np.flatnonzero(np.fmin(numbers(table["precursor_q"]), numbers(table["global_precursor_q"])) <= fdr)
+    table = table.take(rows)
+    return rows[best_rows(group_numbers(table, ["run", *PRECURSOR_KEYS, "decoy"]), numbers(table["score"]))]
+
+
+def _first_seen(numbering: Numbering, table: pa.Table) -> tuple[Array, pa.Table]:
+    """The rows' numbers, and the keys that are new, in order of number."""
+    known, number = numbering.count, numbering.of(table)
+    new = np.flatnonzero(number >= known)
+    return number.astype(np.int32), table.select(numbering.keys).take(new[np.unique(number[new], return_index=True)[1]])
+
+
 def sightings(path: Path, fdr: float) -> tuple[Sightings, list[str], Array]:
     """Entries are numbered in the order of their names. A precursor that passes only study-wide has its best match.
 
     Also returns the runs' names, and in how many runs each decoy that passes study-wide is found.
     """
-    parts = []
-    for first, table in [(0, PSMS.schema.empty_table().select(SEEN))] if _is_empty(path) else _parts(path, SEEN):
-        table = table.append_column("row", pa.array(first + np.arange(len(table))))
-        passing = np.fmin(numbers(table["precursor_q"]), numbers(table["global_precursor_q"])) <= fdr
-        table = table.filter(passing)
-        table = table.take(
-            best_rows(group_numbers(table, ["run", "modified_sequence", "charge", "decoy"]), numbers(table["score"]))
-        )
-        name = joined(table["modified_sequence"], " ", table["charge"])
-        parts.append(table.drop_columns(["modified_sequence", "charge"]).append_column("name", name))
-    table = pa.concat_tables(parts)
-    decoys = table.filter(pc.field("decoy") & (pc.field("global_precursor_q") <= fdr))
-    decoy_runs = np.bincount(group_numbers(decoys, ["name"]), numbers(decoys["precursor_q"]) <= fdr)
-    table = table.filter(pc.invert(table["decoy"]))
-    entry = numbers(pc.index_in(table["name"], table["name"].unique().sort())).astype(np.int64)
-    runs = whole(table["run"].dictionary_encode())
-    run, score = numbers(runs.indices).astype(np.int64), numbers(table["score"])
-    in_run = numbers(table["precursor_q"]) <= fdr
-    kept = in_run.copy()
-    kept[best_rows(entry, score)] = True
-    columns = numbers(table["row"]), entry, run, numbers(table["time"]), numbers(table["mobility"]), score, in_run
-    return Sightings(*(column[kept] for column in columns)), runs.dictionary.to_pylist(), decoy_runs
-
-
-def _is_empty(path: Path) -> bool:
-    with open_table(path, PSMS)[0] as file:
-        return file.num_row_groups == 0
+    precursors, runs, parts = Numbering(PRECURSOR_KEYS), Numbering(["run"]), []
+    names, run_names, decoys = [], [], []
+    for first, table in chain([(0, PSMS.schema.empty_table().select(SEEN))], _parts(path, SEEN)):
+        rows = _passing(table, fdr)
+        table, is_decoy = table.take(rows), numbers(table["decoy"])[rows]
+        decoys.append(table.filter(pc.field("decoy") & (pc.field("global_precursor_q") <= fdr)))
+        table, rows = table.filter(~is_decoy), rows[~is_decoy]
+        (entry, new), (run, new_runs) = _first_seen(precursors, table), _first_seen(runs, table)
+        names.append(joined(new["modified_sequence"], " ", new["charge"]))
+        run_names += new_runs["run"].to_pylist()
+        time, mobility, score = (numbers(table[name]) for name in ("time", "mobility", "score"))
+        parts.append(Sightings(first + rows, entry, run, time, mobility, score, numbers(table["precursor_q"]) <= fdr))
+    seen = Sightings(*map(np.concatenate, zip(*parts, strict=True)))
+    del parts
+    place = np.argsort(numbers(pc.sort_indices(pa.chunked_array(names)))).astype(np.int32)
+    seen, kept = seen._replace(entry=place[seen.entry]), seen.in_run.copy()
+    kept[best_rows(seen.entry, seen.score)] = True
+    decoy = pa.concat_tables(decoys)
+    decoy_runs = np.bincount(group_numbers(decoy, PRECURSOR_KEYS), numbers(decoy["precursor_q"]) <= fdr)
+    return Sightings(*(column[kept] for column in seen)), run_names, decoy_runs
 
 
 def _rows_by_part(path: Path, rows: Array, columns: list[str]) -> Iterator[tuple[Array, pa.Table]]:
     """For each part of the file, which of `rows` lie in it, and those rows."""
     order = np.argsort(rows)
+    rising = rows[order]
     for first, table in _parts(path, columns):
-        inside = order[slice(*np.searchsorted(rows, [first, first + len(table)], sorter=order))]
+        inside = order[slice(*np.searchsorted(rising, [first, first + len(table)]))]
         yield inside, table.take(rows[inside] - first)
 
 

@@ -20,7 +20,7 @@ from unbraid.percolate.study import ScoredRun, study_psms
 from unbraid.runtime.progress import track
 from unbraid.runtime.resources import side_by_side
 from unbraid.settings import PercolateSettings
-from unbraid.tables.parquet import Metadata, table_writer, write_table
+from unbraid.tables.parquet import Metadata, table_writer
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.psms import PSMS
 from unbraid.tables.tsv import tsv_lines, write_tsv
@@ -31,6 +31,9 @@ OUTPUTS = (
     "precursors.parquet",
     *(f"{name}.tsv" for name in (*REPORTS, "mass_shifts", "sites", "entrapment")),
 )
+# Peptides seldom repeat within a run, and readers skip row groups only by run: more would only cost time.
+PSM_OPTIONS = {"use_dictionary": ["run", "fdr_class"], "write_statistics": ["run"]}
+PRECURSOR_OPTIONS = {"use_dictionary": ["Run", "FDR.Class"], "write_statistics": ["Run"]}
 log = logging.getLogger(__name__)
 
 
@@ -106,8 +109,10 @@ def write_tables(
     fdr, summaries = settings.fdr, PrecursorSummaries(scratch, settings.fdr)
     metadata = {"settings": asdict(settings), "runs": [run.summary for run in runs]}
     with ExitStack() as files:
-        psms_file = files.enter_context(table_writer(paths["psms.parquet"], PSMS, metadata))
-        precursors_file = files.enter_context(table_writer(paths["precursors.parquet"], PRECURSORS, metadata))
+        psms_file = files.enter_context(table_writer(paths["psms.parquet"], PSMS, metadata, **PSM_OPTIONS))
+        precursors_file = files.enter_context(
+            table_writer(paths["precursors.parquet"], PRECURSORS, metadata, **PRECURSOR_OPTIONS)
+        )
         text_files = {name: files.enter_context(paths[f"{name}.tsv"].open("wb")) for name in REPORTS}
         for number, psms in enumerate(track(study_psms(runs, fdr), "Writing the tables", len(runs))):
             summary, reports = runs[number].summary, report_tables(psms, fdr)
@@ -121,6 +126,8 @@ def write_tables(
             )
             if run_psms:
                 passing = psms.filter(pc.field("precursor_q") <= fdr)
-                write_table(run_psms[number], PSMS, passing, metadata | {"runs": [summary]})
+                own = metadata | {"runs": [summary]}
+                with table_writer(run_psms[number], PSMS, own, **PSM_OPTIONS) as writer:
+                    writer.write_table(passing)
             _log_run(summary, fdr)
     summaries.write(paths, max(run.summary["entrapment_ratio"] for run in runs))

@@ -30,10 +30,13 @@ PEPTIDE_COLUMNS = ["Run", "Stripped.Sequence", "Modified.Sequence", "RT", *PROTE
 PROTEIN_COLUMNS = ["Run", "Protein.Group", "Protein.Names", "Genes", "PG.Q.Value", "Global.PG.Q.Value"]
 
 
-def _passing(targets: pa.Table, level: str, fdr: float, *keys: str) -> pa.Table:
-    """The rows that pass at a level, the best first. With `keys`, only the best row of each."""
-    table = targets.filter(pc.less_equal(targets[f"{level}_q"], fdr)).sort_by([("score", "descending")])
-    return table.take(best_rows(group_numbers(table, keys), numbers(table["score"]))) if keys else table
+def _passing(psms: pa.Table, level: str, fdr: float, *keys: str) -> pa.Table:
+    """The targets that pass at a level, the best first. With `keys`, only the best row of each."""
+    rows, score = np.flatnonzero(~numbers(psms["decoy"]) & (numbers(psms[f"{level}_q"]) <= fdr)), numbers(psms["score"])
+    rows = rows[np.argsort(-score[rows], kind="stable")]
+    if keys:
+        rows = rows[best_rows(group_numbers(psms.select(keys).take(rows), keys), score[rows])]
+    return psms.take(rows)
 
 
 def _named(table: pa.Table, level: str, names: list[str]) -> pa.Table:
@@ -57,23 +60,19 @@ def _count_in_groups(groups: pa.Table, rows: pa.Table) -> pa.Array:
     return pa.array(np.bincount(numbers(index), minlength=len(groups)))
 
 
-def _targets(psms: pa.Table) -> pa.Table:
-    return psms.filter(pc.invert(psms["decoy"]))
-
-
 def target_precursors(psms: pa.Table, fdr: float) -> pa.Table:
     """The best match of each target precursor of a run that passes."""
-    return _passing(_targets(psms), "precursor", fdr, "modified_sequence", "charge")
+    return _passing(psms, "precursor", fdr, "modified_sequence", "charge")
 
 
 def report_tables(psms: pa.Table, fdr: float) -> dict[str, pa.Table]:
     """The accepted targets of a run at each level, by the name of their file."""
-    targets = _targets(psms.select([name for name in psms.column_names if not pa.types.is_list(psms[name].type)]))
-    precursors = _passing(targets, "precursor", fdr, "modified_sequence", "charge")
-    peptides = _passing(targets, "peptide", fdr, "sequence")
-    groups = _passing(targets.filter(pc.not_equal(targets["protein_group"], "")), "protein_group", fdr, "protein_group")
+    psms = psms.select([name for name in psms.column_names if not pa.types.is_list(psms[name].type)])
+    precursors = _passing(psms, "precursor", fdr, "modified_sequence", "charge")
+    peptides = _passing(psms, "peptide", fdr, "sequence")
+    groups = _passing(psms, "protein_group", fdr, "protein_group").filter(pc.field("protein_group") != "")
     return {
-        "psms": _named(_passing(targets, "psm", fdr), "psm", PSM_COLUMNS),
+        "psms": _named(_passing(psms, "psm", fdr), "psm", PSM_COLUMNS),
         "precursors": _named(precursors, "precursor", PRECURSORS.schema.names).cast(PRECURSORS.schema),
         "peptides": _named(peptides, "peptide", PEPTIDE_COLUMNS),
         "proteins": _named(groups, "peptide", PROTEIN_COLUMNS)

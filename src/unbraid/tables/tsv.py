@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.runtime.files import written_whole
+from unbraid.tables.columns import numbers, text_bytes
 
 ROWS_PER_BATCH = 65_536
 
@@ -20,11 +22,26 @@ def cell_text(column: pa.Array) -> pa.Array:
     elif pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
     text = column.cast(pa.string()).fill_null("")
-    return text if _is_number(column) else pc.replace_substring_regex(text, r"[\p{Cc}\p{Zl}\p{Zp}]", " ")
+    if _is_number(column) or _is_printable_ascii(text):
+        return text
+    return pc.replace_substring_regex(text, r"[\p{Cc}\p{Zl}\p{Zp}]", " ")
 
 
 def joined_lines(cells: list[pa.Array]) -> bytes:
-    return "".join(line + "\n" for line in pc.binary_join_element_wise(*cells, "\t").to_pylist()).encode()
+    ended = pc.binary_join_element_wise(cells[-1], "", "\n")
+    return text_bytes(pc.binary_join_element_wise(*cells[:-1], ended, "\t")).tobytes()
+
+
+def _is_printable_ascii(text: pa.Array) -> bool:
+    """Nearly every column is, and this is many times quicker to see than to search it for a pattern."""
+    letters = text_bytes(text)
+    return bool(letters.min(initial=ord(" ")) >= ord(" ") and letters.max(initial=0) <= ord("~"))
+
+
+def _may_start_formula(text: pa.Array) -> bool:
+    length = numbers(pc.binary_length(text))
+    first_letters = text_bytes(text)[(np.cumsum(length) - length)[length > 0]]
+    return bool(np.isin(first_letters, list(b' =+-@"')).any())
 
 
 def _is_number(column: pa.Array) -> bool:
@@ -34,7 +51,9 @@ def _is_number(column: pa.Array) -> bool:
 def inert_text(column: pa.Array) -> pa.Array:
     # A leading double quote would open a quoted cell, which can hide a formula or swallow the lines after it.
     text = cell_text(column)
-    return text if _is_number(column) else pc.replace_substring_regex(text, r'^( *[=+\-@"])', r"'\1")
+    if _is_number(column) or not _may_start_formula(text):
+        return text
+    return pc.replace_substring_regex(text, r'^( *[=+\-@"])', r"'\1")
 
 
 def tsv_lines(table: pa.Table, *, header: bool) -> bytes:
