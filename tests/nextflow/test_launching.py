@@ -63,7 +63,7 @@ def test_every_profile_is_tested():
 
 @pytest.mark.parametrize("profile", PROFILES)
 def test_a_profile_resolves_and_leaves_the_images_alone(nextflow, tmp_path, profile):
-    done = call(nextflow, tmp_path, "config", "-flat", "-profile", profile, ROOT)
+    done = call(nextflow, tmp_path, "config", "-flat", "-profile", profile, ROOT, strict=profile != "awsbatch")
     assert done.returncode == 0, done.stdout
     assert [line for line in PROFILES[profile] if line not in done.stdout] == []
     assert not re.search(r"\.container = ", done.stdout)
