@@ -3,15 +3,14 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from unbraid.evidence.assay_peaks import AREA, MEASURES, PPM, WEIGHT, Sought, Widths, locate_peaks, measure_peaks
-from unbraid.quantify.channels import Areas, learn_channels
-from unbraid.quantify.extract import matched_filter
+from unbraid.evidence.locating import Sought, Widths, centre_peaks, locate_peaks, matched_filter
+from unbraid.quantify.shares import Areas, learn_shares
 from unbraid.raw.points import index_points
+from unbraid.statistics import maxlfq as module
 from unbraid.statistics.curves import fit_curve
-from unbraid.statistics.matches import match_rates
+from unbraid.statistics.matches import Decoys, match_rates
 from unbraid.statistics.maxlfq import maxlfq
-from unbraid.statistics.normalise import run_factors
-from unbraid.tables.quantities import CHANNELS
+from unbraid.tables.quantities import IONS
 from unbraid.tables.store import Peaks
 
 
@@ -45,23 +44,37 @@ def test_maxlfq_holds_with_many_runs_and_with_unlinked_ones():
     assert maxlfq(apart, np.arange(2), np.zeros(2, int), 1)[:, 0] == pytest.approx([2, 6, 5])
 
 
-def test_normalisation_ignores_a_large_minority_that_changes():
-    random = np.random.default_rng(2)
-    quantities = np.outer([1, 3, 0.5, 2], random.lognormal(8, 2, 3000)) * random.lognormal(0, 0.1, (4, 3000))
-    quantities[2:, :1200] *= 2
-    factors = run_factors(quantities)
-    assert factors / factors[0] == pytest.approx([1, 1 / 3, 2, 0.5], rel=0.03)
+@pytest.mark.parametrize("density", [0.15, 0.4, 0.9])
+def test_partners_do_as_well_as_all_pairs_on_noisy_data_in_any_order_of_the_runs(density, monkeypatch):
+    random, member = np.random.default_rng(4), np.arange(180)
+    profile = random.normal(0, 1, (60, 30))
+    logs = profile.repeat(6, axis=1) + random.normal(5, 1, 180) + random.normal(0, 0.3, (60, 180))
+    quantities = (np.exp(logs) * (random.random((60, 180)) < density)).astype(np.float32)
+
+    def error(found):
+        errors = np.log(np.where(found > 0, found, np.nan)) - profile
+        return np.nanstd(errors - np.nanmedian(errors, axis=0))
+
+    found, order = maxlfq(quantities, member, member // 6, 30), random.permutation(60)
+    assert maxlfq(quantities[order], member, member // 6, 30) == pytest.approx(found[order], rel=1e-4)
+    monkeypatch.setattr(module, "ALL_PAIRS", 60)
+    assert error(found) < 1.05 * error(maxlfq(quantities, member, member // 6, 30))
 
 
 def test_an_interfered_fragment_does_not_move_the_quantity():
-    amounts, shares = np.array([1000.0, 2000, 500, 1000, 4000, 1000]), np.linspace(2, 0.5, CHANNELS)
+    amounts, shares = np.array([1000.0, 2000, 500, 1000, 4000, 1000]), np.linspace(2, 0.5, IONS)
     areas = np.outer(amounts, shares)
     areas[:, 1] += 4000
     areas[3, 0] *= 5
-    runs = [Areas(np.zeros(1, int), area[None], np.sqrt(area[None]), np.ones((1, CHANNELS))) for area in areas]
-    channels = learn_channels(lambda: runs, 1)
-    ratio = np.concatenate([channels.quantities(run) for run in runs]) / amounts
+    runs = [Areas(np.zeros(1, int), area[None], np.sqrt(area[None]), np.ones((1, IONS))) for area in areas]
+    learned = learn_shares(lambda: runs, 1)
+    ratio = np.concatenate([learned.quantities(run) for run in runs]) / amounts
     assert ratio == pytest.approx(ratio[0], rel=0.04)
+
+
+def test_no_signal_is_exactly_zero():
+    run = Areas(np.zeros(1, int), np.full((1, IONS), 8e-30), np.full((1, IONS), 50.0), np.zeros((1, IONS)))
+    assert learn_shares(lambda: [run], 1).quantities(run).tolist() == [0]
 
 
 def test_a_curve_follows_the_bulk_through_outliers():
@@ -75,19 +88,19 @@ def test_a_curve_follows_the_bulk_through_outliers():
 def test_a_doubtful_entry_makes_a_doubtful_match_however_good_its_peak():
     score, decoy = np.append(np.linspace(5, 9, 1000), np.linspace(0, 1, 40)), np.arange(1040) >= 1000
     entry_pep, nowhere = np.where(np.arange(1040) >= 900, 0.3, 0.0), np.zeros(1040, bool)
-    rates = match_rates(score, decoy, nowhere, entry_pep, ~nowhere, np.linspace(-1, 1, 1040))
-    assert (rates["q"][:900] < 0.01).all() and (rates["q"][900:] > 0.01).all()
-    assert rates["match_q"][900:1000].max() == pytest.approx(30 / 1000, abs=0.002)
+    q = match_rates(score, decoy, nowhere, entry_pep, Decoys(np.linspace(-1, 1, 1040), 1.0))[0]
+    assert (q[:900] < 0.01).all() and (q[900:] > 0.01).all()
+    assert q[900:1000].max() == pytest.approx(30 / 1000, abs=0.002)
 
 
 def test_a_few_matches_pass_only_if_they_stand_above_the_runs_decoys():
     score, identified = np.append([0.5, 0.6], np.linspace(5, 9, 998)), np.arange(1000) >= 42
     none = np.zeros(1000, bool)
-    q = match_rates(score, none, identified, np.zeros(1000), ~none, np.linspace(-1, 1, 1000))["q"]
+    q = match_rates(score, none, identified, np.zeros(1000), Decoys(np.linspace(-1, 1, 1000), 1.0))[0]
     assert (q[:2] > 0.01).all() and (q[2:42] < 0.01).all()
 
 
-def test_the_kernels_find_a_peak_beside_a_taller_stranger_and_subtract_its_background():
+def test_the_kernels_find_a_peak_beside_a_taller_stranger():
     time, ions, shares = np.arange(100.0), np.array([400.0, 500, 600]), np.array([0.5, 0.3, 0.2])
     peak = 1000 * np.outer(np.exp(-0.5 * ((time - 52.3) / 2) ** 2), shares)
     heights = peak + 20
@@ -96,10 +109,10 @@ def test_the_kernels_find_a_peak_beside_a_taller_stranger_and_subtract_its_backg
     columns = (values.astype(np.float32) for values in (mz, intensity, 0 * mz))
     points = index_points(Peaks(time, np.arange(101) * 3, *columns, nothing, nothing), 100.0)
     sought = Sought(np.zeros(1), ions[None], shares[None], np.array([40.0]), np.array([25.0]), np.zeros(1), np.zeros(1))
-    widths, work, found = Widths(2.0, 1.0, 0.0, 30.0), np.zeros((8, 100)), np.zeros((1, 3, MEASURES), np.float32)
-    locate_peaks(points, sought, widths, matched_filter(2.0), work)
+    widths = Widths(2.0, 1.0, 0.0, 30.0)
+    locate_peaks(points, sought, widths, matched_filter(2.0))
     assert sought.time[0] == pytest.approx(52, abs=1)
-    measure_peaks(points, sought, widths, 3, work, found)
+    peaks = centre_peaks(points, sought, widths, 3)
     assert sought.time[0] == pytest.approx(52.3, abs=0.1)
-    assert found[0, :, AREA] == pytest.approx(np.exp(-0.5 * ((time - 52.3) / (2 * WEIGHT)) ** 2) @ peak, rel=0.01)
-    assert found[0, :, PPM] == pytest.approx(1, abs=0.1)
+    assert peaks["signal"][0] / peaks["signal"][0].sum() == pytest.approx(shares, abs=0.03)
+    assert peaks["ppm"][0] == pytest.approx(1, abs=0.1) and (peaks["fit"] > 0.7).all()

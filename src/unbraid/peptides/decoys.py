@@ -1,24 +1,23 @@
-"""Decoys for library entries."""
+"""Decoys for library entries, by the rule of the search: the inner residues are reversed, and both ends stay."""
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array
-
-TOO_CLOSE = 0.05  # Th between a decoy's ion and any of its target's
-ESCAPE = 11.0055  # a shift that no residue explains, and that keeps a peptide's mass defect
+from unbraid.peptides.digest import decoy_site
+from unbraid.runtime.kernels import Array, kernel, signed
 
 
-def decoy_ions(start: Array, masses: Array, ions: Array, is_y: Array, number: Array, charge: Array) -> Array:
-    """The m/z that each ion has when the sequence is reversed up to its last residue.
+@kernel
+def decoy_residues(start: Array) -> Array:
+    """For each residue of the decoys, its place in the targets. Peptide i has the residues start[i]:start[i + 1]."""
+    source = np.empty(start[-1], np.int64)
+    for peptide in range(len(start) - 1):
+        first, length = start[peptide], start[peptide + 1] - start[peptide]
+        for site in range(length):
+            source[first + site] = first + decoy_site(signed(site), length)
+    return source
 
-    Peptide i has the residue masses masses[start[i]:start[i + 1]]. The other arrays have a row for each peptide and
-    a column for each ion, and `ions` is 0 where a row has fewer.
-    """
-    sums, first, last = np.append(0, np.cumsum(masses)), start[:-1, None], start[1:, None] - 1
-    # The last residue stays, so it is no part of what a y ion exchanges.
-    size = np.maximum(number - is_y, 0).astype(np.int64)
-    gain = (sums[last] - sums[last - size]) - (sums[first + size] - sums[first])
-    decoy = ions + np.where(is_y, -gain, gain) / np.maximum(charge, 1)
-    for column in ions.T:
-        decoy[np.abs(decoy - column[:, None]) < TOO_CLOSE] += ESCAPE
-    return np.where(ions > 0, decoy.round(6), 0)
+
+def ion_sums(start: Array, values: Array, is_y: Array, number: Array) -> Array:
+    """Sums of a value for each residue over ions. `is_y` and `number` have a row of ions for each peptide."""
+    sums, first, end = np.append(0, np.cumsum(values)), start[:-1, None], start[1:, None]
+    return np.where(is_y, sums[end] - sums[end - number], sums[first + number] - sums[first])

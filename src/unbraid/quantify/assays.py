@@ -1,52 +1,75 @@
-"""The ions by which each library entry, and a decoy for it, is looked for."""
+"""Library entries and their decoys as candidates: their residues, and the ions by which they are looked for."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from unbraid.chemistry.isotopes import envelope
-from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.formats.libraries.peptidoforms import modifications_of, residue_masses
-from unbraid.peptides.decoys import decoy_ions
-from unbraid.runtime.kernels import Array, gather_ranges
+from unbraid.evidence.assays import Assays
+from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses
+from unbraid.models.mass_error import FOLDS
+from unbraid.models.slots import SERIES
+from unbraid.peptides.decoys import decoy_residues, ion_sums
+from unbraid.peptides.digest import sequence_keys
+from unbraid.quantify.labelled import label_masses
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.quantities import FRAGMENTS, ISOTOPES
+from unbraid.tables.quantities import FRAGMENTS
+
+SAME_ION, MOST_COMMON_SHARE = 0.02, 0.2  # Th; and of the expected signal
 
 
-class Assays(NamedTuple):
-    """A row for each precursor. Ions fill a row from the left, and the rest of it is 0."""
+class Candidates(NamedTuple):
+    """Each is an entry or its decoy. Candidate i has the residues start[i]:start[i + 1]."""
 
-    mz: Array
-    charge: Array
-    ions: Array  # m/z
-    shares: Array  # of the expected signal; a row sums to 1
-
-    def take(self, rows: Array) -> "Assays":
-        return Assays(*(column[rows] for column in self))
-
-    def isotopes(self) -> "Assays":
-        ions = self.mz[:, None] + np.arange(ISOTOPES) * ISOTOPE_SPACING / self.charge[:, None]
-        shares = envelope(self.mz * self.charge, ISOTOPES).astype(np.float64)
-        return Assays(self.mz, self.charge, ions, shares / shares.sum(axis=1, keepdims=True))
+    start: Array
+    letters: Array
+    masses: Array
+    labels: Array  # by residue, the mass of its label; NaN for one that is the same in all channels
+    pair: Array  # shared by a sequence and its decoy
+    assays: Assays
+    slots: Array  # of each of the assays' ions; -1 for one that has none, such as a neutral loss
 
 
-def _padded(entries: pa.Table, name: str) -> Array:
+def padded(entries: pa.Table, name: str) -> Array:
+    """A column of the strongest fragments, as a matrix with 0 where an entry has fewer."""
     start, values = flat_column(entries[f"fragment_{name}"])
     counts = np.minimum(np.diff(start), FRAGMENTS)
-    matrix = np.zeros((len(entries), FRAGMENTS))
+    matrix = np.zeros((len(entries), FRAGMENTS), values.dtype)
     matrix[np.arange(FRAGMENTS) < counts[:, None]] = values[gather_ranges(start[:-1], counts)]
     return matrix
 
 
-def paired_assays(entries: pa.Table) -> Assays:
-    """Row 2i is entry i, and row 2i + 1 its decoy: the same precursor and intensities, with the ions of the sequence
-    reversed up to its last residue."""
-    ions, intensity, is_y, number, charge = (
-        _padded(entries, name) for name in ("mz", "intensity", "y", "number", "charge")
-    )
-    decoy = decoy_ions(*residue_masses(entries["sequence"], modifications_of(entries)), ions, is_y, number, charge)
+def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) -> Candidates:
+    """A decoy has its target's precursor and intensities. Of a labelled entry, ions without a label are left out."""
+    own, decoy = entries.take(entry), np.broadcast_to(decoy, len(entry))
+    start, letters = letters_of(own["sequence"])
+    masses, length = residue_masses(own["sequence"], modifications_of(own))[1], np.diff(start)
+    source = np.where(decoy.repeat(length), decoy_residues(start), np.arange(len(masses)))
+    is_y, number, charge = (padded(own, name).astype(np.int64) for name in ("y", "number", "charge"))
+    ions = padded(own, "mz") + ion_sums(start, masses[source] - masses, is_y, number) / np.maximum(charge, 1)
+    labels = label_masses(own)
+    is_labelled = np.add.reduceat(np.append(np.isfinite(labels), False), starts_of(length)[:-1]) > 0
+    # The ions are chosen on the target, so that its decoy has as many.
+    usable = (number > 0) & (~is_labelled[:, None] | (ion_sums(start, np.isfinite(labels), is_y, number) > 0))
+    intensity = padded(own, "intensity").astype(np.float64) * usable
     shares = intensity / np.maximum(intensity.sum(axis=1, keepdims=True), 1e-30)
-    both = np.stack([ions, decoy], axis=1).reshape(-1, FRAGMENTS)
-    precursor_charge = numbers(entries["charge"]).astype(np.int64)
-    return Assays(numbers(entries["mz"]).repeat(2), precursor_charge.repeat(2), both, shares.repeat(2, axis=0))
+    slots = SERIES * np.where(is_y, length[:, None] - 1 - number, number - 1) + is_y + 2 * (charge - 1)
+    has_slot = usable & (charge <= 2) & (padded(own, "loss") == "")
+    pair, precursor_charge = sequence_keys(letters, start[:-1], length, False), numbers(own["charge"]).astype(np.int64)
+    assays = Assays(numbers(own["mz"]), precursor_charge, pair % FOLDS, np.where(usable, ions.round(6), 0), shares)
+    return Candidates(
+        start, letters[source], masses[source], labels[source], pair, assays, np.where(has_slot, slots, -1)
+    )
+
+
+def lacks_decoy(entries: pa.Table, entry: Array) -> Array:
+    """Whether each entry's decoy has too many of its ions, as that of NMADAMR does, to stand for chance."""
+    target, decoy = (candidates_of(entries, entry, decoy).assays for decoy in (False, True))
+    is_common = np.abs(decoy.ions[:, :, None] - target.ions[:, None]).min(axis=2) < SAME_ION
+    return (decoy.shares * is_common).sum(axis=1) > MOST_COMMON_SHARE
+
+
+def with_decoys(entry: Array) -> tuple[Array, Array]:
+    """Entries and whether they are decoys, such that rows 2i and 2i + 1 are entry[i] and its decoy."""
+    return entry.repeat(2), np.tile([False, True], len(entry))

@@ -1,31 +1,42 @@
 """How a run differs from the library in retention, mobility and mass, learned from precursors known to be in it."""
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.assay_peaks import CENTRINGS, PPM
-from unbraid.models.mass_scale import MassScale
-from unbraid.quantify.assays import Assays
-from unbraid.quantify.evidence import fixed_score, ion_fits
-from unbraid.quantify.extract import Extractor, Places, Tolerances
-from unbraid.raw.views import PEAKS_PER_BLOCK, time_blocks
+from unbraid.evidence.assays import Assays, Places, fragment_tasks, isotope_tasks
+from unbraid.evidence.locating import centre_peaks, locate, read_task, sought_in
+from unbraid.models.mass_error import Calibration, fit_calibration
+from unbraid.quantify.assays import candidates_of, with_decoys
+from unbraid.raw.shape import PeakShape
+from unbraid.raw.views import Task, time_blocks
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
 from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
 from unbraid.statistics.robust import MAD_TO_DEVIATION, confident_targets, robust_spread
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import RunStore
 
-CALIBRATION_PEAKS = 2_000_000
-SCOUTS, WANTED_ANCHORS, ANCHOR_FDR, FEWEST_SCOUTED = 5000, 300, 0.02, 20
-REACH = 3.5  # deviations of the alignment
+# Entries are scouted in growing batches, until enough are found or the budget is spent.
+FIRST_BATCH, LARGEST_BATCH, MOST_SCOUTED = 5000, 100_000, 500_000
+WANTED_ANCHORS, FEWEST_SCOUTED, ANCHOR_FDR = 200, 20, 0.02
+REACH, NARROWEST_REACH = 3.5, 1.5  # in deviations of the alignment, and of a peak
+UNCALIBRATED_PPM = 10.0  # a kernel this wide finds ions that are up to about 20 ppm off
+RECENTRED_KERNEL, RECENTRED_PPM = 1.6, 3.0  # in deviations; and the error that one shift for a task may leave
+GOOD_FIT, FEWEST_IONS = 0.2, 10
+ANCHORS_PER_SHARE, SMALLEST_SHARE = 400, 8  # with many anchors, masses are calibrated on a share of the windows
 
 
 class Anchors(NamedTuple):
     entry: Array
     time: Array
     mobility: Array
+
+
+NO_ANCHORS = Anchors(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 class Alignment(NamedTuple):
@@ -43,12 +54,10 @@ def _spread(residual: Array, runs: Array) -> float:
 def lane_mobilities(store: RunStore, mz: Array) -> tuple[Array, Array]:
     """A first guess for a library without mobility, as windows are laid over the ion cloud: middle and slack."""
     low, high = np.full(len(mz), np.inf), np.zeros(len(mz))
-    for lane in (store.lanes[index] for index in store.lanes_of("dia")):
+    for lane in (store.lanes[index] for index in store.lanes_of("dia") if store.has_mobility):
         inside = (mz >= lane.low) & (mz < lane.high)
-        low[inside], high[inside] = (
-            np.minimum(low[inside], lane.mobility_low),
-            np.maximum(high[inside], lane.mobility_high),
-        )
+        low[inside] = np.minimum(low[inside], lane.mobility_low)
+        high[inside] = np.maximum(high[inside], lane.mobility_high)
     low = np.minimum(low, high)
     return (low + high) / 2, 0.5 * (high - low) / np.maximum(high + low, 1e-9)
 
@@ -68,59 +77,84 @@ def _mobilities(store: RunStore, entries: pa.Table, anchors: Anchors, runs: Arra
     return mobility, slack
 
 
-def align(extractor: Extractor, entries: pa.Table, anchors: Anchors, runs: Array) -> Alignment:
+def align(store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, runs: Array) -> Alignment:
     """`runs` counts the runs behind each entry, and is 0 where the library does not come from this run."""
     retention = numbers(entries["retention"])
     time = fit_curve(retention[anchors.entry], anchors.time)(retention)
     spread = _spread(anchors.time - time[anchors.entry], runs[anchors.entry])
     # Where the curve fits worse than usual, as at the ends of a gradient, the window widens.
     local = fit_curve(anchors.time, np.abs(anchors.time - time[anchors.entry]), extend=False)(time)
-    reach = np.maximum(REACH * np.maximum(MAD_TO_DEVIATION * local, spread), 1.5 * extractor.shape.seconds)
-    return Alignment(Places(time, reach, *_mobilities(extractor.store, entries, anchors, runs)), spread)
+    reach = np.maximum(REACH * np.maximum(MAD_TO_DEVIATION * local, spread), NARROWEST_REACH * shape.seconds)
+    return Alignment(Places(time, reach, *_mobilities(store, entries, anchors, runs)), spread)
 
 
-def scout(extractor: Extractor, entries: pa.Table, assays: Assays, rows: Array) -> Anchors:
-    """Find anchors with no knowledge of the library's scales, by searching the whole run for batches of its entries."""
-    store, ppm = extractor.store, MassScale().kernel_ppm(extractor.shape.ms2_ppm)
-    lanes = store.lanes_of("dia")
+def _anywhere(store: RunStore, shape: PeakShape, entries: pa.Table, entry: Array, threads: int | None) -> Array:
+    """Score, time and mobility of the best place in the whole run, for each entry and its decoy in turn."""
+    lanes, (entry, decoy) = store.lanes_of("dia"), with_decoys(entry)
     times = np.concatenate([store.scans(lane, "time") for lane in lanes])
     fullest = max(lanes, key=lambda lane: store.scans(lane, "peak_count").sum())
-    blocks = np.clip(time_blocks(store, [fullest]), times.min(), times.max())
-    guess, slack = lane_mobilities(store, numbers(entries["mz"]))
-    listed = numbers(entries["mobility"]) * store.has_mobility
-    mobility, slack = np.where(listed > 0, listed, guess), np.where(listed > 0, 2 * extractor.shape.mobility, slack)
-    rows = np.random.default_rng(0).permutation(rows)
-    scouted, end, anchors = np.empty((4, 0)), 0, Anchors(np.empty(0, np.int64), np.empty(0), np.empty(0))
+    assays, listed = (
+        candidates_of(entries, entry, decoy).assays,
+        numbers(entries["mobility"])[entry] * store.has_mobility,
+    )
+    guess, slack = lane_mobilities(store, assays.mz)
+    mobility, slack = np.where(listed > 0, listed, guess), np.where(listed > 0, 2 * shape.mobility, slack)
+    best, uncalibrated = np.zeros((3, len(entry))), fit_calibration(*np.empty((4, 0)))
+    for low, high in np.clip(time_blocks(store, [fullest]), times.min(), times.max()):
+        middle, reach = (np.full(len(entry), value / 2) for value in (high + low, high - low))
+        tasks, places = fragment_tasks(store, assays, middle, mobility), Places(middle, reach, mobility, slack)
+        found = locate(store, shape, tasks, assays, places, uncalibrated, _wide_kernel(shape.ms2_ppm), threads)
+        best = np.where(found.score > best[0], [found.score, found.time, found.mobility], best)
+    return best
+
+
+def scout(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array, threads: int | None) -> Anchors:
+    """Find anchors with no knowledge of the library's scales, by searching the whole run for batches of its entries."""
+    rows = np.random.default_rng(0).permutation(rows)[:MOST_SCOUTED]
+    end, anchors, best = 0, NO_ANCHORS, np.empty((3, 0))
     while end < len(rows) and len(anchors.entry) < WANTED_ANCHORS:
-        entry = rows[end : (end := 3 * end + SCOUTS)].repeat(2)
-        own, best = assays.take(2 * entry + np.arange(len(entry)) % 2), np.zeros((3, len(entry)))
-        for low, high in blocks:
-            middle, reach = (np.full(len(entry), value / 2) for value in (high + low, high - low))
-            places = Places(middle, reach, mobility[entry], slack[entry])
-            tolerances = Tolerances(MassScale(), ppm, np.zeros(len(entry), bool))
-            found = extractor.extract(extractor.fragment_tasks(own, places), own, places, tolerances, CENTRINGS + 1)
-            new = np.array([fixed_score(own, found.measures, ppm), found.time, found.mobility])
-            best = np.where(new[0] > best[0], new, best)
-        decoy = best[0, 1::2] >= best[0, ::2]
-        winner = 2 * np.arange(len(decoy)) + decoy
-        scouted = np.hstack([scouted, [np.where(decoy, -1, entry[winner]), *best[:, winner]]])
-        kept = scouted[:, confident_targets(scouted[1], scouted[0] < 0, ANCHOR_FDR)]
-        kept = kept if kept.shape[1] >= FEWEST_SCOUTED else kept[:, :0]
-        anchors = Anchors(kept[0].astype(np.int64), kept[2], kept[3])
+        batch = rows[end : (end := end + min(2 * end + FIRST_BATCH, LARGEST_BATCH))]
+        score, time, mobility = best = np.hstack([best, _anywhere(store, shape, entries, batch, threads)])
+        decoy = score[1::2] >= score[::2]
+        kept = np.flatnonzero(confident_targets(np.maximum(score[::2], score[1::2]), decoy, ANCHOR_FDR))
+        anchors = Anchors(rows[kept], time[2 * kept], mobility[2 * kept]) if len(kept) >= FEWEST_SCOUTED else NO_ANCHORS
     return anchors
 
 
-def mass_scale(extractor: Extractor, assays: Assays, anchors: Anchors) -> MassScale:
-    """The run's mass errors, from anchors in as many stretches as are cheap to read. A DDA run has only isotopes."""
-    store, own, zeros = extractor.store, assays.take(2 * anchors.entry), np.zeros(len(anchors.entry))
-    places, scale = Places(anchors.time, zeros, anchors.mobility, zeros), MassScale()
-    tasks, scatter = extractor.fragment_tasks(own, places), extractor.shape.ms2_ppm
-    if not tasks:
-        tasks, own = extractor.isotope_tasks(places, np.arange(len(zeros))), own.isotopes()
-        scatter = extractor.shape.ms1_ppm
-    tasks.sort(key=lambda task: -len(task.rows))
-    peaks = [min(sum(store.scans(lane, "peak_count").sum() for lane in task.lanes), PEAKS_PER_BLOCK) for task in tasks]
-    tasks = tasks[: 1 + np.searchsorted(np.cumsum(peaks), CALIBRATION_PEAKS)]
-    tolerances = Tolerances(scale, scale.kernel_ppm(scatter), zeros > 0)
-    seen = extractor.extract(tasks, own, places, tolerances, 0).measures
-    return scale.refitted(own.ions, places.time, seen[..., PPM], ion_fits(seen, tolerances.ppm))
+def _wide_kernel(scatter: float) -> float:
+    return math.hypot(RECENTRED_KERNEL * scatter, UNCALIBRATED_PPM)
+
+
+def _ion_errors(store: RunStore, shape: PeakShape, assays: Assays, places: Places, scatter: float, task: Task) -> Array:
+    """m/z, time, error in ppm and fold of a task's clear ions. A wide kernel finds the bulk, a narrow one each."""
+    own, place, shift = assays.take(task.rows), places.take(task.rows), 0.0
+    points, widths = read_task(store, shape, task, place, _wide_kernel(scatter))
+    for ppm in (widths.ppm, widths.ppm, RECENTRED_KERNEL * math.hypot(scatter, RECENTRED_PPM)):
+        sought = sought_in(store, task, own, own.ions * (1 + 1e-6 * shift), place)
+        peaks = centre_peaks(points, sought, widths._replace(ppm=ppm), 0)
+        row, ion = np.nonzero(peaks["fit"] > GOOD_FIT)
+        errors = shift + peaks["ppm"][row, ion]
+        if len(errors) < FEWEST_IONS:
+            break
+        shift = float(np.median(errors))
+    return np.array([own.ions[row, ion], place.time[row], errors, own.fold[row]])
+
+
+def calibrate_masses(
+    store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, threads: int | None
+) -> tuple[Calibration, Calibration]:
+    """The calibrations of precursors and of fragments, from the anchors' ions."""
+    assays, nothing = candidates_of(entries, anchors.entry).assays, np.zeros(len(anchors.entry))
+    places = Places(anchors.time, nothing, anchors.mobility, nothing)
+
+    def fitted(assays: Assays, scatter: float, tasks: list[Task]) -> Calibration:
+        parts = map_in_order(partial(_ion_errors, store, shape, assays, places, scatter), tasks, threads)
+        mz, time, ppm, fold = np.hstack([np.empty((4, 0)), *parts])
+        return fit_calibration(mz, time, ppm, fold.astype(np.int64))
+
+    tasks = fragment_tasks(store, assays, anchors.time, anchors.mobility)
+    windows = list(dict.fromkeys(task.lanes for task in tasks))
+    step = int(np.clip(min(len(nothing) // ANCHORS_PER_SHARE, len(windows) // 4), 1, SMALLEST_SHARE))
+    tasks = [task for task in tasks if task.lanes in windows[step // 2 :: step]]
+    precursors = fitted(assays.isotopes(), shape.ms1_ppm, isotope_tasks(store, anchors.time))
+    return precursors, fitted(assays, shape.ms2_ppm, tasks)

@@ -1,57 +1,66 @@
-"""Quantities with a row for each precursor, peptide, protein group or site, and a column for each run."""
+"""Rolling precursors up to peptides, protein groups, genes and sites, a block of them at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from unbraid.formats.exports.matrices import PROTEIN
-from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_of
+from unbraid.quantify.samples import Samples
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.maxlfq import maxlfq
-from unbraid.tables.columns import joined, numbers
+from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import group_numbers
 
-SITE_CONFIDENCE = "PTM.Site.Confidence"
-ALKYLATIONS = (4, 6, 24, 39, 108)  # Unimod records of what sample preparation puts on cysteine
+CELLS_PER_BLOCK = 2_000_000
 
 
-def rolled_up(labels: pa.Table, keys: list[str], member: Array, quantities: Array) -> tuple[pa.Table, Array, Array]:
-    """MaxLFQ over the members of equal `keys`: each group's first labels, each member's group, and the matrix."""
-    group = group_numbers(labels, keys)
-    first = np.unique(group, return_index=True)[1]
-    return labels.take(first), group, maxlfq(quantities, member, group, len(first))
+@dataclass(frozen=True)
+class Level:
+    """Groups of precursors: precursor member[i] belongs to group[i]. `labels` has a row for each group."""
+
+    labels: pa.Table
+    member: Array
+    group: Array
+
+    @staticmethod
+    def of(labels: pa.Table, keys: list[str], member: Array) -> "Level":
+        """`labels` has a row for each member. Groups of equal `keys` come in the order of their first members."""
+        group = group_numbers(labels, keys)
+        order = np.argsort(group, kind="stable")
+        return Level(labels.take(np.unique(group, return_index=True)[1]), member[order], group[order])
+
+    def blocks(
+        self, matrix: Array, samples: Samples | None = None, usable: Array | None = None
+    ) -> Iterator[tuple[pa.Table, Array]]:
+        """Labels and MaxLFQ quantities, for each injection or else for each sample; there is at least one block.
+
+        Of the `matrix` of injections by precursors, only the `usable` cells count.
+        """
+        step = max(CELLS_PER_BLOCK * len(self.labels) // max(len(self.member) * len(matrix), 1), 1)
+        for first in range(0, max(len(self.labels), 1), step):
+            labels, own = self.labels.slice(first, step), slice(*np.searchsorted(self.group, [first, first + step]))
+            block = matrix[:, self.member[own]] * (True if usable is None else usable[:, self.member[own]])
+            block = samples.joined(block) if samples else block
+            yield labels, maxlfq(block, np.arange(block.shape[1]), self.group[own] - first, len(labels))
+
+    def whole(self, matrix: Array, samples: Samples | None = None, usable: Array | None = None) -> Array:
+        return np.hstack([values for _, values in self.blocks(matrix, samples, usable)])
 
 
-def protein_labels(labels: pa.Table, first: pa.Table, group: Array) -> pa.Table:
-    peptides = np.unique(group_numbers(labels, ["Protein.Group", "Stripped.Sequence"]), return_index=True)[1]
-    own = peptides[numbers(labels["Proteotypic"])[peptides] > 0]
-    table = first.select(PROTEIN).append_column(
-        "N.Sequences", pa.array(np.bincount(group[peptides], minlength=len(first)))
+def protein_level(known: pa.Table, member: Array, counted: Array) -> Level:
+    """The groups of the `member` precursors, quantified by those that are `counted`."""
+    own = known.take(member)
+    level, group = (
+        Level.of(own.select([*PROTEIN, "Global.PG.Q.Value"]), ["Protein.Group"], member),
+        group_numbers(own, ["Protein.Group"]),
     )
-    return table.append_column("N.Proteotypic.Sequences", pa.array(np.bincount(group[own], minlength=len(first))))
-
-
-def site_labels(entries: pa.Table, known: pa.Table, member: Array, confidence: float) -> tuple[pa.Table, Array]:
-    """A row for each modification of each member that is localised well enough, and that member.
-
-    Peptides that cover one place in a protein share its `site`. Where the place is not known, each has its own.
-    """
-    if SITE_CONFIDENCE in known.column_names:
-        member = member[~(numbers(known[SITE_CONFIDENCE].cast(pa.float64()))[member] < confidence)]
-    own = entries.take(member)
-    mods, (start, letters) = modifications_of(own), letters_of(own["sequence"])
-    residue = letters[residue_of(mods, start)]
-    name = pc.if_else(mods.unimod > 0, joined("UniMod:", mods.unimod), joined(mods.mass.round(4)))
-    before = numbers(own["protein_start"]) if "protein_start" in own.column_names else np.full(len(own), -1)
-    before, rows = before[mods.peptide], known.take(member[mods.peptide]).combine_chunks()
-    position = before + residue_of(mods, start) - start[mods.peptide] + 1
-    columns = {title: rows[title] for title in PROTEIN} | {
-        "Position": pa.array(position, mask=before < 0),
-        "Residue": pa.array(residue.view("S1")).cast("string"),
-        "Modification": name,
-        "Stripped.Sequence": rows["Stripped.Sequence"],
-        "Peptide.Position": mods.site,
-        "site": pc.if_else(before < 0, joined(rows["Stripped.Sequence"], mods.site), joined(position)),
+    peptides = np.unique(group_numbers(own, ["Protein.Group", "Stripped.Sequence"]), return_index=True)[1]
+    proteotypic = peptides[numbers(own["Proteotypic"])[peptides] > 0]
+    counts = {
+        name: np.bincount(group[rows], minlength=len(level.labels))
+        for name, rows in (("N.Sequences", peptides), ("N.Proteotypic.Sequences", proteotypic))
     }
-    kept = ~((residue == ord("C")) & np.isin(mods.unimod, ALKYLATIONS))
-    return pa.table(columns).filter(kept), member[mods.peptide[kept]]
+    kept = counted[level.member]
+    return Level(with_columns(level.labels, counts), level.member[kept], level.group[kept])

@@ -1,53 +1,82 @@
 """The study-wide part of quantify: it reads only the small files that the runs left, one at a time."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
+from unbraid.chemistry.labels import NO_LABELS, channel_texts
 from unbraid.errors import InputError
+from unbraid.formats.design.contrasts import Injection, check_design, chosen_contrasts, injections_of
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
-from unbraid.quantify.channels import Areas, learn_channels
-from unbraid.quantify.publish import OUTPUTS, Study, publish
+from unbraid.quantify.comparisons import Comparer
+from unbraid.quantify.labelled import with_channels
+from unbraid.quantify.proteins import is_contaminant
+from unbraid.quantify.publish import OUTPUTS, Publisher
 from unbraid.quantify.rows import LibraryRows, SearchRows
+from unbraid.quantify.samples import Samples
+from unbraid.quantify.scaling import normalisation
+from unbraid.quantify.study import Study, reported
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.settings import QuantifySettings
-from unbraid.statistics.normalise import run_factors
-from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.parquet import Metadata, open_table, read_table
-from unbraid.tables.quantities import CHANNELS, QUANTITIES
+from unbraid.tables.notices import Notice
+from unbraid.tables.parquet import Metadata, open_table
+from unbraid.tables.quantities import QUANTITIES
 
 log = logging.getLogger(__name__)
 
 
-def _checked(
-    paths: Sequence[Path], library: Path, fingerprint: int, searched: bool
-) -> dict[str, tuple[Path, Metadata]]:
-    """The files by the names of their runs, in order of name."""
-    runs = {}
+def _checked(paths: Sequence[Path], library: Path, fingerprint: int, searched: bool) -> list[tuple[Path, Metadata]]:
+    """The files and their metadata, in order of their runs' names."""
+    runs: dict[str, tuple[Path, Metadata]] = {}
     for path in paths:
         file, metadata = open_table(path, QUANTITIES)
         file.close()
+        metadata.setdefault("labels", NO_LABELS)
         if metadata["library"] != fingerprint:
-            raise InputError(
-                path, f"it was not measured with the library {library}", "Quantify all runs with one library"
-            )
+            cause = f"it was not measured with the library {library}"
+            raise InputError(path, cause, "Quantify all runs with one library")
         if metadata["searched"] != searched:
             cause = f"it was measured {'without' if searched else 'with'} the results of a search"
             raise InputError(path, cause, "Give the search's results to both steps of quantify, or to neither")
         if metadata["run"] in runs:
             raise InputError(path, f"the run '{metadata['run']}' is given twice", "Give each run once")
         runs[metadata["run"]] = path, metadata
-    return dict(sorted(runs.items()))
+        first, other = next(iter(runs.values()))
+        if channel_texts(metadata["labels"]) != channel_texts(other["labels"]):
+            raise InputError(path, f"it was measured with other labels than {first}", "Give all runs the same --labels")
+    return [runs[name] for name in sorted(runs)]
 
 
-def _areas(path: Path) -> Areas:
-    table = read_table(path, QUANTITIES, ["accepted", *Areas._fields])[0]
-    lists = (flat_column(table[name])[1].reshape(-1, CHANNELS).astype(np.float64) for name in Areas._fields[1:])
-    return Areas(numbers(table["entry"])[numbers(table["accepted"])], *lists)
+def _injections(runs: Sequence[str], design: Sequence[RunInput], labels: str) -> list[Injection]:
+    """In the order of `runs`. The design may name runs which have no quantities, or leave runs out."""
+    channels, known = list(channel_texts(labels)), {run.name: run for run in design if run.name in runs}
+    if not channels and (labelled := [name for name, run in known.items() if run.channels[1:]]):
+        cause = f"the samplesheet gives '{labelled[0]}' several channels, and it was measured without labels"
+        raise InputError("--labels", cause, "Name the labels")
+    found = {name: list(injections_of(run, channels)) for name, run in known.items()}
+    for name in runs:
+        unknown = injections_of(RunInput(Path("run"), sample=name), channels)
+        found.setdefault(name, [own._replace(run=name) for own in unknown])
+    return [own for name in runs for own in found[name]]
+
+
+def _comparer(
+    samples: Samples, injections: Sequence[Injection], setting: str, design: Sequence[RunInput], labels: str
+) -> Comparer:
+    """A contrast that the design allows is dropped, with a warning, if its runs are no longer in the study."""
+    planned = [own for run in design for own in injections_of(run, list(channel_texts(labels)))]
+    contrasts, messages = chosen_contrasts(planned, setting)
+    present = {own.condition for own in injections}
+    messages += [
+        f"{own.name} is not tested, as a condition has no run." for own in contrasts if not set(own) <= present
+    ]
+    comparer = Comparer(samples, [own for own in contrasts if set(own) <= present])
+    comparer.notices += [Notice("", message) for message in messages]
+    return comparer
 
 
 def merge_quantities(
@@ -60,34 +89,52 @@ def merge_quantities(
     design: Sequence[RunInput] = (),
     threads: int | None = None,
 ) -> dict[str, int]:
-    """Choose clean fragments, normalise, roll up, and publish the study's tables into the folder `out`.
+    """Choose clean fragments, normalise, roll up, compare, and publish the study's tables into the folder `out`.
 
-    `precursors` is percolate's table, and is given if the runs were quantified with its psms. Returns the numbers of
-    runs, of rows and of those matched between runs, and of precursors and protein groups in the matrices.
+    `precursors` is percolate's table, and is given if the runs were quantified with its psms. `design` is in the
+    samplesheet's order. Returns the numbers of runs, of rows and of those matched between runs, and of the rows of
+    the matrices and of comparisons.tsv.
     """
     if not quantities:
         raise InputError("quantify", "no run was given", "Give the quantities file of each run")
     refuse_overwrite([out / name for name in OUTPUTS], [*quantities, library, precursors])
     entries = read_library(library)
-    runs = _checked(quantities, library, library_fingerprint(entries), precursors is not None)
-    paths, fdr = [path for path, _ in runs.values()], min(metadata["fdr"] for _, metadata in runs.values())
-    rows = SearchRows(entries, precursors, list(runs)) if precursors else LibraryRows(entries, paths)
+    files = _checked(quantities, library, library_fingerprint(entries), precursors is not None)
+    paths, measured = [path for path, _ in files], [metadata for _, metadata in files]
+    runs, labels, fdr = [own["run"] for own in measured], measured[0]["labels"], min(own["fdr"] for own in measured)
+    check_design(design, settings.contrasts, labels)
+    injections, entries = _injections(runs, design, labels), with_channels(entries, labels)
+    rows = SearchRows(entries, precursors, runs, fdr) if precursors else LibraryRows(entries, paths, fdr)
+    study = Study(runs, paths, injections, rows, reported(entries, rows, paths, labels, fdr), labels, fdr)
+    del entries  # a predicted library is far larger than what the runs hold of it
 
-    def areas() -> Iterator[Areas]:
-        return map(_areas, paths)
+    matrix, minutes = study.quantities()
+    usable = ~is_contaminant(study.reported.known, settings.contaminants)
+    by_channel = any(run.channels for run in design)
+    scaled = normalisation(injections, matrix, minutes, usable, by_channel=by_channel, scale=settings.normalise)
+    for injection, row in enumerate(matrix):
+        row *= scaled.factors(injection, minutes)
+    samples = Samples(injections, scaled.failed)
+    if settings.normalise:
+        samples.scale_sums(matrix, minutes, usable)
+    comparer = _comparer(samples, injections, settings.contrasts, design, labels)
 
-    channels, matrix = learn_channels(areas, len(entries)), np.zeros((len(runs), len(entries)), np.float32)
-    for row, run in zip(matrix, areas(), strict=True):
-        row[run.entry] = channels.quantities(run)
-    factors = run_factors(matrix) if settings.normalise else np.ones(len(runs))
-    summaries = [
-        {"run": name, "normalisation": round(float(factor), 5)} | metadata["summary"]
-        for (name, (_, metadata)), factor in zip(runs.items(), factors, strict=True)
-    ]
-    for name, row in zip(runs, matrix, strict=True):
-        if not row.any():
-            log.warning("%s: nothing is quantified in it, so its columns are empty.", name)
-    metadata = {"settings": asdict(settings) | {"fdr": fdr}, "searched": precursors is not None, "runs": summaries}
-    counts = publish(out, Study(list(runs), paths, entries, rows, matrix, factors, design, metadata), threads)
+    notices, summaries = scaled.notices + comparer.notices, []
+    for number, own in enumerate(measured):
+        first = number * study.channels
+        if not matrix[first : first + study.channels].any():
+            log.warning("%s: nothing is quantified in it, so its columns are empty.", own["run"])
+        factor = round(
+            float(2 ** np.mean([curve.mean() for _, curve in scaled.curves[first : first + study.channels]])), 5
+        )
+        summaries.append({"run": own["run"], "normalisation": factor} | own["summary"])
+    for notice in notices:
+        log.warning("%s", notice.message)
+    metadata = {"settings": asdict(settings) | {"fdr": fdr}, "searched": study.searched, "runs": summaries}
+    metadata |= {"labels": labels, "warnings": [notice._asdict() for notice in notices]}
+    fixed_mods = measured[0].get("fixed_mods")
+    counts = Publisher(study, matrix, minutes, scaled, samples, comparer, settings, fixed_mods, threads).publish(
+        out, metadata
+    )
     log.info("Quantified {precursors:,} precursors and {proteins:,} protein groups in {runs} runs".format(**counts))
     return counts

@@ -1,142 +1,170 @@
-"""Publishing a study's quantities, a run at a time."""
+"""Writing a study's tables."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.formats.design.samplesheet import RunInput
-from unbraid.formats.exports.matrices import PEPTIDE, PRECURSOR, PROTEIN, matrix_table
+from unbraid.formats.exports.matrices import PEPTIDE, PRECURSOR, write_matrix
 from unbraid.formats.exports.msstats import msstats_lines
 from unbraid.formats.exports.mzidentml import MzIdentML
-from unbraid.quantify.matrices import protein_labels, rolled_up, site_labels
-from unbraid.quantify.rows import LibraryRows, SearchRows
+from unbraid.quantify.comparisons import Comparer
+from unbraid.quantify.long_tables import INTERNAL, PrecursorRows, protein_rows
+from unbraid.quantify.matrices import Level, protein_level
+from unbraid.quantify.proteins import is_contaminant, is_reported_group, is_unshared
+from unbraid.quantify.rows import SITE_CONFIDENCE
+from unbraid.quantify.samples import Samples
+from unbraid.quantify.scaling import Normalisation
+from unbraid.quantify.site_labels import site_labels
+from unbraid.quantify.study import Study
 from unbraid.runtime.files import file_stem, written_whole
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.resources import map_in_order
-from unbraid.tables.columns import flat_column, numbers, with_columns
-from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.parquet import Metadata, read_table, table_writer
+from unbraid.settings import QuantifySettings
+from unbraid.tables.columns import numbers, whole
+from unbraid.tables.parquet import Metadata, table_writer
 from unbraid.tables.precursors import PRECURSORS
-from unbraid.tables.quantities import CHANNELS, FRAGMENTS, QUANTITIES
-from unbraid.tables.tsv import tsv_lines, write_tsv
+from unbraid.tables.tsv import tsv_lines
 
 LONG_TABLES = ("precursors.tsv", "proteins.tsv", "msstats.csv")
-MATRICES = tuple(f"matrices/{level}.tsv" for level in ("precursors", "peptides", "proteins", "sites"))
-FILES = ("precursors.parquet", *LONG_TABLES, *MATRICES)
+MATRICES = ("precursors", "peptides", "proteins", "sites", "genes", "proteins_by_sample")
+COMPARISONS = ("comparisons.tsv", "site_comparisons.tsv")
+FILES = ("precursors.parquet", *LONG_TABLES, *(f"matrices/{name}.tsv" for name in MATRICES), *COMPARISONS)
 OUTPUTS = (*FILES, "mzidentml")
 ROW_ORDER = [("Protein.Group", "ascending"), ("Precursor.Id", "ascending")]
-
-
-class Study(NamedTuple):
-    runs: list[str]
-    quantities: list[Path]
-    entries: pa.Table
-    rows: LibraryRows | SearchRows
-    matrix: Array  # runs by entries, not normalised
-    factors: Array
-    design: Sequence[RunInput]
-    metadata: Metadata
 
 
 def identifications_file(run: str) -> str:
     return f"mzidentml/{file_stem(run)}.mzid"
 
 
-def _write_matrices(paths: list[Path], study: Study) -> tuple[Array, Array, dict[str, int]]:
-    """Returns the protein quantities, each entry's column in them, and the sizes of the matrices."""
-    known, settings = study.rows.known, study.metadata["settings"]
-    normalised = study.matrix * study.factors[:, None].astype(np.float32)
-    member = np.flatnonzero((numbers(known["Global.Q.Value"]) <= settings["fdr"]) & normalised.any(axis=0))
-    member = member[numbers(pc.sort_indices(known.take(member), ROW_ORDER))]
-    labels = known.take(member)
-    peptides, _, by_peptide = rolled_up(labels, ["Stripped.Sequence"], member, normalised)
-    proteins, group, by_protein = rolled_up(labels, ["Protein.Group"], member, normalised)
-    named = numbers(pc.not_equal(proteins["Protein.Group"], ""))
-    passing = named & (numbers(proteins["Global.PG.Q.Value"]) <= settings["fdr"])
-    sites, site_member = site_labels(study.entries, known, member, settings["min_site_confidence"])
-    sites, _, by_site = rolled_up(sites, ["Protein.Group", "site", "Modification"], site_member, normalised)
-    tables = (
-        matrix_table(labels.select(PRECURSOR), study.runs, normalised[:, member]),
-        matrix_table(peptides.select(PEPTIDE), study.runs, by_peptide),
-        matrix_table(protein_labels(labels, proteins, group), study.runs, by_protein * passing),
-        matrix_table(sites.drop_columns("site"), study.runs, by_site),
-    )
-    for path, table in zip(paths, tables, strict=True):
-        write_tsv(path, table)
-    column = pc.index_in(known["Protein.Group"], proteins["Protein.Group"].combine_chunks()).fill_null(len(proteins))
-    sizes = {Path(name).stem: len(table) for name, table in zip(MATRICES, tables, strict=True)}
-    return np.pad(by_protein * named, ((0, 0), (0, 1))), numbers(column), sizes
+@dataclass(frozen=True)
+class Publisher:
+    study: Study
+    matrix: Array  # injections by precursors, normalised
+    minutes: Array
+    normalisation: Normalisation
+    samples: Samples
+    comparer: Comparer
+    settings: QuantifySettings
+    fixed_mods: str | None
+    threads: int | None
 
+    @property
+    def _known(self) -> pa.Table:
+        return self.study.reported.known
 
-def _precursor_rows(study: Study, run: int, protein_quantity: Array) -> pa.Table:
-    accepted = read_table(study.quantities[run], QUANTITIES)[0]
-    accepted = accepted.filter(accepted["accepted"]).sort_by("entry")
-    entry, identified = numbers(accepted["entry"]), numbers(accepted["identified"])
-    rows, quantity = study.rows.of_run(study.runs[run], accepted), study.matrix[run, entry]
-    apex, width = numbers(accepted["time"]) / 60, numbers(accepted["fwhm"]) / 60
-    isotopes = flat_column(accepted["area"])[1].reshape(-1, CHANNELS)[:, FRAGMENTS:].sum(axis=1)
-    quantities = {
-        "Precursor.Quantity": quantity,
-        "Precursor.Normalised": quantity * np.float32(study.factors[run]),
-        "Ms1.Area": np.nan_to_num(isotopes),
-        "PG.MaxLFQ": protein_quantity[entry],
-    }
-    # Scripts expect doubles. Going through text keeps a float32's few digits, where a cast would invent more.
-    quantities = {name: pa.array(values).cast("string").cast("double") for name, values in quantities.items()}
-    times = {"RT.Start": apex - width, "RT.Stop": apex + width, "FWHM": width}
-    columns = {name: values.astype(np.float64).round(5) for name, values in times.items()}
-    columns |= {"Matched": (~identified).astype(np.int64)}
-    columns |= {"Match.Q.Value": pa.array(numbers(accepted["match_q"]), mask=identified)}
-    for name, source in (("Lib.Q.Value", "q"), ("Lib.PG.Q.Value", "protein_q")):
-        columns[name] = study.entries[source].take(entry)
-    return with_columns(rows, quantities | columns | {"entry": entry, "measured_mz": accepted["measured_mz"]})
+    @cached_property
+    def _members(self) -> Array:
+        """The precursors of the matrices, in their order."""
+        member = np.flatnonzero((numbers(self._known["Global.Q.Value"]) <= self.study.fdr) & self.matrix.any(axis=0))
+        return member[numbers(pc.sort_indices(self._known.take(member), ROW_ORDER))]
 
+    def _counted(self, key: str) -> Array:
+        """The precursors that count towards the quantity of their `key`."""
+        named = numbers(pc.not_equal(self._known[key], ""))
+        return named & (self.settings.shared_peptides | is_unshared(self._known, key, self.study.fdr))
 
-def _protein_rows(precursors: pa.Table, fdr: float) -> pa.Table:
-    rows = precursors.filter(pc.not_equal(precursors["Protein.Group"], ""))
-    group = group_numbers(rows, ["Protein.Group"])
-    peptides = np.unique(group_numbers(rows, ["Protein.Group", "Stripped.Sequence"]), return_index=True)[1]
-    table = rows.select(["Run", *PROTEIN, "PG.Q.Value", "Global.PG.Q.Value", "PG.MaxLFQ"])
-    table = table.take(best_rows(group, -numbers(rows["PG.Q.Value"])))
-    table = with_columns(table, {"N.Sequences": np.bincount(group[peptides]), "N.Precursors": np.bincount(group)})
-    passing = np.minimum(numbers(table["PG.Q.Value"]), numbers(table["Global.PG.Q.Value"])) <= fdr
-    return table.filter(passing).sort_by("Protein.Group")
+    def _matrix(self, paths: dict[str, Path], name: str, level: Level, usable: Array | None = None) -> dict[str, int]:
+        names = [own.name for own in self.study.injections]
+        return {name: write_matrix(paths[f"matrices/{name}.tsv"], names, level.blocks(self.matrix, usable=usable))}
 
+    def _compare(self, path: Path, labels: pa.Table, by_sample: Array) -> int:
+        flags = pa.array(is_contaminant(labels, self.settings.contaminants))
+        table = self.comparer.compared(labels.append_column("Contaminant", flags), by_sample)
+        path.write_bytes(tsv_lines(table, header=True))
+        return len(table)
 
-def publish(out: Path, study: Study, threads: int | None) -> dict[str, int]:
-    """Write every file of OUTPUTS, or none."""
-    fdr, design = study.metadata["settings"]["fdr"], {run.name: run for run in study.design}
-    counts = {"runs": len(study.runs), "rows": 0, "matched": 0}
-    with ExitStack() as publishing:
-        paths = {name: publishing.enter_context(written_whole(out / name)) for name in FILES}
-        by_protein, column, sizes = _write_matrices([paths[name] for name in MATRICES], study)
-        identifications = MzIdentML(study.entries, fdr) if study.metadata["searched"] else None
-        names = (identifications_file(run) for run in study.runs if identifications)
-        mzid = [publishing.enter_context(written_whole(out / name)) for name in names]
+    def _write_precursors(self, paths: dict[str, Path]) -> dict[str, int]:
+        member, labels = self._members, self._known.take(self._members)
+        counts = self._matrix(paths, "precursors", Level.of(labels.select(PRECURSOR), ["Precursor.Id"], member))
+        counts |= self._matrix(paths, "peptides", Level.of(labels.select(PEPTIDE), ["Stripped.Sequence"], member))
+        member = member[(self._counted("Genes") & is_reported_group(self._known, self.study.fdr))[member]]
+        member = member[numbers(pc.sort_indices(self._known["Genes"].take(member)))]
+        return counts | self._matrix(
+            paths, "genes", Level.of(self._known.select(["Genes"]).take(member), ["Genes"], member)
+        )
+
+    def _write_proteins(self, paths: dict[str, Path]) -> tuple[PrecursorRows, dict[str, int]]:
+        level = protein_level(self._known, self._members, self._counted("Protein.Group"))
+        by_injection, passing = level.whole(self.matrix), is_reported_group(level.labels, self.study.fdr)
+        only = self.samples.only_injections()
+        by_sample = (by_injection[only] if only is not None else level.whole(self.matrix, self.samples))[:, passing]
+        labels, names = (
+            level.labels.filter(passing).drop_columns("Global.PG.Q.Value"),
+            [own.name for own in self.study.injections],
+        )
+        count = write_matrix(paths["matrices/proteins.tsv"], names, [(labels, by_injection[:, passing])])
+        write_matrix(paths["matrices/proteins_by_sample.tsv"], self.samples.names, [(labels.select([0]), by_sample)])
+        compared = self._compare(paths["comparisons.tsv"], labels.drop_columns(["N.Proteotypic.Sequences"]), by_sample)
+        groups = self._known["Protein.Group"]
+        column = numbers(pc.index_in(groups, whole(level.labels["Protein.Group"])).fill_null(-1))
+        contaminant = is_contaminant(self._known, self.settings.contaminants)
+        rows = PrecursorRows(self.study, self.normalisation, self.minutes, contaminant, column, by_injection)
+        return rows, {"proteins": count, "compared": compared}
+
+    def _write_sites(self, paths: dict[str, Path], localised: Array) -> dict[str, int]:
+        member = self._members
+        own = self.study.reported.entries.take(member), self._known.take(member)
+        labels, holder = site_labels(*own, self.fixed_mods, self.study.labels)
+        level = Level.of(labels, ["Protein.Group", "site", "Modification"], member[holder])
+        level = Level(level.labels.drop_columns("site"), level.member, level.group)
+        by_sample = np.zeros((len(self.samples.names), len(level.labels)), bool)
+        if self.comparer.contrasts:
+            by_sample = level.whole(self.matrix, self.samples, localised)
+        self._compare(paths["site_comparisons.tsv"], level.labels, by_sample)
+        return self._matrix(paths, "sites", level, localised)
+
+    def _write_long_tables(
+        self, paths: dict[str, Path], mzid: list[Path], source: PrecursorRows, metadata: Metadata
+    ) -> tuple[Array, dict[str, int]]:
+        """Also returns, by injection and precursor, where the sites are sure enough."""
+        study, fdr = self.study, self.study.fdr
+        identifications = MzIdentML(study.rows.entries, fdr) if mzid else None
+        for_msstats = self._counted("Protein.Group") & is_reported_group(self._known, fdr)
+        for_msstats &= numbers(self._known["Global.Q.Value"]) <= fdr
+        localised, counts = np.zeros(self.matrix.shape, bool), {"rows": 0, "matched": 0}
 
         def texts(run: int) -> tuple[pa.Table, list[bytes]]:
-            rows, name = _precursor_rows(study, run, by_protein[run][column]), study.runs[run]
+            rows = source.of_run(run)
             if identifications:
-                identifications.write(mzid[run], name, rows.filter(numbers(rows["MS2.Scan"]) > 0))
-            rows = rows.drop_columns(["entry", "measured_mz"])
-            passing = np.maximum(numbers(rows["Global.Q.Value"]), numbers(rows["Global.PG.Q.Value"])) <= fdr
-            lines = [tsv_lines(table, header=run == 0) for table in (rows, _protein_rows(rows, fdr))]
-            return rows, [*lines, msstats_lines(rows.filter(passing), name, design.get(name), header=run == 0)]
+                identifications.write(mzid[run], study.runs[run], rows.filter(numbers(rows["MS2.Scan"]) > 0))
+            precursor, injection = numbers(rows["precursor"]), numbers(rows["injection"])
+            is_sure = ~(numbers(rows[SITE_CONFIDENCE]) < self.settings.min_site_confidence) & (injection >= 0)
+            localised[injection[is_sure], precursor[is_sure]] = True
+            msstats = b"".join(
+                msstats_lines(
+                    rows.filter(for_msstats[precursor] & (injection == own)), study.injections[own], header=own == 0
+                )
+                for own in range(run * study.channels, (run + 1) * study.channels)
+            )
+            tables = rows.drop_columns(INTERNAL), protein_rows(rows, fdr)
+            return tables[0], [*(tsv_lines(table, header=run == 0) for table in tables), msstats]
 
         with ExitStack() as writing:
             files, writer = [writing.enter_context(paths[name].open("wb")) for name in LONG_TABLES], None
-            for rows, lines in map_in_order(texts, range(len(study.runs)), threads):
+            for rows, lines in map_in_order(texts, range(len(study.runs)), self.threads):
                 writer = writer or writing.enter_context(
-                    table_writer(paths["precursors.parquet"], PRECURSORS, study.metadata, rows.schema)
+                    table_writer(paths["precursors.parquet"], PRECURSORS, metadata, rows.schema)
                 )
                 writer.write_table(rows)
                 for file, text in zip(files, lines, strict=True):
                     file.write(text)
                 counts["rows"] += len(rows)
                 counts["matched"] += int(numbers(rows["Matched"]).sum())
-    return counts | sizes
+        return localised, counts
+
+    def publish(self, out: Path, metadata: Metadata) -> dict[str, int]:
+        """Write every file of OUTPUTS, or none."""
+        with ExitStack() as publishing:
+            paths = {name: publishing.enter_context(written_whole(out / name)) for name in FILES}
+            names = (identifications_file(run) for run in self.study.runs if self.study.searched)
+            mzid = [publishing.enter_context(written_whole(out / name)) for name in names]
+            source, proteins = self._write_proteins(paths)
+            localised, rows = self._write_long_tables(paths, mzid, source, metadata)
+            counts = rows | self._write_precursors(paths) | proteins | self._write_sites(paths, localised)
+        return {"runs": len(self.study.runs)} | counts

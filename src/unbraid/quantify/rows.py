@@ -10,9 +10,11 @@ import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.matches import level_rates, picked_rates
-from unbraid.tables.columns import joined, numbers, with_columns
-from unbraid.tables.groups import best_rows
+from unbraid.statistics.library_groups import regrouped
+from unbraid.statistics.matches import level_rates
+from unbraid.statistics.picked import picked_pair_q_values
+from unbraid.tables.columns import joined, numbers, whole, with_columns
+from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import open_table, read_table, reading
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.quantities import QUANTITIES
@@ -24,74 +26,107 @@ FROM_LIBRARY = {
 }  # fmt: skip
 LEVEL_NAMES = {"peptidoform_q": "Peptidoform.Q.Value", "peptide_q": "Peptide.Q.Value", "protein_group_q": "PG.Q.Value"}
 FROM_MATCH = {"Q.Value": "q", "PEP": "pep", "CScore": "score"} | {name: level for level, name in LEVEL_NAMES.items()}
+SITE_CONFIDENCE = "PTM.Site.Confidence"
 # A column with one of these in its name describes a measurement in one run, so a match in another does not inherit it.
 OF_ONE_RUN = ("ppm", "faims", "measured")
 
 
+def precursor_ids(entries: pa.Table) -> pa.Array:
+    return joined(entries["modified_sequence"], entries["charge"])
+
+
 def _matched_rows(known: pa.Table, run: str, matches: pa.Table) -> pa.Table:
-    rows = known.take(matches["entry"])
+    """`known` has a row for each match. A site is as sure as the less sure of the library and the match's own ions."""
     columns = {
-        name: pa.nulls(len(rows), rows[name].type)
-        for name in rows.column_names
+        name: pa.nulls(len(known), known[name].type)
+        for name in known.column_names
         if any(word in name.lower() for word in OF_ONE_RUN)
     }
     columns |= {name: matches[source] for name, source in FROM_MATCH.items()}
-    columns |= {"Run": pa.repeat(run, len(rows)), "MS2.Scan": np.zeros(len(rows), np.int64)}
+    columns |= {"Run": pa.repeat(run, len(known)), "MS2.Scan": np.zeros(len(known), np.int64)}
     columns |= {"RT": numbers(matches["time"]) / 60, "IM": numbers(matches["mobility"]).astype(np.float64).round(6)}
-    return with_columns(rows, columns).cast(known.schema)
+    if "site_confidence" in matches.column_names:
+        own = numbers(matches["site_confidence"]).astype(np.float64).round(4)
+        columns[SITE_CONFIDENCE] = np.minimum(numbers(known[SITE_CONFIDENCE].fill_null(1.0)), own)
+    return with_columns(known, columns).cast(known.schema)
 
 
 class LibraryRows:
-    """Without a search, study-wide rates come from the best target or decoy of each entry over the runs."""
+    """Without a search, study-wide rates come from the best target or decoy of each precursor over the runs.
 
-    def __init__(self, entries: pa.Table, quantities: Sequence[Path]) -> None:
-        best = np.full((2, len(entries)), -np.inf)
+    `entries` are those that some run weighed, `library_rows` their places in the library, and `known` has a row of
+    PRECURSORS for each.
+    """
+
+    def __init__(self, entries: pa.Table, quantities: Sequence[Path], fdr: float) -> None:
+        family = numbers(entries["family"])
+        best, lowest_q = np.full((2, family.max(initial=-1) + 1), -np.inf), np.ones(family.max(initial=-1) + 1)
         for path in quantities:
-            table = read_table(path, QUANTITIES, ["entry", "decoy", "score"])[0]
-            np.maximum.at(
-                best, (numbers(table["decoy"]).astype(np.int64), numbers(table["entry"])), numbers(table["score"])
-            )
-        entry = np.flatnonzero(np.isfinite(best.max(axis=0)))
-        score, decoy = best.max(axis=0)[entry], (best[1] >= best[0])[entry]
-        rates = {f"Global.{LEVEL_NAMES[level]}": q for level, q in level_rates(entries, entry, score, decoy).items()}
-        columns = {field.name: pa.nulls(len(entries), field.type) for field in PRECURSORS.schema}
-        columns |= {name: entries[source] for name, source in FROM_LIBRARY.items()}
-        columns["Precursor.Id"] = joined(entries["modified_sequence"], entries["charge"])
-        for name, q in (rates | {"Global.Q.Value": picked_rates(entry, score, decoy)}).items():
-            columns[name] = np.ones(len(entries))
-            columns[name][entry] = q
-        self.known = PRECURSORS.table(columns)
+            table = read_table(path, QUANTITIES, ["entry", "decoy", "score", "q"])[0]
+            own = family[numbers(table["entry"])]
+            np.maximum.at(best, (numbers(table["decoy"]).astype(np.int64), own), numbers(table["score"]))
+            np.minimum.at(lowest_q, own, numbers(table["q"]))
+        self.library_rows = np.flatnonzero(np.isfinite(best.max(axis=0))[family])
+        family = family[self.library_rows]
+        score, decoy = best.max(axis=0)[family], (best[1] >= best[0])[family]
+        # A run's false precursors can at worst all be new, which bounds the rate where targets are too few to count.
+        q = picked_pair_q_values(np.unique(family, return_inverse=True)[1], score, decoy)
+        q = np.minimum(q, len(quantities) * lowest_q[family])
+        self.entries = own = regrouped(entries.take(self.library_rows), q <= fdr)
+        columns = {field.name: pa.nulls(len(own), field.type) for field in PRECURSORS.schema}
+        columns |= {name: own[source] for name, source in FROM_LIBRARY.items()}
+        columns |= {f"Global.{LEVEL_NAMES[level]}": rate for level, rate in level_rates(own, score, decoy).items()}
+        self.known = PRECURSORS.table(columns | {"Precursor.Id": precursor_ids(own), "Global.Q.Value": q})
+        self._group = group_numbers(own, ["protein_group"])
 
-    def of_run(self, run: str, accepted: pa.Table) -> pa.Table:
-        return _matched_rows(self.known, run, accepted)
+    def of_run(self, run: str, weighed: pa.Table, wanted: Array) -> pa.Table:
+        """A row for each of the `wanted` rows of a run's quantities. Groups have changed since the run scored them."""
+        row = np.searchsorted(self.library_rows, numbers(weighed["entry"]))
+        group_q = picked_pair_q_values(self._group[row], numbers(weighed["score"]), numbers(weighed["decoy"]))
+        matches = with_columns(weighed, {"protein_group_q": group_q}).take(wanted)
+        return _matched_rows(self.known.take(row[wanted]), run, matches)
 
 
 class SearchRows:
-    """A match between runs takes its study-wide columns from the precursor's best identification."""
+    """A match takes its study-wide columns from the best identification of its precursor, in any channel.
 
-    def __init__(self, entries: pa.Table, precursors: Path, runs: Sequence[str]) -> None:
-        self._path, self._ids = precursors, joined(entries["modified_sequence"], entries["charge"])
+    The attributes are those of LibraryRows, for the entries that have such an identification.
+    """
+
+    def __init__(self, entries: pa.Table, precursors: Path, runs: Sequence[str], fdr: float) -> None:
+        self._path, self._ids, self._fdr = precursors, precursor_ids(entries), fdr
         self._parts: dict[str, list[int]] = {}
+        family = numbers(entries["family"])
+        best, source = np.full(len(family), -np.inf), np.full(len(family), -1)
         with open_table(precursors, PRECURSORS)[0] as file, reading(precursors, PRECURSORS):
             known = file.schema_arrow.empty_table().replace_schema_metadata()
             for part in range(file.num_row_groups):
                 table = file.read_row_group(part, use_threads=False).replace_schema_metadata()
                 for run in table["Run"].unique().to_pylist():
                     self._parts.setdefault(run, []).append(part)
-                known = pa.concat_tables([known, table])
-                known = known.take(best_rows(self._entries(known), numbers(known["CScore"])))
+                table, entry = self._with_entries(table)
+                score = numbers(table["CScore"])
+                rows = best_rows(family[entry], score)
+                rows = rows[score[rows] > best[family[entry[rows]]]]
+                best[family[entry[rows]]], source[family[entry[rows]]] = score[rows], len(known) + np.arange(len(rows))
+                known = pa.concat_tables([known, table.take(rows)])
         if missing := self._parts.keys() - runs:
-            raise InputError(
-                precursors, f"its run '{min(missing)}' has no quantities", "Give the quantities of every run"
-            )
-        self.known = known.take(pc.index_in(self._ids, known["Precursor.Id"].combine_chunks())).combine_chunks()
+            cause = f"its run '{min(missing)}' has no quantities"
+            raise InputError(precursors, cause, "Give the quantities of every run")
+        self.library_rows = np.flatnonzero(source[family] >= 0)
+        self.entries = own = entries.take(self.library_rows)
+        known = known.take(source[family[self.library_rows]]).combine_chunks()
+        names = {"Modified.Sequence": own["modified_sequence"], "Precursor.Id": precursor_ids(own)}
+        is_own = pc.equal(known["Precursor.Id"], names["Precursor.Id"])
+        self.known = with_columns(known, names | {"Precursor.Mz": pc.if_else(is_own, known["Precursor.Mz"], own["mz"])})
         self._loaded: tuple[list[int], pa.Table] = [], known.slice(0, 0)
 
-    def _entries(self, table: pa.Table) -> Array:
+    def _with_entries(self, table: pa.Table) -> tuple[pa.Table, Array]:
+        """The rows that have an entry, and those. A precursor that fails study-wide may have none."""
         entry = pc.index_in(table["Precursor.Id"], self._ids)
-        if entry.null_count:
+        if (numbers(entry.is_null()) & (numbers(table["Global.Q.Value"]) <= self._fdr)).any():
             raise InputError(self._path, "the library was not built from this search", "Give the files of one study")
-        return numbers(entry)
+        return table.filter(entry.is_valid()), numbers(entry.drop_null())
 
     def _identified(self, run: str) -> pa.Table:
         parts, table = self._loaded
@@ -101,22 +136,23 @@ class SearchRows:
             self._loaded = wanted, table
         return table.filter(pc.equal(table["Run"], run))
 
-    def of_run(self, run: str, accepted: pa.Table) -> pa.Table:
-        """A row for each of `accepted`, in its order."""
-        found, identified = self._identified(run), numbers(accepted["identified"])
-        entry, own = self._entries(found), numbers(accepted["entry"])[identified]
-        if not np.array_equal(np.sort(entry), np.sort(own)):
-            raise InputError(
-                self._path, f"the quantities of '{run}' come from another search", "Give the files of one study"
-            )
-        matched = _matched_rows(self.known, run, accepted.filter(~identified))
+    def of_run(self, run: str, weighed: pa.Table, wanted: Array) -> pa.Table:
+        """A row for each of the `wanted` rows of a run's quantities."""
+        found, entry = self._with_entries(self._identified(run))
+        if not np.array_equal(np.sort(entry), np.sort(numbers(weighed["entry"])[numbers(weighed["identified"])])):
+            cause = f"the quantities of '{run}' come from another search"
+            raise InputError(self._path, cause, "Give the files of one study")
+        accepted = weighed.take(wanted)
+        identified, own = numbers(accepted["identified"]), numbers(accepted["entry"])
+        known = self.known.take(np.searchsorted(self.library_rows, own))
+        matched = _matched_rows(known.filter(~identified), run, accepted.filter(~identified))
         # A peptide or a protein that the search saw in this run keeps the search's rate on all its rows.
-        for key, name in zip(
-            ("Modified.Sequence", "Stripped.Sequence", "Protein.Group"), LEVEL_NAMES.values(), strict=True
-        ):
-            searched = found[name].take(pc.index_in(matched[key], found[key].combine_chunks()))
+        keys = ("Modified.Sequence", "Stripped.Sequence", "Protein.Group")
+        for key, name in zip(keys, LEVEL_NAMES.values(), strict=True):
+            searched = found[name].take(pc.index_in(matched[key], whole(found[key])))
             matched = with_columns(matched, {name: pc.coalesce(searched, matched[name])})
         source = np.empty(len(accepted), np.int64)
-        source[identified] = np.argsort(entry)[np.searchsorted(np.sort(entry), own)]
+        source[identified] = np.argsort(entry)[np.searchsorted(np.sort(entry), own[identified])]
         source[~identified] = len(found) + np.arange(len(matched))
-        return pa.concat_tables([found, matched]).take(source)
+        rows = pa.concat_tables([found, matched]).take(source)
+        return with_columns(rows, {"Global.Q.Value": known["Global.Q.Value"]})

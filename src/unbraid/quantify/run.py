@@ -3,171 +3,128 @@
 import logging
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
+from unbraid.chemistry.labels import NO_LABELS, channel_texts
 from unbraid.errors import InputError
-from unbraid.evidence.assay_peaks import AGREEMENT, AREA, CENTRINGS, NOISE, WEIGHT
+from unbraid.evidence.areas import IonAreas, measure_areas
+from unbraid.evidence.assays import Places
+from unbraid.evidence.measuring import Measurer
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
-from unbraid.models.mass_scale import MassScale
 from unbraid.models.peak_shape import measure_shape
-from unbraid.quantify.assays import Assays, paired_assays
-from unbraid.quantify.calibrate import Anchors, align, mass_scale, scout
-from unbraid.quantify.evidence import fragment_evidence, ion_evidence, peak_widths
-from unbraid.quantify.extract import Extractor, Places, Tolerances
+from unbraid.peptides.forms import MAX_SLOTS
+from unbraid.quantify.assays import candidates_of
+from unbraid.quantify.calibrate import NO_ANCHORS, Anchors, align, calibrate_masses, scout
+from unbraid.quantify.crosstalk import without_leaks
+from unbraid.quantify.deciding import Decisions, decide
+from unbraid.quantify.labelled import detect_labels, with_channels
+from unbraid.quantify.proposing import propose
+from unbraid.quantify.searched import Identified, read_identified, search_summary
+from unbraid.quantify.weighing import Proposals, weigh
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.settings import PercolateSettings, QuantifySettings
 from unbraid.statistics.curves import FEWEST_POINTS
-from unbraid.statistics.matches import learned_scores, level_rates, match_rates
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
-from unbraid.tables.columns import joined, list_column, numbers
-from unbraid.tables.features import FeatureFile
-from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.parquet import Metadata, open_table, reading, write_table
-from unbraid.tables.psms import PSMS
-from unbraid.tables.quantities import CHANNELS, FRAGMENTS, QUANTITIES
+from unbraid.tables.columns import list_column, numbers
+from unbraid.tables.features import FEATURES, FeatureFile
+from unbraid.tables.parquet import Metadata, write_table
+from unbraid.tables.quantities import FRAGMENTS, IONS, QUANTITIES
 from unbraid.tables.store import RunStore
 
-MATCH_COLUMNS = ["modified_sequence", "charge", "time", "mobility", "score", "precursor_mz"]
-# In deviations of a peak: how far an apex may lie from a pseudo-spectrum's time, and from a DDA scan's.
-PSEUDO_REACH, DDA_REACH = 0.5, 4.0
-ENTRIES_PER_PASS, FEWEST_FRAGMENTS = 250_000, 2
+FEWEST_FRAGMENTS = 2
+SHORTEST, LONGEST = 4, MAX_SLOTS - 3  # residues of a peptide whose ions can be weighed
+OTHER_CONFORMER = 3.0  # deviations of a peak in mobility, from the library's
+FEWEST_OWN_IONS = 3  # with this many, the fragments that a stronger peptide owns are left out of a quantity
 log = logging.getLogger(__name__)
 
 
-class Readings(NamedTuple):
-    """Rows 2i and 2i + 1 are a target and its decoy."""
-
-    sought: Array
-    time: Array
-    mobility: Array
-    fwhm: Array
-    evidence: Array  # a column for each kind, the fixed score first
-    channels: Array  # by row, channel, and area, noise and agreement
-
-
-def _identified(psms: Path, run: str, entries: pa.Table) -> tuple[Anchors, Array, float]:
-    """What the search identified in a run, the measured m/z of each, and the search's FDR."""
-    file, metadata = open_table(psms, PSMS)
-    file.close()
-    if run not in [summary["run"] for summary in metadata["runs"]]:
-        raise InputError(psms, f"it holds no run named '{run}'", "Give the psms.parquet of this run's study")
-    fdr = metadata["settings"]["fdr"]
-    with reading(psms, PSMS):
-        wanted = (pc.field("run") == run) & ~pc.field("decoy") & (pc.field("precursor_q") <= fdr)
-        table = pq.read_table(psms, columns=MATCH_COLUMNS, filters=wanted, use_threads=False)
-    table = table.take(best_rows(group_numbers(table, MATCH_COLUMNS[:2]), numbers(table["score"])))
-    entry = pc.index_in(*(joined(part["modified_sequence"], part["charge"]) for part in (table, entries)))
-    if entry.null_count:
-        raise InputError(psms, "the library was not built from these matches", "Give the entries.parquet of build-lib")
-    places = (numbers(table[name]).astype(np.float64) for name in ("time", "mobility"))
-    return Anchors(numbers(entry).astype(np.int64), *places), numbers(table["precursor_mz"]), fdr
+def _wanted(entries: pa.Table, own: Anchors, settings: QuantifySettings, fdr: float, searched: bool) -> Array:
+    """The entries to look for. The other channels of an identified precursor are always among them."""
+    length, family = numbers(pc.binary_length(entries["sequence"])), numbers(entries["family"])
+    wanted = numbers(entries["listed"])
+    if searched:
+        # An entry with too few fragments to publish can still be matched, as its isotopes and its place are known.
+        wanted = (numbers(entries["q"]) <= fdr) & (numbers(entries["runs"]) > 0) & settings.match_between_runs
+        wanted |= np.isin(family, family[own.entry])
+        wanted &= numbers(pc.list_value_length(entries["fragment_mz"])) >= FEWEST_FRAGMENTS
+    return wanted & (length >= SHORTEST) & (length <= LONGEST)
 
 
-def _read(
-    extractor: Extractor, assays: Assays, places: Places, expected: Places, scale: MassScale, anchored: Array
-) -> Readings:
-    """Fragments find the peak, and the isotopes are read there. In a DDA run the isotopes must find it."""
-    is_dda, isotopes = extractor.store.metadata["acquisition"] == "dda", assays.isotopes()
-    ms2, ms1 = (
-        Tolerances(scale, scale.kernel_ppm(ppm), anchored) for ppm in (extractor.shape.ms2_ppm, extractor.shape.ms1_ppm)
-    )
-    first = extractor.extract(extractor.fragment_tasks(assays, places), assays, places, ms2, CENTRINGS)
-    if not is_dda:
-        places = Places(first.time, 0 * places.reach, first.mobility, 0 * places.slack)
-    tasks = extractor.isotope_tasks(places, np.flatnonzero(first.sought | is_dda))
-    second = extractor.extract(tasks, isotopes, places, ms1, CENTRINGS * is_dda)
-    time_offset = np.abs(second.time - expected.time) / expected.reach
-    mobility_offset = np.abs(second.mobility / np.maximum(expected.mobility, 1e-9) - 1) * (expected.mobility > 0)
-    mobility_offset /= np.hypot(expected.slack, 0.3 * extractor.shape.mobility + 1e-9)
-    evidence = [*fragment_evidence(assays, first.measures, ms2.ppm), *ion_evidence(isotopes, second.measures, ms1.ppm)]
-    channels = np.concatenate([first.measures, second.measures], axis=1)[..., [AREA, NOISE, AGREEMENT]]
-    channels[:, :FRAGMENTS][(assays.ions == 0) | ~first.sought[:, None]] = np.nan
-    channels[~second.sought, FRAGMENTS:] = np.nan
-    shaped = (isotopes, second.measures, ms1.ppm) if is_dda else (assays, first.measures, ms2.ppm)
-    return Readings(
-        first.sought | second.sought,
-        second.time,
-        second.mobility,
-        peak_widths(*shaped, extractor.shape.seconds),
-        np.column_stack([*evidence, time_offset, time_offset**2, mobility_offset, mobility_offset**2]).astype(
-            np.float32
-        ),
-        channels,
-    )
-
-
-def _places(extractor: Extractor, entries: pa.Table, anchors: Anchors, own: Anchors) -> tuple[Places, Places, Metadata]:
-    """Where each entry is looked for, and where the library expects it. They differ for what the search identified."""
+def _expected(
+    run: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, own: Anchors
+) -> tuple[Places, Metadata]:
+    """Where the library puts each entry in this run, and a summary, which is empty if the two cannot be aligned."""
+    if len(anchors.entry) < FEWEST_POINTS:
+        return Places(*np.ones((4, len(entries)))), {}
     runs = np.zeros(len(entries))
     runs[own.entry] = numbers(entries["runs"])[own.entry]
-    expected, summary = Places(*np.ones((4, len(entries)))), {}
-    if len(anchors.entry) >= FEWEST_POINTS:
-        expected, spread = align(extractor, entries, anchors, runs)
-        summary = {"alignment_seconds": round(spread, 3), "window_seconds": round(float(np.median(expected.reach)), 3)}
-    places, is_dda = Places(*(column.copy() for column in expected)), extractor.store.metadata["acquisition"] == "dda"
-    places.time[own.entry], places.mobility[own.entry] = own.time, own.mobility
-    places.reach[own.entry] = extractor.shape.seconds * (DDA_REACH if is_dda else PSEUDO_REACH)
-    places.slack[own.entry] = 0
-    return places, expected, summary
+    places, spread = align(run, shape, entries, anchors, runs)
+    return places, {"alignment_seconds": round(spread, 3), "window_seconds": round(float(np.median(places.reach)), 3)}
 
 
-def _rows(
-    entries: pa.Table,
-    entry: Array,
-    readings: Readings,
-    measured_mz: Array,
-    identified: Array,
-    weight: float,
-    fdr: float,
+def _decided(
+    measurer: Measurer, entries: pa.Table, proposals: Proposals, expected: Places, fdr: float
+) -> tuple[Decisions, Array]:
+    """Also returns, for each entry that was weighed, which of its fragments a stronger peptide owns."""
+    count = len(proposals.entry) // 2
+    if count and not measurer.is_dda:
+        weighed = weigh(measurer, entries, proposals)
+        return decide(entries, proposals, weighed, expected, measurer.shape, fdr), weighed.is_shared[::2]
+    # A DDA run has no chromatograms of fragments to weigh, and holds only what the search identified.
+    columns = {field.name: np.ones(count) for field in QUANTITIES.schema if field.name.endswith(("q", "pep"))}
+    columns |= {"decoy": np.zeros(count, bool), "score": proposals.located.score[::2]}
+    return Decisions(2 * np.arange(count), np.ones(count, bool), columns), np.zeros((count, FRAGMENTS), bool)
+
+
+def _areas(measurer: Measurer, entries: pa.Table, accepted: Proposals, expected: Places, is_shared: Array) -> IonAreas:
+    """A precursor with two conformers is measured at the library's in every run, whichever the search found."""
+    assays, located = candidates_of(entries, accepted.entry).assays, accepted.located
+    own, usual = entries.take(accepted.entry), expected.take(accepted.entry)
+    limit = OTHER_CONFORMER * np.hypot(measurer.shape.mobility, usual.slack) * usual.mobility
+    is_other = (np.abs(located.mobility - usual.mobility) > limit) & (numbers(own["runs"]) > 1)
+    is_shared = is_shared & (((assays.ions > 0) & ~is_shared).sum(axis=1, keepdims=True) >= FEWEST_OWN_IONS)
+    clean = assays._replace(ions=assays.ions * ~is_shared)
+    areas = measure_areas(measurer, clean, located.time, np.where(is_other, usual.mobility, located.mobility))
+    return areas._replace(area=without_leaks(own, assays, areas.area))
+
+
+def _measured_rows(
+    measurer: Measurer, entries: pa.Table, wanted: Array, expected: Places, identified: Identified, fdr: float
 ) -> pa.Table:
-    """The winner of each pair that was measured. What the search identified stays, whatever its peak looks like."""
-    kept = np.flatnonzero(readings.sought[::2] | identified[entry])
-    entry, pairs = entry[kept], (2 * kept[:, None] + np.arange(2)).ravel()
-    identified, peptide = identified[entry], group_numbers(entries, ["sequence"])[entry]
-    score = learned_scores(list(readings.evidence[pairs].T), peptide) if len(kept) else np.empty(0)
-    decoy = (score[1::2] >= score[::2]) & ~identified
-    winner = 2 * np.arange(len(entry)) + decoy
-    row, score, all_decoys = pairs[winner], score[winner], score[1::2]
-    rates = match_rates(
-        score,
-        decoy,
-        identified,
-        np.nan_to_num(numbers(entries["pep"]))[entry],
-        numbers(entries["q"])[entry] <= fdr,
-        all_decoys,
-    )
-    accepted = identified | (~decoy & (rates["q"] <= fdr))
-    starts, channels = starts_of(CHANNELS * accepted), readings.channels[row[accepted]]
-    if accepted.any():  # what the Gaussian weight took from the run's typical peak is given back
-        channels[..., :2] *= np.hypot(1, np.median(readings.fwhm[row[accepted]]) * FWHM_TO_DEVIATION / weight)
-    columns = {"entry": entry, "decoy": decoy, "identified": identified, "accepted": accepted, "score": score}
-    columns |= {"time": readings.time[row], "measured_mz": measured_mz[entry]}
-    columns |= {name: getattr(readings, name)[row].astype(np.float32) for name in ("mobility", "fwhm")}
-    lists = {
-        name: list_column(starts, channels[..., at].ravel()) for at, name in enumerate(("area", "noise", "agreement"))
-    }
-    return QUANTITIES.table(columns | rates | level_rates(entries, entry, score, decoy) | lists)
+    """A row of QUANTITIES for the winner of each entry and its decoy."""
+    proposals = propose(measurer, entries, wanted, expected, identified.anchors)
+    decisions, is_shared = _decided(measurer, entries, proposals, expected, fdr)
+    winners, accepted = proposals.take(decisions.winner), decisions.accepted
+    areas = _areas(measurer, entries, winners.take(np.flatnonzero(accepted)), expected, is_shared[accepted])
+    fwhm, measured_mz = np.zeros(len(accepted), np.float32), np.full(len(entries), np.nan)
+    fwhm[accepted], measured_mz[identified.anchors.entry] = areas.fwhm, identified.measured_mz
+    columns = {"entry": winners.entry, "identified": winners.identified, "accepted": accepted, "fwhm": fwhm}
+    columns |= {"time": winners.located.time, "mobility": winners.located.mobility.astype(np.float32)}
+    for name in ("area", "noise", "agreement"):
+        columns[name] = list_column(starts_of(IONS * accepted), getattr(areas, name).ravel())
+    return QUANTITIES.table(decisions.columns | columns | {"measured_mz": measured_mz[winners.entry]})
 
 
-def _summary(extractor: Extractor) -> Metadata:
-    store = extractor.store
+def _summary(measurer: Measurer) -> Metadata:
+    store = measurer.store
     lanes = store.lanes_of("dia") or store.lanes_of("ms1")
     times = [store.scans(lane, "time") for lane in range(len(store.lanes))]
+    masses = measurer.precursor_calibration if measurer.is_dda else measurer.fragment_calibration
     return {
         "acquisition": store.metadata["acquisition"],
         "has_ms1": bool(store.lanes_of("ms1")),
         "minutes": [round(float(end(np.concatenate(times))) / 60, 3) for end in (np.min, np.max)],
         "cycle_seconds": round(float(np.median([cycle_seconds(times[lane]) for lane in lanes] or [0])), 4),
-        "fwhm_seconds": round(extractor.shape.seconds / FWHM_TO_DEVIATION, 3),
-        "shape": extractor.shape._asdict(),
+        "fwhm_seconds": round(measurer.shape.seconds / FWHM_TO_DEVIATION, 3),
+        "shape": measurer.shape._asdict(),
+        "ppm": round(measurer.fragment_ppm, 2),
+        "fragment_ppm": round(float(np.median(masses.by_mz) + np.median(masses.by_time)), 2),
         "windows": [
             [lane.low, lane.high, lane.mobility_low, lane.mobility_high] for lane in store.lanes if lane.kind == "dia"
         ],
@@ -183,65 +140,50 @@ def quantify(
     psms: Path | None = None,
     features: Path | None = None,
     fdr: float = PercolateSettings().fdr,
+    labels: str = NO_LABELS,
     threads: int | None = None,
 ) -> dict[str, int]:
     """Measure the library's precursors in one run store, and write a small quantities file.
 
-    With the study's `psms`, `library` is the entries.parquet built from them, and their FDR replaces `fdr`. Without,
-    it is any library, and is aligned from the data. `features` only saves measuring the run's peak shape again.
-    Returns the numbers of precursors looked for, identified by the search, and matched here.
+    With `psms`, this run's or the study's, `library` is the entries.parquet built from the study, and the search's FDR
+    and labels replace `fdr` and `labels`. Without, it is any library, and is aligned from the data; the labels of its
+    heavy entries need not be named. `features` gives the run's peak shape, which is otherwise measured again.
+    Returns the numbers of precursors weighed, identified by the search, and matched here.
     """
     refuse_overwrite([out], [store, library, psms, features])
-    run, entries = RunStore(store), read_library(library)
-    own, identified = Anchors(np.empty(0, np.int64), np.empty(0), np.empty(0)), np.zeros(len(entries), bool)
-    measured_mz, wanted = np.full(len(entries), np.nan), numbers(entries["listed"])
+    run, entries, search = RunStore(store), read_library(library), Metadata()
+    if not (psms or run.lanes_of("dia")):
+        cause = "it is a DDA run, whose peaks cannot be identified from a library"
+        raise InputError(store, cause, "Leave it out, or search it with a FASTA")
     if psms:
-        own, precursor_mz, fdr = _identified(psms, run.run, entries)
-        identified[own.entry], measured_mz[own.entry] = True, precursor_mz
-        # An entry with too few fragments to publish can still be matched, as its isotopes and its place are known.
-        wanted = (numbers(entries["q"]) <= fdr) & (numbers(entries["runs"]) > 0) & settings.match_between_runs
-        wanted &= numbers(pc.list_value_length(entries["fragment_mz"])) >= FEWEST_FRAGMENTS
-    if not run.lanes_of("dia"):
-        if not psms:
-            cause = "it is a DDA run, whose peaks cannot be identified from a library"
-            raise InputError(store, cause, "Leave it out, or search it with a FASTA")
-        wanted[:] = False
-    shape = PeakShape(**FeatureFile(features, run).metadata["shape"]) if features else measure_shape(run, threads)
-    extractor, assays, anchors = Extractor(run, shape, threads), paired_assays(entries), own
+        search, fdr = search_summary(psms, run.run)
+        labels = search.get("labels", labels)
+    elif not channel_texts(labels):
+        labels = detect_labels(entries)
+    fingerprint, entries = library_fingerprint(entries), with_channels(entries, labels)
+    identified = read_identified(psms, run.run, fdr, entries) if psms else Identified(NO_ANCHORS, np.empty(0))
+    anchors = own = identified.anchors
+    wanted = _wanted(entries, own, settings, fdr, psms is not None) & bool(run.lanes_of("dia"))
+
+    traced = FeatureFile(features, run) if features else None
+    shape = PeakShape(**traced.metadata["shape"]) if traced else measure_shape(run, threads)
     if len(own.entry) < FEWEST_POINTS and wanted.any():
         anchors = max(
-            own, scout(extractor, entries, assays, np.flatnonzero(wanted)), key=lambda found: len(found.entry)
+            own, scout(run, shape, entries, np.flatnonzero(wanted), threads), key=lambda some: len(some.entry)
         )
-    places, expected, summary = _places(extractor, entries, anchors, own)
+    expected, summary = _expected(run, shape, entries, anchors, own)
     if not summary and wanted.any():
         log.warning("%s: too few library precursors are found in it to align it, so none is matched.", run.run)
         wanted[:] = False
-    scale, entry = mass_scale(extractor, assays, anchors), np.flatnonzero(wanted | identified)
-    # In order of m/z, each pass of a large library reads its own lanes.
-    entry = entry[np.argsort(assays.mz[2 * entry], kind="stable")]
-    parts = []
-    for part in np.array_split(entry, 1 + len(entry) // ENTRIES_PER_PASS):
-        both, pairs = part.repeat(2), (2 * part[:, None] + np.arange(2)).ravel()
-        parts.append(
-            _read(
-                extractor,
-                assays.take(pairs),
-                places.take(both),
-                expected.take(both),
-                scale,
-                np.isin(pairs, 2 * anchors.entry),
-            )
-        )
-    readings = Readings(*map(np.concatenate, zip(*parts, strict=True)))
-    rows = _rows(entries, entry, readings, measured_mz, identified, WEIGHT * shape.seconds, fdr)
+    precursors = traced.precursors() if traced else FEATURES.schema.empty_table()
+    measurer = Measurer(run, precursors, shape, *calibrate_masses(run, shape, entries, anchors, threads), threads)
+    rows = _measured_rows(measurer, entries, wanted, expected, identified, fdr)
 
-    matched = int(numbers(rows["accepted"]).sum()) - len(own.entry)
-    counts = {"sought": len(rows), "identified": len(own.entry), "matched": matched}
-    summary |= (
-        counts | _summary(extractor) | {"anchors": len(anchors.entry), "ppm": round(scale.kernel_ppm(shape.ms2_ppm), 2)}
-    )
-    summary["fragment_ppm"] = round(float(np.median(scale.by_mz.values)), 2)
-    metadata = {"run": run.run, "library": library_fingerprint(entries), "searched": psms is not None, "fdr": fdr}
-    write_table(out, QUANTITIES, rows, metadata | {"settings": asdict(settings), "summary": summary})
-    log.info(f"{run.run}: {len(own.entry):,} precursors from the search, and {matched:,} matched from the library")
+    accepted, is_own = numbers(rows["accepted"]), numbers(rows["identified"])
+    counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}
+    summary |= counts | _summary(measurer) | {"anchors": len(anchors.entry)}
+    metadata = {"run": run.run, "library": fingerprint, "searched": psms is not None, "fdr": fdr, "labels": labels}
+    metadata |= {"fixed_mods": search.get("fixed_mods"), "settings": asdict(settings), "summary": summary}
+    write_table(out, QUANTITIES, rows, metadata)
+    log.info(f"{run.run}: {counts['identified']:,} precursors from the search, and {counts['matched']:,} matched")
     return counts

@@ -1,18 +1,22 @@
 """Warnings in plain words, each with what to do."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-import pyarrow.compute as pc
 
-from unbraid.report.digest import Digest, Matches, median, variation
+from unbraid.peptides import cleavages
+from unbraid.report.digest import Digest, Matches, median
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import robust_spread
-from unbraid.tables.columns import numbers
+from unbraid.tables.groups import group_numbers
+from unbraid.tables.notices import RUN, Notice
+from unbraid.tables.parquet import Metadata
 
 OUTLIER_DEVIATIONS, OUTLIER_SHARE = 3.0, 0.25
 FEWEST_POINTS, HIGHEST_CV, LARGEST_FACTOR, LARGEST_PPM, MOST_MISSED = 4, 25, 2.0, 10, 0.3
+# A gap is this many bins of the gradient with this many times fewer precursors than a busy stretch on each side.
+GAP_BINS, GAP_FACTOR, BUSY_STRETCH = 3, 10, 50
 
 
 def outliers(digest: Digest) -> list[int]:
@@ -28,21 +32,28 @@ def outliers(digest: Digest) -> list[int]:
     return flagged
 
 
-def missed_cleavages(digest: Digest) -> Array:
-    """For each peptide, by trypsin's rule."""
-    return numbers(
-        pc.count_substring_regex(
-            pc.replace_substring_regex(digest.precursors["Stripped.Sequence"].unique(), "[KR]P|.$", ""), "[KR]"
-        )
-    )
+def missed_cleavages(digest: Digest, enzyme: str) -> Array:
+    """For each peptide."""
+    first = np.unique(group_numbers(digest.precursors, ["Stripped.Sequence"]), return_index=True)[1]
+    return cleavages.missed_cleavages(digest.precursors["Modified.Sequence"].take(first), enzyme)
 
 
-def _named(names: Sequence[str]) -> str:
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+def _has_gap(run: Metadata) -> bool:
+    """Whether precursors stop and start again. This needs no other run to compare with."""
+    counts = np.convolve(run["count_by_time"], np.ones(GAP_BINS), "valid")
+    around = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    return not run["fraction"] and bool(((around >= BUSY_STRETCH) & (GAP_FACTOR * counts < around)).any())
 
 
-def warnings(digest: Digest, matches: Matches | None, tryptic: bool) -> Iterator[tuple[str, str]]:
-    """What is wrong, and what to do about it."""
+def warnings(digest: Digest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
+    """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one."""
+    for name, cause in skipped.items():
+        yield Notice(name, f"{RUN} could not be analysed, and is left out of the study.", cause)
+    for run in matches.runs if matches else []:
+        for text in run.get("warnings", []):
+            yield Notice(run["run"], f"{RUN}: {text.removeprefix(run['run'] + ': ')}")
+    yield from digest.notices
+    named = {notice.run for notice in digest.notices}
     runs, source = digest.runs, "FASTA" if digest.searched else "library"
     filled = [run for run in runs if run["precursors"]]
     by_run = [
@@ -58,6 +69,11 @@ def warnings(digest: Digest, matches: Matches | None, tryptic: bool) -> Iterator
             "Check the injection, the spray and the column, and leave the run out if the cause is technical.",
         ),
         (
+            [run for run in filled if run["run"] not in named and _has_gap(run)],
+            "Hardly a precursor is found in one stretch of the gradient of {}.",
+            "Look at the plots along the gradient. The spray may have failed there.",
+        ),
+        (
             [run for run in filled if "alignment_seconds" not in run],
             "Retention could not be aligned for {}, so nothing was matched there from other runs.",
             "Too few of the library's peptides were found. Check that the run belongs to this study.",
@@ -69,8 +85,8 @@ def warnings(digest: Digest, matches: Matches | None, tryptic: bool) -> Iterator
         ),
         (
             [run for run in filled if abs(math.log(run["normalisation"])) > math.log(LARGEST_FACTOR)],
-            f"The signal in {{}} is over {LARGEST_FACTOR:g} times above or below the mean, and was scaled to it.",
-            "Check the amount loaded. If the difference is meant, as in a dilution series, use Precursor.Quantity.",
+            f"The signal in {{}} is over {LARGEST_FACTOR:g} times from the typical run's, and was scaled to it.",
+            "Check the amount loaded. If the difference is real, as in a pull-down, use --no-normalise.",
         ),
         (
             [run for run in filled if abs(run["fragment_ppm"]) > LARGEST_PPM],
@@ -84,12 +100,11 @@ def warnings(digest: Digest, matches: Matches | None, tryptic: bool) -> Iterator
         ),
     ]
     for affected, problem, remedy in by_run:
-        if affected:
-            yield problem.format(_named([run["run"] for run in affected])), remedy
+        yield from (Notice(run["run"], problem.format(RUN), remedy) for run in affected)
     for name, members in digest.conditions().items():
-        if name and (cv := median(variation(digest.quantities[members]))) > HIGHEST_CV:
+        if name and (cv := median(digest.variation(members))) > HIGHEST_CV:
             remedy = "Look for a run that stands apart in the PCA, and check the conditions in the samplesheet."
-            yield f"Replicates of {name} differ by a median CV of {cv:.0f}%.", remedy
-    if tryptic and len(missed := missed_cleavages(digest)) and (share := np.mean(missed > 0)) > MOST_MISSED:
+            yield Notice("", f"Replicates of {name} differ by a median CV of {cv:.0f}%.", remedy)
+    if enzyme and len(missed := missed_cleavages(digest, enzyme)) and (share := np.mean(missed > 0)) > MOST_MISSED:
         remedy = "Digest for longer or with more enzyme, and search with a higher --missed-cleavages."
-        yield f"{share:.0%} of the peptides hold a missed cleavage.", remedy
+        yield Notice("", f"{share:.0%} of the peptides hold a missed cleavage.", remedy)

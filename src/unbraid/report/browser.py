@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from unbraid.report.digest import Digest
-from unbraid.report.page import card, embedded
+from unbraid.report.digest import Digest, totals
+from unbraid.report.page import card
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
 BROWSED_ROWS, BROWSED_GROUPS = 100_000, 12
 
 
-def _rounded(values: Array, digits: int) -> list[float | None]:
+def rounded(values: Array, digits: int) -> list[float | None]:
     """To significant digits, which keeps the page small."""
     with np.errstate(all="ignore"):
         power = np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values := values.astype(np.float64)))), posinf=0)
@@ -26,36 +26,37 @@ def _browsed(digest: Digest, rows: pa.Table, labels: Mapping[str, str], values: 
     groups = digest.conditions()
     if list(groups) == [""] and len(digest.runs) <= BROWSED_GROUPS:
         groups = {run["run"]: [at] for at, run in enumerate(digest.runs)}
-    order = np.argsort(-np.nansum(values, axis=0), kind="stable")[:BROWSED_ROWS]
-    rows, values = rows.take(order), values[:, order]
-    seen = np.isfinite(values)
+    total, seen = totals(values, range(len(values)))
+    order = np.argsort(-total, kind="stable")[:BROWSED_ROWS]
+    rows = rows.take(order)
     columns = [
-        _rounded(numbers(rows[name]), 2 if "Q." in name else 6)
+        rounded(numbers(rows[name]), 2 if "Q." in name else 6)
         if rows[name].type == "double"
         else rows[name].to_pylist()
         for name in labels
     ]
+    names = list(groups)[:BROWSED_GROUPS]
     with np.errstate(invalid="ignore"):
-        means = {
-            name or "Mean": np.nansum(values[runs], axis=0) / seen[runs].sum(axis=0) for name, runs in groups.items()
-        }
-    names = list(means)[:BROWSED_GROUPS]
-    columns += [seen.sum(axis=0).tolist(), *(_rounded(means[name], 3) for name in names)]
+        means = [rounded(np.divide(*totals(values, groups[name]))[order], 3) for name in names]
+    names, columns = [name or "Mean" for name in names], [*columns, seen[order].tolist(), *means]
     return {"header": [*labels.values(), "Runs", *names], "rows": list(zip(*columns, strict=True))}
 
 
-def browser(digest: Digest) -> str:
+def browsed_tables(digest: Digest) -> list[dict[str, Any]]:
     proteins = {"Protein.Group": "Protein group", "Protein.Names": "Name", "Genes": "Gene", "peptides": "Peptides"}
     precursors = {"Modified.Sequence": "Peptide", "Stripped.Sequence": "Sequence", "Precursor.Charge": "Charge"}
     precursors |= {"Protein.Group": "Protein group", "Genes": "Gene", "RT": "RT (min)", "Global.Q.Value": "q-value"}
-    tables = [
+    return [
         _browsed(digest, digest.proteins, proteins | {"Global.PG.Q.Value": "q-value"}, digest.protein_quantities),
         _browsed(digest, digest.precursors, precursors, digest.quantities),
     ]
+
+
+def browser(digest: Digest) -> str:
     html = (
         '<div id="browser"><div class="controls"><button>Proteins</button><button>Peptides</button>'
         '<input type="search" aria-label="Search" placeholder="Search by accession, gene or sequence">'
-        f'<output></output></div><div class="scroll"></div></div>{embedded(tables)}'
+        '<output></output></div><div class="scroll"></div></div>'
     )
     note = "The last columns are mean normalised quantities. Click a heading to sort."
     note += f" Only the {BROWSED_ROWS:,} strongest peptides are here." * (len(digest.precursors) > BROWSED_ROWS)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from unbraid.report.advice import missed_cleavages, outliers
-from unbraid.report.digest import Digest, Matches, median, variation
+from unbraid.report.digest import Digest, Matches, median, totals
 from unbraid.report.page import card, table
 from unbraid.report.svg import BLUE, GREEN, GREY, ORANGE, RED, Plot, bars, colour, histogram, span
 from unbraid.statistics.robust import robust_spread
@@ -53,6 +53,35 @@ def counts(digest: Digest) -> Iterator[str]:
     yield card("Protein groups in each run", plot.html(), "Groups that pass the FDR over the whole study.")
 
 
+def gradient(digest: Digest) -> Iterator[str]:
+    """A line for each run. Those that have a warning of their own are red, and lie on top."""
+    fills, named = _run_colours(digest), {notice.run for notice in digest.notices}
+    filled = [
+        (run["run"] in named, run, fill) for run, fill in zip(digest.runs, fills, strict=True) if run["precursors"]
+    ]
+    for key, title, label, note in (
+        ("count_by_time", "Precursors along the gradient", "Precursors per minute", "A line for each run."),
+        (
+            "signal_by_time",
+            "Signal along the gradient",
+            "Area per minute",
+            "Of the reported precursors, before scaling.",
+        ),
+    ):
+        lines = []
+        for is_named, run, fill in sorted(filled, key=lambda own: own[0]):
+            edges = np.linspace(run["minutes"][0], run["minutes"][1], len(run[key]) + 1)
+            rate = run[key] / np.maximum(np.diff(edges), 1e-9)
+            lines.append(((edges[1:] + edges[:-1]) / 2, rate, RED if is_named else fill, run["run"]))
+        if lines:
+            minutes, top = np.concatenate([line[0] for line in lines]), max(line[1].max() for line in lines)
+            plot = Plot(span(minutes, pad=0.02), (0, 1.05 * top), "Retention time (min)", label)
+            for line in lines:
+                plot.line(*line, width=1.2)
+            _add_conditions(plot, digest)
+            yield card(title, plot.html(), note + " Red ones have a warning." * any(own[0] for own in filled))
+
+
 def run_table(digest: Digest) -> str:
     header = ["Run", "Condition", "Type", "Precursors", "Matched", "Peptides", "Proteins", "FWHM (s)", "Points"]
     header += ["Mass error (ppm)", "RT scatter (s)", "Scaled by"]
@@ -70,10 +99,7 @@ def run_table(digest: Digest) -> str:
 
 
 def _variation(digest: Digest) -> str:
-    groups = [
-        (name, variation(digest.quantities[runs]), colour(at))
-        for at, (name, runs) in enumerate(digest.conditions().items())
-    ]
+    groups = [(name, digest.variation(runs), colour(at)) for at, (name, runs) in enumerate(digest.conditions().items())]
     series = [
         (f"{name or 'All runs'}: median {median(cv):.1f}%", cv, fill)
         for name, cv, fill in groups
@@ -115,9 +141,9 @@ def _principal_components(digest: Digest) -> str:
 
 def quantities(digest: Digest) -> Iterator[str]:
     if len(digest.runs) > 1 and len(digest.precursors):
-        missing = 100 * np.isnan(digest.quantities).mean(axis=1)
+        missing = np.array([100 * np.isnan(row).mean() for row in digest.quantities])
         plot = bars([run["run"] for run in digest.runs], missing, "", "Missing (%)", _run_colours(digest))
-        everywhere = np.isfinite(digest.quantities).all(axis=0).mean()
+        everywhere = np.mean(totals(digest.quantities, range(len(missing)))[1] == len(missing))
         yield _variation(digest)
         yield card("Missing values", plot.html(), f"{everywhere:.0%} of the precursors have a quantity in every run.")
         yield _principal_components(digest)
@@ -201,7 +227,7 @@ def search(matches: Matches, fdr: float, entrapment: Rows) -> Iterator[str]:
         yield card("Entrapment", listing(entrapment), note, 3)
 
 
-def peptides(digest: Digest, tryptic: bool) -> Iterator[str]:
+def peptides(digest: Digest, enzyme: str) -> Iterator[str]:
     if not len(digest.precursors):
         return
     length = numbers(pc.binary_length(digest.precursors["Stripped.Sequence"].unique()))
@@ -209,9 +235,9 @@ def peptides(digest: Digest, tryptic: bool) -> Iterator[str]:
     yield card("Charge", bars([f"{z}+" for z in charges], tally, "Charge", "Precursors").html())
     ends = length.min() - 1.5, length.max() + 1.5
     yield card("Length", histogram([("", length, BLUE)], ends, "Residues", "Peptides", int(ends[1] - ends[0])).html())
-    tally = np.bincount(missed_cleavages(digest).clip(0, 3), minlength=4)
-    title = "Missed cleavages" if tryptic else "Inner K and R"
-    yield card(title, bars(["0", "1", "2", "3 or more"], tally, "Uncut K or R, not before P", "Peptides").html())
+    if enzyme:
+        tally = np.bincount(missed_cleavages(digest, enzyme).clip(0, 3), minlength=4)
+        yield card("Missed cleavages", bars(["0", "1", "2", "3 or more"], tally, "Uncut sites", "Peptides").html())
 
 
 def listing(rows: Rows, most: int = 200) -> str:

@@ -7,16 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.report import panels
-from unbraid.report.advice import warnings
-from unbraid.report.browser import browser
-from unbraid.report.digest import Digest, median, read_digest, read_matches, variation
-from unbraid.report.page import section, tiles, write_page
+from unbraid.report.advice import warnings as warnings_of
+from unbraid.report.browser import browsed_tables, browser
+from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
+from unbraid.report.digest import Digest, median, read_digest, read_matches, totals
+from unbraid.report.page import embedded, section, tiles, write_page
 from unbraid.runtime.files import read_text, refuse_overwrite
+from unbraid.tables.notices import Notice
 from unbraid.tables.record import RECORD_VERSION
+from unbraid.tables.tsv import write_tsv
 
 
 def _rows(path: Path | None, numeric: Sequence[str] = ()) -> list[dict[str, str]]:
@@ -48,13 +52,26 @@ def _headline(digest: Digest) -> Iterator[tuple[str, str]]:
     yield f"{len(digest.precursors['Stripped.Sequence'].unique()):,}", "peptides"
     yield f"{len(digest.precursors):,}", "precursors"
     if len(digest.runs) > 1 and len(digest.precursors):
-        yield f"{np.isfinite(digest.quantities).mean():.0%}", "of values are present"
+        present = totals(digest.quantities, range(len(digest.runs)))[1].mean() / len(digest.runs)
+        yield f"{present:.0%}", "of values are present"
         conditions = digest.conditions()
-        cv = median(np.concatenate([variation(digest.quantities[runs]) for runs in conditions.values()]))
+        cv = median(np.concatenate([digest.variation(runs) for runs in conditions.values()]))
         if np.isfinite(cv):
             yield f"{cv:.1f}%", "median CV " + ("within conditions" if any(conditions) else "over all runs")
     if np.isfinite(width := median(digest.widths)):
         yield f"{width:.1f} s", "peak width at half height"
+
+
+def _advice(notices: Sequence[Notice]) -> list[str]:
+    """Runs with the same problem share a box."""
+    runs: dict[Notice, list[str]] = {}
+    for notice in notices:
+        runs.setdefault(notice._replace(run=notice.run and "some"), []).append(notice.run)
+    boxes = [
+        f'<div class="advice"><b>{escape(own.named(names))}</b> {escape(own.remedy)}</div>'
+        for own, names in runs.items()
+    ]
+    return boxes or ['<div class="advice fine"><b>No warnings.</b> Nothing in these runs needs your attention.</div>']
 
 
 def report(
@@ -67,33 +84,44 @@ def report(
     mass_shifts: Path | None = None,
     sites: Path | None = None,
     entrapment: Path | None = None,
+    comparisons: Path | None = None,
+    proteins_by_sample: Path | None = None,
+    warnings: Path | None = None,
 ) -> dict[str, int]:
     """Write one self-contained HTML page from the precursors.parquet that quantify publishes.
 
     Each other input adds its panels. `record` is run.json, for stage times, settings, and the design if none is given.
-    Returns the numbers of runs and of warnings.
+    The page's warnings are also written to the table `warnings`. Returns the numbers of runs and of warnings.
     """
-    refuse_overwrite([out], [precursors, psms, record, mass_shifts, sites, entrapment])
+    inputs = [precursors, psms, record, mass_shifts, sites, entrapment, comparisons, proteins_by_sample]
+    refuse_overwrite([out, warnings], inputs)
     recorded = _record(record)
-    digest = read_digest(precursors, {run.name: run.design() for run in design} or recorded.get("design", {}))
+    designs = {run.name: run.design() for run in design} or recorded.get("design", {})
+    digest, settings = read_digest(precursors, designs), recorded.get("settings", {})
     matches = read_matches(psms) if psms else None
-    tryptic = recorded.get("settings", {}).get("enzyme", "trypsin").startswith("trypsin")
-    found = list(warnings(digest, matches, tryptic))
-    advice = [f'<div class="advice"><b>{escape(problem)}</b> {escape(remedy)}</div>' for problem, remedy in found]
+    enzyme = settings.get("enzyme", "trypsin") if settings.get("specificity") != "none" else ""
+    found = list(warnings_of(digest, matches, enzyme, recorded.get("skipped_runs", {})))
+    compared = read_comparisons(comparisons)
+    profiles = read_profiles(proteins_by_sample, designs, compared)
     parts = [
         tiles(_headline(digest)),
-        *(advice or ['<div class="advice fine"><b>No warnings.</b> Nothing in these runs needs your attention.</div>']),
-        section("Identifications", panels.counts(digest)),
+        *_advice(found),
+        section("Identifications", [*panels.counts(digest), *panels.gradient(digest)]),
+        section("Changes", changes(compared, bool(profiles["proteins"]))),
         section("Quantities", panels.quantities(digest)),
         section("Acquisition", [*panels.acquisition(digest), panels.run_table(digest)]),
         section("Search", panels.search(matches, digest.fdr, _rows(entrapment)) if matches else []),
-        section("Peptides", panels.peptides(digest, tryptic)),
+        section("Peptides", panels.peptides(digest, enzyme)),
         section("Modifications", panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites))),
-        section("Proteins and peptides", [browser(digest)]),
+        section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),
         section("Processing", panels.processing(recorded)),
+        embedded({"tables": browsed_tables(digest), "comparisons": compared, "profiles": profiles}),
     ]
     runs, conditions = len(digest.runs), sum(map(bool, digest.conditions()))
     subtitle = f"{runs} run{'s' * (runs != 1)}" + f" in {conditions} conditions" * (conditions > 1)
     subtitle += f", {'searched without a library' if digest.searched else 'matched to a library'}"
+    if warnings:
+        columns = {"Run": [own.run for own in found], "Message": [own.message for own in found]}
+        write_tsv(warnings, pa.table({name: pa.array(texts, "string") for name, texts in columns.items()}))
     write_page(out, "unbraid report", f"{subtitle}, at a false discovery rate of {100 * digest.fdr:g}%", parts)
     return {"runs": runs, "warnings": len(found)}

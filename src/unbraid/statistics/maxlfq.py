@@ -9,7 +9,7 @@ from unbraid.runtime.kernels import Array, gather_ranges, leaf, starts_of
 
 # Up to this many runs, all pairs are compared. Beyond, each run has as many partners, so the cost stays linear.
 ALL_PAIRS = 17
-STRIDES = np.array([1, 2, 3, 5, 8, 13, 21, 34])
+PARTNERS = ALL_PAIRS - 1
 CELLS_PER_PART = 100_000
 
 
@@ -28,21 +28,52 @@ def median_ratios(logs: Array, first: Array, end: Array, one: Array, other: Arra
         out[pair] = (work[(count - 1) // 2] + work[count // 2]) / 2 if count else np.nan
 
 
-def _pairs(group: Array) -> tuple[Array, Array]:
-    """Pairs of cells of one group; `group` rises."""
+@leaf
+def choose_partners(held: Array, first: Array, end: Array, run: Array, fullest: Array, partners: Array) -> None:
+    """Fill each row of `partners`, which is -1 throughout, with the runs that share most with run[row].
+
+    held[run, precursor] tells what a run holds of the group's precursors first[row]:end[row], and fullest[rank,
+    precursor] lists the runs that hold a precursor, those with most of its group first. A run takes the fullest holder
+    of each of its precursors, then the second, and so on. So whatever runs a precursor links, the pairs link too.
+    """
+    for row in range(len(run)):
+        count = 0
+        for rank in range(len(fullest)):
+            for precursor in range(first[row], end[row]):
+                other = fullest[rank, precursor]
+                is_new = held[run[row], precursor] and held[other, precursor] and other != run[row]
+                for at in range(count if is_new else 0):
+                    is_new = is_new and partners[row, at] != other
+                if is_new and count < partners.shape[1]:
+                    partners[row, count], count = other, count + 1
+
+
+def _pairs(held: Array, sums: Array, start: Array, group: Array, run: Array) -> tuple[Array, Array]:
+    """Pairs of cells of one group. A cell is a group in a run, and `group` rises."""
     cell, sizes = np.arange(len(group)), np.bincount(group)
     size, first = sizes[group], starts_of(sizes)[group]
     later = np.where(size <= ALL_PAIRS, first + size - 1 - cell, 0)
-    many = np.flatnonzero(size > ALL_PAIRS)[:, None]
-    around = first[many] + (many - first[many] + STRIDES) % size[many]
-    one = np.append(cell.repeat(later), many.repeat(len(STRIDES)))
-    return one, np.append(gather_ranges(cell + 1, later), around)
+    one, other = cell.repeat(later), gather_ranges(cell + 1, later)
+    if len(many := np.flatnonzero(size > ALL_PAIRS)):
+        # The summed quantity breaks ties, so the order of the runs plays no part.
+        fullness = np.add.reduceat(held, start[:-1], axis=1, dtype=np.int64) + sums / (2 * sums.max(axis=0) + 1)
+        fullest = np.argsort(-fullness.repeat(np.diff(start), axis=1) * held, axis=0)[: PARTNERS + 1]
+        partners = np.full((len(many), PARTNERS), -1)
+        bounds = start[group[many]], start[group[many] + 1]
+        choose_partners(held, *bounds, run[many], np.ascontiguousarray(fullest), partners)
+        cell_of = np.zeros(sums.shape, np.int64)
+        cell_of[run, group] = cell
+        own = many[np.nonzero(partners >= 0)[0]]
+        partner = cell_of[partners[partners >= 0], group[own]]
+        low, high = np.divmod(np.unique(np.minimum(own, partner) * len(cell) + np.maximum(own, partner)), len(cell))
+        one, other = np.append(one, low), np.append(other, high)
+    return one, other
 
 
 def _profiles(quantities: Array, start: Array) -> Array:
     sums = np.add.reduceat(quantities, start[:-1], axis=1, dtype=np.float64)
     group, run = np.nonzero(sums.T)
-    one, other = _pairs(group)
+    one, other = _pairs(np.ascontiguousarray(quantities > 0), sums, start, group, run)
     logs, ratio = np.log(np.where(quantities > 0, quantities, np.nan), dtype=np.float64), np.empty(len(one))
     bounds = start[group[one]], start[group[one] + 1]
     median_ratios(np.ascontiguousarray(logs), *bounds, run[one], run[other], np.empty(logs.shape[1]), ratio)
@@ -62,9 +93,11 @@ def maxlfq(quantities: Array, member: Array, group: Array, groups: int) -> Array
 
     Precursor member[i] belongs to group[i].
     """
+    result, alone = np.zeros((len(quantities), groups), np.float32), np.bincount(group)[group] == 1
+    result[:, group[alone]] = quantities[:, member[alone]]
+    member, group = member[~alone], group[~alone]
     member, (present, sizes) = member[np.argsort(group, kind="stable")], np.unique(group, return_counts=True)
-    start, step = starts_of(sizes), max(CELLS_PER_PART // len(quantities), 1)
-    result = np.zeros((len(quantities), groups), np.float32)
+    start, step = starts_of(sizes), max(CELLS_PER_PART // max(len(quantities), 1), 1)
     for first in range(0, len(present), step):
         own = start[first : first + step + 1]
         if (part := quantities[:, member[own[0] : own[-1]]]).any():

@@ -1,6 +1,8 @@
 """What quantify measured in one run: a row for each library entry that was looked for, or for its decoy if that won.
 
 The metadata gives the `run`, the `library` fingerprint, the `settings`, and the `summary` that the report draws on.
+With `labels` in it, `entry` counts in the library as completed with every channel. Files from 0.1.0 lack that key,
+`fixed_mods`, and the further columns `channel_q` and `site_confidence`, which a DDA run lacks too.
 """
 
 import pyarrow as pa
@@ -8,7 +10,8 @@ import pyarrow as pa
 from unbraid.tables.parquet import TableFormat
 
 FRAGMENTS, ISOTOPES = 12, 3
-CHANNELS = FRAGMENTS + ISOTOPES
+IONS = FRAGMENTS + ISOTOPES
+CHANNELS = IONS
 
 QUANTITIES = TableFormat(
     "quantities",

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from unbraid.errors import InputError
 from unbraid.formats.design.sdrf import sdrf_table
@@ -21,11 +21,27 @@ COLUMNS = {
     "replicate": "Label of the replicate.",
     "fraction": "Label of the fraction.",
     "acquisition": "How the run was acquired; when empty, the acquisition setting applies.",
+    "batch": "Samples that were prepared or measured together. Comparisons allow for a level of each batch.",
+    "pair": "Samples of one subject or one culture. Comparisons are made within pairs.",
+    "channel": "L, M or H. A labelled run has a row for each channel, with the sample that it holds.",
 }
+# A sheet that was written without these in mind may use such a name for a column of its own.
+LATER_COLUMNS = ("batch", "pair", "channel")
+CHANNEL_WORDS = {"l": "L", "light": "L", "m": "M", "medium": "M", "h": "H", "heavy": "H"}
 REQUIRED = ("sample", "file")
 ACQUISITIONS = ("dia", "dda")
 URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 log = logging.getLogger(__name__)
+
+
+class ChannelSample(NamedTuple):
+    """What one channel of a labelled run holds."""
+
+    channel: str
+    sample: str
+    condition: str = ""
+    batch: str = ""
+    pair: str = ""
 
 
 @dataclass(frozen=True)
@@ -38,13 +54,18 @@ class RunInput:
     condition: str = ""
     replicate: str = ""
     fraction: str = ""
+    batch: str = ""
+    pair: str = ""
+    channels: tuple[ChannelSample, ...] = ()
 
     @property
     def name(self) -> str:
         return run_name(self.path)
 
-    def design(self) -> dict[str, str]:
-        return {name: getattr(self, name) for name in ("sample", "condition", "replicate", "fraction")}
+    def design(self) -> dict[str, Any]:
+        design = {name: getattr(self, name) for name in ("sample", "condition", "replicate", "fraction")}
+        more = {"batch": self.batch, "pair": self.pair, "channels": [own._asdict() for own in self.channels]}
+        return design | {name: value for name, value in more.items() if value}
 
 
 class SheetRow(NamedTuple):
@@ -75,19 +96,32 @@ def read_rows(path: Path) -> list[SheetRow]:
     rows = [_row(path, number, header, cells) for number, cells in records]
     if not rows:
         raise InputError(path, "it has a header and no runs", "Add one row for each run")
-    first_of_run: dict[str, SheetRow] = {}
+    by_run: dict[str, SheetRow] = {}
     first_of_sample: dict[str, SheetRow] = {}
     for row in rows:
         # Names are compared without case, as they name files, and some file systems ignore it.
-        if (other := first_of_run.setdefault(row.run.name.casefold(), row)) is not row:
-            cause = f"its run is named '{row.run.name}', as is that of row {other.number}"
-            raise _bad_row(path, row.number, cause, "List each file once, and rename files that share a name")
+        name = row.run.name.casefold()
+        by_run[name] = _joined_channels(path, by_run[name], row) if name in by_run else row
         other = first_of_sample.setdefault(row.run.sample, row)
         if other.run.condition != row.run.condition:
             cause = f"sample '{row.run.sample}' has the condition '{row.run.condition}'"
             cause += f", and '{other.run.condition}' in row {other.number}"
             raise _bad_row(path, row.number, cause, "Give a sample the same condition in all its rows")
-    return rows
+    return list(by_run.values())
+
+
+def _joined_channels(path: Path, first: SheetRow, row: SheetRow) -> SheetRow:
+    """Only a labelled run may be listed again, for another of its channels."""
+    if not (first.file == row.file and first.run.channels and row.run.channels):
+        cause = f"its run is named '{row.run.name}', as is that of row {first.number}"
+        raise _bad_row(path, row.number, cause, "List each file once, and rename files that share a name")
+    if (channel := row.run.channels[0].channel) in [own.channel for own in first.run.channels]:
+        cause = f"channel {channel} of '{row.run.name}' is listed twice"
+        raise _bad_row(path, row.number, cause, "Give each channel of a file one row")
+    if (first.run.fraction, first.run.acquisition) != (row.run.fraction, row.run.acquisition):
+        cause = f"its fraction or acquisition differs from that in row {first.number}, which has the same file"
+        raise _bad_row(path, row.number, cause, "Give the channels of a file the same")
+    return first._replace(run=replace(first.run, channels=first.run.channels + row.run.channels))
 
 
 def _bad_row(path: Path, number: int, cause: str, remedy: str) -> InputError:
@@ -143,7 +177,10 @@ def _check_header(path: Path, number: int, names: list[str]) -> None:
         if name in COLUMNS and names.count(name) > 1:
             raise _bad_row(path, number, f"there are two columns '{name}'", "Keep one of the two")
         # Other columns are the user's own, but a misspelt one would silently lose the design.
-        if close := difflib.get_close_matches(name, absent, 1, 0.85):
+        close = difflib.get_close_matches(name, absent, 1, 0.85)
+        if close and close[0] in LATER_COLUMNS:
+            log.warning("%s: the column '%s' is not used. Name it %s if that is meant.", path, name, close[0])
+        elif close:
             raise _bad_row(path, number, f"the column '{name}' is not known", f"Name it {close[0]} if that is meant")
 
 
@@ -165,8 +202,13 @@ def _row(path: Path, number: int, header: list[str], cells: list[str]) -> SheetR
     if acquisition.lower() not in ("", *ACQUISITIONS):
         cause = f"the acquisition '{acquisition}' is not known"
         raise _bad_row(path, number, cause, "Write dia or dda, or leave it empty")
-    for name in values.keys() & {"replicate", "fraction"}:
+    for name in values.keys() & {"replicate", "fraction", "batch", "pair"}:
         values[name] = re.sub(r"^(\d+)[.,]0+$", r"\1", values[name])  # a column of numbers with gaps is saved as 1.0
     file = values.pop("file").replace("\\", "/")
     labels = {name: " ".join(value.split()) for name, value in values.items()}  # also mends no-break spaces
-    return SheetRow(number, file, RunInput(Path(file), acquisition.lower(), **labels))
+    word, channels = labels.pop("channel", ""), list[ChannelSample]()
+    if channel := CHANNEL_WORDS.get(word.lower()):
+        channels.append(ChannelSample(channel, *(labels.get(name, "") for name in ChannelSample._fields[1:])))
+    elif word:
+        log.warning("%s: row %d: the channel '%s' is not L, M or H, and is not used.", path, number, word)
+    return SheetRow(number, file, RunInput(Path(file), acquisition.lower(), channels=tuple(channels), **labels))

@@ -1,5 +1,6 @@
 """mzIdentML 1.2: the best spectrum of each precursor that the search identified in a run."""
 
+from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid import __version__
-from unbraid.chemistry.modifications import COMMON
+from unbraid.chemistry.modifications import name_of
 from unbraid.formats.libraries.entries import protein_links
 from unbraid.formats.libraries.peptidoforms import modifications_of
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
@@ -45,10 +46,9 @@ class MzIdentML:
 
     def __init__(self, entries: pa.Table, fdr: float) -> None:
         self._fdr, count, mods = fdr, len(entries), modifications_of(entries)
-        names = {record: name for name, record, _ in COMMON}
         records, kind = np.unique(mods.unimod, return_inverse=True)
         terms = [
-            f'<cvParam cvRef="UNIMOD" accession="UNIMOD:{record}" name="{names.get(record, f"UNIMOD:{record}")}"/>'
+            f'<cvParam cvRef="UNIMOD" accession="UNIMOD:{record}" name="{escape(name_of(record))}"/>'
             if record
             else _term(1001460, "unknown modification")
             for record in records.tolist()

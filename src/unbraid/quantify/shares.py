@@ -1,7 +1,7 @@
-"""From the areas of a precursor's fragments and isotopes, its channels, to one quantity in each run.
+"""From the areas of a precursor's fragments and isotopes to one quantity in each run.
 
-A channel's area should be the run's quantity times a share that all runs have in common. The shares, and how far
-each channel strays from them, are learned in a few passes that each hold one run at a time.
+An ion's area should be the run's quantity times a share that all runs have in common. The shares, and how far
+each ion strays from them, are learned in a few passes that each hold one run at a time.
 """
 
 from collections.abc import Callable, Iterable
@@ -10,17 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.runtime.kernels import Array
-from unbraid.tables.quantities import CHANNELS, FRAGMENTS
+from unbraid.tables.quantities import FRAGMENTS, IONS
 
 PASSES = 3
-BEST_CV = 0.05  # no channel is trusted beyond this
-DISAGREEMENT_CV = 0.6  # of a channel whose chromatogram has nothing in common with the others'
-EXCESS_DEVIATIONS = 1.5  # interference only adds, so a channel this far above the rest loses half its weight
+BEST_CV = 0.05  # no ion is trusted beyond this
+DISAGREEMENT_CV = 0.6  # of an ion whose chromatogram has nothing in common with the others'
+EXCESS_DEVIATIONS = 1.5  # interference only adds, so an ion this far above the rest loses half its weight
 PRIOR_RUNS = 2
+NO_SIGNAL = 1e-4  # of the noise; less is what rounding leaves of nothing
 
 
 class Areas(NamedTuple):
-    """The accepted precursors of one run, with a column for each channel."""
+    """The accepted precursors of one run, with a column for each ion."""
 
     entry: Array
     area: Array
@@ -28,14 +29,14 @@ class Areas(NamedTuple):
     agreement: Array
 
 
-class Channels(NamedTuple):
+class Shares(NamedTuple):
     """A row for each library entry."""
 
     share: Array  # the fragments' sum to 1, or the isotopes' where no fragment was measured
     variance: Array  # relative, beyond that of counting
 
     def quantities(self, run: Areas) -> Array:
-        """A robust weighted mean of what each channel makes of the quantity; 0 where none has signal."""
+        """A robust weighted mean of what each ion makes of the quantity; 0 where none has signal."""
         share, variance = self.share[run.entry], self.variance[run.entry]
         usable = np.isfinite(run.area) & (share > 0)
         share = np.where(usable, share, 1.0)
@@ -47,7 +48,7 @@ class Channels(NamedTuple):
             spread = variance * quantity**2 + noise**2 * np.minimum(quantity / (own + 1e-30), 1) + 1e-30
             excess = np.maximum(own - quantity, 0) ** 2 / spread
             quantity = _mean(own, usable / spread / (1 + excess / EXCESS_DEVIATIONS**2) * (quantity**2 + 1e-30))
-        return quantity[:, 0]
+        return np.where(quantity[:, 0] > NO_SIGNAL * (noise * usable).max(axis=1), quantity[:, 0], 0)
 
 
 def _mean(values: Array, weights: Array) -> Array:
@@ -63,21 +64,21 @@ def _scaled(share: Array) -> Array:
     return share / np.where(fragments > 0, fragments, whole + 1e-300)
 
 
-def learn_channels(runs: Callable[[], Iterable[Areas]], entries: int) -> Channels:
-    total, count, doubt = np.zeros((3, entries, CHANNELS))
+def learn_shares(runs: Callable[[], Iterable[Areas]], entries: int) -> Shares:
+    total, count, doubt = np.zeros((3, entries, IONS))
     for run in runs():
         measured = np.isfinite(run.area)
         total[run.entry] += np.nan_to_num(run.area)
         count[run.entry] += measured
         doubt[run.entry] += measured * _disagreement(run)
     prior = BEST_CV**2 + doubt / np.maximum(count, 1)
-    channels = Channels(_scaled(total / np.maximum(count, 1)), prior)
+    shares = Shares(_scaled(total / np.maximum(count, 1)), prior)
     for _ in range(PASSES):
-        total, weights, strays = np.zeros((3, entries, CHANNELS))
+        total, weights, strays = np.zeros((3, entries, IONS))
         for run in runs():
-            quantity, area = channels.quantities(run)[:, None], np.nan_to_num(run.area)
-            expected, noise = quantity * channels.share[run.entry], np.nan_to_num(run.noise) ** 2
-            spread = channels.variance[run.entry] * expected**2 + noise + 1e-30
+            quantity, area = shares.quantities(run)[:, None], np.nan_to_num(run.area)
+            expected, noise = quantity * shares.share[run.entry], np.nan_to_num(run.noise) ** 2
+            spread = shares.variance[run.entry] * expected**2 + noise + 1e-30
             weight = (
                 np.isfinite(run.area) * quantity / spread / (1 + np.maximum(area - expected, 0) ** 2 / (4 * spread))
             )
@@ -86,5 +87,5 @@ def learn_channels(runs: Callable[[], Iterable[Areas]], entries: int) -> Channel
             stray = ((area - expected) ** 2 - noise) / (expected**2 + noise + 1e-30)
             strays[run.entry] += np.isfinite(run.area) * stray.clip(0, 1)
         share = _scaled(total / (weights + 1e-300))
-        channels = Channels(share, prior + strays / (count + PRIOR_RUNS))
-    return channels
+        shares = Shares(share, prior + strays / (count + PRIOR_RUNS))
+    return shares

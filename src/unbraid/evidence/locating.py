@@ -1,0 +1,219 @@
+"""Proposing a place for each library precursor: where in its window of time its ions peak together.
+
+This is to a library what the second pass is to a database. The evidence for a place comes from `Measurer`.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.evidence.assays import Assays, Places
+from unbraid.evidence.ions import HALF_FIT_ION_COUNT
+from unbraid.models.mass_error import Calibration
+from unbraid.raw.points import Box, Points, index_points, pearson, probe
+from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging
+from unbraid.raw.views import Task, cycle_seconds, read_view
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf
+from unbraid.runtime.resources import map_in_order
+from unbraid.tables.store import RunStore
+
+# In deviations of the run's typical peak: the weight in time, the end of the peak, and the reach of the filter.
+WEIGHT, CORE, FILTER_REACH = 1.2, 3.0, 4.0
+# The rest of these constants were fitted on simulated runs.
+CENTRINGS, OVERSHOOT = 3, 1.2  # a weighted mean offset is less than the true one, so each step goes further
+SURROUND = 2.5  # the filter subtracts a peak this many times as broad
+EDGE_PENALTY = 0.6  # the share of its score that a peak loses at the edge of the window
+BIN_KERNELS = 3  # an m/z bin of the raw points spans this many kernel widths; a budget
+
+ION_PEAK = np.dtype(
+    [
+        ("signal", "f4"),  # in noise units
+        ("fit", "f4"),  # 0 to 1: co-elution, mass error and height over the noise, together
+        ("ppm", "f4"),  # from where it was looked for
+    ]
+)
+
+
+class Sought(NamedTuple):
+    """Precursors as kernels take them. `time` and `mobility` are moved onto the peak."""
+
+    precursor: Array  # m/z; 0 in MS1
+    ions: Array  # [precursor, ion]: calibrated m/z, or 0
+    shares: Array
+    time: Array
+    reach: Array
+    mobility: Array
+    slack: Array
+
+
+class Widths(NamedTuple):
+    seconds: float
+    cycle: float
+    mobility: float  # relative; 0 in data without mobility
+    ppm: float
+
+
+class Located(NamedTuple):
+    time: Array
+    mobility: Array
+    faims: Array
+    score: Array  # needs no training; -1 where no lane holds the precursor
+
+    def take(self, rows: Array) -> "Located":
+        return Located(*(column[rows] for column in self))
+
+
+def matched_filter(deviation: float) -> Array:
+    """A Gaussian, `deviation` scans wide, less a wider one of the same area, so that a level background gives 0."""
+    deviation = max(deviation, 0.5)
+    offsets = np.arange(-np.ceil(FILTER_REACH * deviation), np.ceil(FILTER_REACH * deviation) + 1) / deviation
+    narrow, wide = np.exp(-0.5 * offsets**2), np.exp(-0.5 * (offsets / SURROUND) ** 2)
+    return narrow - wide * narrow.sum() / wide.sum()
+
+
+@leaf
+def scans_near(time: Array, begin: float, end: float) -> tuple[int, int]:
+    """The first scan between two times, and their number."""
+    first = first_at_or_after(time, 0, len(time), begin)
+    return first, first_at_or_after(time, first, len(time), end) - first
+
+
+@leaf
+def _box(sought: Sought, row: int, first: int, widths: Widths, slack: float) -> Box:
+    width = sought.mobility[row] * math.hypot(MOBILITY_KERNEL * widths.mobility, slack * sought.slack[row])
+    scale = 1 / width if width * widths.mobility > 0 else 0.0
+    return Box(first, widths.ppm, sought.mobility[row], scale, sought.precursor[row])
+
+
+@kernel
+def locate_peaks(points: Points, sought: Sought, widths: Widths, taps: Array) -> None:
+    """Move each time to the scan within its reach where most ions peak together, in the expected proportions.
+
+        ion 1, share 0.7    0  0  7  0  0  0
+        ion 2, share 0.3    0  0  3  0 90  0
+                                  ^ wins: the taller peak has one ion, and the wrong proportions
+
+    `taps` is the matched filter.
+    """
+    half, scans = len(taps) // 2, len(points.time)
+    ones, whole_trace = np.ones(scans), np.empty(scans)
+    product, power, support = np.empty(scans), np.empty(scans), np.empty(scans)
+    for row in range(len(sought.time)):
+        expected, reach = sought.time[row], sought.reach[row]
+        margin = reach + half * widths.cycle
+        first, size = scans_near(points.time, expected - margin, expected + margin)
+        trace = whole_trace[:size]
+        for step in range(size):
+            product[step], power[step], support[step] = 0.0, 1e-30, 0.0
+        for ion in range(sought.ions.shape[1]):
+            if sought.ions[row, ion] <= 0:
+                continue
+            probe(points, sought.ions[row, ion], _box(sought, row, first, widths, 1.0), ones, trace)
+            weight = math.sqrt(sought.shares[row, ion])
+            for step in range(size):
+                height = 0.0
+                for tap in range(max(0, half - step), min(len(taps), size + half - step)):
+                    height += taps[tap] * trace[step + tap - half]
+                if height > 0:
+                    height /= points.unit[first + step]
+                    product[step] += weight * math.sqrt(height)
+                    power[step] += height
+                    support[step] += weight * math.log1p(height)
+        best = 0.0
+        for step in range(size):
+            offset = abs(points.time[first + step] - expected) / (reach + 0.5 * widths.cycle)
+            score = support[step] * (product[step] ** 2 / power[step]) ** 1.5 * (1 - EDGE_PENALTY * offset * offset)
+            if offset <= 1 and score > best:
+                best, sought.time[row] = score, points.time[first + step]
+
+
+@kernel
+def centre_peaks(points: Points, sought: Sought, widths: Widths, centrings: int) -> Array:
+    """Move each precursor to the middle of its peak in time and mobility, and return an ION_PEAK for each ion there."""
+    peaks, deviation, scans = np.zeros(sought.ions.shape, ION_PEAK), WEIGHT * widths.seconds, len(points.time)
+    weights, offsets, whole_trace = np.empty(scans), np.empty(scans), np.empty(scans)
+    for row in range(len(sought.time)):
+        for centring in range(centrings + 1):
+            apex, reach = sought.time[row], CORE * widths.seconds + widths.cycle
+            first, size = scans_near(points.time, apex - reach, apex + reach)
+            trace, unit, weight_sum = whole_trace[:size], 1e-30, 1e-30
+            for step in range(size):
+                offsets[step] = (points.time[first + step] - apex) / deviation
+                weights[step] = math.exp(-0.5 * offsets[step] ** 2)
+                unit, weight_sum = unit + weights[step] * points.unit[first + step], weight_sum + weights[step]
+            unit /= weight_sum
+            box = _box(sought, row, first, widths, 0.0 if centring == centrings else 0.5**centring)
+            votes, time_vote, mobility_vote = 1e-30, 0.0, 0.0
+            for ion in range(sought.ions.shape[1]):
+                if sought.ions[row, ion] <= 0:
+                    continue
+                total, mz_offset, mobility_offset, _ = probe(points, sought.ions[row, ion], box, weights, trace)
+                if total <= 0:
+                    continue
+                summed, moment, count = 1e-30, 0.0, total / unit
+                for step in range(size):
+                    summed += trace[step] * weights[step]
+                    moment += trace[step] * weights[step] * offsets[step]
+                time_offset, seen = moment / summed, count / (count + HALF_FIT_ION_COUNT)
+                # Each ion votes by its expected share and not its height, so an interference cannot outvote the rest.
+                vote = math.sqrt(sought.shares[row, ion]) * seen / (1 + time_offset**2) ** 2
+                votes, time_vote = votes + vote, time_vote + vote * time_offset
+                mobility_vote += vote * mobility_offset
+                if centring == centrings:
+                    peak, correlation = peaks[row, ion], pearson(trace, weights[:size])
+                    peak.signal, peak.ppm = count, mz_offset * widths.ppm
+                    peak.fit = belonging(correlation, time_offset, mobility_offset, count) * seen / (1 + mz_offset**2)
+            if centring < centrings:
+                sought.time[row] += OVERSHOOT * deviation * time_vote / votes
+                sought.mobility[row] += OVERSHOOT * mobility_vote / votes / box.scale if box.scale > 0 else 0.0
+    return peaks
+
+
+def cosine(seen: Array, expected: Array) -> Array:
+    return (seen * expected).sum(axis=1) / np.sqrt((seen**2).sum(axis=1) * (expected**2).sum(axis=1) + 1e-30)
+
+
+def read_task(store: RunStore, shape: PeakShape, task: Task, places: Places, ppm: float) -> tuple[Points, Widths]:
+    """The points around the `places` of a task's precursors, and the widths to read them with."""
+    margin = places.reach + (FILTER_REACH + CORE) * shape.seconds
+    peaks = read_view(store, task.lanes, (places.time - margin).min(), (places.time + margin).max())
+    cycle = cycle_seconds(peaks.time)
+    # A peak much narrower than the cycle still needs weight on the scans beside it.
+    widths = Widths(max(float(shape.seconds), 0.4 * cycle), cycle, float(shape.mobility), ppm)
+    return index_points(peaks, BIN_KERNELS * ppm), widths
+
+
+def sought_in(store: RunStore, task: Task, assays: Assays, ions: Array, places: Places) -> Sought:
+    return Sought(assays.mz * (store.lanes[task.lanes[0]].kind != "ms1"), ions, assays.shares, *places)
+
+
+def locate(
+    store: RunStore,
+    shape: PeakShape,
+    tasks: Sequence[Task],
+    assays: Assays,
+    places: Places,
+    calibration: Calibration,
+    ppm: float,
+    threads: int | None,
+) -> Located:
+    """The best place of each row that the tasks name. `ppm` is the width of the kernel in m/z."""
+
+    def work(task: Task) -> Located:
+        own, place = assays.take(task.rows), places.take(task.rows)
+        points, widths = read_task(store, shape, task, place, ppm)
+        sought = sought_in(store, task, own, own.calibrated(calibration, place.time), place)
+        locate_peaks(points, sought, widths, matched_filter(widths.seconds / widths.cycle))
+        peaks, roots = centre_peaks(points, sought, widths, CENTRINGS), np.sqrt(own.shares)
+        score = (peaks["fit"] * roots).sum(axis=1) * cosine(np.sqrt(peaks["signal"]), roots) ** 2
+        return Located(sought.time, sought.mobility, np.full(len(score), store.lanes[task.lanes[0]].faims), score)
+
+    count = len(places.time)
+    best = Located(places.time.copy(), places.mobility.copy(), np.zeros(count, np.float32), np.full(count, -1.0))
+    for task, found in zip(tasks, map_in_order(work, tasks, threads), strict=True):
+        better = found.score > best.score[task.rows]
+        for column, values in zip(best, found, strict=True):
+            column[task.rows[better]] = values[better]
+    return best

@@ -1,0 +1,65 @@
+"""Which of a run's proposals are accepted, and with what error rates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.assays import Places
+from unbraid.evidence.features import Evidence
+from unbraid.quantify.weighing import Proposals, Weighed
+from unbraid.raw.shape import PeakShape
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.matches import Decoys, learned_scores, level_rates, match_rates, peak_rates
+from unbraid.tables.columns import numbers
+from unbraid.tables.groups import group_numbers
+
+MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
+
+
+class Decisions(NamedTuple):
+    """A row for each entry that was weighed."""
+
+    winner: Array  # among the proposals
+    accepted: Array
+    columns: dict[str, Array]  # of QUANTITIES
+
+
+def _place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) -> Evidence:
+    located, expected = proposals.located, expected.take(proposals.entry)
+    time = np.abs(located.time - expected.time) / expected.reach
+    mobility = np.abs(located.mobility / np.maximum(expected.mobility, 1e-9) - 1) * (expected.mobility > 0)
+    mobility /= np.hypot(expected.slack, MOBILITY_ERROR * shape.mobility + 1e-9)
+    errors = {"retention_error": time, "mobility_error": np.log1p(mobility)}
+    return errors | {f"squared_{name}": error**2 for name, error in errors.items()} | {"located": located.score}
+
+
+def decide(
+    entries: pa.Table, proposals: Proposals, weighed: Weighed, expected: Places, shape: PeakShape, fdr: float
+) -> Decisions:
+    """Each entry competes with its decoy. What the search identified stays, whatever its peak looks like.
+
+    But the search may have given a labelled precursor a channel on the strength of ions that all channels have. So
+    where another channel stands, one that its own ions do not bear out goes.
+    """
+    entry, identified = proposals.entry[::2], proposals.identified[::2]
+    own, evidence = entries.take(entry), weighed.evidence | _place_evidence(proposals, expected, shape)
+    columns = [values.astype(np.float32) for values in evidence.values()]
+    # Where the better place of a pair is another peptide's, the worse one has beaten nothing, and both go.
+    has_decoy, located = proposals.takes_part[1::2], proposals.located.score
+    first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
+    stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
+    score = learned_scores(columns, located, stays, group_numbers(own, ["sequence"]))
+    decoys, loses = Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1)), score[1::2] >= score[::2]
+    is_labelled, family = numbers(own["channel"]) != "", np.unique(numbers(own["family"]), return_inverse=True)[1]
+    channel_q = peak_rates(np.maximum(score[::2], score[1::2]), loses, is_labelled, decoys)[0]
+
+    decoy = loses & ~identified
+    winner = 2 * np.arange(len(entry)) + decoy
+    q, pep = match_rates(score[winner], decoy, identified, np.nan_to_num(numbers(own["pep"])), decoys)
+    accepted = identified | (~decoy & stays[::2] & (q <= fdr))
+    borne_out = accepted & is_labelled & (channel_q <= fdr)
+    accepted &= borne_out | ~identified | (np.bincount(family, borne_out, len(entry))[family] == 0)
+    rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(own, score[winner], decoy)
+    rates |= {"channel_q": np.where(is_labelled, channel_q, np.nan), "site_confidence": weighed.site_confidence[::2]}
+    return Decisions(winner, accepted, {"decoy": decoy} | rates)

@@ -1,0 +1,70 @@
+"""Whether a match's own ions put its modifications on the library's sites, and not on others that could carry them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.measuring import Measured
+from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_of
+from unbraid.models.slots import SERIES
+from unbraid.runtime.kernels import Array, gather_ranges
+
+USUAL_RESIDUES = {21: "STY"}  # by Unimod record; a library may happen to have a modification on only some of them
+# Log odds for each unit of ion weight. As in the search, one site-determining ion seldom gives a confidence of 0.75.
+ODDS_PER_WEIGHT = 0.4
+# A peak is an isomer's if that one's ions outweigh the entry's own by this much, and this many times.
+ISOMER_LEAD, ISOMER_FACTOR = 3.0, 2.0
+
+
+class Moves(NamedTuple):
+    """Site isomers: each is a candidate with one modification moved. Residues count from 0 in the peptide."""
+
+    candidate: Array
+    modification: Array
+    source: Array
+    destination: Array
+    mass: Array
+
+
+def carriers(entries: pa.Table) -> Array:
+    """The sorted codes, 128 times a Unimod record plus a letter, of the residues that may carry each record."""
+    mods, (start, letters) = modifications_of(entries), letters_of(entries["sequence"])
+    on_residue = (mods.site > 0) & (mods.site <= np.diff(start)[mods.peptide])
+    usual = [128 * record + ord(letter) for record, residues in USUAL_RESIDUES.items() for letter in residues]
+    return np.union1d((128 * mods.unimod.astype(np.int64) + letters[residue_of(mods, start)])[on_residue], usual)
+
+
+def possible_moves(entries: pa.Table, allowed: Array) -> Moves:
+    """A modification may move to any free residue that can carry it. A bare mass fits any; a terminus stays."""
+    mods, (start, letters) = modifications_of(entries), letters_of(entries["sequence"])
+    length = np.diff(start)[mods.peptide]
+    movable = np.flatnonzero((mods.site > 0) & (mods.site <= length))
+    is_free = np.bincount(residue_of(mods, start)[movable], minlength=len(letters)) == 0
+    mod, residue = movable.repeat(length[movable]), gather_ranges(start[mods.peptide[movable]], length[movable])
+    fits = (mods.unimod[mod] == 0) | np.isin(128 * mods.unimod[mod].astype(np.int64) + letters[residue], allowed)
+    mod, residue = mod[fits & is_free[residue]], residue[fits & is_free[residue]]
+    return Moves(mods.peptide[mod], mod, mods.site[mod] - 1, residue - start[mods.peptide[mod]], mods.mass[mod])
+
+
+def _between(measured: Measured, weights: Array, rows: Array, moves: Moves) -> Array:
+    """The summed weight of each row's ions from bonds between the two sites of its move."""
+    counts = np.diff(measured.ions.start)[rows]
+    ion, move = gather_ranges(measured.ions.start[rows], counts), np.repeat(np.arange(len(rows)), counts)
+    bond = measured.ions.slot[ion] // SERIES
+    inside = (bond >= moves.source[move]) != (bond >= moves.destination[move])
+    return np.bincount(move, weights[ion] * inside, len(rows))
+
+
+def site_support(measured: Measured, weights: Array, moves: Moves, candidates: int) -> tuple[Array, Array]:
+    """Each candidate's lowest site confidence, and whether its peak is plainly an isomer's.
+
+    `measured` holds the candidates and then the isomers of `moves`. `weights` is 0 for an ion that another owns.
+    """
+    own = _between(measured, weights, moves.candidate, moves)
+    other = _between(measured, weights, candidates + np.arange(len(own)), moves)
+    odds = np.bincount(moves.modification, np.exp(np.minimum(ODDS_PER_WEIGHT * (other - own), 50)))
+    confidence, is_isomers = np.ones(candidates), np.zeros(candidates, bool)
+    np.minimum.at(confidence, moves.candidate, 1 / (1 + odds[moves.modification]))
+    is_isomers[moves.candidate[other > np.maximum(own + ISOMER_LEAD, ISOMER_FACTOR * own)]] = True
+    return confidence, is_isomers

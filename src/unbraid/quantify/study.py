@@ -1,0 +1,99 @@
+"""A study as the merge holds it: what is reported, and one matrix of its quantities."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.chemistry.labels import channel_texts
+from unbraid.formats.design.contrasts import Injection
+from unbraid.quantify.labelled import channel_numbers
+from unbraid.quantify.rows import LibraryRows, SearchRows
+from unbraid.quantify.shares import Areas, Shares, learn_shares
+from unbraid.runtime.kernels import Array
+from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.parquet import read_table
+from unbraid.tables.quantities import IONS, QUANTITIES
+
+
+@dataclass(frozen=True)
+class Reported:
+    """The precursors of the study's tables. The channels of a labelled one are entries of their own, and count once."""
+
+    entries: pa.Table  # of the library, one for each precursor: its first channel's
+    known: pa.Table  # their rows of PRECURSORS
+    precursor: Array  # for each entry of the whole library; -1 for one that is not reported
+    channel: Array  # likewise, its number; 0 without labels, and -1 for an entry that tells no channel
+
+    def rows_of(self, weighed: pa.Table) -> Array:
+        """The rows of a run's quantities that are reported, in the order of the library."""
+        entry = numbers(weighed["entry"])
+        rows = np.flatnonzero(numbers(weighed["accepted"]) & (self.precursor[entry] >= 0))
+        return rows[np.argsort(entry[rows])]
+
+
+def reported(
+    entries: pa.Table, rows: LibraryRows | SearchRows, paths: Sequence[Path], labels: str, fdr: float
+) -> Reported:
+    """What some run accepted and, of several runs, what passes study-wide: each run's own false ones would add up."""
+    family, accepted = numbers(entries["family"]), np.zeros(len(entries), bool)
+    for path in paths:
+        table = read_table(path, QUANTITIES, ["entry", "accepted"])[0]
+        accepted[family[numbers(table["entry"])[numbers(table["accepted"])]]] = True
+    kept = accepted[family[rows.library_rows]]
+    kept &= (numbers(rows.known["Global.Q.Value"]) <= fdr) | (len(paths) == 1)
+    kept, precursor = np.flatnonzero(kept), np.full(len(entries), -1)
+    _, first, precursor[rows.library_rows[kept]] = np.unique(
+        family[rows.library_rows[kept]], return_index=True, return_inverse=True
+    )
+    channel = channel_numbers(entries, labels) if channel_texts(labels) else np.zeros(len(entries), np.int64)
+    return Reported(rows.entries.take(kept[first]), rows.known.take(kept[first]), precursor, channel)
+
+
+@dataclass(frozen=True)
+class Study:
+    runs: list[str]
+    paths: list[Path]  # of their quantities
+    injections: list[Injection]  # each run's channels in turn
+    rows: LibraryRows | SearchRows
+    reported: Reported
+    labels: str
+    fdr: float
+
+    @property
+    def searched(self) -> bool:
+        return isinstance(self.rows, SearchRows)
+
+    @property
+    def channels(self) -> int:
+        return len(self.injections) // len(self.runs)
+
+    def areas(self, accepted: pa.Table) -> Areas:
+        """Of some reported rows of a run's quantities."""
+        lists = (flat_column(accepted[name])[1].reshape(-1, IONS).astype(np.float64) for name in Areas._fields[1:])
+        return Areas(self.reported.precursor[numbers(accepted["entry"])], *lists)
+
+    def _accepted(self) -> Iterator[pa.Table]:
+        for path in self.paths:
+            table = read_table(path, QUANTITIES, ["entry", "accepted", "time", *Areas._fields[1:]])[0]
+            yield table.take(self.reported.rows_of(table))
+
+    @cached_property
+    def shares(self) -> Shares:
+        return learn_shares(lambda: map(self.areas, self._accepted()), len(self.reported.entries))
+
+    def quantities(self) -> tuple[Array, Array]:
+        """Injections by precursors, not normalised and 0 where missing; and each precursor's minute in the gradient."""
+        count = len(self.reported.entries)
+        matrix, seconds, seen = np.zeros((len(self.injections), count), np.float32), np.zeros(count), np.zeros(count)
+        for run, accepted in enumerate(self._accepted()):
+            areas, channel = self.areas(accepted), self.reported.channel[numbers(accepted["entry"])]
+            told = channel >= 0
+            matrix[run * self.channels + channel[told], areas.entry[told]] = self.shares.quantities(areas)[told]
+            seconds[areas.entry] += numbers(accepted["time"])
+            seen[areas.entry] += 1
+        # The study's own library is aligned between the runs. Another's times can be predicted, on any scale.
+        return matrix, numbers(self.reported.entries["retention"]) if self.searched else seconds / seen.clip(1) / 60
