@@ -72,8 +72,11 @@ def _sorted_peaks(peaks: Fragments, usable: Array, length: Array) -> tuple[Fragm
 
 def _distinct(ions: Fragments) -> Fragments:
     """Of the peaks that are one ion, the strongest."""
-    keys = pa.table({"ion": (ions.entry * 256 + ions.number) * 256 + 2 * ions.charge + ions.y, "mz": ions.mz.round(2)})
-    return ions.take(best_rows(group_numbers(keys, ["ion", "mz"]), ions.intensity)) if len(ions.mz) else ions
+    ion = (ions.entry * 256 + ions.number) * 256 + 2 * ions.charge + ions.y
+    if np.diff(np.sort(ion)).all():
+        return ions
+    keys = pa.table({"ion": ion, "mz": ions.mz.round(2)})  # the m/z tells neutral losses apart
+    return ions.take(best_rows(group_numbers(keys, keys.column_names), ions.intensity))
 
 
 def _checked(batch: Batch, learned: Learned, counts: Counter[str], examples: list[str]) -> pa.Table:
