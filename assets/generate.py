@@ -151,6 +151,20 @@ def _module_meta(module: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _settings_config() -> str:
+    names = "".join(f"    '{name}',\n" for name in ("preset", *Settings().flat()))
+    return (
+        "// Written by assets/generate.py. A default here would win over --preset and --config, so the settings\n"
+        "// have theirs only in the schema. This tells nf-core's tools not to look for them in the config.\n"
+        f"validation.defaultIgnoreParams = [\n{names}]\n"
+    )
+
+
+def _lint_config() -> str:
+    head, mark, _ = (ROOT / ".nf-core.yml").read_text().partition("    - config_defaults:\n")
+    return head + mark + "".join(f"        - params.{name}\n" for name in ("preset", *Settings().flat()))
+
+
 def generated() -> dict[str, str]:
     """The text that each generated file should have."""
     modules = sorted(ROOT.glob("modules/local/*/main.nf"))
@@ -158,6 +172,8 @@ def generated() -> dict[str, str]:
     return {
         "nextflow_schema.json": json.dumps(_parameter_schema(), indent=2) + "\n",
         "assets/schema_input.json": json.dumps(_samplesheet_schema(), indent=2) + "\n",
+        "conf/settings.config": _settings_config(),
+        ".nf-core.yml": _lint_config(),
         "nextflow.config": re.sub(r"(?m)^(    version = )'.*'$", rf"\1'{__version__}'", config),
         **{f"bin/unbraid-{name}": f'#!/bin/sh\nexec unbraid {name} "$@"\n' for name in STAGES},
         **{f"modules/local/{module.parent.name}/meta.yml": _module_meta(module) for module in modules},

@@ -50,10 +50,11 @@ def nearMiss(name, known) {
 
 def checkNames(given) {
     def known = groups().values().collectMany { group -> group['properties'].keySet().toList() }
-    // nf-core's configs list their own parameters under one of these names.
+    // nf-core's configs list their own parameters under one of these names, or as validation.ignoreParams.
     def listing = ['schema_ignore_params', 'validationSchemaIgnoreParams']
     def allowed = listing + listing.findAll { name -> given.containsKey(name) }.collectMany { name -> given[name].toString().tokenize(',[] ') }
-    def unknown = given.keySet().findAll { name -> !(name in known + allowed) }
+    def ignored = workflow.session.config.validation?.ignoreParams ?: []
+    def unknown = given.keySet().findAll { name -> !(name in known + allowed + ignored) }
     unknown.each { name ->
         def meant = nearMiss(name, known)
         if (meant) {

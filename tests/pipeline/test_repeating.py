@@ -58,7 +58,7 @@ def test_runs_that_fail_are_named_and_the_rest_give_the_tables_of_a_study_withou
     (folder / "cut.mzML").write_bytes(whole[:200_000])
     # Damage in the middle shows only once the run is converted.
     middle = whole.index(b"<binary>", len(whole) // 2)
-    (folder / "holed.mzML").write_bytes(whole[:middle] + b"<<<<<<<<" + whole[middle + 8 :])
+    (folder / "holed.mzML").write_bytes(whole[:middle] + b"<" * 8 + whole[middle + 8 :])
     runs = ("gone.mzML", "cut.mzML", "holed.mzML", "a.mzML")
     assert unbraid("run", *runs[2:], "--fasta", "p.fasta", "--out", "out") == 2
     assert "holed.mzML" in capsys.readouterr().err
