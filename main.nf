@@ -95,7 +95,8 @@ workflow analyse {
     )
     stages = stages + [quantify.out, mergeQuantities.out]
     before = recorded(study, mixed(stages, 'record'), mergeQuantities.out.precursors).collectFile(name: 'study.json')
-    report(mergeQuantities.out.precursors, tables, before.first(), flags(study, 'report'))
+    shown = tables.mix(mergeQuantities.out.comparisons, mergeQuantities.out.by_sample).flatten().toSortedList { path -> path.name }
+    report(mergeQuantities.out.precursors, shown, before.first(), flags(study, 'report'))
 
     records = mixed(stages + [report.out], 'record')
     requireResults(study, records, report.out.page)

@@ -17,7 +17,9 @@ ROOT = Path(__file__).resolve().parents[1]
 TYPES: dict[Any, str] = {bool: "boolean", int: "integer", float: "number", str: "string"}
 # What the modules' inputs and outputs hold, by the names that they give them.
 CHANNELS = {
+    "by_sample": "Protein quantities by sample",
     "candidates": "Peptides proposed for a run's spectra",
+    "comparisons": "Proteins compared between conditions",
     "entrapment": "FASTA files of proteins that the sample lacks",
     "entries": "The library, in the form that quantify reads",
     "fasta": "Protein FASTA files",
@@ -92,7 +94,7 @@ def _samplesheet_schema() -> dict[str, Any]:
     columns: dict[str, Any] = {name: {"type": "string", "description": text} for name, text in COLUMNS.items()}
     for name in REQUIRED:
         columns[name] |= {"minLength": 1, "errorMessage": f"Every row needs a {name}"}
-    for name in {"sample", "condition", "replicate", "fraction", "batch"} & columns.keys():
+    for name in {"sample", "condition", "replicate", "fraction", "batch", "pair"}:
         columns[name]["type"] = ["string", "integer"]
     columns["file"]["format"] = "path"
     columns["acquisition"] |= {"enum": list(ACQUISITIONS), "errorMessage": "Write dia or dda, or leave it empty"}

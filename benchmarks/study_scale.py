@@ -38,7 +38,7 @@ from unbraid.tables.candidates import DECOY_PREFIX, ION_SERIES, with_placements
 from unbraid.tables.columns import joined, list_column, numbers
 from unbraid.tables.parquet import read_table, table_writer, write_table
 from unbraid.tables.psms import LEVELS, PSMS, SCORED
-from unbraid.tables.quantities import CHANNELS, QUANTITIES
+from unbraid.tables.quantities import IONS, QUANTITIES
 
 LETTERS, LENGTH = np.frombuffer(b"ADEFGHLMNPQSTVWY", np.uint8), 9
 DATABASE, PROTEINS, PRESENT_PROTEINS = 4_000_000, 20_000, 8_000  # each target precursor has a decoy too
@@ -114,7 +114,7 @@ def write_quantities(folder: Path, runs: int) -> list[Path]:
     """What each run identified, and some of the library's other entries as matches."""
     random, entries = np.random.default_rng(0), read_library(folder / "library" / ENTRIES)
     count, paths = len(entries), [folder / "quantities" / f"{run}.parquet" for run in range(runs)]
-    areas = (random.lognormal(8, 2, (count, 1)) * random.lognormal(0, 1, (count, CHANNELS))).astype(np.float32)
+    areas = (random.lognormal(8, 2, (count, 1)) * random.lognormal(0, 1, (count, IONS))).astype(np.float32)
     metadata, passing = (
         {"library": library_fingerprint(entries), "searched": True, "fdr": FDR},
         numbers(entries["q"]) <= FDR,
@@ -123,7 +123,7 @@ def write_quantities(folder: Path, runs: int) -> list[Path]:
         found = read_table(folder / "psms" / f"{run + 1}.parquet", PSMS, ["sequence"])[0]
         identified = numbers(pc.is_in(entries["sequence"], found["sequence"].combine_chunks()))
         entry = np.flatnonzero(identified | (passing & (random.random(count) < MATCHED)))
-        area = areas[entry] * random.uniform(0.7, 1.3, (len(entry), CHANNELS)).astype(np.float32)
+        area = areas[entry] * random.uniform(0.7, 1.3, (len(entry), IONS)).astype(np.float32)
         columns = {
             **{name: np.full(len(entry), 1e-3) for name in QUANTITIES.schema.names if name.endswith(("q", "pep"))},
             **dict.fromkeys(("score", "time", "fwhm", "mobility", "measured_mz"), random.uniform(4, 8, len(entry))),

@@ -97,8 +97,9 @@ def test_a_library_skips_the_search_whose_files_are_withdrawn_unless_edited(repe
     library = ("--library", shutil.copy(folder / "out" / "library" / "library.tsv", folder))
     (folder / "out" / "peptides.tsv").write_text("my notes")
     assert repeated(database=library) == {"import-library", "quantify", "merge-quantities", "report"}
+    reports = {"report.html", "run.json", "unbraid_mqc.tsv", "warnings.tsv"}
     left = {name for name in published(folder / "out") if not name.startswith(("matrices/", "precursors."))}
-    assert left == {"proteins.tsv", "msstats.csv", "report.html", "run.json", "unbraid_mqc.tsv", "peptides.tsv"}
+    assert left == {"proteins.tsv", "msstats.csv", "comparisons.tsv", "site_comparisons.tsv", "peptides.tsv"} | reports
     assert len((folder / "out" / "precursors.tsv").read_text().splitlines()) > 300
 
     for edge in (399.5, 399.0):

@@ -13,6 +13,8 @@ process mergeQuantities {
 
     output:
     path 'results/precursors.parquet', emit: precursors
+    path 'results/comparisons.tsv', emit: comparisons
+    path 'results/matrices/proteins_by_sample.tsv', emit: by_sample
     path 'results/**', hidden: true, emit: results
     path 'step.json', emit: record
     path 'versions.yml', emit: versions
@@ -27,6 +29,7 @@ process mergeQuantities {
     """
     mkdir -p results/matrices
     touch results/precursors.{parquet,tsv} results/{,matrices/}proteins.tsv versions.yml
+    touch results/{comparisons,matrices/proteins_by_sample}.tsv
     echo '{}' > step.json
     """
 }

@@ -27,6 +27,14 @@ output:
     - precursors:
         type: file
         description: The table of precursors
+  comparisons:
+    - comparisons:
+        type: file
+        description: Proteins compared between conditions
+  by_sample:
+    - by_sample:
+        type: file
+        description: Protein quantities by sample
   results:
     - results:
         type: file

@@ -15,17 +15,17 @@ process report {
     path 'versions.yml', emit: versions
 
     script:
-    // Each of the search's tables goes to the option of its own name.
+    // Each table goes to the option of its own name.
     def options = tables.collect { table -> "--${table.baseName.replace('_', '-')} ${table}" }.join(' ')
     """
     unbraid-report ${precursors} ${options} --run-json ${study} --out results/report.html \\
-        --multiqc results/unbraid_mqc.tsv --record . ${flags} ${task.ext.args ?: ''}
+        --warnings results/warnings.tsv --multiqc results/unbraid_mqc.tsv --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:
     """
     mkdir results
-    touch results/{report.html,unbraid_mqc.tsv} versions.yml
+    touch results/{report.html,warnings.tsv,unbraid_mqc.tsv} versions.yml
     echo '{}' > step.json
     """
 }

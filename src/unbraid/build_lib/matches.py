@@ -49,8 +49,11 @@ def _parts(path: Path, columns: list[str]) -> Iterator[tuple[int, pa.Table]]:
 
 
 def _passing(table: pa.Table, fdr: float) -> Array:
-    """The row of each precursor's best match in each run of a part, if it passes in that run or in the study."""
-    rows = np.flatnonzero(np.fmin(numbers(table["precursor_q"]), numbers(table["global_precursor_q"])) <= fdr)
+    """The row of each precursor's best match in each run of a part, if it passes study-wide.
+
+    Passing in some run is not enough: each run adds false precursors of its own, and they would pile up.
+    """
+    rows = np.flatnonzero(numbers(table["global_precursor_q"]) <= fdr)
     table = table.take(rows)
     return rows[best_rows(group_numbers(table, ["run", *PRECURSOR_KEYS, "decoy"]), numbers(table["score"]))]
 
@@ -72,7 +75,7 @@ def sightings(path: Path, fdr: float) -> tuple[Sightings, list[str], Array]:
     for first, table in chain([(0, PSMS.schema.empty_table().select(SEEN))], _parts(path, SEEN)):
         rows = _passing(table, fdr)
         table, is_decoy = table.take(rows), numbers(table["decoy"])[rows]
-        decoys.append(table.filter(pc.field("decoy") & (pc.field("global_precursor_q") <= fdr)))
+        decoys.append(table.filter(is_decoy))
         table, rows = table.filter(~is_decoy), rows[~is_decoy]
         (entry, new), (run, new_runs) = _first_seen(precursors, table), _first_seen(runs, table)
         names.append(joined(new["modified_sequence"], " ", new["charge"]))

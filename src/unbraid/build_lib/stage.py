@@ -52,7 +52,7 @@ def _positions(seen: Sightings, best: pa.Table, runs: list[str]) -> dict[str, Ar
     }
 
 
-def entry_peps(pep: Array, runs: Array, passing: Array, decoy_runs: Array, allowance: float = 0.0) -> Array:
+def entry_peps(pep: Array, runs: Array, decoy_runs: Array, allowance: float = 0.0) -> Array:
     """The search's PEP rests on a precursor's best match alone, but a false one recurs in fewer runs than a true one.
 
     So among the entries seen in 1, 2 to 3, 4 to 7 runs and so on, the PEPs are scaled towards the count of decoys.
@@ -60,9 +60,9 @@ def entry_peps(pep: Array, runs: Array, passing: Array, decoy_runs: Array, allow
     """
     pep = np.nan_to_num(pep)
     kind, decoy_kind = (np.log2(np.maximum(count, 1)).astype(np.int64) for count in (runs, decoy_runs))
-    expected = np.bincount(kind[passing], pep[passing], 64)
+    expected = np.bincount(kind, pep, 64)
     scale = (np.bincount(decoy_kind, minlength=64) + PRIOR_DECOYS) / (expected + PRIOR_DECOYS)
-    return np.minimum(pep * scale[kind] + allowance * len(decoy_runs) / max(passing.sum(), 1), 1)
+    return np.minimum(pep * scale[kind] + allowance * len(decoy_runs) / max(len(pep), 1), 1)
 
 
 def _modifications(best: pa.Table) -> dict[str, pa.Array]:
@@ -108,10 +108,10 @@ def _identity(best: pa.Table) -> dict[str, Any]:
     }
 
 
-def _confidence(seen: Sightings, best: pa.Table, passing: Array, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
+def _confidence(seen: Sightings, best: pa.Table, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
     runs = np.bincount(seen.entry[seen.in_run], minlength=len(best))
     allowance = max((run.get("homology_allowance", 0.0) for run in search.get("runs", ())), default=0.0)
-    pep = entry_peps(numbers(best["global_precursor_pep"]), runs, passing, decoy_runs, allowance)
+    pep = entry_peps(numbers(best["global_precursor_pep"]), runs, decoy_runs, allowance)
     return {"q": best["global_precursor_q"], "protein_q": best["global_protein_group_q"], "runs": runs, "pep": pep}
 
 
@@ -141,12 +141,12 @@ def build_lib(
     seen, runs, decoy_runs = sightings(psms, fdr)
     best = described(psms, seen.row[best_rows(seen.entry, seen.score)])
     fragments, interfered = _fragments(psms, seen, best, settings.library_max_fragments)
-    sizes, passing = np.bincount(fragments.entry, minlength=len(best)), numbers(best["global_precursor_q"]) <= fdr
-    listed = passing & (sizes >= settings.library_min_fragments)
+    sizes = np.bincount(fragments.entry, minlength=len(best))
+    listed = sizes >= settings.library_min_fragments
     entries = LIBRARY.table(
         {
             **_identity(best),
-            **_confidence(seen, best, passing, decoy_runs, search),
+            **_confidence(seen, best, decoy_runs, search),
             **_positions(seen, best, runs),
             **fragments.columns(len(best)),
             "listed": listed,
@@ -154,7 +154,7 @@ def build_lib(
     )
     _publish(out, entries, best, {"fdr": fdr, "settings": asdict(settings)}, threads)
 
-    precursors, left_out = int(listed.sum()), int((passing & ~listed).sum())
+    precursors, left_out = int(listed.sum()), int((~listed).sum())
     _log_library(precursors, left_out, settings.library_min_fragments)
     counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
     return counts | {"interfered_fragments": interfered}

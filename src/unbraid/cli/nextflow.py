@@ -43,9 +43,10 @@ def _stage_flags(settings: Settings, *, searched: bool) -> dict[str, str]:
         name: [flag for section in stage.sections for flag in _flags(getattr(settings, section))]
         for name, stage in STAGES.items()
     }
-    # The FDR cuts only the study's tables, so another one repeats no rescoring.
+    # The FDR cuts only the study's tables, and contrasts only the merge's, so others repeat no task of a run.
     flags["rescore"] = _flags(replace(settings.percolate, fdr=Settings().percolate.fdr))
-    flags["quantify"] += [] if searched else [f"--fdr={settings.percolate.fdr}"]
+    flags["quantify"] = _flags(replace(settings.quantify, contrasts=Settings().quantify.contrasts))
+    flags["quantify"] += [] if searched else [f"--fdr={settings.percolate.fdr}", f"--labels={settings.index.labels}"]
     return {name: shlex.join(own) for name, own in flags.items()}
 
 
@@ -62,11 +63,13 @@ def check(
     """Check a samplesheet, the database and the settings. The runs are not opened, as they may lie elsewhere."""
     rows = read_rows(samplesheet)
 
+    from unbraid.formats.design.contrasts import check_design
     from unbraid.pipeline.database import Database
 
     database = Database(fasta or [], entrapment_fasta or [], index, library)
     refuse_overwrite([out], [samplesheet, *database.paths()])
     settings = database.check(settings)
+    check_design([row.run for row in rows], settings.quantify.contrasts, settings.index.labels)
     if out:
         runs = [
             {"row": row.number, "file": row.file, "id": row.run.name, "acquisition": row.run.acquisition}

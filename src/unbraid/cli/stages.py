@@ -221,13 +221,17 @@ def quantify(
     psms: Psms = None,
     features: Annotated[Path | None, path_option("Features, which save measuring the peak shape again.")] = None,
     fdr: Annotated[float | None, typer.Option(help="Highest q-value of a match; --psms brings its own.")] = None,
+    labels: Annotated[str | None, typer.Option(help="Labels of the channels; --psms brings its own.")] = None,
     threads: Threads = None,
 ) -> Counts:
     """Measure the library's precursors in one run, and match those that its search missed."""
     from unbraid.quantify import quantify
 
     fdr = (settings.percolate if fdr is None else PercolateSettings(fdr=fdr)).fdr
-    return quantify(store, library, out, settings.quantify, psms=psms, features=features, fdr=fdr, threads=threads)
+    labels = settings.index.labels if labels is None else labels
+    return quantify(
+        store, library, out, settings.quantify, psms=psms, features=features, fdr=fdr, labels=labels, threads=threads
+    )
 
 
 @stage("quantify")
@@ -259,17 +263,20 @@ def report(
     mass_shifts: Annotated[Path | None, path_option("mass_shifts.tsv, from percolate.")] = None,
     sites: Annotated[Path | None, path_option("sites.tsv, from percolate.")] = None,
     entrapment: Annotated[Path | None, path_option("entrapment.tsv, from percolate.")] = None,
+    comparisons: Annotated[Path | None, path_option("comparisons.tsv, from merge-quantities.")] = None,
+    proteins_by_sample: Annotated[Path | None, path_option("The matrix of that name, from merge-quantities.")] = None,
+    warnings: Annotated[Path | None, path_option("Also write the page's warnings as this table.")] = None,
     multiqc: Annotated[Path | None, path_option("Also write a table for MultiQC; end its name in _mqc.tsv.")] = None,
 ) -> Counts:
     """Write one self-contained HTML page about a study. Each optional input adds its panels."""
     from unbraid.formats.exports.multiqc import write_multiqc
     from unbraid.report import report
 
-    refuse_overwrite([out], [samplesheet])
-    refuse_overwrite([multiqc], [samplesheet, psms, run_json, mass_shifts, sites, entrapment])
     design = [row.run for row in read_rows(samplesheet)] if samplesheet else []
     tables = {"mass_shifts": mass_shifts, "sites": sites, "entrapment": entrapment}
-    counts = report(precursors, out, psms=psms, record=run_json, design=design, **tables)
+    tables |= {"comparisons": comparisons, "proteins_by_sample": proteins_by_sample}
+    refuse_overwrite([out, warnings, multiqc], [precursors, samplesheet, psms, run_json, *tables.values()])
+    counts = report(precursors, out, psms=psms, record=run_json, design=design, warnings=warnings, **tables)
     if multiqc:
         write_multiqc(precursors, multiqc)
     return counts

@@ -30,13 +30,17 @@ class Layout:
         return self.out / "run.json"
 
     @property
+    def warnings(self) -> Path:
+        return self.out / "warnings.tsv"
+
+    @property
     def multiqc(self) -> Path:
         return self.out / "unbraid_mqc.tsv"
 
     @property
     def reports(self) -> list[Path]:
         """What the last step writes."""
-        return [self.report, self.multiqc]
+        return [self.report, self.warnings, self.multiqc]
 
     def of_run(self, run: str, table: str) -> Path:
         return self.work / "runs" / run / f"{table}.parquet"

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from unbraid.build_lib import ENTRIES, build_lib, import_library
+from unbraid.chemistry.labels import NO_LABELS
 from unbraid.convert import convert
 from unbraid.demux import demux
 from unbraid.formats.design.samplesheet import RunInput
@@ -115,19 +116,36 @@ class Plan:
 
     def _quantification(self, entries: Path, *, searched: bool) -> Iterator[Step]:
         out, own, fdr = self.layout.out, self.settings.quantify, self.settings.percolate.fdr
+        # Other contrasts repeat only the merge. A search passes its own labels on.
+        of_runs, labels = (
+            replace(own, contrasts=Settings().quantify.contrasts),
+            NO_LABELS if searched else self.settings.index.labels,
+        )
         quantities = [self.layout.of_run(name, "quantities") for name in self.names]
         for name, result in zip(self.names, quantities, strict=True):
             store = self.layout.of_run(name, "store")
-            more = {table: self.layout.of_run(name, table) for table in ("psms", "features")} if searched else {}
-            work = partial(quantify, store, entries, result, own, fdr=fdr, threads=self.threads, **more)
-            yield Step("quantify", name, [store, entries, *more.values()], [result], (own, fdr), work)
+            psms, features = (self.layout.of_run(name, table) if searched else None for table in ("psms", "features"))
+            work = partial(
+                quantify,
+                store,
+                entries,
+                result,
+                of_runs,
+                psms=psms,
+                features=features,
+                fdr=fdr,
+                labels=labels,
+                threads=self.threads,
+            )
+            inputs = [store, entries, *filter(None, (psms, features))]
+            yield Step("quantify", name, inputs, [result], (of_runs, fdr, labels), work)
         precursors = self.layout.of_study("search") / "precursors.parquet" if searched else None
         yield Step(
             "merge-quantities",
             None,
             [*quantities, entries, *filter(None, [precursors])],
             self.layout.quantities(self.names if searched else []),
-            (own, sorted((run.name, run.design()) for run in self.runs)),
+            (own, [(run.name, run.design()) for run in self.runs]),
             partial(
                 merge_quantities,
                 *(quantities, entries, out, own),
@@ -141,10 +159,13 @@ class Plan:
         out, stored = self.layout.out, self.layout.of_study("record.json")
         tables = {name: out / f"{name}.tsv" for name in ("mass_shifts", "sites", "entrapment")}
         more: dict[str, Any] = {} if self.database.library else tables | {"psms": out / "psms.parquet"}
+        more |= {"comparisons": out / "comparisons.tsv", "proteins_by_sample": out / "matrices/proteins_by_sample.tsv"}
 
         def work() -> dict[str, int]:
             write_text(stored, json.dumps(record))
             write_multiqc(out / "precursors.parquet", self.layout.multiqc)
-            return report(out / "precursors.parquet", self.layout.report, record=stored, **more)
+            return report(
+                out / "precursors.parquet", self.layout.report, record=stored, warnings=self.layout.warnings, **more
+            )
 
         return Step("report", None, [out / "precursors.parquet", *more.values()], self.layout.reports, record, work)

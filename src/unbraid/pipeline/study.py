@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from unbraid.formats.design.contrasts import check_design
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.runs.readers import identify
 from unbraid.pipeline.checks import check_ends, check_study
@@ -48,6 +49,7 @@ def run_study(
         with roster.working_on(run.name):
             identify(run.path)
     settings = check_study(roster.runs, database, layout, settings)
+    check_design(given, settings.quantify.contrasts, settings.index.labels)
     plan = Plan(roster.runs, database, layout, settings, threads or available_threads(), memory)
     with locked(out):
         for run in plan.runs:

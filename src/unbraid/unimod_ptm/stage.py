@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.chemistry.modifications import parse_rules
 from unbraid.errors import InputError
+from unbraid.peptides.channels import by_channel
 from unbraid.peptides.forms import tabulate
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.files import refuse_overwrite
@@ -75,11 +76,20 @@ def _consensus(shift: Array, reach: Array) -> Array:
     return shift
 
 
-def _place(
-    chosen: pa.Table, run: RunStore, traced: FeatureFile, refined: Metadata, settings: PtmSettings, threads: int | None
-) -> list[pa.Table]:
+def _search_settings(refined: Metadata) -> IndexSettings:
     known = {field.name for field in fields(IndexSettings)}
-    search = IndexSettings(**{name: value for name, value in refined["settings"].items() if name in known})
+    return IndexSettings(**{name: value for name, value in refined["settings"].items() if name in known})
+
+
+def _place(
+    chosen: pa.Table,
+    search: IndexSettings,
+    run: RunStore,
+    traced: FeatureFile,
+    refined: Metadata,
+    settings: PtmSettings,
+    threads: int | None,
+) -> list[pa.Table]:
     entries, losses = catalogue(search, settings.own_mods), neutral_losses()
     rules = parse_rules(search.variable_mods, "--variable-mods")
     rule_loss = np.array(
@@ -156,7 +166,11 @@ def unimod_ptm(
             raise InputError(candidates, cause, "Give the output of refine")
         is_chosen = _choose(file, refined["fixed_score"])
         chosen = _with_new_columns(read_rows(file, is_chosen))
-    placed = _place(chosen, run, traced, refined, settings, threads) if len(chosen) else []
+    placed = [
+        part
+        for _, of_channel, search in by_channel(chosen, _search_settings(refined))
+        for part in _place(of_channel, search, run, traced, refined, settings, threads)
+    ]
     metadata = refined | {
         "settings": refined["settings"] | asdict(settings),
         "evidence": [*refined["evidence"], "shift_prior"],
