@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
-from synthetic_candidates import candidate_columns, write_candidates
+from synthetic_candidates import PRESENT, candidate_columns, write_candidates
 
 from unbraid.errors import InputError
 from unbraid.percolate import percolate, rescore_run, study_rates
@@ -114,6 +114,20 @@ def test_a_match_that_does_not_tell_its_protein_gives_the_group_no_score(tmp_pat
     psms = pd.read_parquet(tmp_path / "psms.parquet").query("pair < 8 and precursor_q <= 0.01")
     rates = psms.groupby("protein_group")[["protein_group_q", "global_protein_group_q"]].max()
     assert (rates.loc["P0"] == 1).all() and (rates.loc["P1"] < 0.05).all()
+
+
+def test_a_long_run_is_learned_from_a_sample_and_passes_as_many_at_the_same_error_rate(tmp_path, monkeypatch):
+    source = write_candidates(
+        tmp_path / "a.parquet", candidate_columns(0, 9000, 3000) | {"flat": np.ones(27_000, "f4")}
+    )
+    whole = percolate([source], tmp_path / "whole", LINEAR)
+    monkeypatch.setattr("unbraid.statistics.evidence_matrix.MOST_SAMPLED", 9000)
+    monkeypatch.setattr("unbraid.statistics.evidence_matrix.ROWS_PER_PART", 4000)
+    monkeypatch.setattr("unbraid.percolate.scoring.ROWS_PER_GROUP", 4000)
+    assert percolate([source], tmp_path, LINEAR, threads=2)["psms"] == pytest.approx(whole["psms"], rel=0.02)
+    psms, metadata = read_table(tmp_path / "psms.parquet", PSMS)
+    assert metadata["runs"][0]["scoring"] == "linear" and psms["spectrum"].to_pylist() == list(range(1, 9001))
+    assert (psms.to_pandas().query("psm_q <= 0.01 and not decoy")["pair"] >= PRESENT).mean() < 0.015
 
 
 def test_scored_files_cannot_take_other_settings_or_give_a_pin(runs, tmp_path):

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
@@ -19,10 +19,10 @@ from unbraid.runtime.kernels import Array, starts_of
 from unbraid.statistics.learner import finite
 from unbraid.statistics.rescore import Competition
 from unbraid.statistics.siblings import Siblings
-from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS, with_placements
+from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
+from unbraid.tables.parquet import Metadata, open_table, read_rows, read_table, reading
 
 CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein"]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
@@ -30,13 +30,28 @@ FOREIGN_DECOY_PREFIX = r"(?i)^(###rev###|(rev|reverse|reversed|decoy|random|shuf
 CHARGE_FLAG = re.compile(r"(?:charge_?|z=?)(\d{1,2})(?:_or_more)?", re.IGNORECASE)
 
 
+class StoredEvidence(Sequence[Array]):
+    """The finite evidence columns of a candidates file. Each is read when it is asked for, and not kept."""
+
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self._path, self._names = path, names
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __getitem__(self, place: Any) -> Any:
+        name = self._names[place]
+        return finite(numbers(read_table(self._path, CANDIDATES, [name])[0][name].cast(pa.float32(), safe=False)))
+
+
 class Run(NamedTuple):
     """Each array has a value for each candidate."""
 
     name: str
-    candidates: Callable[[Array], pa.Table]  # the CARRIED columns of some rows, which are read only when asked for
+    candidates: Callable[[Array, list[str]], pa.Table]  # reads some rows of some of the CARRIED columns
     pair: Array
-    evidence: dict[str, Array]  # finite
+    evidence_names: list[str]
+    evidence: Sequence[Array]  # finite
     fixed_name: str
     fixed: Array
     competition: Competition
@@ -56,12 +71,12 @@ def _fixed_score(values: Array) -> Array:
     return finite(np.where(np.isnan(values), -np.inf, values))
 
 
-def _carried(path: Path, rows: Array) -> pa.Table:
+def _carried(path: Path, rows: Array, columns: list[str]) -> pa.Table:
     with open_table(path, CANDIDATES)[0] as file, reading(path, CANDIDATES):
         wanted = np.zeros(file.metadata.num_rows, bool)
         wanted[rows] = True
-        table = read_rows(file, wanted, [name for name in CARRIED if name in file.schema_arrow.names])
-    return with_placements(table).take(np.cumsum(wanted)[rows] - 1)
+        table = read_rows(file, wanted, [name for name in columns if name in file.schema_arrow.names])
+    return table.take(np.searchsorted(np.flatnonzero(wanted), rows))
 
 
 def _notes(metadata: Metadata) -> Metadata:
@@ -90,7 +105,8 @@ def _candidates_run(path: Path) -> Run:
             metadata["run"],
             partial(_carried, path),
             pair,
-            {name: finite(numbers(column(name).cast(pa.float32(), safe=False))) for name in names},
+            names,
+            StoredEvidence(path, names),
             fixed_name,
             _fixed_score(numbers(column(fixed_name))),
             Competition(group_numbers(pa.table({"contest": column("contest")}), ["contest"]), numbers(column("decoy"))),
@@ -176,11 +192,15 @@ def _best_feature(features: dict[str, Array], competition: Competition) -> tuple
     return name if sign > 0 else f"-{name}", _fixed_score(sign * features[name])
 
 
+def _taken(table: pa.Table, rows: Array, columns: list[str]) -> pa.Table:
+    return table.select([name for name in columns if name in table.column_names]).take(rows)
+
+
 def _pin_runs(path: Path) -> list[Run]:
     pin = read_pin(path)
     if len(pin.decoy) and not pin.decoy.any():
         raise InputError(path, "it has no decoy (Label -1), so no error rate can be estimated", "Search with decoys")
-    candidates = with_placements(_pin_candidates(pin))
+    candidates = _pin_candidates(pin)
     keys = pa.table({"file": pin.file_name, "scan": pin.scan, "mass": pin.measured_mass})
     source = group_numbers(keys, ["file"])
     names = [run_name(Path(PureWindowsPath(name).name or "run")) for name in pin.file_name.unique().to_pylist()]
@@ -191,16 +211,25 @@ def _pin_runs(path: Path) -> list[Run]:
         rows = np.flatnonzero(source == number)
         competition = Competition(group_numbers(keys.take(rows), ["scan", "mass"]), pin.decoy[rows])
         features = {feature: values[rows] for feature, values in pin.features.items()}
-        evidence = {feature: finite(values) for feature, values in features.items()}
-        own = candidates.take(rows)
+        own, evidence = candidates.take(rows), list(map(finite, features.values()))
+        fixed_name, fixed = _best_feature(features, competition)
         runs.append(
-            Run(name, own.take, numbers(own["pair"]), evidence, *_best_feature(features, competition), competition)
+            Run(
+                name,
+                partial(_taken, own),
+                numbers(own["pair"]),
+                list(features),
+                evidence,
+                fixed_name,
+                fixed,
+                competition,
+            )
         )
     return runs
 
 
 def as_pin(run: Run) -> Pin:
-    table, spectrum = run.candidates(np.arange(len(run.pair))), run.competition.spectrum
+    table, spectrum = run.candidates(np.arange(len(run.pair)), CANDIDATES.schema.names), run.competition.spectrum
     charge = numbers(table["charge"])
     measured, calculated = (
         (numbers(table[mz]) - PROTON) * charge + PROTON for mz in ("precursor_mz", "theoretical_mz")
@@ -215,7 +244,7 @@ def as_pin(run: Run) -> Pin:
         calculated,
         numbers(table["time"]) / 60,
         pa.repeat("", len(table)),
-        run.evidence,
+        dict(zip(run.evidence_names, run.evidence, strict=True)),
         table["modified_sequence"].combine_chunks(),
         table["proteins"].combine_chunks(),
     )

@@ -8,21 +8,40 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from unbraid.errors import InputError
-from unbraid.percolate.inputs import Run, read_runs
+from unbraid.percolate.inputs import CARRIED, Run, read_runs
 from unbraid.runtime.files import refuse_overwrite, require_file
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.resources import available_threads
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.fdr import rate_columns
 from unbraid.statistics.rescore import rescore
+from unbraid.tables.candidates import with_placements
 from unbraid.tables.columns import with_columns
 from unbraid.tables.parquet import Metadata, table_writer
 from unbraid.tables.psms import SCORED
+
+ROWS_PER_GROUP = 50_000  # a budget
+
+
+def _error_rates(run: Run, winners: Array, score: Array, allowance: float) -> dict[str, Array]:
+    """The score, the q-values and the PEPs of the winners."""
+    keys = run.candidates(winners, ["sequence", "modified_sequence", "charge", "decoy", "fdr_class"])
+    return {"score": score[winners]} | rate_columns(with_columns(keys, {"score": score[winners]}), "", allowance)
+
+
+def _matches(run: Run, rows: Array, rates: dict[str, Array]) -> pa.Table:
+    matches = with_columns(
+        with_placements(run.candidates(rows, CARRIED)), rates | {"run": pa.repeat(run.name, len(rows))}
+    )
+    if "tells_protein" not in matches.column_names:
+        matches = with_columns(matches, {"tells_protein": np.ones(len(rows), bool)})
+    return matches.select(SCORED.schema.names).cast(SCORED.schema)
 
 
 def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int) -> Metadata:
     """Returns the run's summary."""
     score, kind, fallback = rescore(
-        list(run.evidence.values()),
+        run.evidence,
         run.fixed,
         run.competition,
         run.pair,
@@ -31,10 +50,7 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
         siblings=run.siblings,
     )
     winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
-    matches = with_columns(run.candidates(winners), {"score": score[winners], "run": pa.repeat(run.name, len(winners))})
-    if "tells_protein" not in matches.column_names:
-        matches = with_columns(matches, {"tells_protein": np.ones(len(winners), bool)})
-    matches = with_columns(matches, rate_columns(matches, "", allowance))
+    rates = _error_rates(run, winners, score, allowance)
     summary = {
         "run": run.name,
         "spectra": len(winners),
@@ -48,7 +64,9 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
     }
     scoring_settings = {name: value for name, value in asdict(settings).items() if name != "fdr"}
     with table_writer(out, SCORED, {"settings": scoring_settings, "summary": summary}, compression="lz4") as writer:
-        writer.write_table(matches.select(SCORED.schema.names).cast(SCORED.schema))
+        for first in range(0, len(winners), ROWS_PER_GROUP):
+            part = slice(first, first + ROWS_PER_GROUP)
+            writer.write_table(_matches(run, winners[part], {name: values[part] for name, values in rates.items()}))
     return summary
 
 

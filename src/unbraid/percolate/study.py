@@ -24,7 +24,7 @@ class ScoredRun(NamedTuple):
     pin: Path | None = None
 
     def read(self, columns: list[str] | None = None) -> pa.Table:
-        return read_table(self.path, SCORED, columns)[0]
+        return read_table(self.path, SCORED, columns)[0].combine_chunks()
 
 
 def _protein_scores(matches: pa.Table) -> Array:
