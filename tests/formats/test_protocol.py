@@ -92,3 +92,4 @@ def test_what_cannot_be_told_is_refused_unless_a_flag_says_it(tmp_path, caplog, 
         study_settings(path, None)
     assert flag.items() <= study_settings(path, None, **flag).flat().items()
     assert "is used" in caplog.text
+    assert study_settings(path, None, library=tmp_path / "library.tsv") == study_settings(None, None)

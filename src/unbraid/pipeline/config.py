@@ -89,9 +89,18 @@ def resolve_settings(preset: str = "default", config: Path | None = None, **flag
 
 
 def study_settings(
-    samplesheet: Path | None, index: Path | None, preset: str = "default", config: Path | None = None, **flags: Any
+    samplesheet: Path | None,
+    index: Path | None,
+    preset: str = "default",
+    config: Path | None = None,
+    *,
+    library: Path | None = None,
+    **flags: Any,
 ) -> Settings:
-    """As `resolve_settings`, over what an SDRF declares. Whatever disagrees with the SDRF wins, with a warning."""
+    """As `resolve_settings`, over what an SDRF declares. Whatever disagrees with the SDRF wins, with a warning.
+
+    A library brings its own peptides and modifications, so with one only the declared labels count.
+    """
     own = _resolved(preset, config, flags, {})
     if samplesheet is None:
         return own
@@ -103,6 +112,8 @@ def study_settings(
         chosen |= asdict(PeptideIndex(index).settings)
     taken = {}
     for name, value in declared_settings(samplesheet).items():
+        if library and name != "labels":
+            continue
         if name not in chosen:
             if isinstance(value, InputError):
                 raise value

@@ -123,6 +123,14 @@ def test_decoys_are_left_out_and_attribute_sets_apply(tmp_path):
     assert found == [[{"sequence": "LLDEFGHR", "retention": time}] for time in (2 / 60, 2)]
 
 
+@pytest.mark.parametrize(("term", "value", "read"), [(1002815, 0.9, 0.9), (1002476, 0.9, 0.9), (1002476, 24.5, 0)])
+def test_a_mobility_counts_only_if_it_can_be_inverse_mobility(tmp_path, caplog, term, value, read):
+    text = text_of("mzspeclib", tmp_path).replace("<Analyte=1>", f"MS:{term}|mobility={value}\n<Analyte=1>")
+    (tmp_path / "a").write_text(text)
+    assert read_library(tmp_path / "a")["mobility"].to_pylist() == [read] * 2
+    assert ("not 1/K0" in caplog.text) == (read == 0)
+
+
 def test_a_pqp_that_openms_wrote(tmp_path):
     oms = pytest.importorskip("pyopenms")
     write_library_tsv(tmp_path / "own.tsv", read_library(write_table(tmp_path, ENTRIES)))

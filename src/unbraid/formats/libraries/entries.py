@@ -14,20 +14,19 @@ from unbraid.chemistry.masses import PROTON
 from unbraid.errors import InputError
 from unbraid.formats.libraries import peptidoforms
 from unbraid.formats.libraries.agreement import check_masses
-from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments, annotated, concatenated
+from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, Fragments, annotated, concatenated
 from unbraid.formats.libraries.modification_masses import Learned, settle_masses
 from unbraid.formats.libraries.proteins import protein_columns
 from unbraid.formats.libraries.stated_masses import StatedMasses
 from unbraid.runtime.kernels import Array
-from unbraid.tables.columns import flat_column, numbers, whole
+from unbraid.tables.columns import flat_column, numbers, whole, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.library import LIBRARY
-
-__all__ = ["FEWEST_FRAGMENTS", "SHORTEST_ION", "Fragments"]
 
 # Budgets: readers hand over this many precursors at a time, or fewer where each has a whole spectrum.
 BATCH_PRECURSORS, BATCH_SPECTRA = 50_000, 10_000
 HIGHEST_CHARGE, HIGHEST_MZ = 20, 1e5
+HIGHEST_MOBILITY = 3.0  # no peptide has a 1/K0 near this
 log = logging.getLogger(__name__)
 
 
@@ -148,8 +147,13 @@ def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.T
         if guess_times is None:
             raise InputError(path, "it has no retention times", "Put it through `unbraid import-library` first")
         log.warning("%s has no retention times. They are estimated from the sequences, so less will be found.", path)
-        entries = entries.set_column(LIBRARY.schema.names.index("retention"), "retention", [guess_times(entries)])
+        entries = with_columns(entries, {"retention": guess_times(entries)})
         timed[:] = True
+    if len(entries) and numbers(entries["mobility"]).max() > HIGHEST_MOBILITY:
+        log.warning(
+            "%s: its ion mobilities are drift times or cross sections, and not 1/K0, so they are not used", path
+        )
+        entries = with_columns(entries, {"mobility": np.zeros(len(entries))})
     counts["unusable"] += int((~timed).sum())
     _report(path, counts, examples, int(timed.sum()))
 

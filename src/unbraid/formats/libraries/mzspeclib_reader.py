@@ -19,6 +19,7 @@ PRECURSOR_MZS = ("MS:1003053", "MS:1003208", "MS:1000744")  # theoretical, monoi
 TIMES = ("MS:1000896", "MS:1000894", "MS:1000897", "MS:1000895", "MS:1000016")  # normalised first
 CHARGE, MOBILITY, PEAK_COUNT, UNIT, SECOND = "MS:1000041", "MS:1002815", "MS:1003059", "UO:0000000", "UO:0000010"
 ACCESSION, PROTEIN_NAME, GENE, ORIGIN = "MS:1000885", "MS:1000886", "MS:1000934", "MS:1003072"
+DRIFT_TIME = "MS:1002476"
 SET_NAMES = ("MS:1003212", "MS:1003211", "MS:1003238")
 DECOY_ORIGINS = ("MS:1003192", "MS:1003193", "MS:1003194", "MS:1003195", "MS:1003196")
 
@@ -61,6 +62,14 @@ def _retention(attributes: list[Attribute]) -> float:
     return np.nan
 
 
+def _mobility(attributes: list[Attribute]) -> float:
+    """Converters of DIA-NN's and Spectronaut's libraries write 1/K0 as a drift time that has no unit."""
+    with_unit = {one.group for one in attributes if one.accession == UNIT and one.group}
+    inverse = (one for one in attributes if one.accession == MOBILITY)
+    unitless = (one for one in attributes if one.accession == DRIFT_TIME and one.group not in with_unit)
+    return next((number_in(one.value) for one in (*inverse, *unitless)), np.nan)
+
+
 def _header(lines: list[str], sets: Sections) -> Header:
     sections = _sections(lines)
     if ("peaks", "") not in sections:
@@ -86,7 +95,7 @@ def _header(lines: list[str], sets: Sections) -> Header:
         number_in(ion[2] or first(CHARGE)),
         number_in(first(*PRECURSOR_MZS)) or np.nan,
         _retention(attributes),
-        number_in(first(MOBILITY)),
+        _mobility(attributes),
         listed(ACCESSION),
         listed(PROTEIN_NAME),
         listed(GENE),

@@ -69,7 +69,8 @@ def _column_places(header: list[str]) -> dict[str, int]:
 def _require_columns(path: Path, places: dict[str, int]) -> None:
     if missing := [SYNONYMS[key][0] for key in REQUIRED if key not in places]:
         remedy = "Give a table of DIA-NN, OpenSWATH or Spectronaut, or a .blib, .dlib, .pqp, .msp, .sptxt or mzSpecLib"
-        raise InputError(path, f"it lacks the columns {', '.join(missing)}", remedy)
+        empty = "it is empty, so " * (path.stat().st_size == 0)
+        raise InputError(path, f"{empty}it lacks the columns {', '.join(missing)}", remedy)
 
 
 def text_blocks(path: Path) -> Iterator[Block]:
