@@ -11,7 +11,6 @@ from unbraid.tables.parquet import TableFormat
 
 FRAGMENTS, ISOTOPES = 12, 3
 IONS = FRAGMENTS + ISOTOPES
-CHANNELS = IONS
 
 QUANTITIES = TableFormat(
     "quantities",
