@@ -4,7 +4,7 @@ include { checkParameters ; givenFlags ; helpText ; isOn } from './functions/par
 include { givenDatabase ; inputFile ; optionalFile ; plannedRuns } from './functions/inputs'
 include { readJson ; studyRecord ; warnOfSkipped } from './functions/record'
 include { allRuns ; byRun ; filesOf ; requireResults } from './functions/runs'
-include { checkSite ; keepReportsWithResults } from './functions/site'
+include { checkSite ; hasOwnArguments ; keepReportsWithResults } from './functions/site'
 include { testData } from './modules/local/test_data/main'
 include { check } from './modules/local/check/main'
 include { convert } from './modules/local/convert/main'
@@ -72,11 +72,17 @@ workflow analyse {
         openSearch(demux.out.spectra, index, flags(study, 'open-search'))
         refine(openSearch.out.candidates.join(traced), index, flags(study, 'refine'))
         unimodPTM(refine.out.refined.join(traced), flags(study, 'unimod-ptm'))
-        rescore(unimodPTM.out.placed, flags(study, 'rescore'))
-        scored = allRuns(rescore.out.scored, study)
+        // Arguments such as --write-pin need all candidates, which percolate then rescores itself.
+        matches = unimodPTM.out.placed
+        if (!hasOwnArguments('percolate')) {
+            rescore(matches, flags(study, 'rescore'))
+            stages = stages + [rescore.out]
+            matches = rescore.out.scored
+        }
+        scored = allRuns(matches, study)
         percolate(filesOf(scored), flags(study, 'percolate'))
         buildLib(percolate.out.psms, flags(study, 'build-lib'))
-        stages = stages + [trace4d.out, demux.out, openSearch.out, refine.out, unimodPTM.out, rescore.out, percolate.out, buildLib.out]
+        stages = stages + [trace4d.out, demux.out, openSearch.out, refine.out, unimodPTM.out, percolate.out, buildLib.out]
         stages = stages + (source == 'index' ? [] : [buildIndex.out])
         stores = traced
             .join(byRun(percolate.out.run_psms, scored))

@@ -35,6 +35,11 @@ def cloudFaults(given, config, profiles, workDir) {
     return faults
 }
 
+def hasOwnArguments(name) {
+    def selected = workflow.session.config.process.findAll { key, _value -> key.startsWith('withName:') && key.contains(name) }
+    return selected.any { _selector, directives -> directives.ext?.args }
+}
+
 def isRemote(location) {
     return location.toString().contains('://') && !location.toString().startsWith('file:')
 }

@@ -1,6 +1,7 @@
 """Real launches, with real stages."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -41,6 +42,13 @@ def test_the_test_profile_publishes_what_unbraid_run_does(first, baseline):
         assert sum(row.startswith(run) for row in rows) > 100
     assert_equals_unbraid_run(first, baseline)
     assert "Time per stage" in (first.out / "report.html").read_text("utf-8")
+
+
+@pytest.mark.skipif(not os.environ.get("UNBRAID_TEST_SLURM"), reason="set UNBRAID_TEST_SLURM where sbatch works")
+def test_the_test_profile_runs_on_slurm(nextflow, baseline, tmp_path):
+    done = launch(nextflow, tmp_path, "-profile", "test,slurm").succeeded()
+    assert all("#SBATCH" in (Path(task["workdir"]) / ".command.run").read_text() for task in done.tasks)
+    assert_equals_unbraid_run(done, baseline)
 
 
 def test_pipeline_info_has_a_timeline_and_each_stage_once_with_its_versions(first):

@@ -20,6 +20,7 @@ profiles {
 OWN = """
 params.outdir = 'chosen'
 process { withName: trace4d { beforeScript = { meta.id == 'b' ? 'exit 1' : 'true' } } }
+process { withName: percolate { ext.args = '--write-pin' } }
 """
 
 
@@ -53,6 +54,7 @@ def test_failed_runs_can_be_skipped_and_everything_lands_in_the_chosen_folder(at
         ["a"],
     )
     assert [Path(path).name for path in record["fasta"]] == ["p.fasta", "q.fasta"]
+    assert "analyse:percolate" in done.stdout and "analyse:rescore" not in done.stdout
     assert record["settings"]["second_pass"] == "off"
     assert not (tmp_path / "results").exists() and (tmp_path / "chosen" / "precursors.tsv").exists()
     reports = {re.sub(r"_\d.*", "", path.name) for path in (tmp_path / "chosen" / "pipeline_info").iterdir()}
