@@ -3,6 +3,7 @@
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
+from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import starts_of
 from unbraid.tables.store import Peaks
 
@@ -62,3 +63,14 @@ def write_fasta(path, sequences):
 
 def random_proteins(random, count=8, length=120):
     return ["M" + "".join(random.choice(list("ACDEFGHIKLMNPQRSTVWYKRL"), length)) for _ in range(count)]
+
+
+def sequences_of(texts, charge=2, fold=0):
+    letters, start = np.frombuffer("".join(texts).encode(), np.uint8).copy(), starts_of(np.array(list(map(len, texts))))
+    charges, folds = np.full(len(texts), charge, np.int8), np.full(len(texts), fold, np.int64)
+    return Sequences(start, letters, plain_masses("".join(texts)), charges, folds)
+
+
+def random_peptides(random, count):
+    texts = ["".join(random.choice(list("ADEFGHLMNPQSTVWY"), random.integers(7, 20))) + "K" for _ in range(count)]
+    return sequences_of(texts, 2, random.integers(3, size=count))

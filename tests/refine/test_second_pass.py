@@ -6,16 +6,18 @@ from made_peaks import plain_masses, random_proteins, write_fasta
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.evidence.charge_states import other_charge
 from unbraid.evidence.place import plausible
-from unbraid.models.coordinates import BASIC_COUNTS, CHARGES, LENGTH_CLASSES, TERMS, Coordinates
-from unbraid.models.intensities import CHARGE_CLASSES, LEVELS
+from unbraid.models.charges import CHARGES
 from unbraid.models.mass_error import FOLDS, fit_calibration
+from unbraid.models.mobility import MobilityScale
+from unbraid.models.predictors import Predictors, shipped_models
+from unbraid.models.retention import Gradient
 from unbraid.open_search import build_index
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
 from unbraid.refine.second_pass.priors import fit_priors
-from unbraid.refine.second_pass.scan import scan_forms
+from unbraid.refine.second_pass.scan import Lane, eluting_by_column, scan_forms
 from unbraid.refine.second_pass.sought_forms import database_forms
 from unbraid.refine.second_pass.votes import (
     BALLOT,
@@ -29,17 +31,18 @@ from unbraid.refine.second_pass.votes import (
 from unbraid.settings import IndexSettings
 
 MOTIF = np.zeros((FOLDS, 6, 64))
+SHIPPED = shipped_models()
+GRADIENT = Gradient(np.tile([0.0, 100.0], (FOLDS, 1)), np.tile([-2.0, 2.0], (FOLDS, 1)), 1.0, True)
+NO_MOBILITY = MobilityScale(
+    np.zeros((FOLDS, CHARGES, 2)), np.arange(2.0), np.zeros((FOLDS, 2)), np.full(CHARGES, np.inf)
+)
+PREDICTORS = Predictors(SHIPPED, GRADIENT, NO_MOBILITY, MOTIF)
 # Every peptide is expected at 50 s, give or take 25, and with two charges.
-EVEN = Coordinates(
-    np.zeros((FOLDS, TERMS)),
-    np.tile([0.0, 100.0], (FOLDS, 1)),
-    np.tile([-2.0, 2.0], (FOLDS, 1)),
-    1.0,
-    True,
-    np.zeros((FOLDS, TERMS)),
-    np.zeros((FOLDS, CHARGES, 2)),
-    np.ones(CHARGES),
-    np.tile(np.eye(CHARGES)[2], (FOLDS, BASIC_COUNTS, LENGTH_CLASSES, 1)),
+EVEN = PREDICTORS._replace(
+    models=SHIPPED._replace(
+        retention=SHIPPED.retention._replace(weights=0 * SHIPPED.retention.weights),
+        charge_share=0 * SHIPPED.charge_share + np.eye(CHARGES)[2],
+    )
 )
 
 
@@ -63,8 +66,8 @@ def scan(index, mz, time):
     ones = np.ones(len(mz), np.float32)
     columns = {"mz": mz, "time": time, "mobility": 0 * ones, "charge": ones.astype(np.int8), "signal_to_noise": ones}
     votes = make_votes(pa.table(columns), grid, fit_calibration(*np.empty((4, 0))), 5.0)
-    factors, sought = np.ones((FOLDS, CHARGE_CLASSES * LEVELS, 4), np.float32), database_forms(index, MOTIF)
-    found = scan_forms(index.proteome.letters, index.chemistry, sought, 2, EVEN, factors, MOTIF, grid, votes, votes)
+    sought, lane = database_forms(index, MOTIF), Lane(grid, eluting_by_column(GRADIENT, grid), votes, votes)
+    found = scan_forms(index.proteome.letters, index.chemistry, sought, 2, PREDICTORS, lane)
     return dict(
         zip(
             candidates_of(index, sought.forms)["sequence"].to_pylist(),
@@ -108,11 +111,13 @@ def test_votes_are_counted_as_a_plain_loop_counts_them(rows):
 
 def test_priors_favour_found_proteins_and_usual_kinds_of_form(tmp_path):
     index = index_of(tmp_path, random_proteins(np.random.default_rng(0), 200))
-    forms = next(index.slices())
-    table, host = candidates_of(index, forms), index.hosts(forms.position)
+    sought = database_forms(index, MOTIF)
+    forms = sought.forms
+    table, host = candidates_of(index, forms), index.parent_proteins(forms.position)
     missed, found = table["missed_cleavages"].to_numpy() > 0, host < 40
     confident = table.filter(found & ~missed & (np.arange(len(host)) % 3 > 0))
-    odds, without = (fit_priors(index, confident, flag).log_odds(index, forms) for flag in (True, False))
+    priors = (fit_priors(index, confident, flag).applied_to(index, sought) for flag in (True, False))
+    odds, without = (own.kind_odds + own.protein_odds for own in priors)
     assert np.median(odds[found & ~missed]) > 1 > -1 > np.median(odds[~found & missed])
     assert len(set(without[missed])) == len(set(without[~missed])) == 1
     assert without[missed][0] < without[~missed][0] - 1
@@ -122,11 +127,11 @@ def test_entrapment_peptides_share_the_favour_of_target_proteins(tmp_path):
     random = np.random.default_rng(0)
     proteins = random_proteins(random, 50)
     twins = index_of(tmp_path / "twins", proteins, entrapment=True)
-    position = np.arange(1, 1 + twins.host_lengths.sum())
-    assert twins.hosts(position + len(position)).tolist() == twins.hosts(position).tolist()
+    position = np.arange(1, 1 + twins.parent_lengths.sum())
+    assert twins.parent_proteins(position + len(position)).tolist() == twins.parent_proteins(position).tolist()
     foreign = index_of(tmp_path / "foreign", proteins, random_proteins(random, 20))
-    hosts = foreign.hosts(np.arange(position[-1] + 1, len(foreign.proteome.letters)))
-    assert np.bincount(hosts) / len(hosts) == pytest.approx(foreign.host_lengths / len(position), abs=1 / len(hosts))
+    hosts = foreign.parent_proteins(np.arange(position[-1] + 1, len(foreign.proteome.letters)))
+    assert np.bincount(hosts) / len(hosts) == pytest.approx(foreign.parent_lengths / len(position), abs=1 / len(hosts))
 
 
 def test_screening_keeps_the_likeliest_candidates_and_all_shifted_ones(tmp_path):

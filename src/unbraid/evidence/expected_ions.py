@@ -7,8 +7,6 @@ import numpy as np
 from unbraid.evidence.features import Evidence, by_name, feature_record
 from unbraid.evidence.ion_sums import COUNTED_FIT
 from unbraid.evidence.ions import MeasuredIons
-from unbraid.models.intensities import FACTORS, bond_levels, predict
-from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, is_specific
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, kernel, signed
@@ -34,20 +32,17 @@ MISFIT_VARIANCE = 0.5  # an ion counts half where the log of its height is off b
 
 
 @kernel
-def _compare(sequences: Sequences, factors: Array, ions: MeasuredIons, weights: Array, shared: Array) -> Array:
+def _compare(slot_start: Array, predicted: Array, ions: MeasuredIons, weights: Array, shared: Array) -> Array:
     start, slots, values = ions
     evidence = np.zeros(len(start) - 1, PREDICTION_EVIDENCE)
-    levels, heights = np.empty((MAX_SLOTS, FACTORS), np.int32), np.empty(SERIES * MAX_SLOTS, np.float32)
+    heights = np.empty(SERIES * MAX_SLOTS)
     for row in range(len(start) - 1):
-        first, size = sequences.start[row], sequences.start[row + 1] - sequences.start[row]
-        bond_levels(sequences.letters, sequences.masses, first, size, signed(sequences.charge[row]), levels)
-        predict(factors, sequences.fold[row], levels, size, signed(sequences.charge[row]), heights)
-        top = 1e-9
+        size = (slot_start[row + 1] - slot_start[row]) // SERIES + 1
         for slot in range(SERIES * (size - 1)):
-            top = max(top, heights[slot])
+            heights[slot] = predicted[slot_start[row] + slot]
         total, log_scale = 1e-9, 0.0
         for ion in range(start[row], start[row + 1]):
-            expected = heights[slots[ion]] / top
+            expected = heights[slots[ion]]
             if shared[ion]:
                 heights[slots[ion]] = 0
             elif expected > 0:
@@ -55,12 +50,12 @@ def _compare(sequences: Sequences, factors: Array, ions: MeasuredIons, weights: 
                 log_scale += weights[ion] * expected * math.log(math.sqrt(values[ion].height) / expected)
         squares, fourths, none_seen = 1e-9, 1e-9, 1.0
         for slot in range(SERIES * (size - 1)):
-            squares, fourths = squares + (heights[slot] / top) ** 2, fourths + (heights[slot] / top) ** 4
-            none_seen *= 1 - TOP_SEEN * heights[slot] / top * is_specific(slot, size)
+            squares, fourths = squares + heights[slot] ** 2, fourths + heights[slot] ** 4
+            none_seen *= 1 - TOP_SEEN * heights[slot] * is_specific(slot, size)
         out, product, seen_squares = evidence[row], 0.0, 1e-9
         out.ion_log_odds, out.log_top_height = math.log(none_seen), log_scale / total
         for ion in range(start[row], start[row + 1]):
-            expected, fit, weight = heights[slots[ion]] / top, values[ion].fit, weights[ion]
+            expected, fit, weight = heights[slots[ion]], values[ion].fit, weights[ion]
             if expected <= 0:
                 continue
             seen = math.sqrt(values[ion].height * min(fit / COUNTED_FIT, 1.0))
@@ -84,7 +79,10 @@ def _compare(sequences: Sequences, factors: Array, ions: MeasuredIons, weights: 
 
 
 def prediction_evidence(
-    sequences: Sequences, factors: Array, ions: MeasuredIons, weights: Array, shared: Array
+    slot_start: Array, predicted: Array, ions: MeasuredIons, weights: Array, shared: Array
 ) -> Evidence:
-    """PREDICTION_EVIDENCE. An ion that another candidate owns, as `shared` marks it, counts neither for nor against."""
-    return by_name(_compare(sequences, factors, ions, weights, shared))
+    """PREDICTION_EVIDENCE, from the `predicted` heights by candidate and slot.
+
+    An ion that another candidate owns, as `shared` marks it, counts neither for nor against.
+    """
+    return by_name(_compare(slot_start, predicted, ions, weights, shared))

@@ -53,6 +53,8 @@ class Peptides(NamedTuple):
     residue_start: Array  # candidate i has masses[residue_start[i]:residue_start[i + 1]]
     masses: Array  # Da, modifications included
     profile: Array  # [candidate, PROFILE_POINTS]: the expected elution profile
+    seconds: Array  # the deviation in which that is sampled
+    neutrons: Array  # the mean of extra neutrons among the precursor's ions that the window passes
 
 
 class MeasuredIons(NamedTuple):
@@ -80,7 +82,8 @@ def chance_bin(mz: float, slot: int) -> int:
 
 
 @kernel
-def matched_filter(points: Points, peptides: Peptides, row: int, seconds: float) -> MatchedFilter:
+def matched_filter(points: Points, peptides: Peptides, row: int) -> MatchedFilter:
+    seconds = peptides.seconds[row]
     first, end = scans_around(points.time, peptides.time[row], TIME_REACH * seconds)
     weights = sample_profile(peptides.profile[row], peptides.time[row], seconds, points.time[first:end])
     power, centre, noise = filter_moments(weights, points.time[first:end], points.unit[first:end])
@@ -108,9 +111,12 @@ def _isotopes(
     """
     spacing = ISOTOPE_SPACING / charge
     below = probe(points, mz - spacing, box, weights, beside)[0]
-    is_isotope = below * rate > ISOTOPE_SHARE * total and pearson(beside, trace) > ISOTOPE_CORRELATION
+    is_isotope = (
+        below * NEUTRONS_PER_DALTON * mz * charge > ISOTOPE_SHARE * total
+        and pearson(beside, trace) > ISOTOPE_CORRELATION
+    )
     above = probe(points, mz + spacing, box, weights, beside)[0]
-    if above <= 0:
+    if above <= 0 or rate <= 0:
         return is_isotope, 0.0
     return is_isotope, max(pearson(beside, trace), 0.0) / (1 + math.log(above / (total * rate)) ** 2)
 
@@ -143,7 +149,7 @@ def measure_ions(
     slots, values = np.empty(capacity, np.int16), np.empty(capacity, ION)
     count = 0
     for row in range(len(peptides.time)):
-        first, weights, offsets, power, noise = matched_filter(points, peptides, row, shape.seconds)
+        first, weights, offsets, power, noise = matched_filter(points, peptides, row)
         residues = peptides.masses[peptides.residue_start[row] : peptides.residue_start[row + 1]]
         traces, beside = np.empty((SERIES * len(residues), len(weights))), np.empty(len(weights))
         consensus = np.zeros(len(weights))
@@ -176,7 +182,7 @@ def measure_ions(
                     continue
                 isotope = 0.0
                 if fit > ISOTOPES_FROM_FIT:
-                    rate = NEUTRONS_PER_DALTON * mz * charge
+                    rate = peptides.neutrons[row] * mz * charge / mass  # a fragment has its share of them
                     is_isotope, isotope = _isotopes(points, box, weights, target, charge, rate, total, trace, beside)
                     fit *= ISOTOPE_PENALTY if is_isotope else 1.0
                 for step in range(len(weights)):

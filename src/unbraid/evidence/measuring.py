@@ -12,12 +12,12 @@ from unbraid.evidence.features import by_name
 from unbraid.evidence.ion_sums import ion_weights
 from unbraid.evidence.ions import ION, TIME_REACH, MeasuredIons, Peptides, measure_ions
 from unbraid.evidence.ms1 import MS1_EVIDENCE, measure_envelopes
-from unbraid.models.coordinates import Coordinates
 from unbraid.models.mass_error import Calibration, folds_of, matched_fragments
+from unbraid.models.peak_widths import PeakWidths, measure_widths
 from unbraid.raw.points import Points, index_points
 from unbraid.raw.profiles import profiles_or_usual, usual_profile
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import Task, plan_tasks, read_view, split_in_time
+from unbraid.raw.views import Task, passed_isotopes, plan_tasks, read_view, split_in_time
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers
@@ -29,12 +29,6 @@ PRECURSOR_KERNEL, FRAGMENT_KERNEL = 1.3, 1.2
 BIN_KERNELS = 4  # an m/z bin of the raw points spans this many kernel widths; a budget
 DDA_ERROR_TAIL = 12  # in DDA an ion's fit halves where its squared error, in deviations, is this
 ISOTOPES_BELOW = 2  # Th below a window from which a precursor's isotopes still reach it
-
-
-class Predictors(NamedTuple):
-    coordinates: Coordinates
-    intensities: Array
-    motif: Array
 
 
 class Measured(NamedTuple):
@@ -71,17 +65,31 @@ class Measurer:
     def fragment_ppm(self) -> float:
         return FRAGMENT_KERNEL * math.hypot(self.shape.ms2_ppm, self.fragment_calibration.spread)
 
+    @cached_property
+    def widths(self) -> PeakWidths:
+        return measure_widths(self.precursors, self.store, self.shape)
+
     def _task_inputs(self, candidates: pa.Table, usual: Array, task: Task, ppm: float) -> tuple[Points, Peptides]:
         names = ["time", "mobility", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]
         chosen = candidates.select(names).take(task.rows)
         time, mobility, charge, mz, feature = (numbers(chosen[name]) for name in names[:5])
-        profiles = profiles_or_usual(self.precursors, feature, self.store, self.shape, usual)
-        residues = flat_column(chosen["residue_masses"])
-        peptides = Peptides(time, mobility.astype(np.float64), charge, mz, folds_of(chosen), *residues, profiles)
-        margin = TIME_REACH * self.shape.seconds
-        return index_points(
-            read_view(self.store, task.lanes, time.min() - margin, time.max() + margin), BIN_KERNELS * ppm
-        ), peptides
+        residue_start, masses = flat_column(chosen["residue_masses"])
+        lanes = [self.store.lanes[lane] for lane in task.lanes]
+        peptides = Peptides(
+            time=time,
+            mobility=mobility.astype(np.float64),
+            charge=charge,
+            mz=mz,
+            fold=folds_of(chosen),
+            residue_start=residue_start,
+            masses=masses,
+            profile=profiles_or_usual(self.precursors, feature, self.store, self.shape, usual, self.widths),
+            seconds=self.widths(time),
+            neutrons=passed_isotopes(mz, charge, min(lane.low for lane in lanes), max(lane.high for lane in lanes))[1],
+        )
+        margin = TIME_REACH * peptides.seconds.max()
+        peaks = read_view(self.store, task.lanes, time.min() - margin, time.max() + margin)
+        return index_points(peaks, BIN_KERNELS * ppm), peptides
 
     def _envelopes(self, candidates: pa.Table, usual: Array, task: Task) -> Array:
         points, peptides = self._task_inputs(candidates, usual, task, self.precursor_ppm)
@@ -108,7 +116,7 @@ class Measurer:
 
     @cached_property
     def _usual(self) -> Array:
-        return usual_profile(self.precursors, self.store, self.shape)
+        return usual_profile(self.precursors, self.store, self.shape, self.widths)
 
     def _raw_ions(self, candidates: pa.Table, usual: Array, task: Task) -> tuple[MeasuredIons, Array]:
         points, peptides = self._task_inputs(candidates, usual, task, self.fragment_ppm)
@@ -125,10 +133,14 @@ class Measurer:
         return Measured(ions, values["fit"].copy(), np.zeros((2, candidates.num_rows)))
 
     def ions(self, candidates: pa.Table) -> Measured:
-        """The b and y ions of each candidate, in the lanes that isolate it, at its time and mobility."""
+        """The b and y ions of each candidate, in the lanes that isolate it, at its time and mobility.
+
+        A column `isolated_mz` chooses the lanes in place of the candidates' own m/z.
+        """
         if self.is_dda:
             return self._searched_ions(candidates)
-        place = (numbers(candidates[name]) for name in ("theoretical_mz", "charge", "time", "mobility", "faims"))
+        mz = "isolated_mz" if "isolated_mz" in candidates.column_names else "theoretical_mz"
+        place = (numbers(candidates[name]) for name in (mz, "charge", "time", "mobility", "faims"))
         tasks = plan_tasks(self.store, *place)
         parts = list(map_in_order(partial(self._raw_ions, candidates, self._usual), tasks, self.threads))
         counts, windows = np.zeros(candidates.num_rows, np.int64), np.zeros((2, candidates.num_rows))

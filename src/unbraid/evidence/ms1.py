@@ -38,7 +38,7 @@ def measure_envelopes(points: Points, peptides: Peptides, shift: Array, shape: P
     """A record of MS1_EVIDENCE for each candidate. `shift` is the calibration at each, and `ppm` the kernel's width."""
     evidence = np.zeros(len(peptides.time), MS1_EVIDENCE)
     for row in range(len(peptides.time)):
-        first, weights, _, _, noise = matched_filter(points, peptides, row, shape.seconds)
+        first, weights, _, _, noise = matched_filter(points, peptides, row)
         out, trace, mobility = evidence[row], np.empty(len(weights)), peptides.mobility[row]
         box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), 0.0)
         mz, spacing = peptides.mz[row] * (1 + 1e-6 * shift[row]), ISOTOPE_SPACING / peptides.charge[row]

@@ -31,6 +31,7 @@ FLAGS_PER_MZ = 16  # resolution of the table that spares most comparisons; a bud
 FLANK_HEIGHT = 0.3  # on a stronger peak's flank, an ion is its own only above this share of that peak
 PIECE = 16  # the least time that one thread takes, in reaches of the flanks
 OWN_IONS = 4  # the clear ions of its own that a candidate needs, once it shares a few with its kin
+DISTINCT_WEIGHT = 2.0  # by which a peptide's own ions must outweigh a relative's: about two clear ions
 
 
 class Rivals(NamedTuple):
@@ -48,12 +49,14 @@ class Rivals(NamedTuple):
     shifted: Array
     doubtful: Array  # has a modification that its ions do not firmly support
     may_own: Array
+    seconds: Array  # the deviation of a peak at that time
 
 
 class Ownership(NamedTuple):
     shared: Array  # for each ion, whether a stronger candidate owns it
     stays: Array  # for each candidate
     precursor_is_taken: Array
+    is_distinct: Array  # whether its own ions tell it from all kin on its peak
 
 
 class Kin(NamedTuple):
@@ -98,28 +101,63 @@ def _mark_shared(
 
 
 @leaf
+def _common_ends(sequences: Sequences, row: int, other: int) -> tuple[int, int]:
+    """How many residues two peptides have in common at their start, and at their end."""
+    masses, start = sequences.masses, sequences.start
+    first, last, other_first, other_last = start[row], start[row + 1] - 1, start[other], start[other + 1] - 1
+    shorter, head, tail = 1 + min(last - first, other_last - other_first), 0, 0
+    while head < shorter and abs(masses[first + head] - masses[other_first + head]) < SAME_RESIDUE:
+        head += 1
+    while tail < shorter and abs(masses[last - tail] - masses[other_last - tail]) < SAME_RESIDUE:
+        tail += 1
+    return head, tail
+
+
+@leaf
 def _mark_common_ends(ions: MeasuredIons, sequences: Sequences, weaker: int, owner: int, shared: Array) -> int:
     """Mark the weaker's ions that its kin has too, seen there or not, and count the long and clear ones among them."""
-    first, end, other_first, other_end = (
-        sequences.start[weaker],
-        sequences.start[weaker + 1],
-        sequences.start[owner],
-        sequences.start[owner + 1],
-    )
-    shorter, head, tail = min(end - first, other_end - other_first), 0, 0
-    while head < shorter and abs(sequences.masses[first + head] - sequences.masses[other_first + head]) < SAME_RESIDUE:
-        head += 1
-    while (
-        tail < shorter and abs(sequences.masses[end - 1 - tail] - sequences.masses[other_end - 1 - tail]) < SAME_RESIDUE
-    ):
-        tail += 1
-    count = 0
+    (head, tail), count = _common_ends(sequences, weaker, owner), 0
     for ion in range(ions.start[weaker], ions.start[weaker + 1]):
         slot = signed(ions.slot[ion])
-        size = residues_in(slot, end - first)
+        size = residues_in(slot, sequences.start[weaker + 1] - sequences.start[weaker])
         if size <= (tail if is_y(slot) else head):
             shared[ion], count = True, count + (size >= KIN_RESIDUES and ions.values[ion].fit > OWN_FIT / 3)
     return count
+
+
+@leaf
+def _weights_apart(ions: MeasuredIons, weights: Array, row: int, other: int, tolerance: float) -> tuple[float, float]:
+    """The weight of a candidate's ions that another has too, and that of the rest."""
+    common, own = 0.0, 0.0
+    for ion in range(ions.start[row], ions.start[row + 1]):
+        mz, is_common = ions.values[ion].mz, False
+        for others in range(ions.start[other], ions.start[other + 1]):
+            is_common |= abs(ions.values[others].mz - mz) <= tolerance * mz
+        common, own = common + weights[ion] * is_common, own + weights[ion] * (not is_common)
+    return common, own
+
+
+@leaf
+def _is_distinct(rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, row: int, tolerance: float) -> bool:
+    """Whether no relative on the same peak has most of a candidate's ions, and nearly as many others of its own."""
+    for end in range(2):
+        for at in range(kin.low[end, row], kin.high[end, row]):
+            other = kin.rows[end, at]
+            same_peak = abs(rivals.time[other] - rivals.time[row]) <= SAME_APEX * rivals.seconds[row]
+            same_scans = rivals.window_low[row] <= rivals.mz[other] <= rivals.window_high[row]
+            if same_peak and same_scans and rivals.peptide[other] != rivals.peptide[row]:
+                common, own = _weights_apart(ions, weights, row, other, tolerance)
+                if common > 2 * own and own < _weights_apart(ions, weights, other, row, tolerance)[1] + DISTINCT_WEIGHT:
+                    return False
+    return True
+
+
+@kernel
+def _distinct(rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, stays: Array, tolerance: float) -> Array:
+    distinct = np.zeros(len(stays), np.bool_)
+    for row in range(len(stays)):
+        distinct[row] = stays[row] and _is_distinct(rivals, kin, ions, weights, row, tolerance)
+    return distinct
 
 
 @leaf
@@ -143,7 +181,7 @@ def _yield_to_kin(
             other = kin.rows[end, at]
             if not stays[other] or rivals.competition[other] == rivals.competition[row]:
                 continue
-            time_offset = abs(rivals.time[other] - rivals.time[row]) / shape.seconds
+            time_offset = abs(rivals.time[other] - rivals.time[row]) / rivals.seconds[row]
             if rivals.peptidoform[other] == rivals.peptidoform[row]:
                 if rivals.charge[other] == rivals.charge[row]:
                     return True, 0
@@ -198,7 +236,7 @@ def _share_in_order(
         np.zeros(len(time), np.bool_),
     )
     owners = np.flatnonzero(rivals.may_own)
-    owner_time, owner_mz, reach = time[owners], mz[owners], FLANKS * shape.seconds
+    owner_time, owner_mz = time[owners], mz[owners]
     for row in order:
         repeats, borrowed = _yield_to_kin(rivals, kin, sequences, ions, row, shape, stays, shared)
         if repeats:
@@ -206,7 +244,7 @@ def _share_in_order(
         for ion in range(ions.start[row], ions.start[row + 1]):
             tallest[row] = max(tallest[row], ions.values[ion].height * ions.values[ion].fit)
         scale = mobility_scale(np.float64(mobility[row]), shape.mobility)
-        low, high = rivals.window_low[row], rivals.window_high[row]
+        low, high, reach = rivals.window_low[row], rivals.window_high[row], FLANKS * rivals.seconds[row]
         _flag_ions(ions, row, tolerance, flags, True)
         for at in range(np.searchsorted(owner_time, time[row] - reach), np.searchsorted(owner_time, time[row] + reach)):
             if not (low <= owner_mz[at]) & (owner_mz[at] <= high):
@@ -215,7 +253,7 @@ def _share_in_order(
             if not stays[owner] or competition[owner] == competition[row] or peptidoform[owner] == peptidoform[row]:
                 continue
             mobility_offset = abs(mobility[owner] - mobility[row]) * scale
-            if abs(owner_time[at] - time[row]) <= TOGETHER * shape.seconds and mobility_offset <= TOGETHER:
+            if abs(owner_time[at] - time[row]) <= TOGETHER * rivals.seconds[row] and mobility_offset <= TOGETHER:
                 isotopes = (mz[row] - mz[owner]) * charge[owner] / ISOTOPE_SPACING
                 off = abs(isotopes - np.rint(isotopes)) * ISOTOPE_SPACING / (charge[owner] * mz[row])
                 taken[row] |= -0.5 < isotopes < CLAIMED_ISOTOPES + 0.5 and off <= tolerance
@@ -247,7 +285,7 @@ def share_out(
     `weights` has a value for each ion, and `order` lists the candidates that take part, strongest first. `tolerance`
     is relative to m/z.
     """
-    time, reach = rivals.time, FLANKS * shape.seconds
+    time, reach = rivals.time, FLANKS * max(rivals.seconds.max(initial=0), shape.seconds)
     kin, count = find_kin(sequences, time, reach), max(int(np.ptp(time) / (PIECE * reach)), 1) if len(time) else 0
     pieces = list(pairwise(np.linspace(0, len(time), min(count, len(time)) + 1).astype(int)))
 
@@ -259,4 +297,4 @@ def share_out(
     for (first, end), found in zip(pieces, map_in_order(piece, pieces, threads), strict=True):
         own = slice(ions.start[first], ions.start[end])
         shared[own], stays[first:end], taken[first:end] = found[0][own], found[1][first:end], found[2][first:end]
-    return Ownership(shared, stays, taken)
+    return Ownership(shared, stays, taken, _distinct(rivals, kin, ions, weights, stays, tolerance))

@@ -3,13 +3,17 @@
 import numpy as np
 import pyarrow as pa
 
-from unbraid.models.coordinates import CHARGES, Coordinates, deviations
+from unbraid.models.charges import CHARGES, charge_classes
 from unbraid.models.mass_error import Calibration, precursor_errors
+from unbraid.models.mobility import mobility_errors
+from unbraid.models.predictors import Predictors
+from unbraid.models.retention import retention_errors
 from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
 FREEDOM, MASS_FREEDOM = 6, 4  # errors of prediction and of mass are taken to follow Student's t
+LEAST_SHARE = 0.01  # keeps an unheard-of charge from ruling a candidate out
 
 
 def precursor_evidence(candidates: pa.Table, calibration: Calibration) -> dict[str, Array]:
@@ -26,21 +30,25 @@ def precursor_evidence(candidates: pa.Table, calibration: Calibration) -> dict[s
     }
 
 
-def predicted_place(model: Coordinates, candidates: pa.Table, sequences: Sequences) -> dict[str, Array]:
+def predicted_place(predictors: Predictors, candidates: pa.Table, sequences: Sequences) -> dict[str, Array]:
     """How well time, mobility and charge fit the peptide. `sequences` must be without their shifts."""
-    place = (numbers(candidates[name]) for name in ("theoretical_mz", "time", "mobility"))
-    time_offset, drift, share = deviations(model, sequences, *place)
-    mobility_offset = drift / model.mobility_spread[sequences.charge.clip(0, CHARGES - 1)]
+    models, gradient, scale, _ = predictors
+    mz, time, mobility = (numbers(candidates[name]) for name in ("theoretical_mz", "time", "mobility"))
+    charge = sequences.charge.clip(0, CHARGES - 1)
+    in_time = retention_errors(models.retention, gradient, sequences, time) / gradient.spread
+    in_mobility = mobility_errors(models.mobility, scale, sequences, mz, time, mobility) / scale.spread[charge]
     return {
-        "retention_error": np.log1p((time_offset / model.retention_spread) ** 2 / FREEDOM),
-        "mobility_error": np.log1p(mobility_offset**2 / FREEDOM),
-        "log_charge_share": np.log(share + 0.01),
+        "retention_error": np.log1p(in_time**2 / FREEDOM),
+        "mobility_error": np.log1p(in_mobility**2 / FREEDOM),
+        "log_charge_share": np.log(
+            models.charge_share[sequences.fold, charge_classes(sequences), charge] + LEAST_SHARE
+        ),
     }
 
 
-def plausible(model: Coordinates, searched: pa.Table, count: int) -> pa.Table:
+def plausible(predictors: Predictors, searched: pa.Table, count: int) -> pa.Table:
     """The `count` unshifted candidates of best odds, and all the shifted, whose time nothing predicts."""
-    fit = predicted_place(model, searched, Sequences.of(searched, with_shifts=False))
+    fit = predicted_place(predictors, searched, Sequences.of(searched, with_shifts=False))
     misfit = (FREEDOM + 1) / 2 * (fit["retention_error"] + fit["mobility_error"])
     odds = numbers(searched["minus_log_expect"]) + fit["log_charge_share"] - misfit
     shifted = numbers(searched["mass_shift"]) != 0

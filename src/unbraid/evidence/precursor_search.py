@@ -23,12 +23,12 @@ def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
     mz = mz * (1 + 1e-6 * calibration.ppm(mz, time, folds_of(candidates)[rows]))
     known_mz, reach = numbers(known["mz"]), 1e-6 * max(MASS_DEVIATIONS * calibration.spread, measurer.precursor_ppm)
     # Features are in order of time, so only those of this stretch are joined.
-    margin = PLACE_DEVIATIONS * shape.seconds
+    margin = PLACE_DEVIATIONS * measurer.widths.seconds.max()
     span = time.min(initial=np.inf) - margin, time.max(initial=-np.inf) + margin
     first, end = np.searchsorted(numbers(known["time"]), span)
     row, feature = pairs_within(mz * (1 - reach), mz * (1 + reach), known_mz[first:end])
     feature += first
-    distance = ((numbers(known["time"])[feature] - time[row]) / shape.seconds) ** 2
+    distance = ((numbers(known["time"])[feature] - time[row]) / measurer.widths(time)[row]) ** 2
     if shape.mobility:
         distance += ((numbers(known["mobility"])[feature] / mobility[row] - 1) / shape.mobility) ** 2
     its_charge = numbers(known["charge"])[feature]

@@ -5,8 +5,8 @@ A decoy is judged by its own sequence, so a wrong target and a wrong decoy are a
 
 import numpy as np
 
-from unbraid.models.coordinates import A
 from unbraid.models.mass_error import FOLDS
+from unbraid.models.residues import A
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.digest import decoy_site
 from unbraid.runtime.kernels import Array, kernel, leaf, signed

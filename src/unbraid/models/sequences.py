@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.models.mass_error import folds_of
-from unbraid.runtime.kernels import Array
+from unbraid.models.slots import SERIES
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.tables.columns import flat_column, numbers, text_bytes
 
 
@@ -22,6 +23,24 @@ class Sequences(NamedTuple):
     @property
     def lengths(self) -> Array:
         return np.diff(self.start)
+
+    @property
+    def slot_start(self) -> Array:
+        """Where each peptide begins in an array with a value for each slot."""
+        return starts_of(SERIES * (self.lengths - 1))
+
+    def slots_of(self, rows: Array) -> Array:
+        return gather_ranges(self.slot_start[rows], SERIES * (self.lengths[rows] - 1))
+
+    def uncharged(self) -> "Sequences":
+        return self._replace(charge=np.zeros_like(self.charge))
+
+    def take(self, rows: Array) -> "Sequences":
+        lengths = self.lengths[rows]
+        residues = gather_ranges(self.start[rows], lengths)
+        return Sequences(
+            starts_of(lengths), self.letters[residues], self.masses[residues], self.charge[rows], self.fold[rows]
+        )
 
     @staticmethod
     def of(candidates: pa.Table, *, with_shifts: bool = True) -> "Sequences":

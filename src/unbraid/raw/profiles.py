@@ -1,5 +1,7 @@
 """Elution profiles: what a feature's chromatogram says its fragments should look like in time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 
@@ -13,6 +15,8 @@ PROFILE_POINTS = 2 * PROFILE_REACH * STEPS_PER_DEVIATION + 1
 GAUSSIAN = np.exp(-0.5 * np.linspace(-PROFILE_REACH, PROFILE_REACH, PROFILE_POINTS) ** 2)
 # A chromatogram with this signal-to-noise ratio counts as much as the run's typical peak.
 EVEN_SIGNAL_TO_NOISE = 10.0
+FEWEST_FOR_USUAL, MOST_FOR_USUAL = 20, 2000
+Widths = Callable[[Array], Array]  # from times to the deviation of a peak there, both in seconds
 
 
 @kernel
@@ -23,7 +27,7 @@ def _resample(
     values: Array,
     apex: Array,
     signal_to_noise: Array,
-    seconds: float,
+    seconds: Array,
     usual: Array,
 ) -> Array:
     profiles = np.zeros((len(apex), PROFILE_POINTS))
@@ -32,7 +36,7 @@ def _resample(
         time, height = times[first[feature] : first[feature] + size], values[start[feature] : start[feature + 1]]
         top, at = 0.0, 0
         for step in range(PROFILE_POINTS):
-            now = apex[feature] + seconds * (step / STEPS_PER_DEVIATION - PROFILE_REACH)
+            now = apex[feature] + seconds[feature] * (step / STEPS_PER_DEVIATION - PROFILE_REACH)
             while at < size - 2 and time[at + 1] < now:
                 at += 1
             if size > 1 and time[0] <= now <= time[size - 1]:
@@ -45,30 +49,42 @@ def _resample(
     return profiles
 
 
-def elution_profiles(features: pa.Table, store: RunStore, shape: PeakShape, usual: Array = GAUSSIAN) -> Array:
-    """Each feature's profile around its apex, drawn towards the `usual` one as far as the feature is noisy."""
+def chromatogram_times(features: pa.Table, store: RunStore) -> tuple[Array, Array]:
+    """The times of all scans, lane after lane, and where among them each feature's chromatogram begins."""
     times = [store.scans(lane, "time") for lane in range(len(store.lanes))]
-    first = starts_of(np.array([len(lane) for lane in times]))[numbers(features["lane"])] + numbers(
-        features["first_scan"]
-    )
-    start, values = flat_column(features["chromatogram"])
+    lane_start = starts_of(np.array([len(lane) for lane in times]))
+    return np.concatenate(times), lane_start[numbers(features["lane"])] + numbers(features["first_scan"])
+
+
+def elution_profiles(
+    features: pa.Table, store: RunStore, shape: PeakShape, usual: Array = GAUSSIAN, widths: Widths | None = None
+) -> Array:
+    """Each feature's profile around its apex, drawn towards the `usual` one as far as the feature is noisy.
+
+    A profile is sampled in deviations: those that `widths` gives for its time, or else the run's one.
+    """
     apex, signal_to_noise = numbers(features["time"]), numbers(features["signal_to_noise"])
-    return _resample(np.concatenate(times), first, start, values, apex, signal_to_noise, shape.seconds, usual)
+    seconds = widths(apex) if widths else np.full(len(apex), shape.seconds)
+    chromatograms = *chromatogram_times(features, store), *flat_column(features["chromatogram"])
+    return _resample(*chromatograms, apex, signal_to_noise, seconds, usual)
 
 
-def profiles_or_usual(features: pa.Table, rows: Array, store: RunStore, shape: PeakShape, usual: Array) -> Array:
+def profiles_or_usual(
+    features: pa.Table, rows: Array, store: RunStore, shape: PeakShape, usual: Array, widths: Widths | None = None
+) -> Array:
     """The profiles of some rows of `features`; a row of -1 has no feature, and gets the `usual` one."""
     profiles = np.tile(usual, (len(rows), 1))
-    profiles[rows >= 0] = elution_profiles(features.take(rows[rows >= 0]), store, shape, usual)
+    profiles[rows >= 0] = elution_profiles(features.take(rows[rows >= 0]), store, shape, usual, widths)
     return profiles
 
 
-def usual_profile(features: pa.Table, store: RunStore, shape: PeakShape) -> Array:
-    """The mean profile of the clearest features, which has the run's tailing."""
-    clearest = np.argsort(-numbers(features["signal_to_noise"]), kind="stable")[: min(features.num_rows // 4, 2000)]
-    if len(clearest) < 20:
+def usual_profile(features: pa.Table, store: RunStore, shape: PeakShape, widths: Widths | None = None) -> Array:
+    """The median profile of the clearest features, which has the run's tailing."""
+    by_clarity = np.argsort(-numbers(features["signal_to_noise"]), kind="stable")
+    clearest = by_clarity[: min(features.num_rows // 4, MOST_FOR_USUAL)]
+    if len(clearest) < FEWEST_FOR_USUAL:
         return GAUSSIAN
-    profile = np.median(elution_profiles(features.take(clearest), store, shape), axis=0)
+    profile = np.median(elution_profiles(features.take(clearest), store, shape, widths=widths), axis=0)
     return profile / profile.max()
 
 

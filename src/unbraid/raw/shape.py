@@ -38,6 +38,3 @@ def belonging(correlation: float, time_offset: float, mobility_offset: float, io
     variance = OFFSET_VARIANCE + COUNTING_VARIANCE / ion_count
     squared_offset = time_offset * time_offset + mobility_offset * mobility_offset
     return max(correlation, 0.0) ** 2 / (1 + squared_offset / (4 * variance)) ** 2
-
-
-bell, BELL_REACH = biweight, BIWEIGHT_REACH

@@ -16,11 +16,25 @@ PEAKS_PER_BLOCK = 5_000_000
 PEAKS_PER_RUN_BLOCK = 80_000_000
 # A second lane is read too if it passes this share of what the best does, and overlaps it by this share of its width.
 NEARLY_AS_GOOD, WIDE_OVERLAP = 0.7, 0.2
+ISOTOPES = 6  # peaks that hold 99% of a peptide under 3,500 Da
 
 
 class Task(NamedTuple):
     lanes: tuple[int, ...]
     rows: Array
+
+
+def passed_isotopes(mz: Array, charge: Array, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+    """The share of each precursor's ions that a window passes, and their mean number of extra neutrons.
+
+    A window of 2 Th cuts most envelopes. Fragments then have fewer heavy isotopes than their mass suggests, and in the
+    window above they have more.
+    """
+    charge, neutrons = np.maximum(charge, 1), np.arange(ISOTOPES)
+    isotope_mz = mz + neutrons[:, None] * ISOTOPE_SPACING / charge
+    passed = envelope(mz * charge, ISOTOPES).T * ((isotope_mz >= low) & (isotope_mz < high))
+    share = passed.sum(axis=0)
+    return share, (passed * neutrons[:, None]).sum(axis=0) / np.maximum(share, 1e-9)
 
 
 def isolating_lanes(

@@ -12,14 +12,20 @@ from unbraid.evidence.charge_states import other_charge
 from unbraid.evidence.expected_ions import prediction_evidence
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.ion_sums import ion_evidence
-from unbraid.evidence.measuring import Measured, Measurer, Predictors
-from unbraid.evidence.ownership import OWN_IONS, Ownership, Rivals, share_out
+from unbraid.evidence.mass_support import span_evidence
+from unbraid.evidence.measuring import Measured, Measurer
+from unbraid.evidence.next_window import next_window_evidence
+from unbraid.evidence.ownership import Ownership, Rivals, share_out
 from unbraid.evidence.place import precursor_evidence, predicted_place
 from unbraid.evidence.precursor_search import with_precursors
 from unbraid.evidence.strength import confident_winners, fixed_score, lead, strength_of
+from unbraid.models.charges import charge_classes
+from unbraid.models.intensities import predict_heights
 from unbraid.models.motif import all_motif_odds
+from unbraid.models.predictors import Predictors
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.mass_rules import Isolation, MassVerdict, judge_masses
 from unbraid.refine.modified_forms import (
     Support,
     explained_by_plain_form,
@@ -28,7 +34,7 @@ from unbraid.refine.modified_forms import (
     with_plain_forms,
 )
 from unbraid.refine.shifts import calibrated_shifts, explained_by_context, explained_by_mass, shift_popularity
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.resources import side_by_side
 from unbraid.settings import RefineSettings
 from unbraid.tables.candidates import PARENT_COLUMNS
@@ -38,7 +44,6 @@ from unbraid.tables.groups import group_numbers
 FEWEST_RIVALS, RIVALS_PER_OWNER = 10_000, 7  # a budget: weaker candidates than these have no chance, and are dropped
 RECURRING = 1  # confident matches of other peptides that a shift needs before the second pass may claim it
 NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
-TWO_CHARGES = 3 / 2  # a window this wide, top over bottom, holds a peptide with two charges and with three
 
 
 class Weighed(NamedTuple):
@@ -47,6 +52,7 @@ class Weighed(NamedTuple):
     table: pa.Table
     sequences: Sequences
     measured: Measured
+    heights: Array  # predicted, by candidate and slot
     support: Support
     evidence: Evidence
     plain_form_wins: Array
@@ -55,19 +61,28 @@ class Weighed(NamedTuple):
 @dataclass(frozen=True)
 class Refiner:
     measurer: Measurer
-    predictors: Predictors | None  # none where too few matches are confident
+    predictors: Predictors
     index: PeptideIndex
     settings: RefineSettings
+    misfit_residues: str = ""  # those whose fixed modification the sample does not have
 
     def refine(self, candidates: pa.Table) -> pa.Table:
         """The candidates that stand, in order of time, with their evidence."""
-        weighed = self._weigh(self._with_founded_masses(self._in_competitions(candidates)))
+        weighed = self._weigh(self._with_precursors(self._in_competitions(candidates)))
         strength = strength_of(weighed.table, weighed.evidence, self.measurer.threads)
-        stands = ~self._explained_otherwise(weighed, strength)
+        confident = confident_winners(weighed.table, strength)
+        masses = self._judge_masses(weighed, confident)
+        stands, is_distinct = (
+            masses.stands & ~self._explained_otherwise(weighed, confident),
+            np.ones(len(strength), bool),
+        )
         if not self.measurer.is_dda:
             ownership = self._share_out(weighed, strength, stands)
-            weighed, stands = self._on_own_ions(weighed, ownership), ownership.stays
-        table = weighed.table.drop_columns("fragment_ppm").filter(stands)
+            weighed = self._on_own_ions(weighed, ownership)
+            masses = self._judge_masses(weighed, confident & ownership.stays)
+            stands, is_distinct = ownership.stays & masses.stands, ownership.is_distinct
+        verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": masses.is_confirmed & is_distinct}
+        table = with_columns(weighed.table.drop_columns("fragment_ppm"), verdicts).filter(stands)
         evidence = {name: values[stands] for name, values in weighed.evidence.items()}
         return self._with_context(table, evidence, strength[stands])
 
@@ -80,65 +95,59 @@ class Refiner:
         alone = np.isnan(numbers(candidates["precursor_mz"]))
         return with_columns(candidates, {"contest": np.where(alone, unused_numbers, numbers(candidates["contest"]))})
 
-    def _with_founded_masses(self, candidates: pa.Table) -> pa.Table:
+    def _with_precursors(self, candidates: pa.Table) -> pa.Table:
         """Look for the precursors that are missing, and drop shifts that are no modification."""
         candidates = with_precursors(candidates, self.measurer)
-        # Ragged forms are so many that fragments alone cannot vouch for one.
-        unfounded = (numbers(candidates["is_ragged"]) > 0) & np.isnan(numbers(candidates["precursor_mz"]))
-        unfounded &= bool(self.measurer.store.lanes_of("ms1"))
-        away = unfounded | explained_by_mass(candidates, self.measurer, self.index)
+        away = explained_by_mass(candidates, self.measurer, self.index)
         return take_rows(candidates, np.flatnonzero(~away), self.measurer.threads) if away.any() else candidates
 
     def _weigh(self, candidates: pa.Table) -> Weighed:
         sequences, measured = Sequences.of(candidates), self.measurer.ions(candidates)
         none_shared = np.zeros(len(measured.weights), bool)
         fixed_mass, mz = self.index.chemistry.fixed_mass, numbers(candidates["theoretical_mz"])
-        predicted, placed, summed, support = side_by_side(
+        heights, placed, summed, support = side_by_side(
             self.measurer.threads,
-            partial(self._prediction_evidence, sequences, measured, none_shared),
+            partial(predict_heights, self.predictors.models.intensities, sequences),
             partial(self._place_evidence, candidates),
             partial(ion_evidence, measured.ions, measured.weights, none_shared, sequences.lengths),
             partial(modification_support, sequences, fixed_mass, mz, *measured),
         )
+        predicted = prediction_evidence(sequences.slot_start, heights, measured.ions, measured.weights, none_shared)
+        summed |= span_evidence(measured.ions, measured.weights, none_shared, sequences)
+        summed |= next_window_evidence(candidates, sequences, heights, measured, self.measurer)
         with_plain, doubtful = with_plain_forms(candidates, support)
         ms1 = self.measurer.envelopes(with_plain)
         evidence = placed | summed | predicted | {name: values[: len(mz)] for name, values in ms1.items()}
         evidence["modification_support"] = support.share
         plain_form_wins = explained_by_plain_form(support, numbers(candidates["mass_shift"]) != 0, ms1, doubtful)
-        return Weighed(candidates, sequences, measured, support, evidence, plain_form_wins)
+        return Weighed(candidates, sequences, measured, heights, support, evidence, plain_form_wins)
 
     def _place_evidence(self, candidates: pa.Table) -> Evidence:
         """How well the precursor's mass, time, mobility and charge fit the peptide."""
-        evidence = precursor_evidence(candidates, self.measurer.precursor_calibration)
-        if self.predictors:
-            sequences = Sequences.of(candidates, with_shifts=False)
-            evidence |= predicted_place(self.predictors.coordinates, candidates, sequences)
-            evidence["motif_odds"] = all_motif_odds(self.predictors.motif, sequences)
-        return evidence
+        sequences = Sequences.of(candidates, with_shifts=False)
+        return (
+            precursor_evidence(candidates, self.measurer.precursor_calibration)
+            | predicted_place(self.predictors, candidates, sequences)
+            | {"motif_odds": all_motif_odds(self.predictors.motif, sequences)}
+        )
 
-    def _prediction_evidence(self, sequences: Sequences, measured: Measured, shared: Array) -> Evidence:
-        if not self.predictors:
-            return {}
-        return prediction_evidence(sequences, self.predictors.intensities, measured.ions, measured.weights, shared)
-
-    def _explained_otherwise(self, weighed: Weighed, strength: Array) -> Array:
+    def _explained_otherwise(self, weighed: Weighed, confident: Array) -> Array:
         """Candidates whose ions are likelier those of another form of the same peptide."""
         table, evidence = weighed.table, weighed.evidence
         return (
             weighed.plain_form_wins
-            | (evidence["has_no_precursor"] & self._needs_precursor(weighed.measured, evidence))
             | matched_without_shift(table, evidence["ion_score"])
-            | explained_by_context(table, evidence, confident_winners(table, strength), self.measurer.shape.seconds)
+            | explained_by_context(table, evidence, confident, self.measurer.shape.seconds)
         )
 
-    def _needs_precursor(self, measured: Measured, evidence: Evidence) -> Array:
-        """Where fragments may be those of a relative or another charge state, an error that no decoy mimics.
-
-        An all-ion window passes every charge of a peptide. In MSX, the other windows leak faint ions into some scans.
-        """
-        store, (low, high) = self.measurer.store, measured.windows
-        all_ion = (high > TWO_CHARGES * low) & bool(store.lanes_of("ms1"))
-        return all_ion | ((evidence["clear_ions"] < OWN_IONS) & store.metadata.get("msx", False))
+    def _judge_masses(self, weighed: Weighed, confident: Array) -> MassVerdict:
+        store, sequences = self.measurer.store, weighed.sequences
+        isolation = Isolation(weighed.measured.windows, bool(store.lanes_of("ms1")), store.metadata.get("msx", False))
+        charge_share = self.predictors.models.charge_share[sequences.fold, charge_classes(sequences)]
+        holds_misfit = np.isin(sequences.letters, list(self.misfit_residues.encode()))
+        suspect = np.diff(starts_of(holds_misfit)[sequences.start]) > 0
+        suspect &= numbers(weighed.table["mass_shift"]) == 0  # an open search may have found the right mass
+        return judge_masses(weighed.table, weighed.evidence, confident, isolation, charge_share, suspect)
 
     def _share_out(self, weighed: Weighed, strength: Array, stands: Array) -> Ownership:
         """Give each peak to the strongest candidate that claims it."""
@@ -158,6 +167,7 @@ class Refiner:
             shifted=numbers(table["mass_shift"]) != 0,
             doubtful=weighed.support.is_doubtful,
             may_own=may_own,
+            seconds=measurer.widths(numbers(table["time"])),
         )
         order = np.argsort(-strength, kind="stable")
         order = order[stands[order]][: FEWEST_RIVALS + RIVALS_PER_OWNER * may_own.sum()]
@@ -169,10 +179,13 @@ class Refiner:
         sequences, measured, shared = weighed.sequences, weighed.measured, ownership.shared
         predicted, summed, heights = side_by_side(
             self.measurer.threads,
-            partial(self._prediction_evidence, sequences, measured, shared),
+            partial(
+                prediction_evidence, sequences.slot_start, weighed.heights, measured.ions, measured.weights, shared
+            ),
             partial(ion_evidence, measured.ions, measured.weights, shared, sequences.lengths),
             partial(measured.intensities, sequences.lengths, ~shared),
         )
+        summed |= span_evidence(measured.ions, measured.weights, shared, sequences)
         return weighed._replace(
             table=with_columns(weighed.table, {"fragment_intensity": list_column(*heights)}),
             evidence=weighed.evidence | {"precursor_is_taken": ownership.precursor_is_taken} | summed | predicted,
@@ -190,10 +203,12 @@ class Refiner:
             "other_charge": other_charge(table, confident, self.measurer.shape.seconds),
         }
         lacks_ms1 = evidence["has_no_precursor"] & (evidence.get("ms1_correlation", 1) < NO_MS1_CORRELATION)
-        columns = {"fdr_class": pc.if_else(lacks_ms1, "no MS1", table["fdr_class"]), "calibrated_shift": shift}
+        fdr_class = pc.if_else(lacks_ms1, "no MS1", table["fdr_class"])
+        fdr_class = pc.if_else(table["mass_is_confirmed"], fdr_class, "unconfirmed mass")
+        columns = {"fdr_class": fdr_class, "calibrated_shift": shift}
         if self.settings.protein_evidence:
-            parent = self.index.hosts(numbers(table["position"]))
-            parents = np.array([parent, self.index.host_lengths[parent]], np.int32)
+            parent = self.index.parent_proteins(numbers(table["position"]))
+            parents = np.array([parent, self.index.parent_lengths[parent]], np.int32)
             columns |= dict(zip(PARENT_COLUMNS, parents, strict=True))
         columns |= {name: values.astype(np.float32) for name, values in evidence.items()}
         unheard_of = evidence["from_second_pass"] & (shift != 0) & (evidence["shift_popularity"] < np.log1p(RECURRING))

@@ -1,67 +1,83 @@
-"""Choosing the matches that are clear enough to learn from, and fitting the predictors to them."""
+"""Choosing the matches that are confident enough to learn from, and fitting a run's predictors to them."""
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from threadpoolctl import threadpool_limits
 
-from unbraid.evidence.measuring import Measurer, Predictors
+from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.strength import quick_scores
-from unbraid.models.coordinates import fit_coordinates
-from unbraid.models.intensities import fit_intensities
-from unbraid.models.mass_error import FOLDS, folds_of
 from unbraid.models.motif import fit_motif
+from unbraid.models.predictors import PeptideModels, Predictors, adapt, calibrated
 from unbraid.models.sequences import Sequences
-from unbraid.runtime.resources import side_by_side
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.statistics.robust import confident_targets
 from unbraid.tables.candidates import evidence_columns
-from unbraid.tables.columns import numbers
+from unbraid.tables.columns import list_column, numbers
+from unbraid.tables.examples import EXAMPLES
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import read_rows
 
-MOST_FOR_INTENSITIES, MOST_AT_LARGE, FEWEST_IN_FOLD = 5000, 10_000, 20
+MOST_EXAMPLES, MOST_FOR_INTENSITIES, MOST_AT_LARGE = 30_000, 5000, 10_000  # budgets of time
+WINDOW_WIDE_PENALTY = 1e3  # more than any score, so that a match with a precursor is preferred
 
 
-def confident_by_search(file: pq.ParquetFile) -> pa.Table:
-    """The best match of each precursor that the search alone makes clear. Window-wide scores have their own scale."""
+class Confident(NamedTuple):
+    """The best match of each precursor that passes a threshold."""
+
+    matches: pa.Table  # decoys among them, as whatever favours a protein must count both alike
+
+    @property
+    def targets(self) -> pa.Table:
+        return self.matches.filter(~numbers(self.matches["decoy"]))
+
+
+def _passing(score: Array, decoy: Array) -> Array:
+    """A mask of the confident targets, and of the decoys that score as well as any of those."""
+    return score >= score[confident_targets(score, decoy)].min(initial=np.inf)
+
+
+def confident_by_search(file: pq.ParquetFile) -> Confident:
+    """By the search alone, among unshifted matches. Window-wide scores have their own scale."""
     names = ["minus_log_expect", "decoy", "log_rank", "is_shifted", "is_window_wide"]
     score, decoy, log_rank, shifted, wide = map(numbers, file.read(names, use_threads=False).columns)
     wanted = np.zeros(len(score), bool)
     for kind in (0, 1):
         best = np.flatnonzero((log_rank == 0) & (shifted == 0) & (wide == kind))
-        wanted[best[confident_targets(score[best], decoy[best])]] = True
+        wanted[best[_passing(score[best], decoy[best])]] = True
     table = read_rows(file, wanted)
     precursor = group_numbers(table, ["modified_sequence", "charge"])
-    return table.take(np.sort(best_rows(precursor, score[wanted] - 1e3 * wide[wanted])))
+    return Confident(table.take(np.sort(best_rows(precursor, score[wanted] - WINDOW_WIDE_PENALTY * wide[wanted]))))
 
 
-def confident_by_evidence(refined: pa.Table) -> pa.Table:
-    """The best match of each unshifted precursor that all the evidence makes clear."""
+def confident_by_evidence(refined: pa.Table) -> Confident:
+    """By all the evidence, among unshifted matches."""
     evidence = [numbers(refined[name]) for name in evidence_columns(refined.schema)]
     score = quick_scores(refined, evidence, numbers(refined["refined_score"]))
     rows = np.flatnonzero(numbers(refined["mass_shift"]) == 0)
     for keys in (["contest"], ["modified_sequence", "charge"]):
         rows = rows[best_rows(group_numbers(refined.select(keys).take(rows), keys), score[rows])]
-    return refined.take(np.sort(rows[confident_targets(score[rows], numbers(refined["decoy"])[rows])]))
+    return Confident(refined.take(np.sort(rows[_passing(score[rows], numbers(refined["decoy"])[rows])])))
 
 
-def learn(file: pq.ParquetFile, confident: pa.Table, measurer: Measurer) -> Predictors | None:
-    if np.bincount(folds_of(confident), minlength=FOLDS).min() < FEWEST_IN_FOLD:
-        return None
+def examples_of(confident: pa.Table, measurer: Measurer) -> pa.Table:
+    """Confident targets in the format EXAMPLES. A bounded sample of them have their ions measured."""
+    confident = confident.take(np.arange(0, confident.num_rows, confident.num_rows // MOST_EXAMPLES + 1))
+    rows = np.arange(0, confident.num_rows, confident.num_rows // MOST_FOR_INTENSITIES + 1)
+    sample, counts = confident.take(rows), np.zeros(confident.num_rows, np.int64)
+    measured = measurer.ions(sample)
+    start, intensity = measured.intensities(Sequences.of(sample).lengths, np.ones(len(measured.weights), bool))
+    counts[rows] = np.diff(start)
+    columns = {"run": np.zeros(len(counts), np.int32), "fragment_intensity": list_column(starts_of(counts), intensity)}
+    return EXAMPLES.table(
+        {name: columns[name] if name in columns else confident[name] for name in EXAMPLES.schema.names}
+    )
+
+
+def learn(file: pq.ParquetFile, confident: pa.Table, measurer: Measurer, models: PeptideModels) -> Predictors:
+    """Adapt `models` to one run's confident targets. `file` holds all its candidates."""
     rows = np.arange(file.metadata.num_rows)
-    anything = Sequences.of(read_rows(file, rows % (len(rows) // MOST_AT_LARGE + 1) == 0), with_shifts=False)
-    mz, time, mobility = (numbers(confident[name]) for name in ("theoretical_mz", "time", "mobility"))
-    sample = confident.take(np.arange(0, confident.num_rows, confident.num_rows // MOST_FOR_INTENSITIES + 1))
-    sequences, measured = Sequences.of(sample), measurer.ions(sample)
-    _, heights = measured.intensities(np.diff(sequences.start), np.ones(len(measured.weights), bool))
-    identified = Sequences.of(confident)
-    with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
-        fitted = side_by_side(
-            measurer.threads,
-            partial(fit_coordinates, identified, mz, time, mobility, anything),
-            partial(fit_intensities, sequences, heights),
-            partial(fit_motif, identified, anything),
-        )
-    return Predictors(*fitted)
+    anything = Sequences.of(read_rows(file, rows % (len(rows) // MOST_AT_LARGE + 1) == 0))
+    examples = examples_of(confident, measurer)
+    return calibrated(adapt(models, examples, measurer.threads), examples, fit_motif(Sequences.of(examples), anything))

@@ -69,15 +69,20 @@ def with_plain_forms(candidates: pa.Table, support: Support) -> tuple[pa.Table, 
     return pa.concat_tables([candidates, plain]), rows
 
 
+def shows_in_ms1(evidence: dict[str, Array], count: int) -> Array:
+    """Whether the raw points hold the envelope of each of the first `count` candidates, feature or none."""
+    if "ms1_correlation" not in evidence:
+        return np.zeros(count, bool)
+    return ((evidence["ms1_correlation"] >= SEEN_FIRST) & (evidence["ms1_second_correlation"] >= SEEN_SECOND))[:count]
+
+
 def explained_by_plain_form(support: Support, shifted: Array, ms1: dict[str, Array], rows: Array) -> Array:
     """Candidates whose plainer form passes the same window, and has the better claim.
 
     It has where hardly an ion carries the modification and no clear precursor speaks for it, or where the support is
     doubtful and MS1 shows about as much of the plainer form. `ms1` has the rows of `with_plain_forms`.
     """
-    count, unseen = len(shifted), np.ones(len(shifted), bool)
-    if ms1:
-        unseen = ((ms1["ms1_correlation"] < SEEN_FIRST) | (ms1["ms1_second_correlation"] < SEEN_SECOND))[:count]
+    count, unseen = len(shifted), ~shows_in_ms1(ms1, len(shifted))
     away = (support.plain_mz > 0) & (support.share < WEAK_SUPPORT) & (shifted | unseen)
     if ms1:
         signal = ms1["ms1_log_signal"]

@@ -10,15 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from unbraid.errors import InputError
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.ownership import FLANKS
-from unbraid.models.mass_error import calibrate
+from unbraid.models.predictors import PeptideModels, shipped_models
+from unbraid.models.stored import read_models
 from unbraid.peptides.index import PeptideIndex
-from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import run_blocks
 from unbraid.refine.block import Refiner
-from unbraid.refine.learning import confident_by_evidence, confident_by_search, learn
+from unbraid.refine.fixed_modifications import find_misfits
+from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
+from unbraid.refine.learning import Confident, confident_by_evidence, confident_by_search, learn
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
 from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.proposals import PROPOSALS_PER_MATCH, Proposer
@@ -35,6 +36,11 @@ from unbraid.tables.store import RunStore
 
 MOST_CANDIDATES = 350_000  # in one stretch; each takes about 7 kB while it is refined
 ENOUGH_TO_LEARN = 1500  # with fewer clear matches, a first round of refining finds more to learn from
+TWO_CHARGES = 3 / 2  # a window this wide, top over bottom, holds a peptide with two charges and with three
+UNMEASURED_CHARGES = (
+    "The run has no MS1, and its windows pass several charge states of a peptide. Where no unfragmented precursor is "
+    "seen, the charge and m/z that are reported are the likeliest ones, and not measured."
+)
 log = logging.getLogger(__name__)
 
 
@@ -52,58 +58,55 @@ def _stretches(store: RunStore, time: Array, proposer: Proposer | None) -> list[
 def _refined_blocks(file: pq.ParquetFile, refiner: Refiner, proposer: Proposer | None) -> Iterator[pa.Table]:
     """The refined candidates of each stretch of the run. Rivals just outside a stretch take part."""
     store, time = refiner.measurer.store, numbers(file.read(["time"])["time"])
-    blocks, margin = _stretches(store, time, proposer), FLANKS * refiner.measurer.shape.seconds
+    blocks, margin = _stretches(store, time, proposer), FLANKS * refiner.measurer.widths.seconds.max()
     for begin, end in track(blocks, f"{store.run}: refine", len(blocks)):
         table = read_rows(file, (time >= begin - margin) & (time < end + margin))
         table = refiner.refine(proposer.with_proposals(table, begin - margin, end + margin) if proposer else table)
         yield table.filter((numbers(table["time"]) >= begin) & (numbers(table["time"]) < end))
 
 
-def _check_origin(path: Path, searched: Metadata, measured: FeatureFile, index: PeptideIndex) -> None:
-    if "calibration" in searched:
-        raise InputError(path, "these candidates are already refined", "Give the output of open-search")
-    if searched["run"] != measured.metadata["run"] or searched.get("features") != measured.identity:
-        cause = f"these candidates of '{searched['run']}' do not come from {measured.path}"
-        raise InputError(path, cause, "Give the candidates of the spectra that demux made from these features")
-    if searched["index"] != index.identity:
-        raise InputError(
-            path, f"these candidates were not searched against {index.path}", "Give the index of the search"
-        )
-
-
-def _calibrated_measurer(run: RunStore, traced: FeatureFile, confident: pa.Table, threads: int | None) -> Measurer:
-    precursors, fragments = calibrate(confident)
-    message = "%s: calibrated on %d matches; errors now scatter by %.1f ppm for precursors and %.1f for fragments"
-    log.info(message, run.run, confident.num_rows, precursors.spread, fragments.spread)
-    return Measurer(run, traced.precursors(), PeakShape(**traced.metadata["shape"]), precursors, fragments, threads)
-
-
-def _learned(file: pq.ParquetFile, confident: pa.Table, untaught: Refiner) -> tuple[pa.Table, Refiner]:
+def _learned(
+    file: pq.ParquetFile,
+    confident: Confident,
+    measurer: Measurer,
+    models: PeptideModels,
+    index: PeptideIndex,
+    settings: RefineSettings,
+) -> tuple[Confident, Refiner]:
     """The matches that were learned from, and a refiner with their predictors."""
-    measurer = untaught.measurer
-    refiner = replace(untaught, predictors=learn(file, confident, measurer))
-    if confident.num_rows < ENOUGH_TO_LEARN and not measurer.is_dda:
+    refiner = Refiner(measurer, learn(file, confident.targets, measurer, models), index, settings)
+    if len(confident.targets) < ENOUGH_TO_LEARN and not measurer.is_dda:
         more = confident_by_evidence(pa.concat_tables(_refined_blocks(file, refiner, None)))
-        if len(more) > len(confident):
-            confident, refiner = more, replace(untaught, predictors=learn(file, more, measurer))
-    if refiner.predictors is None:
-        log.warning("%s: too few clear matches to learn retention and fragmentation from", measurer.store.run)
+        if len(more.targets) > len(confident.targets):
+            confident, refiner = more, replace(refiner, predictors=learn(file, more.targets, measurer, models))
+    if refiner.predictors.gradient.spread == np.inf:
+        log.warning("%s: too few clear matches to learn retention from", measurer.store.run)
     return confident, refiner
 
 
-def _second_pass(refiner: Refiner, traced: FeatureFile, confident: pa.Table, search: Metadata) -> Proposer | None:
-    index, settings, predictors = refiner.index, refiner.settings, refiner.predictors
+def _second_pass(refiner: Refiner, traced: FeatureFile, confident: Confident, search: Metadata) -> Proposer | None:
+    index, settings, predictors, targets = refiner.index, refiner.settings, refiner.predictors, confident.targets
     wanted = {"on": True, "off": False, "auto": search["method"] == "hybrid"}[settings.second_pass]
-    if not wanted or not predictors or refiner.measurer.is_dda:
+    if not wanted or predictors.gradient.spread == np.inf or refiner.measurer.is_dda:
         return None
     sought = [database_forms(index, predictors.motif)]
     if search["search"] != "closed":
-        sought.append(shifted_forms(confident, index, search))
+        sought.append(shifted_forms(targets, index, search))
     if index.settings.specificity == "semi":
-        sought.append(ragged_forms(confident, index))
-    priors = fit_priors(index, confident, settings.protein_evidence)
-    sought = [own._replace(prior=priors.log_odds(index, own.forms)) for own in sought]
-    return Proposer(index, traced, refiner.measurer, predictors, confident, sought)
+        sought.append(ragged_forms(targets, index))
+    priors = fit_priors(index, confident.matches, settings.protein_evidence)
+    sought = [priors.applied_to(index, own) for own in sought]
+    return Proposer(index, traced, refiner.measurer, predictors, targets, sought)
+
+
+def _warnings(run: RunStore, warnings: list[str]) -> Metadata:
+    """Log what casts doubt on a run's masses, and return it as metadata for the report."""
+    windows = [run.lanes[lane] for lane in run.lanes_of("dia")]
+    if not run.lanes_of("ms1") and any(window.high > TWO_CHARGES * window.low for window in windows):
+        warnings = [*warnings, UNMEASURED_CHARGES]
+    for warning in warnings:
+        log.warning("%s: %s", run.run, warning)
+    return {"warnings": warnings} if warnings else {}
 
 
 def _write(out: Path, blocks: Iterator[pa.Table], searched: Metadata, refiner: Refiner) -> dict[str, int]:
@@ -135,24 +138,34 @@ def refine(
     out: Path,
     settings: RefineSettings = RefineSettings(),
     *,
+    models: Path | None = None,
     threads: int | None = None,
 ) -> dict[str, int]:
     """Learn from the confident matches, propose more candidates, and weigh all of them against the raw data.
 
     `candidates`, `features` and `store` are one run's files from open-search, trace4d and convert, and `index` is the
-    folder that was searched. Writes candidates to `out`, and returns how many came in, stand, and are new.
+    folder that was searched. `models` is a file from adapt-models; without it, learning starts from the shipped ones.
+    Writes candidates to `out`, and returns how many came in, stand, and are new.
     """
-    refuse_overwrite([out], [candidates, features, store, index])
+    refuse_overwrite([out], [candidates, features, store, index, *filter(None, [models])])
+    known = read_models(models) if models else shipped_models()
     file, searched = open_table(candidates, CANDIDATES)
     run, peptides = RunStore(store), PeptideIndex(index)
     traced = FeatureFile(features, run)
     with file, reading(candidates, CANDIDATES):
-        _check_origin(candidates, searched, traced, peptides)
+        check_origin(candidates, searched, traced)
+        check_index(candidates, searched, peptides)
         confident = confident_by_search(file)
-        measurer = _calibrated_measurer(run, traced, confident, threads)
-        confident, refiner = _learned(file, confident, Refiner(measurer, None, peptides, settings))
+        measurer = calibrated_measurer(run, traced, confident.targets, threads)
+        spreads = measurer.precursor_calibration.spread, measurer.fragment_calibration.spread
+        message = "%s: calibrated on %d matches; errors now scatter by %.1f ppm for precursors and %.1f for fragments"
+        log.info(message, run.run, len(confident.targets), *spreads)
+        confident, refiner = _learned(file, confident, measurer, known, peptides, settings)
+        misfits = find_misfits(peptides, measurer, confident.targets)
+        refiner = replace(refiner, misfit_residues="".join(misfit.residue for misfit in misfits))
+        searched = searched | _warnings(run, [misfit.warning for misfit in misfits])
         proposer = _second_pass(refiner, traced, confident, searched["settings"])
         counts = _write(out, _refined_blocks(file, refiner, proposer), searched, refiner)
-        counts = {"candidates": file.metadata.num_rows, **counts, "clear_matches": confident.num_rows}
+        counts = {"candidates": file.metadata.num_rows, **counts, "clear_matches": len(confident.targets)}
     log.info(f"{run.run}: {counts['kept']:,} candidates stand, {counts['second_pass']:,} of them from the second pass")
     return counts

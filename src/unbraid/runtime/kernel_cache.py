@@ -5,7 +5,9 @@ compiles everything in a file again for a changed comment.
 """
 
 import hashlib
+import inspect
 import os
+import sys
 from collections.abc import Iterator
 from functools import cache, cached_property
 from types import CodeType, FunctionType, ModuleType
@@ -31,6 +33,8 @@ def _describe(value: Any) -> str:
     """A text that changes whenever `value` would compile to something else."""
     if hasattr(value, "py_func"):
         return kernel_digest(value.py_func) + repr(sorted(value.targetoptions.items()))
+    if hasattr(value, "_defn"):  # an intrinsic, which may call plain functions of its module
+        return inspect.getsource(sys.modules[value._defn.__module__])
     if isinstance(value, np.ndarray):
         return repr((value.dtype, value.shape, value.tobytes()))
     if isinstance(value, type) and hasattr(value, "_fields"):

@@ -29,7 +29,6 @@ PLACEMENT_FIELDS = [
 ]
 # With protein evidence, refine adds the number and length of the parent protein, whose peptides speak for a candidate.
 PARENT_COLUMNS = ("host", "host_length")
-HOST_COLUMNS = PARENT_COLUMNS
 
 CANDIDATES = TableFormat(
     "candidates",

@@ -7,14 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.evidence.measuring import Measurer, Predictors
+from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.place import plausible
-from unbraid.models.coordinates import CHARGES
+from unbraid.models.charges import CHARGES
+from unbraid.models.predictors import Predictors
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.scan import RAREST_CHARGE, SIGHTING, scan_forms
+from unbraid.refine.second_pass.scan import RAREST_CHARGE, SIGHTING, Lane, eluting_by_column, scan_forms
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import Grid, make_votes
 from unbraid.runtime.kernels import Array, starts_of
@@ -67,13 +68,14 @@ class Proposer:
         )
         wanted = FEWEST_PROPOSALS + PROPOSALS_PER_MATCH * self.matches_between(begin, end, lane.low, lane.high)
         shares = np.bincount(numbers(self.confident["charge"]), minlength=CHARGES) / self.confident.num_rows
-        model, charges = self.predictors, np.flatnonzero(shares >= RAREST_CHARGE / 2).tolist()
+        voters = Lane(grid, eluting_by_column(self.predictors.gradient, grid), *votes)
+        charges = np.flatnonzero(shares >= RAREST_CHARGE / 2).tolist()
 
         def best_of(source: SoughtForms, wanted: int) -> Array:
             parts = [np.empty(0, PROPOSAL)]
             for charge in charges:
                 sought = source.between((lane.low - PROTON) * charge, (lane.high - PROTON) * charge)
-                found = scan_forms(letters, self.index.chemistry, sought, charge, *model, grid, *votes)
+                found = scan_forms(letters, self.index.chemistry, sought, charge, self.predictors, voters)
                 parts.append(_best_proposals(sought, charge, found, wanted))
             proposals = np.concatenate(parts)
             return proposals[_highest(proposals["score"], wanted)]
@@ -121,7 +123,7 @@ class Proposer:
         wanted = FEWEST_SEARCHED + SEARCHED_PER_MATCH * self.matches_between(begin, end)
         searched, *parts = side_by_side(
             measurer.threads,
-            partial(plausible, self.predictors.coordinates, searched, wanted),
+            partial(plausible, self.predictors, searched, wanted),
             *(partial(self._lane_candidates, lane, begin, end, searched.schema) for lane in lanes),
         )
         table = self._with_parents(pa.concat_tables([searched, *parts]))

@@ -1,165 +1,186 @@
-"""The peptide-centric pass: for each precursor of the database, find where its predicted fragments meet.
+"""For each precursor of the database, find where its predicted fragments meet.
 
-Every form and its decoy is treated alike. A precursor's strongest predicted ions are looked up among a lane's features,
-inside its predicted time and mobility, and each feature votes on a small grid. The best cell, with the precursor's
-prior odds, is its score. The best-scoring precursors become candidates.
+Every form and its decoy is treated alike, each by its own predictions. A precursor's strongest predicted ions are
+looked up among a lane's features, inside its predicted time and mobility, and each feature votes on a small grid. The
+best cell, with the precursor's prior odds, is its score. The best-scoring precursors become candidates.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.models.coordinates import CHARGES, MOST_TERMS, Coordinates, charge_class, describe
-from unbraid.models.intensities import FACTORS, bond_levels, predict
+from unbraid.models.charges import CHARGES, charge_class
+from unbraid.models.intensities import log_heights
 from unbraid.models.motif import motif_odds
-from unbraid.models.slots import SHORTEST_SPECIFIC
+from unbraid.models.predictors import Predictors
+from unbraid.models.residues import encode
+from unbraid.models.retention import Gradient
+from unbraid.models.site_network import Activations, new_activations
+from unbraid.models.slots import SERIES, bond_of, charge_of, is_specific, is_y
+from unbraid.models.summed import MOBILITY_UNIT, REFERENCE_MZ, corrected_prediction
 from unbraid.peptides.digest import HAS_DECOY, decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import BALLOT, MOST_BALLOTS, Expected, Grid, Votes, count_votes, gather_votes
-from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
 
-IONS_SOUGHT = 8
-PREDICTION_REACH, RAREST_CHARGE = 3.0, 0.02
-LEAST_PRIOR = -3.0  # a precursor with lower log odds than this is left to the search
+# Budgets of time: a precursor with a rarer charge, or lower prior log odds, is left to the search.
+# A protein's odds stay well above this cut, so its usual forms are sought however deep the run is.
+RAREST_CHARGE, LEAST_PRIOR = 0.02, -3.5
+# Fitted on simulated runs, and checked on real slices.
+IONS_SOUGHT, FEWEST_VOTES = 8, 2
+PREDICTION_REACH, SHIFTED_SPREAD = 4.0, 2.0  # in deviations; how much worse a shifted form's time is predicted
+PRECURSOR_VOTE, LOWEST_ION_VOTE = 0.6, 0.5
+LOG_OFFSET = 64.0  # makes the log height of any ion that matters positive
 SIGHTING = np.dtype([("score", "f4"), ("time", "f4"), ("mobility", "f4")])  # the score is in log odds
 
 
-@leaf
-def _time_of(model: Coordinates, fold: int, index: float) -> float:
-    """When a retention index elutes; beyond the known part of the gradient, infinitely early or late."""
-    if not model.indices[fold, 0] < index < model.indices[fold, -1]:
-        return -1e8 if index <= model.indices[fold, 0] else 1e8
-    knot = 1
-    while model.indices[fold, knot] < index:
-        knot += 1
-    share = (index - model.indices[fold, knot - 1]) / (model.indices[fold, knot] - model.indices[fold, knot - 1])
-    return model.times[fold, knot - 1] + share * (model.times[fold, knot] - model.times[fold, knot - 1])
+class Peptide(NamedTuple):
+    """Room for the form or the decoy at hand."""
+
+    letters: Array
+    masses: Array
+    prefix: Array
+    logs: Array  # of its ions' predicted heights, by slot
+    keys: Array  # the same, for `_strongest`
+    chosen: Array
+    state: Activations
 
 
-@kernel
-def _retention_indices(model: Coordinates, grid: Grid) -> Array:
-    """The index that elutes in each column, by fold; level beyond the known part of the gradient."""
-    eluting = np.empty((len(model.times), grid.columns))
-    for fold in range(len(eluting)):
-        times, indices, knot = model.times[fold], model.indices[fold], 1
-        for column in range(grid.columns):
-            time = grid.begin + (column + 0.5) / grid.cells_per_second
-            while knot < len(times) - 1 and times[knot] < time:
-                knot += 1
-            share = min(max((time - times[knot - 1]) / (times[knot] - times[knot - 1]), 0.0), 1.0)
-            eluting[fold, column] = indices[knot - 1] + share * (indices[knot] - indices[knot - 1])
-    return eluting
+class Lane(NamedTuple):
+    grid: Grid
+    eluting: Array  # [fold, column]: the retention index there
+    fragments: Votes
+    precursors: Votes
+
+
+def eluting_by_column(gradient: Gradient, grid: Grid) -> Array:
+    time = grid.begin + (np.arange(grid.columns) + 0.5) / grid.cells_per_second
+    return np.array([np.interp(time, *curve) for curve in zip(gradient.times, gradient.indices, strict=True)])
 
 
 @leaf
-def _strongest(packed: Array, size: int, chosen: Array) -> int:
-    """The slots of the highest ions of at least SHORTEST_SPECIFIC residues, highest first.
+def _strongest(peptide: Peptide, size: int, top: float) -> int:
+    """Put the slots of the highest specific ions in `chosen`, highest first, and return their number.
 
-    `packed` holds the heights' bits, whose lowest are replaced by the slot, so that each choice is a maximum,
-    with no branch to mispredict.
+    A key is a height in fixed point with the slot in its lowest byte, so that each choice is a maximum, with no branch
+    to mispredict.
     """
-    ions = 4 * (size - 1)
-    for ion in range(ions):
-        packed[ion] = packed[ion] & ~255 | ion
-    for short in range(SHORTEST_SPECIFIC - 1):
-        packed[4 * short] = packed[ions - 4 * short - 3] = 0
+    keys, ions = peptide.keys, SERIES * (size - 1)
+    for slot in range(ions):
+        level = signed(max(peptide.logs[slot] - top + LOG_OFFSET, 0.0) * 2.0**16)
+        keys[slot] = level << 8 | slot if is_specific(slot, size) else 0
     ceiling = np.int32(2**31 - 1)
-    for count in range(len(chosen)):
+    for count in range(len(peptide.chosen)):
         best = np.int32(0)
-        for ion in range(ions):
-            best = max(best, packed[unsigned(ion)] if packed[unsigned(ion)] < ceiling else np.int32(0))
+        for slot in range(ions):
+            best = max(best, keys[unsigned(slot)] if keys[unsigned(slot)] < ceiling else np.int32(0))
         if best < 256:
             return count
-        chosen[count], ceiling = best & 255, best
-    return len(chosen)
+        peptide.chosen[count], ceiling = best & 255, best
+    return len(peptide.chosen)
+
+
+@leaf
+def _columns(eluting: Array, index: float, reach: float) -> tuple[int, int]:
+    """The first and the last column in which a retention index may elute; none where the first is the greater."""
+    first = first_at_or_after(eluting, signed(0), len(eluting), index - reach)
+    return first, first_at_or_after(eluting, first, len(eluting), index + reach) - 1
+
+
+@leaf
+def _expected_row(
+    predictors: Predictors, grid: Grid, fold: int, peptide: Peptide, size: int, charge: int, mz: float
+) -> tuple[float, float]:
+    """Where on the grid a precursor's mobility is predicted, and the deviation of that, in rows."""
+    scale, own = predictors.mobility_scale, min(charge, CHARGES - 1)
+    if not scale.spread[own] < np.inf:
+        return 0.0, 1e6
+    letters, masses = peptide.letters, peptide.masses
+    predicted = corrected_prediction(predictors.models.mobility, fold, peptide.state, letters, masses, size, charge)
+    line = scale.lines[fold, own, 0] + scale.lines[fold, own, 1] * math.log(mz / REFERENCE_MZ)
+    return (MOBILITY_UNIT * predicted + line - grid.lowest) * grid.cells_per_log, scale.spread[own] * grid.cells_per_log
+
+
+@leaf
+def _fragment_votes(
+    predictors: Predictors,
+    votes: Votes,
+    fold: int,
+    peptide: Peptide,
+    size: int,
+    charge: int,
+    limits: tuple[int, int, int, int],
+    ballots: Array,
+    count: int,
+) -> int:
+    mass = accumulate(peptide.masses, size, signed(0), peptide.prefix)
+    top = log_heights(predictors.models.intensities, fold, peptide.state, size, charge, peptide.logs)
+    for rank in range(_strongest(peptide, size, top)):
+        slot = peptide.chosen[rank]
+        before, height = peptide.prefix[bond_of(slot)], math.exp(peptide.logs[slot] - peptide.logs[peptide.chosen[0]])
+        mz = (mass - before if is_y(slot) else before) / charge_of(slot) + PROTON
+        vote = LOWEST_ION_VOTE + (1 - LOWEST_ION_VOTE) * height
+        count = gather_votes(votes, mz, charge_of(slot), vote, limits, ballots, count)
+    return count
 
 
 @kernel
 def scan_forms(
-    proteome: Array,
-    chemistry: Chemistry,
-    sought: SoughtForms,
-    charge: int,
-    model: Coordinates,
-    factors: Array,
-    motif: Array,
-    grid: Grid,
-    fragments: Votes,
-    precursors: Votes,
+    proteome: Array, chemistry: Chemistry, sought: SoughtForms, charge: int, predictors: Predictors, lane: Lane
 ) -> Array:
-    """Log odds, time and mobility, by form and then target or decoy, of the forms at one charge; 0 where none is seen.
+    """A SIGHTING for each form and then for target and decoy, at one charge; its score is 0 where none is seen.
 
     A shifted form must show in MS1, and is sought further from its predicted time, which knows nothing of the shift.
     """
-    forms, shift, shift_site, fold, prior, lowest_odds, by_motif = sought
-    found = np.zeros((len(fold), 2), SIGHTING)
-    target, masses, prefix, letters = (
-        np.empty(MAX_SLOTS),
-        np.empty(MAX_SLOTS),
-        np.empty(MAX_SLOTS),
-        np.empty(MAX_SLOTS, np.uint8),
-    )
-    terms, values = np.empty(MOST_TERMS, np.int64), np.empty(MOST_TERMS)
-    levels, heights = np.empty((MAX_SLOTS, FACTORS), np.int32), np.empty(4 * MAX_SLOTS, np.float32)
-    bits = heights.view(np.int32)
-    chosen, ballots = np.empty(IONS_SOUGHT, np.int64), np.empty(MOST_BALLOTS, BALLOT)
-    cells, z = np.zeros((grid.columns + 2) * (grid.rows + 2), np.float32), min(charge, CHARGES - 1)
-    eluting = _retention_indices(model, grid)
-    for form in range(len(fold)):
-        if prior[form] < LEAST_PRIOR:
+    forms, models, gradient, grid = sought.forms, predictors.models, predictors.gradient, lane.grid
+    found, target = np.zeros((len(sought.fold), 2), SIGHTING), np.empty(MAX_SLOTS)
+    letters, masses, slots = np.empty(MAX_SLOTS, np.uint8), np.empty(MAX_SLOTS), SERIES * MAX_SLOTS
+    logs, keys, chosen = np.empty(slots, np.float32), np.empty(slots, np.int32), np.empty(IONS_SOUGHT, np.int64)
+    peptide = Peptide(letters, masses, np.empty(MAX_SLOTS), logs, keys, chosen, new_activations())
+    ballots, cells = np.empty(MOST_BALLOTS, BALLOT), np.zeros((grid.columns + 2) * (grid.rows + 2), np.float32)
+    for form in range(len(sought.fold)):
+        place, size, fold = signed(forms.position[form]), signed(forms.length[form]), sought.fold[form]
+        share = models.charge_share[fold, charge_class(proteome, place, size), min(charge, CHARGES - 1)]
+        prior = sought.kind_odds[form] + sought.protein_odds[form] + math.log(share)
+        if share < RAREST_CHARGE or prior < LEAST_PRIOR:
             continue
-        place, size, own = signed(forms.position[form]), signed(forms.length[form]), fold[form]
-        basic, length_class = charge_class(proteome, place, size)
-        share = model.charge_share[own, basic, length_class, z]
-        odds = prior[form] + math.log(share)
-        if share < RAREST_CHARGE or odds < LEAST_PRIOR:
-            continue
-        # A decoy keeps the residues and both ends, so it has its target's time and mobility.
         weigh(chemistry, proteome, place, size, forms.mods[form], target)
-        mz, index = forms.mass[form] / charge + PROTON, 0.0
-        drift = model.mobility_lines[own, z, 0] + model.mobility_lines[own, z, 1] * math.log(mz / 700)
-        for term in range(describe(proteome, place, target, signed(0), size, terms, values)):
-            index += model.retention[own, terms[term]] * values[term]
-            drift += model.mobility[own, terms[term]] * values[term]
-        if model.is_gradient:
-            index = min(max(index, model.indices[own, 0]), model.indices[own, -1])
-        row, row_spread = (drift - grid.lowest) * grid.cells_per_log, model.mobility_spread[z] * grid.cells_per_log
-        expected = Expected(index, model.retention_spread * (1.5 if shift[form] else 1.0), row, row_spread)
-        reach, row_reach = PREDICTION_REACH * expected.retention_spread, PREDICTION_REACH * row_spread
-        early, late = _time_of(model, own, index - reach), _time_of(model, own, index + reach)
-        limits = (
-            int((early - grid.begin) * grid.cells_per_second),
-            int((late - grid.begin) * grid.cells_per_second),
-            math.floor(row - row_reach),
-            math.floor(row + row_reach),
-        )
-        if limits[0] >= grid.columns or limits[1] < 0 or limits[2] >= grid.rows or limits[3] < 0:
-            continue
-        from_ms1 = gather_votes(precursors, mz, charge, 0.6, limits, ballots, 0)
-        if shift[form] and not from_ms1:
-            continue
-        target[shift_site[form]] += shift[form]
+        mz, shift = forms.mass[form] / charge + PROTON, sought.shift[form]
+        spread = gradient.spread * (SHIFTED_SPREAD if shift else 1.0)
         for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
-            own_odds = motif_odds(motif, own, proteome, place, size, decoy) if by_motif else 0.0
-            if own_odds < lowest_odds:
+            odds = motif_odds(predictors.motif, fold, proteome, place, size, decoy) if sought.by_motif else 0.0
+            if odds < sought.lowest_odds:
                 continue
             for site in range(size):
                 source = decoy_site(site, size) if decoy else site
                 letters[site], masses[site] = proteome[place + source], target[source]
-            mass, count = accumulate(masses, size, signed(0), prefix), from_ms1
-            bond_levels(letters, masses, signed(0), size, charge, levels)
-            predict(factors, own, levels, size, charge, heights)
-            for place_in_list in range(_strongest(bits, size, chosen)):
-                ion = chosen[place_in_list]
-                ion_charge = 1 + (ion >> 1 & 1)
-                ion_mz = (mass - prefix[ion >> 2] if ion & 1 else prefix[ion >> 2]) / ion_charge + PROTON
-                count = gather_votes(
-                    fragments, ion_mz, ion_charge, 0.5 + 0.5 * heights[ion] / heights[chosen[0]], limits, ballots, count
+            encode(letters, masses, signed(0), size, peptide.state.tokens)
+            if np.isnan(sought.retention[form, decoy]):
+                index = corrected_prediction(models.retention, fold, peptide.state, letters, masses, size, signed(0))
+                sought.retention[form, decoy] = index
+            index = np.float64(sought.retention[form, decoy])
+            if gradient.has_ends:
+                index = min(max(index, gradient.indices[fold, 0]), gradient.indices[fold, -1])
+            first_column, last_column = _columns(lane.eluting[fold], index, PREDICTION_REACH * spread)
+            if first_column > last_column:
+                continue
+            row, row_spread = _expected_row(predictors, grid, fold, peptide, size, charge, mz)
+            row_reach = PREDICTION_REACH * row_spread
+            limits = first_column, last_column, math.floor(row - row_reach), math.floor(row + row_reach)
+            if limits[2] >= grid.rows or limits[3] < 0:
+                continue
+            from_ms1 = gather_votes(lane.precursors, mz, charge, PRECURSOR_VOTE, limits, ballots, signed(0))
+            if shift and not from_ms1:
+                continue
+            masses[decoy_site(signed(sought.site[form]), size) if decoy else sought.site[form]] += shift
+            count = _fragment_votes(predictors, lane.fragments, fold, peptide, size, charge, limits, ballots, from_ms1)
+            if count - from_ms1 >= FEWEST_VOTES:
+                expected, out = Expected(index, spread, row, row_spread), found[form, decoy]
+                votes, out.time, out.mobility = count_votes(
+                    ballots, count, cells, grid.rows, lane.eluting[fold], expected
                 )
-            if count - from_ms1 >= 2:
-                votes, time, mobility = count_votes(ballots, count, cells, grid.rows, eluting[own], expected)
-                out = found[form, decoy]
-                out.score, out.time, out.mobility = odds + own_odds + votes, time, mobility
+                out.score = votes + odds + prior
     return found

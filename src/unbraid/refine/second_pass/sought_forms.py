@@ -19,7 +19,9 @@ class SoughtForms(NamedTuple):
     shift: Array
     site: Array  # of the shift, in the target
     fold: Array
-    prior: Array  # log odds
+    kind_odds: Array  # this and the next are prior log odds
+    protein_odds: Array
+    retention: Array  # [form, decoy]: the predicted index, which the scan fills in when it first needs it
     lowest_odds: float  # a target or decoy that fits the motif less is passed over
     by_motif: bool  # with no enzyme, the motif says which peptides there can be
 
@@ -29,12 +31,16 @@ class SoughtForms(NamedTuple):
         forms = Forms._make(column[order] for column in forms)
         fold = sequence_keys(index.proteome.letters, forms.position, forms.length, False) % FOLDS
         even, by_motif = np.zeros(len(fold), np.float32), index.settings.specificity == "none"
-        return SoughtForms(forms, shift[order], site[order], fold, even, lowest_odds, by_motif)
+        unknown = np.full((len(fold), 2), np.nan, np.float32)
+        return SoughtForms(forms, shift[order], site[order], fold, even, even, unknown, lowest_odds, by_motif)
 
     def between(self, low: float, high: float) -> "SoughtForms":
         rows = slice(*np.searchsorted(self.forms.mass, [low, high]))
         forms = Forms._make(column[rows] for column in self.forms)
-        by_form = {name: getattr(self, name)[rows] for name in ("shift", "site", "fold", "prior")}
+        by_form = {
+            name: getattr(self, name)[rows]
+            for name in ("shift", "site", "fold", "kind_odds", "protein_odds", "retention")
+        }
         return self._replace(forms=forms, **by_form)
 
 

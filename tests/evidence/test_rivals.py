@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from made_peaks import ion_peaks, ladder, plain_masses
+from made_peaks import ion_peaks, ladder, plain_masses, sequences_of
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.evidence import ownership
@@ -8,25 +8,13 @@ from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import Peptides, measure_ions
 from unbraid.evidence.ownership import Rivals, share_out
 from unbraid.models.mass_error import fit_calibration
-from unbraid.models.sequences import Sequences
 from unbraid.raw.points import index_points
 from unbraid.raw.profiles import GAUSSIAN
 from unbraid.raw.shape import PeakShape
 from unbraid.refine.shifts import ragged_ends
-from unbraid.runtime.kernels import starts_of
 
 SHAPE = PeakShape(2.0, 0.01, 5.0, 5.0)
 TRUE, OTHER = "ADEFGHLNPQSTK", "VWYMTSGDAENR"
-
-
-def sequences_of(texts):
-    start, letters = (
-        starts_of(np.array([len(text) for text in texts])),
-        np.frombuffer("".join(texts).encode(), np.uint8).copy(),
-    )
-    return Sequences(
-        start, letters, plain_masses("".join(texts)), np.full(len(texts), 2, np.int8), np.zeros(len(texts), np.int64)
-    )
 
 
 def measured(present, texts, times):
@@ -45,6 +33,8 @@ def measured(present, texts, times):
         own.start,
         own.masses,
         np.tile(GAUSSIAN, (count, 1)),
+        np.full(count, SHAPE.seconds),
+        np.full(count, 0.8),
     )
     calibration = fit_calibration(*np.empty((3, 0)), np.empty(0, np.int64))
     return own, mz, measure_ions(index_points(peaks, 30.0), peptides, calibration, SHAPE, 8.0)[0]
@@ -56,7 +46,7 @@ def standing(present, texts, times=None):
     own, mz, ions = measured(present, texts, times)
     rows, kind = np.arange(len(texts)), np.unique(texts, return_inverse=True)[1]
     no, place = np.zeros(len(texts), bool), (times, np.ones(len(texts), np.float32), mz, own.charge)
-    rivals = Rivals(*place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no)
+    rivals = Rivals(*place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no, np.full(len(texts), SHAPE.seconds))
     return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6, 2)[1].tolist()
 
 

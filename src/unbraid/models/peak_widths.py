@@ -1,0 +1,57 @@
+"""How the width of peaks changes along a run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.models.peak_shape import half_height_width
+from unbraid.raw.profiles import chromatogram_times
+from unbraid.raw.shape import PeakShape
+from unbraid.runtime.kernels import Array, kernel, signed
+from unbraid.statistics.curves import fit_curve
+from unbraid.statistics.robust import FWHM_TO_DEVIATION
+from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.store import RunStore
+
+CLEAR_PEAK = 8.0  # the signal-to-noise ratio from which a chromatogram shows its width; fitted on simulated runs
+OVERLOADED_SHARE = 0.1  # the highest peaks overload the column, and are broader than the rest
+FEWEST_PEAKS, MOST_KNOTS = 60, 16
+NARROWEST, WIDEST = 0.5, 2.0  # times the run's one width, beyond which trace4d's chromatograms cannot be trusted
+
+
+@dataclass(frozen=True)
+class PeakWidths:
+    times: Array
+    seconds: Array
+
+    def __call__(self, time: Array) -> Array:
+        """The deviation, in seconds, of a peak that elutes at each time."""
+        return np.interp(time, self.times, self.seconds)
+
+
+@kernel
+def _full_widths(times: Array, first: Array, start: Array, values: Array) -> Array:
+    widths = np.full(len(first), np.nan)
+    for feature in range(len(first)):
+        heights = values[start[feature] : start[feature + 1]]
+        if len(heights):
+            widths[feature] = half_height_width(times[first[feature] :], heights, signed(np.argmax(heights)))
+    return widths
+
+
+def measure_widths(precursors: pa.Table, store: RunStore, shape: PeakShape) -> PeakWidths:
+    """From the multiply charged precursors, as those are peptides even in the void and the wash."""
+    clear = precursors.filter(
+        (numbers(precursors["signal_to_noise"]) > CLEAR_PEAK) & (numbers(precursors["charge"]) > 1)
+    )
+    if clear.num_rows >= FEWEST_PEAKS:
+        widths = FWHM_TO_DEVIATION * _full_widths(
+            *chromatogram_times(clear, store), *flat_column(clear["chromatogram"])
+        )
+        height = numbers(clear["intensity"])
+        usable = (widths > 0) & (height <= np.quantile(height, 1 - OVERLOADED_SHARE))
+        if usable.sum() >= FEWEST_PEAKS:
+            curve = fit_curve(numbers(clear["time"])[usable], np.log(widths[usable]), most_knots=MOST_KNOTS)
+            return PeakWidths(curve.knots, np.exp(curve.values).clip(NARROWEST * shape.seconds, WIDEST * shape.seconds))
+    return PeakWidths(np.zeros(1), np.full(1, shape.seconds))

@@ -1,0 +1,51 @@
+"""Residues as the networks read them. A modification is told by its mass, so no notation matters."""
+
+import numpy as np
+
+from unbraid.chemistry.fragments import MASS_OF_CODE
+from unbraid.runtime.kernels import Array, leaf, signed
+
+A, CYSTEINE, HISTIDINE, LYSINE, METHIONINE, ARGININE, SERINE, THREONINE, TYROSINE = b"ACHKMRSTY"
+LETTERS = 26
+PLAIN_MASS = np.nan_to_num(MASS_OF_CODE[A : A + LETTERS])
+# The tokens after the letters. The letter C stands for any alkylated cysteine, and a residue with any other
+# modification is read as its letter.
+OXIDISED_M, PHOSPHO_S, PHOSPHO_T, PHOSPHO_Y, FREE_C, OUTSIDE, ACETYL, TOKENS = range(LETTERS, LETTERS + 8)
+OXIDATION, PHOSPHATE, ACETYLATION, CARBAMIDOMETHYL = 15.994915, 79.966331, 42.010565, 57.021464  # Unimod
+MASS_ERROR = 0.01  # Da
+PADDING = 4  # tokens before and after a peptide, so that a window may reach past its ends
+
+
+@leaf
+def _is(delta: float, mass: float) -> bool:
+    return abs(delta - mass) < MASS_ERROR
+
+
+@leaf
+def _token(letter: int, delta: float) -> int:
+    if letter == CYSTEINE and _is(delta, 0.0):
+        return FREE_C
+    if letter == METHIONINE and _is(delta, OXIDATION):
+        return OXIDISED_M
+    if _is(delta, PHOSPHATE) and (letter == SERINE or letter == THREONINE or letter == TYROSINE):  # noqa: SIM109
+        return PHOSPHO_S if letter == SERINE else PHOSPHO_T if letter == THREONINE else PHOSPHO_Y
+    return letter - A
+
+
+@leaf
+def _is_acetylated(delta: float) -> bool:
+    rest = delta - ACETYLATION
+    return _is(rest, 0.0) or _is(rest, OXIDATION) or _is(rest, PHOSPHATE) or _is(rest, CARBAMIDOMETHYL)
+
+
+@leaf
+def encode(letters: Array, masses: Array, first: int, size: int, tokens: Array) -> None:
+    """Put the residues first:first + size in `tokens`, between PADDING others on each side."""
+    for at in range(PADDING):
+        tokens[at] = tokens[PADDING + size + at] = OUTSIDE
+    for site in range(size):
+        letter = signed(letters[first + site])
+        delta = masses[first + site] - PLAIN_MASS[letter - A]
+        if site == 0 and _is_acetylated(delta):
+            tokens[:PADDING], delta = ACETYL, delta - ACETYLATION
+        tokens[PADDING + site] = _token(letter, delta)

@@ -1,0 +1,140 @@
+"""When a peptide elutes: a retention index from its residues, and each run's gradient from time to that index."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.models.composition import NETWORK, TERMS, term_matrix
+from unbraid.models.mass_error import FOLDS, hat_basis
+from unbraid.models.sequences import Sequences
+from unbraid.models.summed import Summed, corrected_predictions, summed_predictions
+from unbraid.models.training import Examples, trained
+from unbraid.runtime.kernels import Array
+from unbraid.statistics.robust import robust_spread
+
+FEWEST_PEPTIDES = 15  # for a gradient
+PEPTIDES_PER_KNOT, MOST_KNOTS, STIFFNESS = 80, 40, 0.3
+OUTLIER = 3.5  # deviations
+GRADIENT_SPAN = 8  # a run is a gradient if its indices span this many deviations of the error
+# Fitted on held-out peptides of real slices, of measured libraries and of simulated runs.
+TERM_PENALTY, SPREAD_PENALTY = 60.0, 10.0
+FEWEST_FOR_NETWORK, EPOCHS, RATE, GRADIENT_FLOOR = 1000, 4, 5e-4, 0.02
+
+
+class Gradient(NamedTuple):
+    times: Array  # [fold, knot]: rising, in seconds
+    indices: Array  # [fold, knot]: the index that elutes there
+    spread: float  # deviation of held-out indices from the gradient; infinite where too few peptides are known
+    has_ends: bool  # false for a stretch so short that all in it have about one index
+
+
+def _knots(time: Array, peptides: int) -> Array:
+    count = int(np.clip(peptides // PEPTIDES_PER_KNOT, 2, MOST_KNOTS))
+    return np.quantile(time, np.linspace(0, 1, count)) + 1e-3 * np.arange(count)
+
+
+def _over_time(basis: Array, values: Array) -> Array:
+    """The smooth curve, by knot, of each column of `values`."""
+    steps = np.diff(np.eye(basis.shape[1]), axis=0)
+    return np.linalg.solve(basis.T @ basis + STIFFNESS * steps.T @ steps, basis.T @ values)
+
+
+def _index_at_knots(basis: Array, index: Array) -> Array:
+    usual = np.ones(len(index), bool)
+    for _ in range(3):
+        curve = _over_time(basis[usual], index[usual])
+        error = index - basis @ curve
+        centre, spread = robust_spread(error)
+        usual = np.abs(error - centre) <= OUTLIER * spread + 1e-9
+    return np.maximum.accumulate(curve) + 1e-4 * np.arange(len(curve))
+
+
+def _shuffled(sequences: Sequences) -> Sequences:
+    """Peptides at large, made by dealing out the residues again. Each keeps its length and its last residue."""
+    order, inner = (
+        np.arange(len(sequences.letters)),
+        np.delete(np.arange(len(sequences.letters)), sequences.start[1:] - 1),
+    )
+    order[inner] = np.random.default_rng(0).permutation(inner)
+    return sequences._replace(letters=sequences.letters[order], masses=sequences.masses[order])
+
+
+def _fit_terms(weights: Array, terms: Array, at_large: Array, bases: list[tuple[Array, Array]]) -> Array:
+    """The index that varies least among peptides of one time, for its variance among peptides at large.
+
+    Unlike a regression on time this also works in a short stretch of a gradient, where all that elutes has one index.
+    `bases` holds each run's rows and its basis in time. Moving away from `weights` is penalised, but not scaling them.
+    """
+    covariance, usual = np.cov(at_large.T), np.ones(len(terms), bool)
+    away = np.eye(TERMS) - np.outer(weights, np.eye(TERMS)[NETWORK]) / weights[NETWORK]
+    penalty = SPREAD_PENALTY * covariance + TERM_PENALTY * away.T @ away
+    variance, left = weights @ covariance @ weights, np.zeros(terms.shape)
+    for _ in range(3):
+        for rows, basis in bases:
+            left[rows] = terms[rows] - basis @ _over_time(basis[usual[rows]], terms[rows[usual[rows]]])
+        error = left @ weights
+        usual = np.abs(error - np.median(error)) <= OUTLIER * robust_spread(error)[1] + 1e-9
+        weights = np.linalg.solve(left[usual].T @ left[usual] + penalty, covariance @ weights)
+        weights *= np.sqrt(variance / (weights @ covariance @ weights))
+    return weights
+
+
+def _trained_onwards(network: Array, known: Sequences, bases: list[tuple[Array, Array]]) -> Array:
+    """Towards the index that elutes at each peptide's time, in the runs that span enough of a gradient to teach it."""
+    index = summed_predictions(network, known)
+    wanted = np.full(len(index), np.nan)
+    for rows, basis in bases:
+        eluting = basis @ _index_at_knots(basis, index[rows])
+        if np.ptp(eluting) > GRADIENT_SPAN * robust_spread(index[rows] - eluting)[1]:
+            # A curve of means is flatter than the truth; without this, training would shrink the scale.
+            wanted[rows] = eluting.mean() + (eluting - eluting.mean()) * index[rows].std() / eluting.std()
+    rows = np.flatnonzero(~np.isnan(wanted))
+    if len(rows) < FEWEST_FOR_NETWORK:
+        return network
+    examples = Examples(known, np.zeros(len(index), np.int64), np.empty(0, np.float32), wanted)
+    return trained(network, examples, rows, EPOCHS, RATE, floor=GRADIENT_FLOOR)
+
+
+def adapt_retention(model: Summed, sequences: Sequences, time: Array, run: Array) -> Summed:
+    """Each fold's model, taught by the other folds' peptides. Every `run` may have a time scale of its own."""
+    networks, weights = model.networks.copy(), model.weights.copy()
+    for fold in range(FOLDS):
+        taught = (sequences.fold != fold) & ~np.isnan(time)
+        taught = np.flatnonzero(taught & (np.bincount(run, taught)[run] >= FEWEST_PEPTIDES))
+        if len(taught) == 0:
+            continue
+        known, own_time = sequences.take(taught).uncharged(), time[taught]
+        by_run = (np.flatnonzero(run[taught] == number) for number in np.unique(run[taught]))
+        bases = [(rows, hat_basis(own_time[rows], _knots(own_time[rows], len(rows))).toarray()) for rows in by_run]
+        networks[fold] = _trained_onwards(networks[fold], known, bases)
+        terms, at_large = (
+            term_matrix(own, summed_predictions(networks[fold], own)) for own in (known, _shuffled(known))
+        )
+        weights[fold] = _fit_terms(weights[fold], terms, at_large, bases)
+    # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
+    return Summed(networks, weights.round(6))
+
+
+def retention_errors(model: Summed, gradient: Gradient, sequences: Sequences, time: Array) -> Array:
+    """Each peptide's index less the one that elutes at its time."""
+    index, fold = corrected_predictions(model, sequences.uncharged()), sequences.fold
+    if gradient.has_ends:  # what is not held elutes in the void, and what is held too well in the wash
+        index = index.clip(gradient.indices[fold, 0], gradient.indices[fold, -1])
+    eluting = np.array([np.interp(time, *curve) for curve in zip(gradient.times, gradient.indices, strict=True)])
+    return index - eluting[fold, np.arange(len(fold))]
+
+
+def fit_gradient(model: Summed, sequences: Sequences, time: Array) -> Gradient:
+    """From one run's confident peptides and their times, in seconds."""
+    if min(np.count_nonzero(sequences.fold != fold) for fold in range(FOLDS)) < FEWEST_PEPTIDES:
+        arbitrary = np.tile(np.arange(2.0), (FOLDS, 1))
+        return Gradient(arbitrary, arbitrary, np.inf, False)
+    knots, indices = [], []
+    for fold in range(FOLDS):
+        rows = np.flatnonzero(sequences.fold != fold)
+        known = sequences.take(rows).uncharged()._replace(fold=np.full(len(rows), fold))
+        knots.append(_knots(time[rows], len(time) * (FOLDS - 1) // FOLDS))
+        indices.append(_index_at_knots(hat_basis(time[rows], knots[-1]).toarray(), corrected_predictions(model, known)))
+    gradient = Gradient(np.array(knots), np.round(indices, 6), 1.0, False)
+    spread = max(round(robust_spread(retention_errors(model, gradient, sequences, time))[1], 4), 0.01)
+    return gradient._replace(spread=spread, has_ends=bool(np.ptp(indices[0]) > GRADIENT_SPAN * spread))

@@ -1,0 +1,84 @@
+"""The two steps that adapt the predictors to a whole study before its runs are refined."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.errors import InputError
+from unbraid.models.predictors import adapt, shipped_models
+from unbraid.models.stored import write_models
+from unbraid.refine.inputs import calibrated_measurer, check_origin
+from unbraid.refine.learning import MOST_EXAMPLES, confident_by_search, examples_of
+from unbraid.runtime.files import refuse_overwrite
+from unbraid.tables.candidates import CANDIDATES
+from unbraid.tables.columns import with_columns
+from unbraid.tables.examples import EXAMPLES
+from unbraid.tables.features import FeatureFile
+from unbraid.tables.parquet import open_table, read_table, reading, write_table
+from unbraid.tables.store import RunStore
+
+MOST_RUNS = 20  # a budget: more runs of one study teach little more
+log = logging.getLogger(__name__)
+
+
+def collect_examples(
+    candidates: Path, features: Path, store: Path, out: Path, *, threads: int | None = None
+) -> dict[str, int]:
+    """Write one run's confident matches to `out`, with their times, mobilities and measured ions.
+
+    `candidates`, `features` and `store` are that run's files from open-search, trace4d and convert.
+    """
+    refuse_overwrite([out], [candidates, features, store])
+    file, searched = open_table(candidates, CANDIDATES)
+    run = RunStore(store)
+    traced = FeatureFile(features, run)
+    with file, reading(candidates, CANDIDATES):
+        check_origin(candidates, searched, traced)
+        confident = confident_by_search(file).targets
+    examples = examples_of(confident, calibrated_measurer(run, traced, confident, threads))
+    write_table(out, EXAMPLES, examples, {"run": run.run})
+    return {"examples": examples.num_rows}
+
+
+def _pooled(paths: Sequence[Path]) -> pa.Table:
+    """An even share of the examples of the richest runs. The order of `paths` plays no part."""
+    sizes = []
+    for path in paths:
+        file, metadata = open_table(path, EXAMPLES)
+        with file:
+            sizes.append((-file.metadata.num_rows, metadata["run"], path))
+    chosen, parts = sorted(sizes)[:MOST_RUNS], []
+    for number, (_, _, path) in enumerate(chosen):
+        table = read_table(path, EXAMPLES)[0]
+        rows = np.sort(np.random.default_rng(number).permutation(len(table))[: MOST_EXAMPLES // len(chosen)])
+        parts.append(with_columns(table.take(rows), {"run": np.full(len(rows), number, np.int32)}))
+    return pa.concat_tables(parts)
+
+
+def adapt_models(
+    examples: Sequence[Path], out: Path, *, predictions: Path | None = None, threads: int | None = None
+) -> dict[str, int]:
+    """Adapt the shipped predictors to the files from `collect_examples`, and write them to `out`.
+
+    `predictions` is a spectral library from any tool. It teaches the models first, fold by fold as a run does. None of
+    its entries is ever looked up, so a target gains nothing over its decoy by being in it.
+    """
+    if not examples:
+        raise InputError("adapt-models", "no input was given", "Give the files that `unbraid collect-examples` writes")
+    refuse_overwrite([out], [*examples, *filter(None, [predictions])])
+    models, pooled = shipped_models(), _pooled(examples)
+    counts = {"examples": pooled.num_rows, "predictions": 0}
+    if predictions:
+        from unbraid.refine.predictions import library_examples  # refine's own image has no readers of libraries
+
+        taught = library_examples(predictions)
+        # A library's charges are those that its maker asked for, and say nothing of the sample.
+        models = adapt(models, taught, threads)._replace(charge_share=models.charge_share)
+        counts["predictions"] = taught.num_rows
+        log.info("Learned from %s entries of %s", f"{taught.num_rows:,}", predictions.name)
+    # One run is all of its study, and refine adapts the models to it anyway.
+    write_models(out, adapt(models, pooled, threads) if len(examples) > 1 else models, counts)
+    return counts

@@ -1,0 +1,78 @@
+"""A reported mass needs evidence. Decoys cannot show a wrong one, as a wrong form lives on a real peptide's ions.
+
+A precursor peak is such evidence, and so are fragments that between them hold every residue. With neither, only the
+isolation window bounds the mass. That is allowed for a peptide too faint for MS1, if nothing that its ions leave
+uncovered is an assumption; such a match is counted in a class of its own, and vouches for no protein.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy.optimize import isotonic_regression
+
+from unbraid.chemistry.masses import PROTON
+from unbraid.evidence.features import Evidence
+from unbraid.models.charges import CHARGES
+from unbraid.refine.modified_forms import shows_in_ms1
+from unbraid.runtime.kernels import Array
+from unbraid.tables.columns import numbers
+
+# The weight of the ions that vouch for a residue: about one clear ion. Fitted on real slices with a wrong reagent.
+VOUCHING_WEIGHT = 0.5
+# A precursor is due where this share of the confident matches with fragments as high show theirs.
+DUE_SHARE, FEWEST_MATCHES = 0.9, 50
+
+
+class Isolation(NamedTuple):
+    """How a run's scans chose their precursors."""
+
+    windows: Array  # [2, candidate]: the lowest and highest m/z that passed with each
+    has_ms1: bool
+    is_multiplexed: bool  # several windows share each scan, as in MSX
+
+
+class MassVerdict(NamedTuple):
+    stands: Array
+    is_confirmed: Array
+
+
+def _precursor_is_due(height: Array, seen: Array, confident: Array) -> Array:
+    """Whether MS1 would have shown a precursor whose fragments are this high."""
+    rows = np.flatnonzero(confident)[np.argsort(height[confident], kind="stable")]
+    if len(rows) < FEWEST_MATCHES:
+        return np.zeros(len(height), bool)
+    share = isotonic_regression(seen[rows].astype(float)).x[: 1 - FEWEST_MATCHES // 2]
+    return height >= height[rows[: len(share)]][share >= DUE_SHARE].min(initial=np.inf)
+
+
+def _other_charges(candidates: pa.Table, windows: Array) -> Array:
+    """[candidate, charge]: whether the same peptide at another charge passes the same window."""
+    own, charges = numbers(candidates["charge"]), np.arange(CHARGES)
+    mz = ((numbers(candidates["theoretical_mz"]) - PROTON) * own)[:, None] / np.maximum(charges, 1) + PROTON
+    return (mz >= windows[0][:, None]) & (mz <= windows[1][:, None]) & (charges != own[:, None]) & (charges > 0)
+
+
+def judge_masses(
+    candidates: pa.Table,
+    evidence: Evidence,
+    confident: Array,
+    isolation: Isolation,
+    charge_share: Array,
+    suspect: Array,
+) -> MassVerdict:
+    """`charge_share` [candidate, charge] is predicted. A `suspect` has a modification that does not fit the sample.
+
+    Where a window passes several charges of a peptide, its fragments cannot tell them apart. MS1 must then decide, and
+    in a run with none the likeliest charge stands.
+    """
+    seen = ~evidence["has_no_precursor"] | shows_in_ms1(evidence, candidates.num_rows)
+    spanned, rivals = evidence["span_weight"] >= VOUCHING_WEIGHT, _other_charges(candidates, isolation.windows)
+    own_share = charge_share[np.arange(len(seen)), numbers(candidates["charge"]).clip(0, CHARGES - 1)]
+    charge_is_settled = ~(rivals & (isolation.has_ms1 | (charge_share > own_share[:, None]))).any(axis=1)
+    confirmed = np.where(suspect, seen & spanned, seen | (spanned & charge_is_settled))
+
+    assumes = (evidence["weakest_modification"] < VOUCHING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0) | suspect
+    window_bounds_mass = ~rivals.any(axis=1) & (not isolation.is_multiplexed)
+    is_missed = _precursor_is_due(evidence["log_top_height"], seen, confident)
+    return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_missed), confirmed)

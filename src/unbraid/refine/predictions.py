@@ -1,0 +1,67 @@
+"""A predicted library from another tool, as examples for the predictors."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from unbraid.chemistry.fragments import MASS_OF_CODE
+from unbraid.errors import InputError
+from unbraid.formats.libraries.readers import read_library
+from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
+from unbraid.peptides.digest import sequence_keys
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
+from unbraid.tables.examples import EXAMPLES
+
+MOST_ENTRIES = 100_000  # a budget of time
+SHORTEST, LONGEST = 5, 63  # as in the peptide index
+
+
+def _owners(start: Array) -> Array:
+    return np.repeat(np.arange(len(start) - 1), np.diff(start))
+
+
+def _residue_masses(entries: pa.Table, start: Array, letters: Array) -> Array:
+    (mod_start, site), (_, mass) = (flat_column(entries[name]) for name in ("mod_site", "mod_mass"))
+    entry, masses = _owners(mod_start), MASS_OF_CODE[letters]
+    np.add.at(masses, start[entry] + np.clip(site, 1, np.diff(start)[entry]) - 1, mass)
+    return masses
+
+
+def _intensities_by_slot(entries: pa.Table, lengths: Array) -> pa.Array:
+    """An ion that is not listed counts as 0, unless it is so short that libraries leave it out whatever its height."""
+    start, slot = starts_of(SERIES * (lengths - 1)), gather_ranges(0 * lengths, SERIES * (lengths - 1))
+    size = np.where(slot % 2, lengths[_owners(start)] - 1 - slot // SERIES, slot // SERIES + 1)
+    intensities = np.where(size < SHORTEST_SPECIFIC, -1, 0).astype(np.float32)
+    ion_start, intensity = flat_column(entries["fragment_intensity"])
+    is_y, number, charge = (flat_column(entries[f"fragment_{name}"])[1] for name in ("y", "number", "charge"))
+    entry, is_whole = _owners(ion_start), numbers(pc.equal(pc.list_flatten(entries["fragment_loss"]), ""))
+    known = is_whole & (charge >= 1) & (charge <= 2) & (number >= 1) & (number < lengths[entry])
+    bond = np.where(is_y, lengths[entry] - 1 - number, number - 1)
+    intensities[(start[entry] + SERIES * bond + is_y + 2 * (charge - 1))[known]] = intensity[known]
+    return list_column(start, intensities)
+
+
+def library_examples(path: Path) -> pa.Table:
+    """A sample of the library in the format EXAMPLES. An entry has the pair, and so the fold, of its peptide."""
+    entries = read_library(path)
+    usable = np.flatnonzero(
+        numbers(pc.match_substring_regex(entries["sequence"], f"^[ACDEFGHIKLMNPQRSTVWY]{{{SHORTEST},{LONGEST}}}$"))
+    )
+    if len(usable) == 0:
+        cause = f"it holds no peptide of {SHORTEST} to {LONGEST} usual residues"
+        raise InputError(path, cause, "Give --predictions a spectral library of peptides")
+    entries = entries.take(np.sort(np.random.default_rng(0).permutation(usable)[:MOST_ENTRIES]))
+    lengths, letters = numbers(pc.utf8_length(entries["sequence"])).astype(np.int64), text_bytes(entries["sequence"])
+    start, retention = starts_of(lengths), numbers(entries["retention"])
+    columns = {
+        "run": np.zeros(len(lengths), np.int32),
+        "pair": sequence_keys(letters, start[:-1], lengths, False),
+        "residue_masses": list_column(start, _residue_masses(entries, start, letters)),
+        "theoretical_mz": entries["mz"],
+        "time": retention if np.ptp(retention) > 0 else np.full(len(lengths), np.nan),
+        "fragment_intensity": _intensities_by_slot(entries, lengths),
+    }
+    return EXAMPLES.table(columns | {name: entries[name] for name in ("sequence", "charge", "mobility")})

@@ -1,0 +1,113 @@
+"""A value of 32 float32 lanes that kernels keep in registers.
+
+numba leaves a sum over a short row in memory, which makes a small network ten times as slow. Every lane is computed by
+plain multiplication and addition in a fixed order, so results are the same on every processor.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 32
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+Compiled = tuple[Any, Callable[..., Any]]
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Vector")
+
+
+Vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _operation(definition: Callable[..., Compiled]) -> Callable[..., Any]:
+    """`definition` takes a typing context and its arguments' types, and gives a signature and a writer of code."""
+    return intrinsic(definition)
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = signature.args[0]
+    if kind.dtype != types.float32 or kind.layout != "C" or kind.ndim != 2:
+        raise TypeError("vectors are rows of a contiguous float32 matrix")
+    rows = context.make_array(kind)(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        cgutils.do_boundscheck(context, builder, row, builder.extract_value(rows.shape, 0))
+    return builder.bitcast(builder.gep(rows.data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
+
+
+@_operation
+def load(_: Any, rows: Any, row: Any) -> Compiled:
+    """A row of a matrix with LANES columns."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, arguments), align=4)
+
+    return Vector(rows, row), code
+
+
+@_operation
+def store(_: Any, rows: Any, row: Any, vector: Any) -> Compiled:
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=4)
+        return context.get_dummy_value()
+
+    return types.none(rows, row, vector), code
+
+
+@_operation
+def spread(_: Any, value: Any) -> Compiled:
+    """One number in every lane."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = context.cast(builder, arguments[0], signature.args[0], types.float32)
+        first = builder.insert_element(_VECTOR(None), number, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+    return Vector(value), code
+
+
+@_operation
+def add(_: Any, first: Any, second: Any) -> Compiled:
+    return Vector(first, second), lambda _, builder, __, arguments: builder.fadd(*arguments)
+
+
+@_operation
+def multiply(_: Any, first: Any, second: Any) -> Compiled:
+    return Vector(first, second), lambda _, builder, __, arguments: builder.fmul(*arguments)
+
+
+@_operation
+def where_positive(_: Any, gate: Any, values: Any) -> Compiled:
+    """`values` in the lanes where `gate` is above 0, and 0 in the others."""
+
+    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", arguments[0], _VECTOR(None)), arguments[1], _VECTOR(None))
+
+    return Vector(gate, values), code
+
+
+@_operation
+def total(_: Any, vector: Any) -> Compiled:
+    """The sum of the lanes: halves are added until one lane is left."""
+
+    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        lanes, half = arguments[0], LANES // 2
+        while half:
+            masks = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
+            lanes, half = builder.fadd(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks)), half // 2
+        return builder.extract_element(lanes, _INDEX(0))
+
+    return types.float32(vector), code
