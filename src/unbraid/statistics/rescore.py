@@ -1,6 +1,7 @@
 """Semi-supervised, cross-validated rescoring of one run's candidates, after Percolator."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.resources import map_in_order
 from unbraid.settings import PercolateSettings
+from unbraid.statistics.evidence_matrix import EvidenceMatrix, evidence_matrix
 from unbraid.statistics.fdr import q_values
 from unbraid.statistics.learner import Learner, Model, linear_svm, standardised
 from unbraid.statistics.network import neural_network
@@ -141,31 +143,31 @@ def rescore(
     too_few = Scores(fixed, "fixed", "there are too few confident targets or decoys to learn from")
     if len(fixed) < 2 * MIN_EXAMPLES:
         return too_few
-    matrix, fold = standardised(evidence, threads), fold_of(pair, settings.folds)
-    linear, nonlinear = np.empty(len(fixed)), np.full(len(fixed), np.nan)
+    fold, linear, nonlinear = fold_of(pair, settings.folds), np.empty(len(fixed)), np.full(len(fixed), np.nan)
 
-    def score_fold(number: int) -> bool:
-        held_out = fold == number
-        known, training = matrix[~held_out], Competition(competition.spectrum[~held_out], competition.decoy[~held_out])
-        unknown, start = matrix[held_out], fixed[~held_out]
+    def score_fold(matrix: EvidenceMatrix, number: int) -> bool:
+        held_out, more = fold == number, None
+        known, rows = matrix.sample[~held_out[matrix.sampled]], matrix.sampled[~held_out[matrix.sampled]]
+        training, start = Competition(competition.spectrum[rows], competition.decoy[rows]), fixed[rows]
         if siblings and (first := _train(known, training, start, SIBLING_ROUNDS, learner)):
             # This fold's own model judges all siblings, so no model that saw a held-out peptide has a say.
-            more = standardised(siblings.evidence(_credence(competition, first[0](matrix), training, first[1])))
-            known, unknown, start = np.hstack([known, more[~held_out]]), np.hstack([unknown, more[held_out]]), first[1]
+            more = standardised(siblings.evidence(_credence(competition, matrix.scores(first[0]), training, first[1])))
+            known, start = np.hstack([known, more[rows]]), first[1]
         trained = _train(known, training, start, settings.iterations, learner)
         if trained is None:
             return False
         model, training_score = trained
         # The scale comes from the training folds, so no held-out label moves its own score.
         reference = _winning_decoy_scores(training, training_score)
-        linear[held_out] = _on_decoy_scale(model(unknown), reference)
+        linear[held_out] = _on_decoy_scale(matrix.scores(model, held_out, more), reference)
         if settings.classifier == "auto" and (network := _train_network(known, training, training_score)):
             # Log odds have one scale in every fold. They are flat among poor matches, so the linear score stays in.
-            nonlinear[held_out] = network(unknown) + LINEAR_WEIGHT * linear[held_out]
+            nonlinear[held_out] = matrix.scores(network, held_out, more) + LINEAR_WEIGHT * linear[held_out]
         return True
 
-    if not all(map_in_order(score_fold, range(settings.folds), threads)):
-        return too_few
+    with evidence_matrix(evidence, competition.spectrum, threads) as matrix:
+        if not all(list(map_in_order(partial(score_fold, matrix), range(settings.folds), threads))):
+            return too_few
     choices = [("fixed", fixed), ("linear", linear)] + [("network", nonlinear)] * bool(np.isfinite(nonlinear).all())
     kind, score = max(choices, key=lambda choice: competition.merit(choice[1]))
     fallback = "the learned score did no better on held-out folds" if kind == "fixed" else ""
