@@ -49,7 +49,7 @@ class Rivals(NamedTuple):
     shifted: Array
     doubtful: Array  # has a modification that its ions do not firmly support
     may_own: Array
-    seconds: Array  # the deviation of a peak at that time
+    seconds: Array = np.empty(0)  # the deviation of a peak at that time; empty for the run's one
 
 
 class Ownership(NamedTuple):
@@ -285,6 +285,8 @@ def share_out(
     `weights` has a value for each ion, and `order` lists the candidates that take part, strongest first. `tolerance`
     is relative to m/z.
     """
+    if len(rivals.seconds) == 0:
+        rivals = rivals._replace(seconds=np.full(len(rivals.time), shape.seconds))
     time, reach = rivals.time, FLANKS * max(rivals.seconds.max(initial=0), shape.seconds)
     kin, count = find_kin(sequences, time, reach), max(int(np.ptp(time) / (PIECE * reach)), 1) if len(time) else 0
     pieces = list(pairwise(np.linspace(0, len(time), min(count, len(time)) + 1).astype(int)))

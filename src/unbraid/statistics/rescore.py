@@ -174,6 +174,3 @@ def rescore(
     return Scores(
         score if fallback else _on_decoy_scale(score, _winning_decoy_scores(competition, score)), kind, fallback
     )
-
-
-Contest = Competition
