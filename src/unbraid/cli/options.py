@@ -74,7 +74,10 @@ def with_settings(*stages: str) -> Callable[[Command], Command]:
             given = {parameter.name: arguments.pop(parameter.name) for parameter in added}
             if stages == ALL_SETTINGS:  # a whole study's SDRF may declare some
                 return command(
-                    settings=study_settings(arguments["samplesheet"], arguments["index"], **given), **arguments
+                    settings=study_settings(
+                        arguments["samplesheet"], arguments["index"], library=arguments["library"], **given
+                    ),
+                    **arguments,
                 )
             return command(settings=resolve_settings(**given), **arguments)
 

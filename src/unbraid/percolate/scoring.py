@@ -17,16 +17,24 @@ from unbraid.statistics.fdr import rate_columns
 from unbraid.statistics.rescore import rescore
 from unbraid.tables.candidates import with_placements
 from unbraid.tables.columns import with_columns
+from unbraid.tables.numbering import Numbering
 from unbraid.tables.parquet import Metadata, table_writer
 from unbraid.tables.psms import SCORED
 
 ROWS_PER_GROUP = 50_000  # a budget
 
 
-def _error_rates(run: Run, winners: Array, score: Array, allowance: float) -> dict[str, Array]:
-    """The score, the q-values and the PEPs of the winners."""
-    keys = run.candidates(winners, ["sequence", "modified_sequence", "charge", "decoy", "fdr_class"])
-    return {"score": score[winners]} | rate_columns(with_columns(keys, {"score": score[winners]}), "", allowance)
+def _parts(count: int) -> list[slice]:
+    return [slice(first, first + ROWS_PER_GROUP) for first in range(0, max(count, 1), ROWS_PER_GROUP)]
+
+
+def _keys(run: Run, winners: Array) -> pa.Table:
+    """The keys of the winners, with numbers in place of texts, which take far more room."""
+    texts, parts = {name: Numbering([name]) for name in ("sequence", "modified_sequence", "fdr_class")}, []
+    for part in _parts(len(winners)):
+        table = run.candidates(winners[part], [*texts, "charge", "decoy"])
+        parts.append(with_columns(table, {name: own.of(table).astype(np.int32) for name, own in texts.items()}))
+    return pa.concat_tables(parts)
 
 
 def _matches(run: Run, rows: Array, rates: dict[str, Array]) -> pa.Table:
@@ -50,7 +58,8 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
         siblings=run.siblings,
     )
     winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
-    rates = _error_rates(run, winners, score, allowance)
+    score = score[winners]
+    rates = {"score": score} | rate_columns(with_columns(_keys(run, winners), {"score": score}), "", allowance)
     summary = {
         "run": run.name,
         "spectra": len(winners),
@@ -64,8 +73,7 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
     }
     scoring_settings = {name: value for name, value in asdict(settings).items() if name != "fdr"}
     with table_writer(out, SCORED, {"settings": scoring_settings, "summary": summary}, compression="lz4") as writer:
-        for first in range(0, len(winners), ROWS_PER_GROUP):
-            part = slice(first, first + ROWS_PER_GROUP)
+        for part in _parts(len(winners)):
             writer.write_table(_matches(run, winners[part], {name: values[part] for name, values in rates.items()}))
     return summary
 

@@ -11,8 +11,8 @@ import numpy as np
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.learner import Model, standardised
 
-# Budgets. The first is about ten minutes of a dense run, and holds more examples than the learners take.
-MOST_SAMPLED, ROWS_PER_PART = 300_000, 50_000
+# Budgets. The first is some minutes of a dense run, and holds about as many examples as the learners take.
+MOST_SAMPLED, ROWS_PER_PART = 200_000, 25_000
 
 
 class EvidenceMatrix:
