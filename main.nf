@@ -12,6 +12,8 @@ include { trace4d } from './modules/local/trace4d/main'
 include { demux } from './modules/local/demux/main'
 include { buildIndex } from './modules/local/build_index/main'
 include { openSearch } from './modules/local/open_search/main'
+include { collectExamples } from './modules/local/collect_examples/main'
+include { adaptModels } from './modules/local/adapt_models/main'
 include { refine } from './modules/local/refine/main'
 include { unimodPTM } from './modules/local/unimod_ptm/main'
 include { rescore } from './modules/local/rescore/main'
@@ -25,6 +27,11 @@ include { report } from './modules/local/report/main'
 // A stage gets its own flags and no others, so that -resume repeats it only when they change.
 def flags(study, command) {
     return study.map { checked -> checked.plan.flags[command] }
+}
+
+// One run is all of its study, and refine adapts the models to it anyway.
+def adaptsModels(checked) {
+    return checked.runs.size() > 1 || checked.predictions.size() > 0
 }
 
 def mixed(stages, output) {
@@ -70,7 +77,13 @@ workflow analyse {
         traced = trace4d.out.features.join(convert.out.store)
         demux(traced, flags(study, 'demux'))
         openSearch(demux.out.spectra, index, flags(study, 'open-search'))
-        refine(openSearch.out.candidates.join(traced), index, flags(study, 'refine'))
+        searched = openSearch.out.candidates.join(traced)
+        taught = searched.combine(study).filter { row -> adaptsModels(row[-1]) }.map { row -> row[0..-2] }
+        collectExamples(taught, flags(study, 'collect-examples'))
+        examples = filesOf(allRuns(collectExamples.out.examples, study))
+        adaptModels(examples, study.map { checked -> checked.predictions }, flags(study, 'adapt-models'))
+        models = study.filter { checked -> !adaptsModels(checked) }.map { _checked -> [] }.mix(adaptModels.out.models).first()
+        refine(searched, index, models, flags(study, 'refine'))
         unimodPTM(refine.out.refined.join(traced), flags(study, 'unimod-ptm'))
         // Arguments such as --write-pin need all candidates, which percolate then rescores itself.
         matches = unimodPTM.out.placed
@@ -82,7 +95,8 @@ workflow analyse {
         scored = allRuns(matches, study)
         percolate(filesOf(scored), flags(study, 'percolate'))
         buildLib(percolate.out.psms, flags(study, 'build-lib'))
-        stages = stages + [trace4d.out, demux.out, openSearch.out, refine.out, unimodPTM.out, percolate.out, buildLib.out]
+        stages = stages + [trace4d.out, demux.out, openSearch.out, collectExamples.out, adaptModels.out]
+        stages = stages + [refine.out, unimodPTM.out, percolate.out, buildLib.out]
         stages = stages + (source == 'index' ? [] : [buildIndex.out])
         stores = traced
             .join(byRun(percolate.out.run_psms, scored))
@@ -127,7 +141,7 @@ workflow {
             ? testData().map { folder -> database + [samplesheet: folder.resolve('samplesheet.csv'), fasta: [folder.resolve('proteins.fasta')]] }
             : channel.value(database + [samplesheet: inputFile('input', params.input)])
         check(
-            given.map { files -> [files.samplesheet, files.fasta, files.entrapment_fasta, files.index, files.library] },
+            given.map { files -> [files.samplesheet, files.fasta, files.entrapment_fasta, files.index, files.library, files.predictions] },
             optionalFile('config', params.config),
             givenFlags(params),
         )

@@ -1,6 +1,7 @@
 """Compile the kernels, by taking the fewest tiny simulated runs down every path that has kernels of its own."""
 
 import logging
+import shutil
 import tempfile
 from dataclasses import fields
 from pathlib import Path
@@ -35,7 +36,8 @@ def warm_up(folder: Path) -> None:
     write_mgf(folder / "dda.mgf", read_scans(layout.pseudo("4d")), "dda")
     runs = [RunInput(orbitrap.run), RunInput(folder / "dda.mgf", "dda")]
     # Other presets only give these kernels other values.
-    run_study(runs, fasta, layout.out, resolve_settings("open", entrapment=True))
+    predictions = Path(shutil.copy(layout.out / "library" / "library.tsv", folder))
+    run_study(runs, fasta, layout.out, resolve_settings("open", entrapment=True), predictions=predictions)
     # Runs this small may hold too few matches for the network.
     neural_network(*np.eye(8, dtype=np.float32).reshape(2, 4, 8))(np.eye(8, dtype=np.float32))
 

@@ -12,6 +12,7 @@ from commands import differences, study_options, unbraid
 from nextflow.launcher import launch, searching_processes, simulated_input
 
 ODD_NAME = 'Bob\'s "run" & `id` (ü); 1'
+LEARNED = ("entries.parquet", "models.parquet")
 # As with object storage: a task works in a folder of its own, on copies of its inputs.
 COPYING = ["-process.scratch=true", "-process.stageInMode=copy"]
 
@@ -126,7 +127,7 @@ def test_a_corrupt_run_is_named_and_a_launch_without_it_repeats_nothing(mended):
 
 
 def copied_bytes(finished, run):
-    """The size of each file or folder that each task of one run copied in, but for the study's library."""
+    """The size of each file or folder that each task of one run copied in, but for what the study learned."""
     sizes = {}
     for task in (task for task in finished.tasks if task["tag"] == run):
         staging = re.search(
@@ -135,14 +136,14 @@ def copied_bytes(finished, run):
         copies = [shlex.split(line)[2:] for line in staging[1].splitlines() if line.strip().startswith("cp -fRL")]
         copies += [shlex.split(line)[-2:] for line in staging[1].splitlines() if "&& cp -fRL" in line]
         assert copies and "ln -s" not in staging[1]
-        files = [[Path(source), *Path(source).rglob("*")] for source, name in copies if name != "entries.parquet"]
+        files = [[Path(source), *Path(source).rglob("*")] for source, name in copies if name not in LEARNED]
         sizes[task["process"]] = [sum(path.stat().st_size for path in paths if path.is_file()) for paths in files]
     return sizes
 
 
 def test_no_task_for_one_run_stages_more_when_another_run_is_added(first, mended):
     alone, with_another = copied_bytes(mended[1], ODD_NAME), copied_bytes(first, "tiny-diapasef")
-    assert alone.keys() == with_another.keys() >= {"convert", "refine", "rescore", "quantify"}
+    assert with_another.keys() >= alone.keys() >= {"convert", "refine", "rescore", "quantify"}
     for process, sizes in alone.items():
         # What the study learns changes the run's own matches a little. A file of the whole study would double.
         assert with_another[process] == pytest.approx(sizes, rel=0.2), process

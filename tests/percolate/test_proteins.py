@@ -33,6 +33,12 @@ def test_picked_q_values_by_hand():
     )
 
 
+def test_each_decoy_group_stands_for_the_allowance_too():
+    score = np.full(14, -np.inf)
+    score[[0, 2, 4, 7, 8, 10, 12]] = [9, 8, 7, 6, 5, 4, 3]
+    assert picked_q_values(score, np.arange(14), 0.5)[[0, 12]] == pytest.approx([1 / 3, (1 + 1.5) / 6])
+
+
 def test_rows_of_one_group_share_the_rate_of_its_winner():
     group, score = np.array([0, 0, 1, 2, 2, 3]), np.array([9, 8.5, 8, 5, 5, 4])
     decoy = np.array([False, True, False, False, True, False])

@@ -11,7 +11,8 @@ from unbraid.pipeline.lock import locked
 # A file of each stage, and where a stage has several, one that becomes whole after another has.
 KILLED_AT = {
     "convert": "store.parquet", "build-index": "index", "trace4d": "features.parquet", "demux": "demux.json",
-    "open-search": "candidates.parquet", "refine": "refined.parquet", "unimod-ptm": "placed.parquet",
+    "open-search": "candidates.parquet", "collect-examples": "examples.parquet", "adapt-models": "models.parquet",
+    "refine": "refined.parquet", "unimod-ptm": "placed.parquet",
     "rescore": "scored.parquet", "percolate": "peptides.tsv", "build-lib": "entries.parquet",
     "quantify": "quantities.parquet", "merge-quantities": "precursors.tsv", "report": "report.html",
 }  # fmt: skip

@@ -22,6 +22,9 @@ input:
     - library:
         type: file
         description: A library of the user's
+    - predictions:
+        type: file
+        description: A predicted library
   - settings:
       type: file
       description: A TOML file of settings

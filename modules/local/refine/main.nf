@@ -1,3 +1,5 @@
+include { repeated } from '../../../functions/shell'
+
 process refine {
     tag "${meta.id}"
     label 'one_run'
@@ -7,6 +9,7 @@ process refine {
     input:
     tuple val(meta), path(candidates), path(features), path(store)
     path index, stageAs: 'index'
+    path models, arity: '0..*'
     val flags
 
     output:
@@ -16,7 +19,7 @@ process refine {
 
     script:
     """
-    unbraid-refine ${candidates} ${features} ${store} --index ${index} --out refined.parquet \\
+    unbraid-refine ${candidates} ${features} ${store} --index ${index} ${repeated('--models', models)} --out refined.parquet \\
         --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 

@@ -22,6 +22,9 @@ input:
   - index:
       type: file
       description: The peptide index
+  - models:
+      type: file
+      description: The predictors, adapted to the study
   - flags:
       type: string
       description: The stage's own settings, as flags

@@ -13,6 +13,7 @@ from unbraid.cli.options import (
     EntrapmentFasta,
     Fasta,
     Library,
+    Predictions,
     StoredIndex,
     input_path,
     output_path,
@@ -58,6 +59,7 @@ def check(
     entrapment_fasta: EntrapmentFasta = None,
     index: StoredIndex = None,
     library: Library = None,
+    predictions: Predictions = None,
     out: Annotated[Path | None, output_path("Write the runs and each stage's flags as JSON.")] = None,
 ) -> None:
     """Check a samplesheet, the database and the settings. The runs are not opened, as they may lie elsewhere."""
@@ -65,9 +67,11 @@ def check(
 
     from unbraid.formats.design.contrasts import check_design
     from unbraid.pipeline.database import Database
+    from unbraid.pipeline.predictions import check_predictions
 
     database = Database(fasta or [], entrapment_fasta or [], index, library)
-    refuse_overwrite([out], [samplesheet, *database.paths()])
+    refuse_overwrite([out], [samplesheet, predictions, *database.paths()])
+    check_predictions(predictions, database)
     settings = database.check(settings)
     check_design([row.run for row in rows], settings.quantify.contrasts, settings.index.labels)
     if out:

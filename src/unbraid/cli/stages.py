@@ -11,6 +11,7 @@ from unbraid.cli.options import (
     EntrapmentFasta,
     Fasta,
     Memory,
+    Predictions,
     Threads,
     input_path,
     output_path,
@@ -125,6 +126,33 @@ def open_search(
         return open_search(spectra, Path(scratch, "index"), out, settings.search, threads=threads)
 
 
+@stage()
+def collect_examples(
+    candidates: Annotated[Path, input_path("Candidates, from open-search.")],
+    features: Features,
+    store: Store,
+    out: Annotated[Path, output_path("Examples to write (Parquet).")],
+    threads: Threads = None,
+) -> Counts:
+    """Measure one run's confident matches, as examples for the study's predictors."""
+    from unbraid.refine import collect_examples
+
+    return collect_examples(candidates, features, store, out, threads=threads)
+
+
+@stage()
+def adapt_models(
+    examples: Annotated[list[Path], input_path("Examples of each run, from collect-examples.")],
+    out: Annotated[Path, output_path("Models to write (Parquet).")],
+    predictions: Predictions = None,
+    threads: Threads = None,
+) -> Counts:
+    """Adapt the predictors of retention, mobility and fragmentation to a study."""
+    from unbraid.refine import adapt_models
+
+    return adapt_models(examples, out, predictions=predictions, threads=threads)
+
+
 @stage("refine")
 def refine(
     settings: Settings,
@@ -133,6 +161,7 @@ def refine(
     store: Store,
     index: Index,
     out: Annotated[Path, output_path("Refined candidates to write (Parquet).")],
+    models: Annotated[Path | None, path_option("Predictors from adapt-models, in place of the shipped ones.")] = None,
     threads: Threads = None,
 ) -> Counts:
     """Recalibrate masses, weigh each candidate against the raw data, and drop those on another's peaks.
@@ -141,7 +170,7 @@ def refine(
     """
     from unbraid.refine import refine
 
-    return refine(candidates, features, store, index, out, settings.refine, threads=threads)
+    return refine(candidates, features, store, index, out, settings.refine, models=models, threads=threads)
 
 
 @stage("ptm")

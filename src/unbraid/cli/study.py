@@ -11,6 +11,7 @@ from unbraid.cli.options import (
     Fasta,
     Library,
     Memory,
+    Predictions,
     StoredIndex,
     Threads,
     input_path,
@@ -37,6 +38,7 @@ def run(
     entrapment_fasta: EntrapmentFasta = None,
     index: StoredIndex = None,
     library: Library = None,
+    predictions: Predictions = None,
     threads: Threads = None,
     memory: Memory = None,
     skip_failed_runs: Annotated[
@@ -58,7 +60,14 @@ def run(
     database = Database(fasta or [], entrapment_fasta or [], index, library)
     limit = parse_memory(memory) if memory else None
     record = run_study(
-        inputs, database, out, settings, threads=threads, memory=limit, skip_failed_runs=skip_failed_runs
+        inputs,
+        database,
+        out,
+        settings,
+        threads=threads,
+        memory=limit,
+        predictions=predictions,
+        skip_failed_runs=skip_failed_runs,
     )
     if skipped := record["skipped_runs"]:
         typer.echo(f"Left out, as they failed: {', '.join(skipped)}")

@@ -68,9 +68,10 @@ class ProteinGroups:
 
     best_score: (peptides,) each peptide's best score in the study, or -inf if it may not speak for its protein.
     confident: (peptides,) whether it passes study-wide.
+    allowance: the number of further false groups that each decoy group stands for.
     """
 
-    def __init__(self, links: Links, best_score: Array, confident: Array) -> None:
+    def __init__(self, links: Links, best_score: Array, confident: Array, allowance: float = 0.0) -> None:
         peptide, header, headers = links.gathered()
         listed, gene, decoy = (whole(headers[name]) for name in HEADERS.names)
         bare = pc.if_else(decoy, pc.replace_substring_regex(listed, f"^{DECOY_PREFIX}", ""), listed)
@@ -83,7 +84,7 @@ class ProteinGroups:
         self._grouping = group_proteins(peptide.astype(np.int64), protein, confident, protein_count)
         # The extra group at the end stands for peptides that name no protein.
         self._group = np.where(self._grouping.of_peptide < 0, protein_count, self._grouping.of_peptide)
-        self._study_q = self._group_q(np.arange(len(best_score)), best_score)
+        self._study_q = self._group_q(np.arange(len(best_score)), best_score, allowance)
 
         accession, name = accessions_and_names(bare)
         accession = pc.if_else(decoy, pc.binary_join_element_wise(DECOY_PREFIX, accession, ""), accession)
@@ -96,19 +97,19 @@ class ProteinGroups:
             for column, texts in (("protein_group", accession), ("group_names", name), ("group_genes", gene))
         }
 
-    def _group_q(self, peptide: Array, score: Array) -> Array:
+    def _group_q(self, peptide: Array, score: Array, allowance: float) -> Array:
         unique = self._grouping.unique[peptide]
         best = np.full(len(self._grouping.of_protein) + 1, -np.inf)
         np.maximum.at(best, self._group[peptide[unique]], score[unique])
-        return picked_q_values(best, self._grouping.of_protein)
+        return picked_q_values(best, self._grouping.of_protein, allowance)
 
-    def columns(self, peptide: Array, score: Array) -> dict[str, Array | pa.Array]:
+    def columns(self, peptide: Array, score: Array, allowance: float = 0.0) -> dict[str, Array | pa.Array]:
         """For all matches of one run, given the study's number of each one's peptide."""
         group = self._group[peptide]
         return {
             "protein_ids": self._accessions.joined(peptide),
             **{column: texts.joined(group) for column, texts in self._of_group.items()},
             "proteotypic": pc.match_substring_regex(self._loci.joined(peptide), "^[^;]+$"),
-            "protein_group_q": self._group_q(peptide, score)[group],
+            "protein_group_q": self._group_q(peptide, score, allowance)[group],
             "global_protein_group_q": self._study_q[group],
         }

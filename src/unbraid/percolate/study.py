@@ -27,6 +27,10 @@ class ScoredRun(NamedTuple):
         return read_table(self.path, SCORED, columns)[0].combine_chunks()
 
 
+def _allowance(runs: Sequence[ScoredRun]) -> float:
+    return float(max(run.summary["homology_allowance"] for run in runs))
+
+
 def _protein_scores(matches: pa.Table) -> Array:
     return np.where(numbers(matches["tells_protein"]), numbers(matches["score"]), -np.inf)
 
@@ -41,7 +45,7 @@ def _error_rates(runs: Sequence[ScoredRun]) -> tuple[StudyRates, Array]:
         best_score = with_room(best_score, peptides.count)
         best_score[known : peptides.count] = -np.inf
         np.maximum.at(best_score, peptides.of(matches), _protein_scores(matches))
-    rates.estimate(max(run.summary["homology_allowance"] for run in runs))
+    rates.estimate(_allowance(runs))
     return rates, best_score[: peptides.count]
 
 
@@ -53,7 +57,7 @@ def _protein_groups(runs: Sequence[ScoredRun], rates: StudyRates, best_score: Ar
         if len(rows):
             matches = run.read(proteins.COLUMNS).take(rows)
             links.add(peptides.numbering.of(matches), matches)
-    return ProteinGroups(links, best_score, rates.q["peptide"] <= fdr)
+    return ProteinGroups(links, best_score, rates.q["peptide"] <= fdr, _allowance(runs))
 
 
 def study_psms(runs: Sequence[ScoredRun], fdr: float) -> Iterator[pa.Table]:
@@ -64,4 +68,5 @@ def study_psms(runs: Sequence[ScoredRun], fdr: float) -> Iterator[pa.Table]:
         matches = run.read(SCORED.schema.names)
         own = {name: matches[name] for name in matches.column_names if name in PSMS.schema.names}
         peptide = rates.best["peptide"].numbering.of(matches)
-        yield PSMS.table(own | rates.columns(matches) | groups.columns(peptide, _protein_scores(matches)))
+        of_groups = groups.columns(peptide, _protein_scores(matches), _allowance([run]))
+        yield PSMS.table(own | rates.columns(matches) | of_groups)

@@ -21,12 +21,14 @@ from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Step
 from unbraid.quantify import merge_quantities, quantify
-from unbraid.refine import refine
+from unbraid.refine import adapt_models, collect_examples, refine
 from unbraid.report import report
 from unbraid.runtime.files import write_text, written_whole
 from unbraid.settings import Settings
 from unbraid.trace4d import trace4d
 from unbraid.unimod_ptm import unimod_ptm
+
+StageFunction = Callable[..., dict[str, int]]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Plan:
     settings: Settings
     threads: int
     memory: int | None
+    predictions: Path | None = None
 
     @property
     def names(self) -> list[str]:
@@ -51,10 +54,14 @@ class Plan:
             imported = Step("import-library", None, [library, *self.database.fasta], [entries], None, work)
             return [imported, *conversions, *self._quantification(entries, searched=False)]
         index = self.database.index or self.layout.of_study("index")
+        # One run is all of its study, and refine adapts the models to it anyway.
+        models = self.layout.of_study("models.parquet") if len(self.runs) > 1 or self.predictions else None
         return [
             *conversions,
             *([] if self.database.index else [self._indexing(index)]),
             *(step for name in self.names for step in self._search(name, index)),
+            *(self._adaptation(models) if models else []),
+            *(step for name in self.names for step in self._refinement(name, index, models)),
             *self._identification(),
             *self._quantification(self.layout.out / "library" / ENTRIES, searched=True),
         ]
@@ -74,26 +81,45 @@ class Plan:
 
         return Step("build-index", None, [*fasta, *foreign], [index], (own, len(foreign)), work)
 
+    def _of_run(
+        self,
+        stage: str,
+        run: str,
+        function: StageFunction,
+        inputs: Sequence[str | Path],
+        output: str,
+        *settings: object,
+    ) -> Step:
+        """The step that calls function(*inputs, output, *settings). A text names one of the run's own tables."""
+        *paths, out = (self.layout.of_run(run, name) if isinstance(name, str) else name for name in (*inputs, output))
+        return Step(stage, run, paths, [out], settings, partial(function, *paths, out, *settings, threads=self.threads))
+
     def _search(self, run: str, index: Path) -> Iterator[Step]:
-        store, features, spectra, candidates, refined, placed, scored = (
-            self.layout.of_run(run, table)
-            for table in ("store", "features", "spectra", "candidates", "refined", "placed", "scored")
-        )
         settings = self.settings
         mzml = self.layout.pseudo(run) if settings.demux.pseudo_mzml else None
+        yield self._of_run("trace4d", run, trace4d, ["store"], "features", settings.trace)
+        step = self._of_run("demux", run, partial(demux, mzml=mzml), ["features", "store"], "spectra", settings.demux)
+        yield step._replace(outputs=[*step.outputs, *filter(None, [mzml])])
+        yield self._of_run("open-search", run, open_search, ["spectra", index], "candidates", settings.search)
+
+    def _adaptation(self, models: Path) -> Iterator[Step]:
+        for run in self.names:
+            yield self._of_run(
+                "collect-examples", run, collect_examples, ["candidates", "features", "store"], "examples"
+            )
+        examples = [self.layout.of_run(run, "examples") for run in self.names]
+        work = partial(adapt_models, examples, models, predictions=self.predictions, threads=self.threads)
+        yield Step("adapt-models", None, [*examples, *filter(None, [self.predictions])], [models], None, work)
+
+    def _refinement(self, run: str, index: Path, models: Path | None) -> Iterator[Step]:
+        settings = self.settings
+        inputs: list[str | Path] = ["candidates", "features", "store", index]
+        step = self._of_run("refine", run, partial(refine, models=models), inputs, "refined", settings.refine)
+        yield step._replace(inputs=[*step.inputs, *filter(None, [models])])
+        yield self._of_run("unimod-ptm", run, unimod_ptm, ["refined", "features", "store"], "placed", settings.ptm)
         # The FDR cuts only the study's tables, so another one repeats no rescoring.
         scoring = replace(settings.percolate, fdr=Settings().percolate.fdr)
-        stages: list[tuple[str, Callable[..., dict[str, int]], list[Path], list[Path], object]] = [
-            ("trace4d", trace4d, [store], [features], settings.trace),
-            ("demux", partial(demux, mzml=mzml), [features, store], [spectra, *filter(None, [mzml])], settings.demux),
-            ("open-search", open_search, [spectra, index], [candidates], settings.search),
-            ("refine", refine, [candidates, features, store, index], [refined], settings.refine),
-            ("unimod-ptm", unimod_ptm, [refined, features, store], [placed], settings.ptm),
-            ("rescore", rescore_run, [placed], [scored], scoring),
-        ]
-        for stage, function, inputs, outputs, own in stages:
-            work = partial(function, *inputs, outputs[0], own, threads=self.threads)
-            yield Step(stage, run, inputs, outputs, own, work)
+        yield self._of_run("rescore", run, rescore_run, ["placed"], "scored", scoring)
 
     def _identification(self) -> Iterator[Step]:
         scored, run_psms = ([self.layout.of_run(name, table) for name in self.names] for table in ("scored", "psms"))

@@ -15,10 +15,11 @@ from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Ledger
 from unbraid.pipeline.lock import locked
+from unbraid.pipeline.predictions import check_predictions
 from unbraid.pipeline.record import study_record
 from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
-from unbraid.runtime.files import remove_unfinished, write_text
+from unbraid.runtime.files import refuse_overwrite, remove_unfinished, write_text
 from unbraid.runtime.resources import available_threads
 from unbraid.settings import Settings
 
@@ -31,6 +32,7 @@ def run_study(
     *,
     threads: int | None = None,
     memory: int | None = None,
+    predictions: Path | None = None,
     skip_failed_runs: bool = False,
 ) -> dict[str, Any]:
     """Run every stage that is not up to date, and return the record that is also written to `out`/run.json.
@@ -38,6 +40,7 @@ def run_study(
     runs: raw files or .d folders, each perhaps with its place in the design.
     database: what they are matched against. A plain list holds FASTA files.
     memory: bytes that building the index may use.
+    predictions: a predicted library, which teaches the predictors before the runs do.
     skip_failed_runs: finish without the runs that fail, and name them in the record under `skipped_runs`.
     """
     started, layout = time.perf_counter(), Layout(out)
@@ -50,7 +53,9 @@ def run_study(
             identify(run.path)
     settings = check_study(roster.runs, database, layout, settings)
     check_design(given, settings.quantify.contrasts, settings.index.labels)
-    plan = Plan(roster.runs, database, layout, settings, threads or available_threads(), memory)
+    check_predictions(predictions, database)
+    refuse_overwrite(layout.published([run.name for run in given]), [predictions])
+    plan = Plan(roster.runs, database, layout, settings, threads or available_threads(), memory, predictions)
     with locked(out):
         for run in plan.runs:
             if not ledger.is_current(plan.conversion(run)):
@@ -69,6 +74,7 @@ def run_study(
             "entrapment_fasta": [str(path) for path in database.entrapment_fasta],
             "index": database.index and str(database.index),
             "library": database.library and str(database.library),
+            "predictions": predictions and str(predictions),
             "threads": plan.threads,
             "seconds": round(time.perf_counter() - started, 2),
             "stages": ledger.records([*steps, last]),

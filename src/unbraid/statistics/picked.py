@@ -3,11 +3,11 @@
 import numpy as np
 
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.fdr import q_values
+from unbraid.statistics.fdr import error_rates
 from unbraid.tables.groups import best_rows
 
 
-def picked_q_values(score: Array, of_protein: Array) -> Array:
+def picked_q_values(score: Array, of_protein: Array, allowance: float = 0.0) -> Array:
     """The q-value of each protein group, where targets and decoys were grouped apart.
 
     Proteins 2i and 2i + 1 are a target and its decoy, and a group has the number of its first protein. A group drops
@@ -15,6 +15,7 @@ def picked_q_values(score: Array, of_protein: Array) -> Array:
 
     score: (groups,) the score of each group, or -inf where there is none.
     of_protein: (proteins,) the group of each protein, or -1.
+    allowance: the number of further false groups that each decoy group stands for.
     """
     members = np.flatnonzero(of_protein >= 0)
     twin_group = of_protein[members ^ 1]
@@ -22,7 +23,8 @@ def picked_q_values(score: Array, of_protein: Array) -> Array:
     picked = np.isfinite(score)
     picked[of_protein[members[np.where(members % 2, twin > own, twin >= own)]]] = False
     q = np.ones(len(score))
-    q[picked] = q_values(score[picked], np.flatnonzero(picked) % 2 == 1)
+    decoy = np.flatnonzero(picked) % 2 == 1
+    q[picked] = error_rates(score[picked], decoy, np.zeros(len(decoy)), allowance)[0]
     return q
 
 
