@@ -16,6 +16,7 @@ def study(tmp_path_factory):
     study.quantified()
     folder = study.folder
     record = {"format_version": 1, "stages": [{"stage": "trace4d", "seconds": 12.5}], "settings": {"fdr": 0.01}}
+    record["skipped_runs"] = {"=lost": "It is cut off."}
     (folder / "run.json").write_text(json.dumps(record))
     (folder / "shifts.tsv").write_text(f"Name\tMass\tCount\nPhospho\t79.97\t40\n{HOSTILE}\t-3\t9\n")
     (folder / "entrapment.tsv").write_text("Class\tClaimed.FDR\nplain\t0.01\n")
@@ -27,6 +28,9 @@ def study(tmp_path_factory):
         design=study.design,
         mass_shifts=folder / "shifts.tsv",
         entrapment=folder / "entrapment.tsv",
+        comparisons=folder / "comparisons.tsv",
+        proteins_by_sample=folder / "matrices" / "proteins_by_sample.tsv",
+        warnings=folder / "warnings.tsv",
     )
     return study
 
@@ -55,7 +59,7 @@ def visit():
 def test_the_report_works_offline_and_names_stay_text(study, visit):
     page, troubles = visit(study.folder / "report.html")
     assert page.locator(".tiles b").all_inner_texts()[:3] == ["200", "600", "600"]
-    assert "Nothing passes in X1" in page.locator(".advice").first.inner_text()
+    assert "Nothing passes in X1" in page.locator(".advice").nth(1).inner_text()
     titles = {"Principal components", "Mass error", "Mass shifts", "Entrapment", "Time per stage", "Points per peak"}
     assert titles <= set(page.locator("h3").all_inner_texts())
     for typed, expected in (("<script", HOSTILE), ("=1", "=1+1")):
@@ -66,6 +70,25 @@ def test_the_report_works_offline_and_names_stay_text(study, visit):
     assert set(page.locator("#browser tbody td:first-child").all_inner_texts()) == set(study.sample.modified[3:6])
     assert page.locator("script").count() == 2 and page.locator("td b").count() == 0
     assert troubles == []
+
+
+def test_the_volcano_its_table_and_the_profile_follow_each_other(study, visit):
+    page, troubles = visit(study.folder / "report.html")
+    assert {"Signal along the gradient", "Precursors along the gradient"} <= set(page.locator("h3").all_inner_texts())
+    page.locator("#compared tr", has_text=HOSTILE).click()
+    assert page.locator("#volcano circle.chosen").text_content().startswith(HOSTILE)
+    assert HOSTILE in page.locator(".profile").first.text_content()
+    page.locator("#volcano circle", has_text="P8 P8").dispatch_event("click")
+    group, _, ratio, *_ = page.locator("#compared tr.chosen td").all_inner_texts()
+    assert group == "P8" and float(ratio) == pytest.approx(1, abs=0.2)
+    assert page.locator(".profile").first.locator("circle").count() == 4 and troubles == []
+
+
+def test_the_table_of_warnings_has_those_of_the_page(study):
+    header, *rows = (line.split("\t") for line in (study.folder / "warnings.tsv").read_text().splitlines())
+    assert header == ["Run", "Message"] and [run for run, _ in rows[:2]] == ["'=lost", "X1"]
+    assert rows[0][1].endswith("It is cut off.")
+    assert (study.folder / "report.html").read_text().count('<div class="advice">') == len(rows)
 
 
 def test_show_draws_spectrum_chromatograms_and_mobilogram(study, visit, tmp_path):

@@ -19,8 +19,8 @@ from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.quantities import FRAGMENTS, IONS
 
 # Fitted on simulated runs. An area's kernels are wider than those of evidence, so that scatter costs it less.
-MZ_WIDENING, MOBILITY_WIDTH = 1.4, 1.5  # times the kernel of evidence; in deviations of a peak
-ISOTOPE_TRUST = 0.3  # MS1 is more crowded than a window, so its ions have less say in the profile
+EXTRA_PPM, MOBILITY_WIDTH = 4.0, 1.25  # added in quadrature, as a neighbour pulls a centroid; in deviations of a peak
+ISOTOPE_TRUST = 0.1  # MS1 is more crowded than a window, so its ions have less say in the profile
 PER_STRETCH, PER_FIT, FOR_USUAL_SHAPE = 25_000, 500, 1000  # precursors; budgets of memory, of the cache and of time
 
 
@@ -83,9 +83,10 @@ def _traces(measurer: Measurer, assays: Assays, time: Array, mobility: Array) ->
     def work(task: Task) -> tuple[slice, Array, Array, float]:
         is_ms1, own = store.lanes[task.lanes[0]].kind == "ms1", time[task.rows]
         ions, ppm = (isotopes, measurer.precursor_ppm) if is_ms1 else (fragments, measurer.fragment_ppm)
+        ppm = math.hypot(ppm, EXTRA_PPM)
         peaks = read_view(store, task.lanes, own.min() + GRID[0] * shape.seconds, own.max() + GRID[-1] * shape.seconds)
-        points, cycle = index_points(peaks, BIN_KERNELS * MZ_WIDENING * ppm), cycle_seconds(peaks.time)
-        widths = float(shape.seconds), cycle, MOBILITY_WIDTH * shape.mobility, MZ_WIDENING * ppm
+        points, cycle = index_points(peaks, BIN_KERNELS * ppm), cycle_seconds(peaks.time)
+        widths = float(shape.seconds), cycle, MOBILITY_WIDTH * shape.mobility, ppm
         precursor, ions = assays.mz[task.rows] * (not is_ms1), ions[task.rows]
         heights, unit = read_traces(points, ions, precursor, own, mobility[task.rows], widths)
         return slice(FRAGMENTS, IONS) if is_ms1 else slice(FRAGMENTS), heights, unit[:, None] * (ions > 0), cycle

@@ -23,7 +23,8 @@ SCAN_CV = 0.1  # by which the spray and the detector move a strong ion from scan
 MODEL_ERROR = 0.03  # of the apex: how far a real peak strays from the best profile
 FOOT = 0.04  # of the apex: below this a profile's flanks begin
 FLANK_WIDTHS = 8.0  # a flank ends this many of the peak's deviations from its apex
-EXCESS = 2.0  # deviations above the profile at which a point loses half its weight
+OVER_LOWER_FLANK = 1.25  # the lower of two noisy flanks lies under their level
+EXCESS = 1.5  # deviations above the profile at which a point loses half its weight
 
 
 class Traces(NamedTuple):
@@ -52,15 +53,16 @@ def profiles(shape: Array) -> tuple[Array, Array]:
 
 
 def _backgrounds(heights: Array, amplitude: Array, profile: Array, shape: Array) -> Array:
-    """The lower of each ion's two flanks, as the other may lie on a neighbour."""
+    """The mean of each ion's two flanks, but little more than the lower, as the other may lie on a neighbour."""
     offset = (GRID - shape[:, :1]) / np.exp(shape[:, 1:2])
     levels = []
     for side in (offset < 0, offset > 0):
         flank = (side & (profile < FOOT) & (np.abs(offset) < FLANK_WIDTHS)).astype(np.float32)
         excess = (heights @ flank[:, :, None])[..., 0] - amplitude * (profile * flank).sum(axis=1, keepdims=True)
         count = flank.sum(axis=1, keepdims=True)
-        levels.append(np.where(count > 0, excess / np.maximum(count, 1), np.inf))
-    return np.nan_to_num(np.minimum(*levels), posinf=0).clip(0)
+        levels.append(np.where(count > 0, excess / np.maximum(count, 1), np.nan))
+    low, high = (np.nan_to_num(end(*levels)).clip(0) for end in (np.fmin, np.fmax))
+    return np.minimum((low + high) / 2, OVER_LOWER_FLANK * low)
 
 
 def _weights(traces: Traces, net: Array, amplitude: Array, background: Array, profile: Array, robust: bool) -> Array:

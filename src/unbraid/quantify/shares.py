@@ -16,12 +16,14 @@ PASSES = 3
 BEST_CV = 0.05  # no ion is trusted beyond this
 DISAGREEMENT_CV = 0.6  # of an ion whose chromatogram has nothing in common with the others'
 EXCESS_DEVIATIONS = 1.5  # interference only adds, so an ion this far above the rest loses half its weight
+DEFICIT_DEVIATIONS = 2.2  # and this far below, as where its centroid has merged into a neighbour's
+LARGEST_SHARE = 0.3  # an isotope, however high, has no more say in the first guess than a strong fragment
 PRIOR_RUNS = 2
 NO_SIGNAL = 1e-4  # of the noise; less is what rounding leaves of nothing
 
 
 class Areas(NamedTuple):
-    """The accepted precursors of one run, with a column for each ion."""
+    """The accepted precursors of one run and channel, with a column for each ion."""
 
     entry: Array
     area: Array
@@ -42,17 +44,28 @@ class Shares(NamedTuple):
         share = np.where(usable, share, 1.0)
         own, noise = np.nan_to_num(run.area) / share, np.nan_to_num(run.noise, nan=1.0) / share
         variance = variance + 0.5 * _disagreement(run)
-        weight = usable * np.minimum(share, 1) / variance
-        quantity = _mean(own, weight)
+        quantity = _median(own, usable * np.minimum(share, LARGEST_SHARE) / variance)
         for _ in range(3):
             spread = variance * quantity**2 + noise**2 * np.minimum(quantity / (own + 1e-30), 1) + 1e-30
-            excess = np.maximum(own - quantity, 0) ** 2 / spread
-            quantity = _mean(own, usable / spread / (1 + excess / EXCESS_DEVIATIONS**2) * (quantity**2 + 1e-30))
+            stray = (
+                (own - quantity) ** 2 / spread / np.where(own > quantity, EXCESS_DEVIATIONS, DEFICIT_DEVIATIONS) ** 2
+            )
+            quantity = _mean(own, usable / spread / (1 + stray) * (quantity**2 + 1e-30))
         return np.where(quantity[:, 0] > NO_SIGNAL * (noise * usable).max(axis=1), quantity[:, 0], 0)
 
 
 def _mean(values: Array, weights: Array) -> Array:
     return (values * weights).sum(axis=1, keepdims=True) / (weights.sum(axis=1, keepdims=True) + 1e-300)
+
+
+def _median(values: Array, weights: Array) -> Array:
+    """Of the values above 0, since a start at 0 would never leave it."""
+    order = np.argsort(values, axis=1)
+    values, so_far = (
+        np.take_along_axis(values, order, 1),
+        np.take_along_axis(weights * (values > 0), order, 1).cumsum(1),
+    )
+    return np.take_along_axis(values, (so_far >= so_far[:, -1:] / 2).argmax(axis=1, keepdims=True), 1)
 
 
 def _disagreement(run: Areas) -> Array:

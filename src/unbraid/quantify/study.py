@@ -83,7 +83,12 @@ class Study:
 
     @cached_property
     def shares(self) -> Shares:
-        return learn_shares(lambda: map(self.areas, self._accepted()), len(self.reported.entries))
+        def injections() -> Iterator[Areas]:
+            for accepted in self._accepted():
+                channel = self.reported.channel[numbers(accepted["entry"])]
+                yield from (self.areas(accepted.filter(channel == own)) for own in np.unique(channel))
+
+        return learn_shares(injections, len(self.reported.entries))
 
     def quantities(self) -> tuple[Array, Array]:
         """Injections by precursors, not normalised and 0 where missing; and each precursor's minute in the gradient."""

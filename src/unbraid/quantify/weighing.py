@@ -12,6 +12,7 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.locating import Located, cosine
+from unbraid.evidence.mass_support import span_evidence
 from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.evidence.ownership import FLANKS, Ownership, Rivals, share_out
 from unbraid.models.sequences import Sequences
@@ -79,6 +80,11 @@ def _first_rows(measured: Measured, count: int) -> Measured:
     return Measured(first, measured.weights[:end], np.ascontiguousarray(measured.windows[:, :count]))
 
 
+def _sequences(candidates: Candidates) -> Sequences:
+    charge, fold = candidates.assays.charge.astype(np.int8), candidates.assays.fold
+    return Sequences(candidates.start, candidates.letters, candidates.masses, charge, fold)
+
+
 def _share_out(
     measurer: Measurer, entries: pa.Table, proposals: Proposals, candidates: Candidates, measured: Measured
 ) -> Ownership:
@@ -98,8 +104,8 @@ def _share_out(
         shifted=nothing,
         doubtful=nothing,
         may_own=proposals.may_own,
+        seconds=measurer.widths(located.time),
     )
-    sequences = Sequences(candidates.start, candidates.letters, candidates.masses, charge, assays.fold)
     order = np.lexsort((~proposals.decoy, -located.score, ~proposals.identified))
     order = order[proposals.takes_part[order]]
     limits = measurer.shape, 1e-6 * measurer.fragment_ppm, RefineSettings().max_shared_evidence
@@ -107,7 +113,7 @@ def _share_out(
     bond, series = np.divmod(measured.ions.slot, SERIES)
     length = np.diff(candidates.start).repeat(np.diff(measured.ions.start))
     weights = measured.weights * (np.where(series % 2, length - 1 - bond, bond + 1) >= SHORTEST_SPECIFIC)
-    return share_out(rivals, sequences, measured.ions, weights, order, *limits, measurer.threads)
+    return share_out(rivals, _sequences(candidates), measured.ions, weights, order, *limits, measurer.threads)
 
 
 def _assay_ions(candidates: Candidates, ions: MeasuredIons) -> Array:
@@ -154,6 +160,7 @@ def _weigh_stretch(measurer: Measurer, entries: pa.Table, allowed: Array, propos
     shares = candidates.assays.shares * (candidates.slots >= 0) * ~is_shared
     evidence = _library_evidence(shares, *(np.append(values * ~shared, 0)[ion] for values in seen))
     evidence |= ion_evidence(measured.ions, measured.weights, shared, np.diff(candidates.start))
+    evidence |= span_evidence(measured.ions, measured.weights, shared, _sequences(candidates))
     evidence |= measurer.envelopes(table.slice(0, count)) | {"precursor_is_taken": ownership.precursor_is_taken}
     weights = np.append(measured.weights * ~shared, with_isomers.weights[len(shared) :])
     site_confidence, is_isomers = site_support(with_isomers, weights, moves, count)
