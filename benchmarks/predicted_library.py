@@ -18,7 +18,6 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
-from unbraid.chemistry.hydrophobicity import summed_retention
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.formats.fasta import read_fasta
 from unbraid.formats.libraries.peptidoforms import letters_of
@@ -26,6 +25,12 @@ from unbraid.tables.groups import ranks_in_groups
 
 CARBAMIDOMETHYL, FRAGMENTS, PEPTIDES_AT_ONCE = 57.021464, 12, 50_000
 LOWEST_MZ, HIGHEST_MZ = 300, 1800
+# The retention coefficients at pH 2 of Guo, Mant, Taneja, Parker and Hodges (1986).
+RETENTION = {
+    "W": 8.8, "F": 8.1, "L": 8.1, "I": 7.4, "M": 5.5, "V": 5.0, "Y": 4.5, "C": 2.6, "P": 2.0, "A": 2.0,
+    "E": 1.1, "T": 0.6, "D": 0.2, "Q": 0.0, "S": -0.2, "G": -0.2, "R": -0.6, "N": -0.6, "H": -2.1, "K": -2.1,
+}  # fmt: skip
+RETENTION_OF_CODE = np.array([RETENTION.get(chr(code), 0.0) for code in range(256)])
 
 
 def tryptic_peptides(fasta: Path) -> list[str]:
@@ -56,7 +61,7 @@ def transitions(sequences: pa.Array) -> Iterator[pa.Table]:
                 "ModifiedPeptide": names.take(peptide),
                 "PrecursorCharge": np.full(len(own), charge),
                 "PrecursorMz": mz[peptide].round(5),
-                "iRT": summed_retention(start, letters)[peptide].round(2),
+                "iRT": np.add.reduceat(RETENTION_OF_CODE[letters], start[:-1])[peptide].round(2),
                 "FragmentMz": ions.mz[own].round(5),
                 "RelativeIntensity": (intensity[own] + 1e-4).round(4),
                 "FragmentType": pc.if_else(is_y[own], "y", "b"),

@@ -8,14 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.chemistry.hydrophobicity import summed_retention
 from unbraid.errors import InputError
 from unbraid.formats.fasta import accession_and_name, read_fasta
 from unbraid.formats.libraries.entries import Imported
-from unbraid.formats.libraries.peptidoforms import letters_of
+from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses
 from unbraid.formats.libraries.readers import is_own_library, read_foreign_library, read_library
+from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.peptides.mapping import map_peptides
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.statistics.library_groups import DESCRIPTIONS, distinct_joined, items_of, regrouped
 from unbraid.tables.columns import joined_by_owner, numbers, whole, with_columns
 from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS
@@ -23,6 +24,21 @@ from unbraid.tables.parquet import table_writer
 
 ROWS_PER_GROUP = 100_000  # bounds the memory that writing and reading take beside the table
 log = logging.getLogger(__name__)
+
+
+def _predicted_times(entries: pa.Table) -> Array:
+    """On the scale of the shipped network. A peptide that is too long for it is judged by its start."""
+    # The models load SciPy, which nothing else in this package needs.
+    from unbraid.models.sequences import Sequences
+    from unbraid.models.shipped import shipped
+    from unbraid.models.summed import summed_predictions
+
+    start, masses = residue_masses(entries["sequence"], modifications_of(entries))
+    lengths, zeros = np.minimum(np.diff(start), MAX_SLOTS - 3), np.zeros(len(entries), np.int64)
+    residues = gather_ranges(start[:-1], lengths)
+    letters = letters_of(entries["sequence"])[1][residues]
+    sequences = Sequences(starts_of(lengths), letters, masses[residues], charge=zeros.astype(np.int8), fold=zeros)
+    return summed_predictions(shipped("retention"), sequences)
 
 
 def _described_by_library(entries: pa.Table) -> pa.Table:
@@ -79,7 +95,7 @@ def import_library(library: Path, out: Path, *, fasta: Sequence[Path] = ()) -> d
     if is_own := is_own_library(library):
         entries, counts = Imported(read_library(library), {})
     else:
-        entries, counts = read_foreign_library(library, lambda table: summed_retention(*letters_of(table["sequence"])))
+        entries, counts = read_foreign_library(library, _predicted_times)
     if len(entries) and (fasta or not is_own):
         entries = _described_by_library(entries)
         if fasta:

@@ -87,8 +87,6 @@ class PeptideIndex:
         ends = self.proteome.protein_ends
         return np.diff(ends[ends < self._first_entrapment], prepend=0)
 
-    hosts, host_lengths = parent_proteins, parent_lengths
-
 
 def _checksum(arrays: Iterable[Array]) -> int:
     checksum = 0

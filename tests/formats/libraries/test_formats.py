@@ -153,6 +153,15 @@ def test_the_standards_own_example_gets_estimated_times(real_data, tmp_path, cap
         read_library(path)
 
 
+def test_predicted_times_follow_hydrophobicity(tmp_path):
+    texts = ["SSDEGGSK", "AVDELGYK", "LLFWLIAVLK", "LLFWLIAVL" * 10 + "K"]
+    path = write_table(tmp_path, [Entry(text, text, {}) for text in texts])
+    path.write_text(re.sub(r"\t\d\tP1\t", "\t\tP1\t", path.read_text()))
+    import_library(path, tmp_path / "out")
+    by_time = pq.read_table(tmp_path / "out").sort_by("retention")["sequence"].to_pylist()
+    assert by_time[:2] == texts[:2] and len(by_time) == 4
+
+
 def test_a_format_that_is_not_read_is_named(tmp_path):
     (tmp_path / "a.speclib").write_bytes(bytes(range(200)))
     with pytest.raises(InputError, match="DIA-NN's own binary"):

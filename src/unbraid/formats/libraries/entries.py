@@ -146,7 +146,7 @@ def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.T
     if len(entries) and not retention[timed].any():
         if guess_times is None:
             raise InputError(path, "it has no retention times", "Put it through `unbraid import-library` first")
-        log.warning("%s has no retention times. They are estimated from the sequences, so less will be found.", path)
+        log.warning("%s has no retention times. They are predicted from the sequences, so less may be found.", path)
         entries = with_columns(entries, {"retention": guess_times(entries)})
         timed[:] = True
     if len(entries) and numbers(entries["mobility"]).max() > HIGHEST_MOBILITY:
