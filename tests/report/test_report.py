@@ -59,7 +59,7 @@ def visit():
 def test_the_report_works_offline_and_names_stay_text(study, visit):
     page, troubles = visit(study.folder / "report.html")
     assert page.locator(".tiles b").all_inner_texts()[:3] == ["200", "600", "600"]
-    assert "Nothing passes in X1" in page.locator(".advice").nth(1).inner_text()
+    assert "Nothing passes in X1" in page.locator(".advice").nth(2).inner_text()
     titles = {"Principal components", "Mass error", "Mass shifts", "Entrapment", "Time per stage", "Points per peak"}
     assert titles <= set(page.locator("h3").all_inner_texts())
     for typed, expected in (("<script", HOSTILE), ("=1", "=1+1")):
@@ -86,7 +86,7 @@ def test_the_volcano_its_table_and_the_profile_follow_each_other(study, visit):
 
 def test_the_table_of_warnings_has_those_of_the_page(study):
     header, *rows = (line.split("\t") for line in (study.folder / "warnings.tsv").read_text().splitlines())
-    assert header == ["Run", "Message"] and [run for run, _ in rows[:2]] == ["'=lost", "X1"]
+    assert header == ["Run", "Message"] and [run for run, _ in rows[:3]] == ["'=lost", "", "X1"]
     assert rows[0][1].endswith("It is cut off.")
     assert (study.folder / "report.html").read_text().count('<div class="advice">') == len(rows)
 

@@ -87,6 +87,18 @@ def _box(sought: Sought, row: int, first: int, widths: Widths, slack: float) -> 
     return Box(first, widths.ppm, sought.mobility[row], scale, sought.precursor[row])
 
 
+@leaf
+def _filter_sparse(trace: Array, taps: Array, filtered: Array) -> None:
+    """Convolve with symmetric taps, spreading only the scans that hold signal, which are few."""
+    half, size = len(taps) // 2, len(trace)
+    for step in range(size):
+        filtered[step] = 0.0
+    for step in range(size):
+        if trace[step] > 0:
+            for tap in range(max(0, half - step), min(len(taps), size + half - step)):
+                filtered[step + tap - half] += taps[tap] * trace[step]
+
+
 @kernel
 def locate_peaks(points: Points, sought: Sought, widths: Widths, taps: Array) -> None:
     """Move each time to the scan within its reach where most ions peak together, in the expected proportions.
@@ -98,7 +110,7 @@ def locate_peaks(points: Points, sought: Sought, widths: Widths, taps: Array) ->
     `taps` is the matched filter.
     """
     half, scans = len(taps) // 2, len(points.time)
-    ones, whole_trace = np.ones(scans), np.empty(scans)
+    ones, whole_trace, filtered = np.ones(scans), np.empty(scans), np.empty(scans)
     product, power, support = np.empty(scans), np.empty(scans), np.empty(scans)
     for row in range(len(sought.time)):
         expected, reach = sought.time[row], sought.reach[row]
@@ -110,21 +122,21 @@ def locate_peaks(points: Points, sought: Sought, widths: Widths, taps: Array) ->
         for ion in range(sought.ions.shape[1]):
             if sought.ions[row, ion] <= 0:
                 continue
-            probe(points, sought.ions[row, ion], _box(sought, row, first, widths, 1.0), ones, trace)
+            if probe(points, sought.ions[row, ion], _box(sought, row, first, widths, 1.0), ones, trace)[3] == 0:
+                continue
             weight = math.sqrt(sought.shares[row, ion])
+            _filter_sparse(trace, taps, filtered)
             for step in range(size):
-                height = 0.0
-                for tap in range(max(0, half - step), min(len(taps), size + half - step)):
-                    height += taps[tap] * trace[step + tap - half]
-                if height > 0:
-                    height /= points.unit[first + step]
+                if filtered[step] > 0:
+                    height = filtered[step] / points.unit[first + step]
                     product[step] += weight * math.sqrt(height)
                     power[step] += height
                     support[step] += weight * math.log1p(height)
         best = 0.0
         for step in range(size):
             offset = abs(points.time[first + step] - expected) / (reach + 0.5 * widths.cycle)
-            score = support[step] * (product[step] ** 2 / power[step]) ** 1.5 * (1 - EDGE_PENALTY * offset * offset)
+            squared_cosine = product[step] ** 2 / power[step]
+            score = support[step] * squared_cosine * math.sqrt(squared_cosine) * (1 - EDGE_PENALTY * offset * offset)
             if offset <= 1 and score > best:
                 best, sought.time[row] = score, points.time[first + step]
 

@@ -11,10 +11,10 @@ from unbraid.models.slots import SERIES
 from unbraid.runtime.kernels import Array, gather_ranges
 
 USUAL_RESIDUES = {21: "STY"}  # by Unimod record; a library may happen to have a modification on only some of them
-# Log odds for each unit of ion weight. As in the search, one site-determining ion seldom gives a confidence of 0.75.
-ODDS_PER_WEIGHT = 0.4
-# A peak is an isomer's if that one's ions outweigh the entry's own by this much, and this many times.
-ISOMER_LEAD, ISOMER_FACTOR = 3.0, 2.0
+# Log odds for an ion of perfect fit. As in the search, one site-determining ion alone gives less than 0.75.
+ODDS_PER_ION = 1.0
+# A peak is an isomer's if that one's summed fits exceed the entry's own by this much, and this many times.
+ISOMER_LEAD, ISOMER_FACTOR = 1.0, 2.0
 
 
 class Moves(NamedTuple):
@@ -47,23 +47,23 @@ def possible_moves(entries: pa.Table, allowed: Array) -> Moves:
     return Moves(mods.peptide[mod], mod, mods.site[mod] - 1, residue - start[mods.peptide[mod]], mods.mass[mod])
 
 
-def _between(measured: Measured, weights: Array, rows: Array, moves: Moves) -> Array:
-    """The summed weight of each row's ions from bonds between the two sites of its move."""
+def _between(measured: Measured, fits: Array, rows: Array, moves: Moves) -> Array:
+    """The summed fit of each row's ions from bonds between the two sites of its move."""
     counts = np.diff(measured.ions.start)[rows]
     ion, move = gather_ranges(measured.ions.start[rows], counts), np.repeat(np.arange(len(rows)), counts)
     bond = measured.ions.slot[ion] // SERIES
     inside = (bond >= moves.source[move]) != (bond >= moves.destination[move])
-    return np.bincount(move, weights[ion] * inside, len(rows))
+    return np.bincount(move, fits[ion] * inside, len(rows))
 
 
-def site_support(measured: Measured, weights: Array, moves: Moves, candidates: int) -> tuple[Array, Array]:
+def site_support(measured: Measured, fits: Array, moves: Moves, candidates: int) -> tuple[Array, Array]:
     """Each candidate's lowest site confidence, and whether its peak is plainly an isomer's.
 
-    `measured` holds the candidates and then the isomers of `moves`. `weights` is 0 for an ion that another owns.
+    `measured` holds the candidates and then the isomers of `moves`. `fits` is 0 for an ion that another owns.
     """
-    own = _between(measured, weights, moves.candidate, moves)
-    other = _between(measured, weights, candidates + np.arange(len(own)), moves)
-    odds = np.bincount(moves.modification, np.exp(np.minimum(ODDS_PER_WEIGHT * (other - own), 50)))
+    own = _between(measured, fits, moves.candidate, moves)
+    other = _between(measured, fits, candidates + np.arange(len(own)), moves)
+    odds = np.bincount(moves.modification, np.exp(np.minimum(ODDS_PER_ION * (other - own), 50)))
     confidence, is_isomers = np.ones(candidates), np.zeros(candidates, bool)
     np.minimum.at(confidence, moves.candidate, 1 / (1 + odds[moves.modification]))
     is_isomers[moves.candidate[other > np.maximum(own + ISOMER_LEAD, ISOMER_FACTOR * own)]] = True

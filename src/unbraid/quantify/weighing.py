@@ -162,8 +162,10 @@ def _weigh_stretch(measurer: Measurer, entries: pa.Table, allowed: Array, propos
     evidence |= ion_evidence(measured.ions, measured.weights, shared, np.diff(candidates.start))
     evidence |= span_evidence(measured.ions, measured.weights, shared, _sequences(candidates))
     evidence |= measurer.envelopes(table.slice(0, count)) | {"precursor_is_taken": ownership.precursor_is_taken}
-    weights = np.append(measured.weights * ~shared, with_isomers.weights[len(shared) :])
-    site_confidence, is_isomers = site_support(with_isomers, weights, moves, count)
+    fits = with_isomers.ions.values["fit"] * np.pad(
+        ~shared, (0, len(with_isomers.weights) - len(shared)), constant_values=True
+    )
+    site_confidence, is_isomers = site_support(with_isomers, fits, moves, count)
     return Weighed(evidence, ownership.stays & ~is_isomers, site_confidence, np.append(ownership.shared, False)[ion])
 
 

@@ -129,7 +129,7 @@ const drawVolcano = ({ name, rows }) => {
   marks = new Map();
   for (const [group, genes, ratio, p, q, only] of rows) {
     const line = body.appendChild(document.createElement("tr"));
-    for (const text of [group, genes, ratio?.toFixed(2), q?.toPrecision(2), only]) line.insertCell().textContent = text ?? "";
+    for (const text of [group, genes, ratio?.toFixed(2), q < 1e-3 ? q?.toExponential(1) : q.toPrecision(2), only]) line.insertCell().textContent = text ?? "";
     line.onclick = () => choose(group);
     let point;
     if (p !== null) {
