@@ -12,10 +12,10 @@ from synthetic_candidates import PRESENT, candidate_columns, write_candidates
 from unbraid.errors import InputError
 from unbraid.percolate import percolate, rescore_run, study_rates
 from unbraid.settings import PercolateSettings
-from unbraid.statistics.fdr import rate_columns
+from unbraid.statistics.fdr import LEVEL_KEYS, error_rates
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.columns import list_column, with_columns
-from unbraid.tables.groups import group_numbers
+from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.numbering import Numbering
 from unbraid.tables.parquet import open_table, read_table, table_writer, write_table
 from unbraid.tables.psms import PSMS, SCORED
@@ -50,6 +50,18 @@ def random_matches(seed, count):
             "score": (random.normal(size=count) + 4 * (~decoy & (random.random(count) < 0.5))).round(2),
         }
     )
+
+
+def rate_columns(psms, prefix="", allowance=0.0):
+    """From all rows at once. An entry takes the score and the class of its best match."""
+    score, decoy, fdr_class = psms["score"].to_numpy(), psms["decoy"].to_numpy(), group_numbers(psms, ["fdr_class"])
+    columns = {}
+    for level, keys in {"psm": None, **LEVEL_KEYS}.items():
+        entry = group_numbers(psms, [*keys, "decoy"]) if keys else np.arange(len(psms))
+        best = best_rows(entry, score)
+        q, pep = error_rates(score[best], decoy[best], fdr_class[best], allowance)
+        columns |= {f"{prefix}{level}_q": q[entry], f"{prefix}{level}_pep": pep[entry]}
+    return columns
 
 
 def streamed_rates(tables):
@@ -96,6 +108,12 @@ def test_two_steps_write_the_bytes_of_one(runs, tmp_path):
     assert ["warnings" in summaries[0], summaries[1]["warnings"]] == [False, ["The masses drift."]]
 
 
+def test_a_runs_own_rates_are_those_of_its_winners_at_once(runs):
+    scored = read_table(runs[1][0], SCORED)[0]
+    expected = pa.table(rate_columns(scored))
+    assert scored.select(expected.column_names).equals(expected)
+
+
 def test_each_run_gets_a_file_of_its_own_passing_matches(runs, tmp_path):
     percolate(runs[1], tmp_path, LINEAR, run_psms=tmp_path / "runs")
     passing = pd.read_parquet(tmp_path / "psms.parquet").query("precursor_q <= 0.01")
@@ -140,15 +158,11 @@ def test_scored_files_cannot_take_other_settings_or_give_a_pin(runs, tmp_path):
 
 def test_more_protein_text_than_32_bit_offsets_reach_passes_through(runs, tmp_path):
     table, metadata = read_table(runs[1][0], SCORED)
-    # Every peptide has a protein of its own, and lies in one with a very long name too, which explains none alone.
-    shared = pa.array([f"sp|LONG|{'N' * 60_000}"])
-    own = table["proteins"].combine_chunks().flatten()
-    is_sharing = np.arange(len(table)) % 4 == 0
-    names = pa.concat_arrays([own, shared])
-    counts = 1 + is_sharing
-    source = np.repeat(np.arange(len(table)), counts)
-    source[np.cumsum(counts)[is_sharing] - 1] = len(own)
-    starts = np.append(0, np.cumsum(counts))
+    # All matches lie in one protein, and every fourth also in a lesser one with a very long name.
+    names, is_sharing = pa.array(["sp|P1|N1_HUMAN", f"sp|LONG|{'N' * 200_000}"]), np.arange(len(table)) % 4 == 0
+    starts = np.append(0, np.cumsum(1 + is_sharing))
+    source = np.zeros(starts[-1], int)
+    source[starts[1:][is_sharing] - 1] = 1
     lists = {"proteins": names.take(source), "genes": pa.repeat("", len(source))}
     table = with_columns(table, {name: list_column(starts, values) for name, values in lists.items()})
     run_bytes = pc.sum(pc.binary_length(lists["proteins"])).as_py()

@@ -79,6 +79,12 @@ def _carried(path: Path, rows: Array, columns: list[str]) -> pa.Table:
     return table.take(np.searchsorted(np.flatnonzero(wanted), rows))
 
 
+def _in_order_of_appearance(values: Array) -> Array:
+    """As `group_numbers`, in a third of its memory."""
+    _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
 def _notes(metadata: Metadata) -> Metadata:
     notes = {name: value for name, value in metadata.get("settings", {}).items() if name in ("fixed_mods", "labels")}
     return notes | ({"warnings": metadata["warnings"]} if metadata.get("warnings") else {})
@@ -109,7 +115,7 @@ def _candidates_run(path: Path) -> Run:
             StoredEvidence(path, names),
             fixed_name,
             _fixed_score(numbers(column(fixed_name))),
-            Competition(group_numbers(pa.table({"contest": column("contest")}), ["contest"]), numbers(column("decoy"))),
+            Competition(_in_order_of_appearance(numbers(column("contest"))), numbers(column("decoy"))),
             metadata.get("entrapment_ratio", 0.0),
             metadata.get("acquisition") == "dia",
             siblings,

@@ -13,10 +13,11 @@ from unbraid.runtime.files import refuse_overwrite, require_file
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.resources import available_threads
 from unbraid.settings import PercolateSettings
-from unbraid.statistics.fdr import rate_columns
+from unbraid.statistics.fdr import LEVEL_KEYS, error_rates
 from unbraid.statistics.rescore import rescore
 from unbraid.tables.candidates import with_placements
 from unbraid.tables.columns import with_columns
+from unbraid.tables.groups import best_rows
 from unbraid.tables.numbering import Numbering
 from unbraid.tables.parquet import Metadata, table_writer
 from unbraid.tables.psms import SCORED
@@ -28,13 +29,22 @@ def _parts(count: int) -> list[slice]:
     return [slice(first, first + ROWS_PER_GROUP) for first in range(0, max(count, 1), ROWS_PER_GROUP)]
 
 
-def _keys(run: Run, winners: Array) -> pa.Table:
-    """The keys of the winners, with numbers in place of texts, which take far more room."""
-    texts, parts = {name: Numbering([name]) for name in ("sequence", "modified_sequence", "fdr_class")}, []
+def _error_rates(run: Run, winners: Array, score: Array, allowance: float) -> dict[str, Array]:
+    """The winners' q-values and PEPs. Their texts are numbered in parts, as those of a long run take much room."""
+    numberings = {level: Numbering([*keys, "decoy"]) for level, keys in LEVEL_KEYS.items()}
+    numberings["class"] = Numbering(["fdr_class"])
+    numbered = {name: np.empty(len(winners), np.int32) for name in numberings}
     for part in _parts(len(winners)):
-        table = run.candidates(winners[part], [*texts, "charge", "decoy"])
-        parts.append(with_columns(table, {name: own.of(table).astype(np.int32) for name, own in texts.items()}))
-    return pa.concat_tables(parts)
+        table = run.candidates(winners[part], ["sequence", "modified_sequence", "charge", "decoy", "fdr_class"])
+        for name, numbering in numberings.items():
+            numbered[name][part] = numbering.of(table)
+    del numberings
+    decoy, fdr_class, columns = run.competition.decoy[winners], numbered.pop("class"), {}
+    for level, entry in ({"psm": np.arange(len(winners))} | numbered).items():
+        best = best_rows(entry, score)
+        q, pep = error_rates(score[best], decoy[best], fdr_class[best], allowance)
+        columns |= {f"{level}_q": q[entry], f"{level}_pep": pep[entry]}
+    return columns
 
 
 def _matches(run: Run, rows: Array, rates: dict[str, Array]) -> pa.Table:
@@ -59,7 +69,7 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
     )
     winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
     score = score[winners]
-    rates = {"score": score} | rate_columns(with_columns(_keys(run, winners), {"score": score}), "", allowance)
+    rates = {"score": score} | _error_rates(run, winners, score, allowance)
     summary = {
         "run": run.name,
         "spectra": len(winners),
