@@ -95,6 +95,15 @@ def test_a_label_that_no_example_had_is_learned():
     assert abs(np.median(error[labelled]) - np.median(error[~labelled])) < 0.2
 
 
+def test_false_matches_before_the_void_do_not_flatten_the_gradient():
+    random = np.random.default_rng(4)
+    known = random_peptides(random, 3000)
+    index = corrected_predictions(SHIPPED.retention, known.uncharged())
+    time = 600 + 100 * (index + random.normal(0, 0.08, 3000))
+    time[:40] = random.uniform(0, time.min(), 40)
+    assert fit_gradient(SHIPPED.retention, known, time).spread == pytest.approx(0.08, rel=0.2)
+
+
 def test_too_few_peptides_say_nothing_of_time_or_mobility():
     known, values = random_peptides(np.random.default_rng(0), 9), np.linspace(0.8, 1.2, 9)
     assert fit_gradient(SHIPPED.retention, known, values).spread == np.inf

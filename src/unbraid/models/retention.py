@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from unbraid.models.composition import NETWORK, TERMS, term_matrix
 from unbraid.models.mass_error import FOLDS, hat_basis
@@ -14,6 +15,7 @@ from unbraid.statistics.robust import robust_spread
 
 FEWEST_PEPTIDES = 15  # for a gradient
 PEPTIDES_PER_KNOT, MOST_KNOTS, STIFFNESS = 80, 40, 0.3
+STRAY_SHARE = 0.005  # of the matches, at each end of the run, that set no knot
 OUTLIER = 3.5  # deviations
 GRADIENT_SPAN = 8  # a run is a gradient if its indices span this many deviations of the error
 # Fitted on held-out peptides of real slices, of measured libraries and of simulated runs.
@@ -30,7 +32,7 @@ class Gradient(NamedTuple):
 
 def _knots(time: Array, peptides: int) -> Array:
     count = int(np.clip(peptides // PEPTIDES_PER_KNOT, 2, MOST_KNOTS))
-    return np.quantile(time, np.linspace(0, 1, count)) + 1e-3 * np.arange(count)
+    return np.quantile(time, np.linspace(STRAY_SHARE, 1 - STRAY_SHARE, count)) + 1e-3 * np.arange(count)
 
 
 def _over_time(basis: Array, values: Array) -> Array:
@@ -40,13 +42,14 @@ def _over_time(basis: Array, values: Array) -> Array:
 
 
 def _index_at_knots(basis: Array, index: Array) -> Array:
+    """A rising curve. Before the void and after the wash all matches are false, and they must not bend the rest."""
     usual = np.ones(len(index), bool)
-    for _ in range(3):
-        curve = _over_time(basis[usual], index[usual])
+    for _ in range(4):
+        curve = isotonic_regression(_over_time(basis[usual], index[usual]), weights=basis[usual].sum(axis=0) + 1e-3).x
         error = index - basis @ curve
         centre, spread = robust_spread(error)
         usual = np.abs(error - centre) <= OUTLIER * spread + 1e-9
-    return np.maximum.accumulate(curve) + 1e-4 * np.arange(len(curve))
+    return curve + 1e-4 * np.arange(len(curve))
 
 
 def _shuffled(sequences: Sequences) -> Sequences:
