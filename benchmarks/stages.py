@@ -18,7 +18,8 @@ from inputs import parser_for, run_and_fasta
 def measured(arguments: list[object], folder: Path) -> tuple[float, float, float]:
     """Seconds, CPU seconds and peak gigabytes of one command."""
     started = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "unbraid", "--quiet", *map(str, arguments)], cwd=folder)
+    command = [sys.executable, "-m", "unbraid", "--quiet", *map(str, arguments)]
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -42,11 +43,13 @@ def main() -> None:
                 "demux features.parquet store.parquet --out spectra.parquet --mzml pseudo.mzML",
                 f"build-index {proteins} --out index",
                 "open-search spectra.parquet --index index --out found.parquet",
+                "collect-examples found.parquet features.parquet store.parquet --out examples.parquet",
                 "refine found.parquet features.parquet store.parquet --index index --out refined.parquet",
                 "unimod-ptm refined.parquet features.parquet store.parquet --out placed.parquet",
-                "percolate placed.parquet --out tables",
+                "rescore placed.parquet --out scored.parquet",
+                "percolate scored.parquet --out tables --run-psms runs",
                 "build-lib tables/psms.parquet --out library",
-                "quantify store.parquet --library library/entries.parquet --psms tables/psms.parquet "
+                "quantify store.parquet --library library/entries.parquet --psms runs/1.parquet "
                 "--features features.parquet --out quantities.parquet",
             )
         ]
