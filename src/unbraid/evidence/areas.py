@@ -21,6 +21,7 @@ from unbraid.tables.quantities import FRAGMENTS, IONS
 # Fitted on simulated runs. An area's kernels are wider than those of evidence, so that scatter costs it less.
 EXTRA_PPM, MOBILITY_WIDTH = 4.0, 1.25  # added in quadrature, as a neighbour pulls a centroid; in deviations of a peak
 ISOTOPE_TRUST = 0.1  # MS1 is more crowded than a window, so its ions have less say in the profile
+WIDTH_KNOTS = 8
 PER_STRETCH, PER_FIT, FOR_USUAL_SHAPE = 25_000, 500, 1000  # precursors; budgets of memory, of the cache and of time
 
 
@@ -115,9 +116,10 @@ def _usual_shapes(traces: Traces, trust: Array, time: Array, threads: int | None
     clear = np.flatnonzero(signal > np.median(signal))
     if len(clear := clear[:: 1 + len(clear) // FOR_USUAL_SHAPE]) >= FEWEST_POINTS:
         shapes = _fitted(traces, trust, usual, clear, threads).shape
-        offset, _, tail = np.median(shapes, axis=0).round(3)
-        width = fit_curve(time[clear], shapes[:, 1], extend=False, most_knots=8)(time)
-        usual[:] = np.column_stack(np.broadcast_arrays(offset, width, tail))
+        offsets, log_widths, tails = shapes.T
+        log_width = fit_curve(time[clear], log_widths, extend=False, most_knots=WIDTH_KNOTS)(time)
+        offset, tail = np.median(offsets).round(3), np.median(tails).round(3)
+        usual[:] = np.column_stack(np.broadcast_arrays(offset, log_width, tail))
     return usual
 
 

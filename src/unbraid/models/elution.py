@@ -54,7 +54,8 @@ def profiles(shape: Array) -> tuple[Array, Array]:
 
 def _backgrounds(heights: Array, amplitude: Array, profile: Array, shape: Array) -> Array:
     """The mean of each ion's two flanks, but little more than the lower, as the other may lie on a neighbour."""
-    offset = (GRID - shape[:, :1]) / np.exp(shape[:, 1:2])
+    apex, log_width, _ = shape.T[:, :, None]
+    offset = (GRID - apex) / np.exp(log_width)
     levels = []
     for side in (offset < 0, offset > 0):
         flank = (side & (profile < FOOT) & (np.abs(offset) < FLANK_WIDTHS)).astype(np.float32)
@@ -124,4 +125,5 @@ def fit_elution(traces: Traces, trust: Array, usual: Array) -> Fitted:
 
 def half_height_widths(shape: Array) -> Array:
     """The full width at half height, from the two roots of t² = ln 2 (2w² + τt)."""
-    return np.exp(shape[:, 1]) * np.sqrt((np.log(2) * shape[:, 2]) ** 2 + 8 * np.log(2))
+    _, log_width, tail = shape.T
+    return np.exp(log_width) * np.sqrt((np.log(2) * tail) ** 2 + 8 * np.log(2))

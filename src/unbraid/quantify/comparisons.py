@@ -44,7 +44,8 @@ class Comparer:
             self.notices.append(Notice("", problem))
         used = [samples.injections[row] for row in self._rows]
         pair, batch = (
-            _numbered([frozenset(getattr(one, name) for one in own) for own in used]) for name in ("pair", "batch")
+            _numbered([frozenset(getattr(one, name).casefold() for one in own) for own in used])
+            for name in ("pair", "batch")
         )
         names = list(dict.fromkeys(self._conditions))
         self._block, batch = (pair, batch) if pair.any() else (batch, pair)

@@ -17,6 +17,11 @@ from unbraid.tables.groups import group_numbers
 MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
 
 
+class Threshold(NamedTuple):
+    fdr: float
+    allowance: float  # for relatives of real peptides; a search has put it into its entries' PEPs
+
+
 class Decisions(NamedTuple):
     """A row for each entry that was weighed."""
 
@@ -35,7 +40,7 @@ def _place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) ->
 
 
 def decide(
-    entries: pa.Table, proposals: Proposals, weighed: Weighed, expected: Places, shape: PeakShape, fdr: float
+    entries: pa.Table, proposals: Proposals, weighed: Weighed, expected: Places, shape: PeakShape, threshold: Threshold
 ) -> Decisions:
     """Each entry competes with its decoy. What the search identified stays, whatever its peak looks like.
 
@@ -50,16 +55,21 @@ def decide(
     first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
     score = learned_scores(columns, located, stays, group_numbers(own, ["sequence"]))
-    decoys, loses = Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1)), score[1::2] >= score[::2]
+    decoys, loses = (
+        Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), threshold.allowance),
+        score[1::2] >= score[::2],
+    )
     is_labelled, family = numbers(own["channel"]) != "", np.unique(numbers(own["family"]), return_inverse=True)[1]
     channel_q = peak_rates(np.maximum(score[::2], score[1::2]), loses, is_labelled, decoys)[0]
 
     decoy = loses & ~identified
     winner = 2 * np.arange(len(entry)) + decoy
     q, pep = match_rates(score[winner], decoy, identified, np.nan_to_num(numbers(own["pep"])), decoys)
-    accepted = identified | (~decoy & stays[::2] & (q <= fdr))
-    borne_out = accepted & is_labelled & (channel_q <= fdr)
+    accepted = identified | (~decoy & stays[::2] & (q <= threshold.fdr))
+    borne_out = accepted & is_labelled & (channel_q <= threshold.fdr)
     accepted &= borne_out | ~identified | (np.bincount(family, borne_out, len(entry))[family] == 0)
-    rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(own, score[winner], decoy)
+    rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(
+        own, score[winner], decoy, threshold.allowance
+    )
     rates |= {"channel_q": np.where(is_labelled, channel_q, np.nan), "site_confidence": weighed.site_confidence[::2]}
     return Decisions(winner, accepted, {"decoy": decoy} | rates)

@@ -18,9 +18,10 @@ from unbraid.quantify.proteins import is_contaminant
 from unbraid.quantify.publish import OUTPUTS, Publisher
 from unbraid.quantify.rows import LibraryRows, SearchRows
 from unbraid.quantify.samples import Samples
-from unbraid.quantify.scaling import normalisation
+from unbraid.quantify.scaling import Normalisation, normalisation
 from unbraid.quantify.study import Study, reported
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array
 from unbraid.settings import QuantifySettings
 from unbraid.tables.notices import Notice
 from unbraid.tables.parquet import Metadata, open_table
@@ -79,6 +80,18 @@ def _comparer(
     return comparer
 
 
+def _summaries(measured: Sequence[Metadata], matrix: Array, scaled: Normalisation) -> list[Metadata]:
+    """Each run's own summary, with the mean of its factors."""
+    log_factors = np.array([curve.mean() for _, curve in scaled.curves]).reshape(len(measured), -1).mean(axis=1)
+    for own, rows in zip(measured, np.split(matrix, len(measured)), strict=True):
+        if not rows.any():
+            log.warning("%s: nothing is quantified in it, so its columns are empty.", own["run"])
+    return [
+        {"run": own["run"], "normalisation": round(float(2**log_factor), 5)} | own["summary"]
+        for own, log_factor in zip(measured, log_factors, strict=True)
+    ]
+
+
 def merge_quantities(
     quantities: Sequence[Path],
     library: Path,
@@ -119,22 +132,13 @@ def merge_quantities(
         samples.scale_sums(matrix, minutes, usable)
     comparer = _comparer(samples, injections, settings.contrasts, design, labels)
 
-    notices, summaries = scaled.notices + comparer.notices, []
-    for number, own in enumerate(measured):
-        first = number * study.channels
-        if not matrix[first : first + study.channels].any():
-            log.warning("%s: nothing is quantified in it, so its columns are empty.", own["run"])
-        factor = round(
-            float(2 ** np.mean([curve.mean() for _, curve in scaled.curves[first : first + study.channels]])), 5
-        )
-        summaries.append({"run": own["run"], "normalisation": factor} | own["summary"])
+    notices = scaled.notices + comparer.notices
     for notice in notices:
         log.warning("%s", notice.message)
-    metadata = {"settings": asdict(settings) | {"fdr": fdr}, "searched": study.searched, "runs": summaries}
-    metadata |= {"labels": labels, "warnings": [notice._asdict() for notice in notices]}
+    metadata = {"settings": asdict(settings) | {"fdr": fdr}, "searched": study.searched, "labels": labels}
+    metadata |= {"runs": _summaries(measured, matrix, scaled), "warnings": [notice._asdict() for notice in notices]}
     fixed_mods = measured[0].get("fixed_mods")
-    counts = Publisher(study, matrix, minutes, scaled, samples, comparer, settings, fixed_mods, threads).publish(
-        out, metadata
-    )
+    publisher = Publisher(study, matrix, minutes, scaled, samples, comparer, settings, fixed_mods, threads)
+    counts = publisher.publish(out, metadata)
     log.info("Quantified {precursors:,} precursors and {proteins:,} protein groups in {runs} runs".format(**counts))
     return counts

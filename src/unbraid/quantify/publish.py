@@ -85,24 +85,20 @@ class Publisher:
         counts |= self._matrix(paths, "peptides", Level.of(labels.select(PEPTIDE), ["Stripped.Sequence"], member))
         member = member[(self._counted("Genes") & is_reported_group(self._known, self.study.fdr))[member]]
         member = member[numbers(pc.sort_indices(self._known["Genes"].take(member)))]
-        return counts | self._matrix(
-            paths, "genes", Level.of(self._known.select(["Genes"]).take(member), ["Genes"], member)
-        )
+        genes = Level.of(self._known.select(["Genes"]).take(member), ["Genes"], member)
+        return counts | self._matrix(paths, "genes", genes)
 
     def _write_proteins(self, paths: dict[str, Path]) -> tuple[PrecursorRows, dict[str, int]]:
         level = protein_level(self._known, self._members, self._counted("Protein.Group"))
         by_injection, passing = level.whole(self.matrix), is_reported_group(level.labels, self.study.fdr)
         only = self.samples.only_injections()
         by_sample = (by_injection[only] if only is not None else level.whole(self.matrix, self.samples))[:, passing]
-        labels, names = (
-            level.labels.filter(passing).drop_columns("Global.PG.Q.Value"),
-            [own.name for own in self.study.injections],
-        )
+        labels = level.labels.filter(passing).drop_columns("Global.PG.Q.Value")
+        names, groups = [own.name for own in self.study.injections], labels.select(["Protein.Group"])
         count = write_matrix(paths["matrices/proteins.tsv"], names, [(labels, by_injection[:, passing])])
-        write_matrix(paths["matrices/proteins_by_sample.tsv"], self.samples.names, [(labels.select([0]), by_sample)])
+        write_matrix(paths["matrices/proteins_by_sample.tsv"], self.samples.names, [(groups, by_sample)])
         compared = self._compare(paths["comparisons.tsv"], labels.drop_columns(["N.Proteotypic.Sequences"]), by_sample)
-        groups = self._known["Protein.Group"]
-        column = numbers(pc.index_in(groups, whole(level.labels["Protein.Group"])).fill_null(-1))
+        column = numbers(pc.index_in(self._known["Protein.Group"], whole(level.labels["Protein.Group"])).fill_null(-1))
         contaminant = is_contaminant(self._known, self.settings.contaminants)
         rows = PrecursorRows(self.study, self.normalisation, self.minutes, contaminant, column, by_injection)
         return rows, {"proteins": count, "compared": compared}

@@ -11,8 +11,7 @@ import pyarrow.parquet as pq
 from unbraid.errors import InputError
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.library_groups import regrouped
-from unbraid.statistics.matches import level_rates
-from unbraid.statistics.picked import picked_pair_q_values
+from unbraid.statistics.matches import LIBRARY_ALLOWANCE, group_rates, level_rates
 from unbraid.tables.columns import joined, numbers, whole, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import open_table, read_table, reading
@@ -70,19 +69,20 @@ class LibraryRows:
         family = family[self.library_rows]
         score, decoy = best.max(axis=0)[family], (best[1] >= best[0])[family]
         # A run's false precursors can at worst all be new, which bounds the rate where targets are too few to count.
-        q = picked_pair_q_values(np.unique(family, return_inverse=True)[1], score, decoy)
+        q = group_rates(np.unique(family, return_inverse=True)[1], score, decoy, LIBRARY_ALLOWANCE)
         q = np.minimum(q, len(quantities) * lowest_q[family])
         self.entries = own = regrouped(entries.take(self.library_rows), q <= fdr)
         columns = {field.name: pa.nulls(len(own), field.type) for field in PRECURSORS.schema}
         columns |= {name: own[source] for name, source in FROM_LIBRARY.items()}
-        columns |= {f"Global.{LEVEL_NAMES[level]}": rate for level, rate in level_rates(own, score, decoy).items()}
+        rates = level_rates(own, score, decoy, LIBRARY_ALLOWANCE)
+        columns |= {f"Global.{LEVEL_NAMES[level]}": rate for level, rate in rates.items()}
         self.known = PRECURSORS.table(columns | {"Precursor.Id": precursor_ids(own), "Global.Q.Value": q})
         self._group = group_numbers(own, ["protein_group"])
 
     def of_run(self, run: str, weighed: pa.Table, wanted: Array) -> pa.Table:
         """A row for each of the `wanted` rows of a run's quantities. Groups have changed since the run scored them."""
         row = np.searchsorted(self.library_rows, numbers(weighed["entry"]))
-        group_q = picked_pair_q_values(self._group[row], numbers(weighed["score"]), numbers(weighed["decoy"]))
+        group_q = group_rates(self._group[row], numbers(weighed["score"]), numbers(weighed["decoy"]), LIBRARY_ALLOWANCE)
         matches = with_columns(weighed, {"protein_group_q": group_q}).take(wanted)
         return _matched_rows(self.known.take(row[wanted]), run, matches)
 

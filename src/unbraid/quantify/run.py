@@ -19,7 +19,7 @@ from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.quantify.assays import candidates_of
 from unbraid.quantify.calibrate import NO_ANCHORS, Anchors, align, calibrate_masses, scout
 from unbraid.quantify.crosstalk import without_leaks
-from unbraid.quantify.deciding import Decisions, decide
+from unbraid.quantify.deciding import Decisions, Threshold, decide
 from unbraid.quantify.labelled import detect_labels, with_channels
 from unbraid.quantify.proposing import propose
 from unbraid.quantify.searched import Identified, read_identified, search_summary
@@ -30,6 +30,7 @@ from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.settings import PercolateSettings, QuantifySettings
 from unbraid.statistics.curves import FEWEST_POINTS
+from unbraid.statistics.matches import LIBRARY_ALLOWANCE
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES, FeatureFile
@@ -69,13 +70,13 @@ def _expected(
 
 
 def _decided(
-    measurer: Measurer, entries: pa.Table, proposals: Proposals, expected: Places, fdr: float
+    measurer: Measurer, entries: pa.Table, proposals: Proposals, expected: Places, threshold: Threshold
 ) -> tuple[Decisions, Array]:
     """Also returns, for each entry that was weighed, which of its fragments a stronger peptide owns."""
     count = len(proposals.entry) // 2
     if count and not measurer.is_dda:
         weighed = weigh(measurer, entries, proposals)
-        return decide(entries, proposals, weighed, expected, measurer.shape, fdr), weighed.is_shared[::2]
+        return decide(entries, proposals, weighed, expected, measurer.shape, threshold), weighed.is_shared[::2]
     # A DDA run has no chromatograms of fragments to weigh, and holds only what the search identified.
     columns = {field.name: np.ones(count) for field in QUANTITIES.schema if field.name.endswith(("q", "pep"))}
     columns |= {"decoy": np.zeros(count, bool), "score": proposals.located.score[::2]}
@@ -95,11 +96,11 @@ def _areas(measurer: Measurer, entries: pa.Table, accepted: Proposals, expected:
 
 
 def _measured_rows(
-    measurer: Measurer, entries: pa.Table, wanted: Array, expected: Places, identified: Identified, fdr: float
+    measurer: Measurer, entries: pa.Table, wanted: Array, expected: Places, identified: Identified, threshold: Threshold
 ) -> pa.Table:
     """A row of QUANTITIES for the winner of each entry and its decoy."""
     proposals = propose(measurer, entries, wanted, expected, identified.anchors)
-    decisions, is_shared = _decided(measurer, entries, proposals, expected, fdr)
+    decisions, is_shared = _decided(measurer, entries, proposals, expected, threshold)
     winners, accepted = proposals.take(decisions.winner), decisions.accepted
     areas = _areas(measurer, entries, winners.take(np.flatnonzero(accepted)), expected, is_shared[accepted])
     fwhm, measured_mz = np.zeros(len(accepted), np.float32), np.full(len(entries), np.nan)
@@ -177,7 +178,9 @@ def quantify(
         wanted[:] = False
     precursors = traced.precursors() if traced else FEATURES.schema.empty_table()
     measurer = Measurer(run, precursors, shape, *calibrate_masses(run, shape, entries, anchors, threads), threads)
-    rows = _measured_rows(measurer, entries, wanted, expected, identified, fdr)
+    rows = _measured_rows(
+        measurer, entries, wanted, expected, identified, Threshold(fdr, 0.0 if psms else LIBRARY_ALLOWANCE)
+    )
 
     accepted, is_own = numbers(rows["accepted"]), numbers(rows["identified"])
     counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}

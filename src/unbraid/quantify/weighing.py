@@ -28,6 +28,7 @@ from unbraid.tables.groups import group_numbers
 
 PER_STRETCH = 100_000  # candidates; each takes about 5 kB while it is weighed
 BEST_IONS = 5
+ISOTOPE_FITS, PRECURSOR_BONUS = ("ms1_correlation", "ms1_second_correlation"), 0.25  # for each of the two
 COSINE_CEILING = 1.01  # keeps the log finite for a perfect spectrum
 
 
@@ -86,7 +87,12 @@ def _sequences(candidates: Candidates) -> Sequences:
 
 
 def _share_out(
-    measurer: Measurer, entries: pa.Table, proposals: Proposals, candidates: Candidates, measured: Measured
+    measurer: Measurer,
+    entries: pa.Table,
+    proposals: Proposals,
+    candidates: Candidates,
+    measured: Measured,
+    ms1: Evidence,
 ) -> Ownership:
     """The channels of one family take nothing from each other, as each stands on its labelled ions alone."""
     located, assays, nothing = proposals.located, candidates.assays, np.zeros(len(proposals.entry), bool)
@@ -106,13 +112,16 @@ def _share_out(
         may_own=proposals.may_own,
         seconds=measurer.widths(located.time),
     )
-    order = np.lexsort((~proposals.decoy, -located.score, ~proposals.identified))
-    order = order[proposals.takes_part[order]]
     limits = measurer.shape, 1e-6 * measurer.fragment_ppm, RefineSettings().max_shared_evidence
     # The shortest ions are nearly always another's too, and would outweigh all that a faint peptide has of its own.
     bond, series = np.divmod(measured.ions.slot, SERIES)
     length = np.diff(candidates.start).repeat(np.diff(measured.ions.start))
     weights = measured.weights * (np.where(series % 2, length - 1 - bond, bond + 1) >= SHORTEST_SPECIFIC)
+    # Of two relatives, the one with more ions and with its precursor comes first, whatever the library expects.
+    strength = np.bincount(np.arange(len(nothing)).repeat(np.diff(measured.ions.start)), weights, len(nothing))
+    strength = strength * (1 + sum(PRECURSOR_BONUS * ms1[name].clip(0) for name in ISOTOPE_FITS if name in ms1))
+    order = np.lexsort((~proposals.decoy, -strength, ~proposals.identified))
+    order = order[proposals.takes_part[order]]
     return share_out(rivals, _sequences(candidates), measured.ions, weights, order, *limits, measurer.threads)
 
 
@@ -151,7 +160,8 @@ def _weigh_stretch(measurer: Measurer, entries: pa.Table, allowed: Array, propos
     measured = _first_rows(with_isomers, count)
     foreign = foreign_to_channel(candidates, 2 * numbers(own["family"]) + proposals.decoy, measured.ions)
     measured = measured._replace(weights=measured.weights * ~foreign)
-    ownership = _share_out(measurer, own, proposals, candidates, measured)
+    ms1 = measurer.envelopes(table.slice(0, count))
+    ownership = _share_out(measurer, own, proposals, candidates, measured, ms1)
     shared = ownership.shared | foreign
 
     ion = _assay_ions(candidates, measured.ions)
@@ -161,7 +171,7 @@ def _weigh_stretch(measurer: Measurer, entries: pa.Table, allowed: Array, propos
     evidence = _library_evidence(shares, *(np.append(values * ~shared, 0)[ion] for values in seen))
     evidence |= ion_evidence(measured.ions, measured.weights, shared, np.diff(candidates.start))
     evidence |= span_evidence(measured.ions, measured.weights, shared, _sequences(candidates))
-    evidence |= measurer.envelopes(table.slice(0, count)) | {"precursor_is_taken": ownership.precursor_is_taken}
+    evidence |= ms1 | {"precursor_is_taken": ownership.precursor_is_taken}
     fits = with_isomers.ions.values["fit"] * np.pad(
         ~shared, (0, len(with_isomers.weights) - len(shared)), constant_values=True
     )

@@ -15,6 +15,9 @@ from unbraid.statistics.rescore import Competition, rescore
 from unbraid.tables.groups import group_numbers
 
 PEP_PER_Q = 10
+# False targets that each winning decoy stands for beside its own, in a library that no search has vetted: relatives
+# and isomers of real peptides. Fitted on a simulated run with a predicted library of a whole proteome.
+LIBRARY_ALLOWANCE = 0.9
 LEVEL_KEYS = {"peptidoform": "modified_sequence", "peptide": "sequence", "protein_group": "protein_group"}
 
 
@@ -23,6 +26,7 @@ class Decoys(NamedTuple):
 
     score: Array
     weight: float  # targets for each, as a few have none
+    allowance: float = 0.0
 
 
 def learned_scores(evidence: Sequence[Array], fixed: Array, stays: Array, peptide: Array) -> Array:
@@ -46,7 +50,8 @@ def peak_rates(score: Array, decoy: Array, among: Array, decoys: Decoys) -> tupl
         winning, every = (
             len(own) - np.searchsorted(np.sort(own), levels) for own in (score[among & decoy], decoys.score)
         )
-        false = decoys.weight * (winning + np.minimum(among.sum() * (every + 1) / (len(decoys.score) + 1), 1))
+        one = np.minimum(among.sum() * (every + 1) / (len(decoys.score) + 1), 1)
+        false = decoys.weight * ((1 + decoys.allowance) * winning + one)
         q[rows] = np.minimum.accumulate(false / new_targets[::-1].cumsum()[::-1])[level]
         slopes = -np.diff(false, append=0) / new_targets
         pep[rows] = isotonic_regression(slopes, weights=new_targets, increasing=False).x[level]
@@ -71,7 +76,14 @@ def match_rates(score: Array, decoy: Array, identified: Array, entry_pep: Array,
     return np.maximum(np.maximum(q, pep / PEP_PER_Q), peak_q), pep
 
 
-def level_rates(entries: pa.Table, score: Array, decoy: Array) -> dict[str, Array]:
+def group_rates(group: Array, score: Array, decoy: Array, allowance: float) -> Array:
+    """The picked q-value of each row's group, with `allowance` more false groups for each decoy that wins."""
+    q = picked_pair_q_values(group, score, decoy)
+    targets = np.searchsorted(np.sort(q[np.unique(group, return_index=True)[1]]), q, "right")
+    return np.minimum(q + allowance * np.maximum(q - 1 / targets, 0), 1)
+
+
+def level_rates(entries: pa.Table, score: Array, decoy: Array, allowance: float) -> dict[str, Array]:
     """Picked q-values of the entries' peptidoforms, peptides and protein groups, from each entry's winner."""
     groups = {level: group_numbers(entries, [key]) for level, key in LEVEL_KEYS.items()}
-    return {f"{level}_q": picked_pair_q_values(group, score, decoy) for level, group in groups.items()}
+    return {f"{level}_q": group_rates(group, score, decoy, allowance) for level, group in groups.items()}

@@ -1,6 +1,7 @@
 """The samples of a study, and which of their conditions are compared."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -58,6 +59,7 @@ def injections_of(run: RunInput, channels: Sequence[str]) -> Iterator[Injection]
 
 def _plain(condition: str) -> str:
     """Without case and punctuation. A plus and a decimal mark carry meaning, as in CD4+ and 1.5 h, and stay."""
+    condition = unicodedata.normalize("NFKC", condition)
     return re.sub(r"[^\w+\0]|_", "", re.sub(r"(?<=\d)[.,](?=\d)", "\0", condition.casefold()))
 
 
