@@ -36,7 +36,7 @@ from unbraid.unimod_ptm.spectra import spectra_for
 # Budgets: candidates placed in any run, and more for each confident modified match; rows handled at once.
 FEWEST_PLACED, PLACED_PER_MATCH, PLACED_PER_COMPETITION = 3000, 8, 3
 CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
-ROWS_PER_TASK, ROWS_PER_GROUP = 2000, 50_000
+ROWS_PER_TASK, ROWS_PER_STRETCH, ROWS_PER_GROUP = 2000, 10_000, 50_000
 # The rest are empirical, set on simulated runs and checked on real slices.
 LIKELY_NAME, RECURRING = 4.0, 3  # a `shift_prior` that only common modifications reach; matches of other peptides
 FIRM_SUPPORT = 0.35  # of the ion evidence, from ions that carry the shift
@@ -76,6 +76,12 @@ def _consensus(shift: Array, reach: Array) -> Array:
     return shift
 
 
+def _stretches(time: Array) -> list[Array]:
+    """The rows of one stretch of time after another, as their spectra take room. Equal times stay together."""
+    stretch = np.searchsorted(np.sort(time)[ROWS_PER_STRETCH::ROWS_PER_STRETCH], time, "right")
+    return [np.flatnonzero(stretch == number) for number in np.unique(stretch)]
+
+
 def _search_settings(refined: Metadata) -> IndexSettings:
     known = {field.name for field in fields(IndexSettings)}
     return IndexSettings(**{name: value for name, value in refined["settings"].items() if name in known})
@@ -97,25 +103,27 @@ def _place(
     ).reshape(-1, 128)
     tables = Tables(tabulate(search), rule_loss, as_arrays(entries), MASS_OF_CODE)
 
-    peaks, spectrum = spectra_for(chosen, run, traced.precursors(), PeakShape(**traced.metadata["shape"]), threads)
-    (start, mz), (_, intensity), tolerances = (
-        flat_column(peaks["mz"]),
-        flat_column(peaks["intensity"]),
-        refined["tolerances"],
-    )
-    mz = (mz / (1 + 1e-6 * tolerances["fragment_offset"])).astype(np.float32)
+    precursors, shape, tolerances = traced.precursors(), PeakShape(**traced.metadata["shape"]), refined["tolerances"]
     mass = numbers(chosen["theoretical_mz"]) * numbers(chosen["charge"])
     reach = 1e-6 * mass * math.hypot(REACH_DEVIATIONS * refined["calibration"]["precursor_spread"], REACH_FLOOR_PPM)
     shift = numbers(chosen["calibrated_shift"])
     shift = np.where(shift != 0, _consensus(shift, reach), 0)
 
-    def task(first: int) -> pa.Table:
-        rows, part = slice(first, first + ROWS_PER_TASK), chosen.slice(first, ROWS_PER_TASK)
-        peptides = modified_of(part, shift[rows], reach[rows], spectrum[rows])
-        placed = place_modifications(tables, peptides, start, mz, intensity, 1e-6 * tolerances["fragment"])
-        return rewritten(part, peptides, placed, tables, entries, search)
+    def place_stretch(rows: Array) -> list[pa.Table]:
+        peaks, spectrum = spectra_for(chosen.take(rows), run, precursors, shape, threads)
+        (start, mz), (_, intensity) = flat_column(peaks["mz"]), flat_column(peaks["intensity"])
+        mz = (mz / (1 + 1e-6 * tolerances["fragment_offset"])).astype(np.float32)
 
-    return list(map_in_order(task, range(0, chosen.num_rows, ROWS_PER_TASK), threads))
+        def task(first: int) -> pa.Table:
+            own = slice(first, first + ROWS_PER_TASK)
+            part = chosen.take(rows[own])
+            peptides = modified_of(part, shift[rows[own]], reach[rows[own]], spectrum[own])
+            placed = place_modifications(tables, peptides, start, mz, intensity, 1e-6 * tolerances["fragment"])
+            return rewritten(part, peptides, placed, tables, entries, search)
+
+        return list(map_in_order(task, range(0, len(rows), ROWS_PER_TASK), threads))
+
+    return [part for rows in _stretches(numbers(chosen["time"])) for part in place_stretch(rows)]
 
 
 def _with_new_columns(candidates: pa.Table) -> pa.Table:
