@@ -12,6 +12,7 @@ from unbraid.models.site_network import Activations, forward, new_activations, o
 from unbraid.models.slots import SERIES, is_sought, residues_in, slot_of
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.vectors import aligned
 
 NOT_SOUGHT = -1e4  # the log height of an ion that is not looked for
 KNOWN_STYLES = ("ms2pip", "orbitrap-dia", "orbitrap-dda", "tripletof")
@@ -70,7 +71,7 @@ def _best_style(network: Array, sequences: Sequences, heights: Array, rows: Arra
 
 def adapt_intensities(model: Intensities, sequences: Sequences, heights: Array) -> Intensities:
     """Train each fold's network onwards, in the style that fits best, on the peptides of the other folds."""
-    networks, styles = model.networks.copy(), model.style.copy()
+    networks, styles = aligned(model.networks), model.style.copy()
     for fold in range(FOLDS):
         rows = np.flatnonzero(sequences.fold != fold)
         if len(rows) >= FEWEST_EXAMPLES:

@@ -17,6 +17,7 @@ from unbraid.models.summed import (
     usual_log_mobility,
 )
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.vectors import aligned
 from unbraid.statistics.robust import robust_spread
 
 FEWEST_PEPTIDES, FEWEST_OF_CHARGE = 15, 30
@@ -67,7 +68,7 @@ def adapt_mobility(model: Summed, sequences: Sequences, mz: Array, mobility: Arr
         fit = _ridge(design, left - terms @ weights[fold], np.r_[penalty, on_lines, np.ones(of_run.shape[1])])
         weights[fold, columns] += fit[: len(columns)]
     # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
-    return Summed(model.networks, weights.round(6))
+    return Summed(aligned(model.networks), weights.round(6))
 
 
 def mobility_errors(

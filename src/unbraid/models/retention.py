@@ -11,6 +11,7 @@ from unbraid.models.sequences import Sequences
 from unbraid.models.summed import Summed, corrected_predictions, summed_predictions
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.vectors import aligned
 from unbraid.statistics.robust import robust_spread
 
 FEWEST_PEPTIDES = 15  # for a gradient
@@ -100,7 +101,7 @@ def _trained_onwards(network: Array, known: Sequences, bases: list[tuple[Array, 
 
 def adapt_retention(model: Summed, sequences: Sequences, time: Array, run: Array) -> Summed:
     """Each fold's model, taught by the other folds' peptides. Every `run` may have a time scale of its own."""
-    networks, weights = model.networks.copy(), model.weights.copy()
+    networks, weights = aligned(model.networks), model.weights.copy()
     for fold in range(FOLDS):
         taught = (sequences.fold != fold) & ~np.isnan(time)
         taught = np.flatnonzero(taught & (np.bincount(run, taught)[run] >= FEWEST_PEPTIDES))

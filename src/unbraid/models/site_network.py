@@ -17,7 +17,18 @@ import numpy as np
 from unbraid.models.residues import PADDING, TOKENS
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
-from unbraid.runtime.vectors import LANES, add, load, multiply, spread, store, total, where_positive
+from unbraid.runtime.vectors import (
+    LANES,
+    add,
+    load,
+    lowest_bit,
+    multiply,
+    positive_lanes,
+    spread,
+    store,
+    total,
+    where_positive,
+)
 
 BLOCKS, OUTPUTS = 3, 4  # the first layer is this many vectors wide; a budget of time
 WINDOW, FARTHEST, LONGEST, CHARGES, STYLES = 8, 15, 45, 7, 8
@@ -98,17 +109,16 @@ def forward(network: Array, state: Activations, size: int, sites: int, charge: i
             for place in range(WINDOW):
                 sums = add(sums, load(network, base + _neighbour(tokens, site, place)))
             store(first, site * BLOCKS + block, where_positive(sums, sums))
-    # Two sites share each row of weights, which halves the loads. An odd last site is done twice.
-    for site in range(0, sites, 2):
-        other = min(site + 1, sites - 1)
-        sums = other_sums = load(network, DENSE_BIAS)
+    for site in range(sites):
+        sums = load(network, DENSE_BIAS)
         for block in range(BLOCKS):
-            for lane in range(LANES):
+            # Most units of the first layer are 0, and are passed over.
+            active = positive_lanes(load(first, site * BLOCKS + block))
+            while active:
+                lane, active = lowest_bit(active), active & (active - 1)
                 weights = load(network, DENSE + block * LANES + lane)
                 sums = add(sums, multiply(spread(first[site * BLOCKS + block, lane]), weights))
-                other_sums = add(other_sums, multiply(spread(first[other * BLOCKS + block, lane]), weights))
         store(state.second, site, where_positive(sums, sums))
-        store(state.second, other, where_positive(other_sums, other_sums))
 
 
 @leaf
@@ -140,7 +150,9 @@ def backward(
         slope = where_positive(second, slope)
         store(gradient, DENSE_BIAS, add(load(gradient, DENSE_BIAS), slope))
         for block in range(BLOCKS):
-            for lane in range(LANES):
+            active = positive_lanes(load(first, site * BLOCKS + block))
+            while active:
+                lane, active = lowest_bit(active), active & (active - 1)
                 at, row = site * BLOCKS + block, DENSE + block * LANES + lane
                 state.slopes[at, lane] = total(multiply(load(network, row), slope))
                 store(gradient, row, add(load(gradient, row), multiply(spread(first[at, lane]), slope)))

@@ -11,6 +11,7 @@ from unbraid.models.site_network import Activations, backward, forward, new_acti
 from unbraid.models.slots import SERIES, is_sought, residues_in, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.vectors import aligned
 
 BATCH = 32  # peptides
 MEAN_MEMORY, SQUARE_MEMORY = 0.1, 0.005  # of Adam
@@ -89,6 +90,6 @@ def trained(
 
     The `rate` falls linearly to 0. Weights whose gradients are well under `floor` hardly move.
     """
-    random, network = np.random.default_rng(0), network.copy()
+    random, network = np.random.default_rng(0), aligned(network)
     _descend(network, examples, np.concatenate([random.permutation(rows) for _ in range(epochs)]), rate, decay, floor)
     return network

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
+from numpy.typing import NDArray
 
-LANES = 32
+LANES, CACHE_LINE = 32, 64
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 Compiled = tuple[Any, Callable[..., Any]]
@@ -111,3 +113,27 @@ def total(_: Any, vector: Any) -> Compiled:
         return builder.extract_element(lanes, _INDEX(0))
 
     return types.float32(vector), code
+
+
+@_operation
+def positive_lanes(_: Any, vector: Any) -> Compiled:
+    """A whole number with a bit set for each lane that is above 0."""
+
+    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        lanes = builder.bitcast(builder.fcmp_ordered(">", arguments[0], _VECTOR(None)), ir.IntType(LANES))
+        return builder.zext(lanes, ir.IntType(64))
+
+    return types.int64(vector), code
+
+
+@_operation
+def lowest_bit(_: Any, bits: Any) -> Compiled:
+    return types.int64(bits), lambda _, builder, __, arguments: builder.cttz(arguments[0], cgutils.true_bit)
+
+
+def aligned(values: NDArray[Any]) -> NDArray[Any]:
+    """A copy that begins on a cache line, so that no vector straddles more lines than it must."""
+    room = np.empty(values.nbytes + CACHE_LINE, np.uint8)
+    copy = room[-room.ctypes.data % CACHE_LINE :][: values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy

@@ -1,13 +1,9 @@
 """q-values and posterior error probabilities (PEPs) by target-decoy competition. docs/fdr.md gives the method."""
 
 import numpy as np
-import pyarrow as pa
 from scipy.optimize import isotonic_regression
 
 from unbraid.runtime.kernels import Array
-from unbraid.tables.columns import numbers
-from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.psms import LEVELS
 
 LEVEL_KEYS = {
     "precursor": ("modified_sequence", "charge"),
@@ -85,15 +81,3 @@ def error_rates(score: Array, decoy: Array, fdr_class: Array, allowance: float =
         lowest_counted = min(lowest_counted, _lowest_rate(_at_least(own_decoys, levels) + 1, targets)[-1])
     # Borrowing lets a class share a rate that counting has shown somewhere; it never makes a lower one.
     return np.maximum(q, lowest_counted), pep
-
-
-def rate_columns(psms: pa.Table, prefix: str = "", allowance: float = 0.0) -> dict[str, Array]:
-    """The q-value and PEP columns of every level. An entry takes the score and the class of its best match."""
-    score, decoy, fdr_class = numbers(psms["score"]), numbers(psms["decoy"]), group_numbers(psms, ["fdr_class"])
-    columns: dict[str, Array] = {}
-    for level in LEVELS:
-        entry = np.arange(len(psms)) if level == "psm" else group_numbers(psms, [*LEVEL_KEYS[level], "decoy"])
-        best = best_rows(entry, score)
-        q, pep = error_rates(score[best], decoy[best], fdr_class[best], allowance)
-        columns |= {f"{prefix}{level}_q": q[entry], f"{prefix}{level}_pep": pep[entry]}
-    return columns

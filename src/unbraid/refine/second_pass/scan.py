@@ -13,6 +13,7 @@ import numpy as np
 from unbraid.chemistry.masses import PROTON
 from unbraid.models.charges import CHARGES, charge_class
 from unbraid.models.intensities import log_heights
+from unbraid.models.mass_error import FOLDS
 from unbraid.models.motif import motif_odds
 from unbraid.models.predictors import Predictors
 from unbraid.models.residues import encode
@@ -128,6 +129,17 @@ def _fragment_votes(
 
 
 @kernel
+def _by_fold(fold: Array) -> Array:
+    """The rows, a fold at a time, as one fold's networks fit in a core's cache and all three do not."""
+    rows, count = np.empty(len(fold), np.int64), 0
+    for own in range(FOLDS):
+        for row in range(len(fold)):
+            if fold[row] == own:
+                rows[count], count = row, count + 1
+    return rows
+
+
+@kernel
 def scan_forms(
     proteome: Array, chemistry: Chemistry, sought: SoughtForms, charge: int, predictors: Predictors, lane: Lane
 ) -> Array:
@@ -141,7 +153,7 @@ def scan_forms(
     logs, keys, chosen = np.empty(slots, np.float32), np.empty(slots, np.int32), np.empty(IONS_SOUGHT, np.int64)
     peptide = Peptide(letters, masses, np.empty(MAX_SLOTS), logs, keys, chosen, new_activations())
     ballots, cells = np.empty(MOST_BALLOTS, BALLOT), np.zeros((grid.columns + 2) * (grid.rows + 2), np.float32)
-    for form in range(len(sought.fold)):
+    for form in _by_fold(sought.fold):
         place, size, fold = signed(forms.position[form]), signed(forms.length[form]), sought.fold[form]
         share = models.charge_share[fold, charge_class(proteome, place, size), min(charge, CHARGES - 1)]
         prior = sought.kind_odds[form] + sought.protein_odds[form] + math.log(share)
