@@ -34,13 +34,13 @@ def hela(real_data, human, tmp_path_factory):
 
 
 def test_staggered_orbitrap_run(hela):
-    assert len(hela[1]) >= 375  # Sage gets 289
+    assert len(hela[1]) >= 700  # Sage gets 289
 
 
 def test_thinned_swath_run(real_data, tmp_path):
     fasta = [real_data / "fasta" / f"{species}.fasta.gz" for species in ("human", "yeast", "ecoli")]
     assert (
-        identify(real_data / "dia" / "swath-hye.mzXML", fasta, tmp_path)["Stripped.Sequence"].nunique() >= 400
+        identify(real_data / "dia" / "swath-hye.mzXML", fasta, tmp_path)["Stripped.Sequence"].nunique() >= 600
     )  # Sage gets 308
 
 

@@ -40,14 +40,18 @@ def measured(present, texts, times):
     return own, mz, measure_ions(index_points(peaks, 30.0), peptides, calibration, SHAPE, 8.0)[0]
 
 
-def standing(present, texts, times=None):
-    """Which candidates stay, when each is weaker than the one before."""
+def ownership_of(present, texts, times=None):
+    """Each candidate is weaker than the one before."""
     times = np.array(times or [30.0] * len(texts))
     own, mz, ions = measured(present, texts, times)
     rows, kind = np.arange(len(texts)), np.unique(texts, return_inverse=True)[1]
     no, place = np.zeros(len(texts), bool), (times, np.ones(len(texts), np.float32), mz, own.charge)
     rivals = Rivals(*place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no, np.full(len(texts), SHAPE.seconds))
-    return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6, 2)[1].tolist()
+    return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6, 2)
+
+
+def standing(present, texts, times=None):
+    return ownership_of(present, texts, times).stays.tolist()
 
 
 def test_rivals_take_part_across_the_pieces_of_time(monkeypatch):
@@ -91,3 +95,9 @@ def test_ragged_ends_and_missed_cleavages_explain_shifts():
     )
     found = ragged_ends(proteome, by_letter, sequences_of([TRUE] * 6), np.full(6, 5), shifts, np.full(6, 0.01))
     assert found.tolist() == [True, True, True, True, False, False]
+
+
+def test_a_peptide_is_distinct_only_where_its_ions_tell_it_from_a_relative():
+    swapped, far = "DA" + TRUE[2:], TRUE[:7][::-1] + TRUE[7:]
+    assert ownership_of([TRUE], [TRUE, far]).is_distinct.tolist() == [True, False]
+    assert ownership_of([TRUE[2:]], [TRUE, swapped]).is_distinct.tolist() == [False, False]
