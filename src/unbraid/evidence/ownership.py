@@ -4,6 +4,7 @@ Decoys cannot show this kind of error. A paralogue, a missed cleavage or an oxid
 peptide that is really there, and its reversed decoy shares none.
 """
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ LOWEST_OWN_MZ = 300  # lighter ions are common to many peptides
 KIN_RESIDUES = 3  # peptides are kin if they have this many residues in common at one end
 HIGHEST_ISOTOPE = 1.5  # physics: the next isotope of a fragment under 2,700 Da is at most this many times as high
 CLAIMED_ISOTOPES = 3  # above its monoisotopic peak, a precursor claims this many
+HIGHEST_CHARGE = 6  # that a peptide is taken to have
 SAME_RESIDUE, ISOMER = 1e-3, 0.015  # Da; the second takes in the error of a measured shift
 FLAGS_PER_MZ = 16  # resolution of the table that spares most comparisons; a budget
 FLANK_HEIGHT = 0.3  # on a stronger peak's flank, an ion is its own only above this share of that peak
@@ -161,6 +163,12 @@ def _distinct(rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, stay
 
 
 @leaf
+def _passes_at_any_charge(mass: float, low: float, high: float) -> bool:
+    charge = math.ceil(mass / (high - PROTON))  # the lowest that brings it under the window's top
+    return charge <= HIGHEST_CHARGE and mass / charge + PROTON >= low
+
+
+@leaf
 def _yield_to_kin(
     rivals: Rivals,
     kin: Kin,
@@ -173,7 +181,7 @@ def _yield_to_kin(
 ) -> tuple[bool, int]:
     """Whether a stronger candidate on the same peak is this one over again, and the most ions that any kin takes.
 
-    Kin with one apex compete even across lanes, since the stronger's other charges may be in either.
+    Kin with one apex compete across lanes too, where another charge of the stronger would pass this one's window.
     """
     scale, borrowed = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility), 0
     for end in range(2):
@@ -199,6 +207,8 @@ def _yield_to_kin(
                     continue
                 if near and (rivals.doubtful[row] or (rivals.shifted[row] and time_offset < SAME_APEX / 4)):
                     return True, 0
+            if not _passes_at_any_charge(other_mass, rivals.window_low[row], rivals.window_high[row]):
+                continue
             if time_offset <= (SAME_APEX / 2 if rivals.shifted[row] else TOGETHER if inside else SAME_APEX):
                 borrowed = max(borrowed, _mark_common_ends(ions, sequences, row, other, shared))
     return False, borrowed

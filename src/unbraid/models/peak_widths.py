@@ -17,7 +17,7 @@ from unbraid.tables.store import RunStore
 CLEAR_PEAK = 8.0  # the signal-to-noise ratio from which a chromatogram shows its width; fitted on simulated runs
 OVERLOADED_SHARE = 0.1  # the highest peaks overload the column, and are broader than the rest
 FEWEST_PEAKS, MOST_KNOTS = 60, 16
-NARROWEST, WIDEST = 0.5, 2.0  # times the run's one width, beyond which trace4d's chromatograms cannot be trusted
+NARROWEST, WIDEST = 0.4, 2.0  # times the run's one width, beyond which trace4d's chromatograms cannot be trusted
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from unbraid.chemistry.masses import PROTON
+from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.next_window import NARROW
 from unbraid.evidence.place import plausible
 from unbraid.models.charges import CHARGES
 from unbraid.models.predictors import Predictors
@@ -50,7 +51,8 @@ class Proposer:
         fragments = self.features.fragments(number, begin, end)
         if fragments.num_rows == 0:
             return None
-        grid = Grid.over(numbers(fragments["time"]), numbers(fragments["mobility"]), measurer.shape)
+        usual_shape = measurer.shape._replace(seconds=float(np.median(measurer.widths.seconds)))
+        grid = Grid.over(numbers(fragments["time"]), numbers(fragments["mobility"]), usual_shape)
         mz, faims = numbers(measurer.precursors["mz"]), numbers(measurer.precursors["faims"])
         inside = measurer.precursors.filter(
             (mz > lane.low - 1) & (mz < lane.high + 1) & (faims == np.float32(lane.faims))
@@ -71,10 +73,13 @@ class Proposer:
         voters = Lane(grid, eluting_by_column(self.predictors.gradient, grid), *votes)
         charges = np.flatnonzero(shares >= RAREST_CHARGE / 2).tolist()
 
+        # A narrow window holds most of the ions of a precursor that lies just under it.
+        below = ISOTOPE_SPACING if lane.high - lane.low <= NARROW else 0.0
+
         def best_of(source: SoughtForms, wanted: int) -> Array:
             parts = [np.empty(0, PROPOSAL)]
             for charge in charges:
-                sought = source.between((lane.low - PROTON) * charge, (lane.high - PROTON) * charge)
+                sought = source.between((lane.low - PROTON) * charge - below, (lane.high - PROTON) * charge)
                 found = scan_forms(letters, self.index.chemistry, sought, charge, self.predictors, voters)
                 parts.append(_best_proposals(sought, charge, found, wanted))
             proposals = np.concatenate(parts)
@@ -130,7 +135,7 @@ class Proposer:
         precursor, time = group_numbers(table, ["modified_sequence", "charge", "faims"]), numbers(table["time"])
         order = np.lexsort((time, precursor))
         apart = (np.diff(precursor[order], prepend=-1) != 0) | (
-            np.diff(time[order], prepend=0) > SAME_PLACE * measurer.shape.seconds
+            np.diff(time[order], prepend=0) > SAME_PLACE * measurer.widths(time[order])
         )
         keep = np.arange(len(time)) < searched.num_rows
         keep[np.minimum.reduceat(order, np.flatnonzero(apart))] = True
