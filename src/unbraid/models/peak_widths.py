@@ -14,7 +14,8 @@ from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
-CLEAR_PEAK = 8.0  # the signal-to-noise ratio from which a chromatogram shows its width; fitted on simulated runs
+# Noise makes a peak look narrow. Widths come from the clearest third, within these signal-to-noise ratios.
+FAINTEST_PEAK, CLEAR_PEAK, CLEAREST_SHARE = 8.0, 30.0, 1 / 3
 OVERLOADED_SHARE = 0.1  # the highest peaks overload the column, and are broader than the rest
 FEWEST_PEAKS, MOST_KNOTS = 60, 16
 NARROWEST, WIDEST = 0.4, 2.0  # times the run's one width, beyond which trace4d's chromatograms cannot be trusted
@@ -42,9 +43,10 @@ def _full_widths(times: Array, first: Array, start: Array, values: Array) -> Arr
 
 def measure_widths(precursors: pa.Table, store: RunStore, shape: PeakShape) -> PeakWidths:
     """From the multiply charged precursors, as those are peptides even in the void and the wash."""
-    clear = precursors.filter(
-        (numbers(precursors["signal_to_noise"]) > CLEAR_PEAK) & (numbers(precursors["charge"]) > 1)
-    )
+    ratio = numbers(precursors["signal_to_noise"]) * (numbers(precursors["charge"]) > 1)
+    ratios = ratio[ratio > FAINTEST_PEAK]
+    floor = min(np.quantile(ratios, 1 - CLEAREST_SHARE), CLEAR_PEAK) if len(ratios) else np.inf
+    clear = precursors.filter(ratio >= floor)
     if clear.num_rows >= FEWEST_PEAKS:
         widths = FWHM_TO_DEVIATION * _full_widths(
             *chromatogram_times(clear, store), *flat_column(clear["chromatogram"])
