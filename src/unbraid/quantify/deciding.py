@@ -10,7 +10,7 @@ from unbraid.evidence.features import Evidence
 from unbraid.quantify.weighing import Proposals, Weighed
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.matches import Decoys, learned_scores, level_rates, match_rates, peak_rates
+from unbraid.statistics.matches import PEP_PER_Q, Decoys, learned_scores, level_rates, match_rates, peak_rates
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
@@ -39,12 +39,22 @@ def _place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) ->
     return errors | {f"squared_{name}": error**2 for name, error in errors.items()} | {"located": located.score}
 
 
+def _channel_rates(channel: Array, score: Array, loses: Array, decoys: Decoys) -> tuple[Array, Array]:
+    """q-values and PEPs within each channel, so that a full one cannot pay for an empty one; NaN without a label."""
+    q, pep = np.full((2, len(score)), np.nan)
+    for name in set(channel.tolist()) - {""}:
+        own = channel == name
+        q[own], pep[own] = (rate[own] for rate in peak_rates(score, loses, own, decoys))
+    return np.maximum(q, pep / PEP_PER_Q), pep
+
+
 def decide(
     entries: pa.Table, proposals: Proposals, weighed: Weighed, expected: Places, shape: PeakShape, threshold: Threshold
 ) -> Decisions:
     """Each entry competes with its decoy. What the search identified stays, whatever its peak looks like.
 
-    But the search may have given a labelled precursor a channel on the strength of ions that all channels have. So
+    The other channels of an identified precursor are no matches between runs, and pass by their channel's rate.
+    The search may have given a labelled precursor a channel on the strength of ions that all channels have. So
     where another channel stands, one that its own ions do not bear out goes.
     """
     entry, identified = proposals.entry[::2], proposals.identified[::2]
@@ -54,22 +64,27 @@ def decide(
     has_decoy, located = proposals.takes_part[1::2], proposals.located.score
     first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
-    score = learned_scores(columns, located, stays, group_numbers(own, ["sequence"]))
+    score = learned_scores(columns, located, proposals.takes_part, group_numbers(own, ["sequence"]))
+    score[~stays] = score.min() - 1
     decoys, loses = (
         Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), threshold.allowance),
         score[1::2] >= score[::2],
     )
-    is_labelled, family = numbers(own["channel"]) != "", np.unique(numbers(own["family"]), return_inverse=True)[1]
-    channel_q = peak_rates(np.maximum(score[::2], score[1::2]), loses, is_labelled, decoys)[0]
+    channel_q, channel_pep = _channel_rates(numbers(own["channel"]), np.maximum(score[::2], score[1::2]), loses, decoys)
+    family = np.unique(numbers(own["family"]), return_inverse=True)[1]
 
-    decoy = loses & ~identified
+    def in_family_of(flags: Array) -> Array:
+        return np.bincount(family, flags, len(entry))[family] > 0
+
+    decoy, is_searched = loses & ~identified, in_family_of(identified)
     winner = 2 * np.arange(len(entry)) + decoy
-    q, pep = match_rates(score[winner], decoy, identified, np.nan_to_num(numbers(own["pep"])), decoys)
-    accepted = identified | (~decoy & stays[::2] & (q <= threshold.fdr))
-    borne_out = accepted & is_labelled & (channel_q <= threshold.fdr)
-    accepted &= borne_out | ~identified | (np.bincount(family, borne_out, len(entry))[family] == 0)
+    q, pep = match_rates(score[winner], decoy, is_searched, np.nan_to_num(numbers(own["pep"])), decoys)
+    q, pep = np.where(is_searched, channel_q, np.fmax(q, channel_q)), np.where(is_searched, channel_pep, pep)
+    q, pep = np.nan_to_num(q, nan=1.0), np.nan_to_num(pep, nan=1.0)
+    stands = ~decoy & stays[::2] & (q <= threshold.fdr)
+    accepted = stands | (identified & ~in_family_of(stands))
     rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(
         own, score[winner], decoy, threshold.allowance
     )
-    rates |= {"channel_q": np.where(is_labelled, channel_q, np.nan), "site_confidence": weighed.site_confidence[::2]}
+    rates |= {"channel_q": channel_q, "site_confidence": weighed.site_confidence[::2]}
     return Decisions(winner, accepted, {"decoy": decoy} | rates)

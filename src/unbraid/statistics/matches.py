@@ -29,15 +29,17 @@ class Decoys(NamedTuple):
     allowance: float = 0.0
 
 
-def learned_scores(evidence: Sequence[Array], fixed: Array, stays: Array, peptide: Array) -> Array:
-    """Rows 2i and 2i + 1 are a target of peptide[i] and its decoy. A row that does not stay scores lowest."""
-    rows, score = np.flatnonzero(stays), np.zeros(len(stays))
-    competition = Competition(np.unique(rows // 2, return_inverse=True)[1], rows % 2 == 1)
-    if len(rows):
-        with threadpool_limits(1):
-            columns = [values[rows] for values in evidence]
-            score[rows] = rescore(columns, fixed[rows], competition, peptide[rows // 2], PercolateSettings()).score
-    return np.where(stays, score, score.min(initial=0) - 1)
+def learned_scores(evidence: Sequence[Array], fixed: Array, takes_part: Array, peptide: Array) -> Array:
+    """Rows 2i and 2i + 1 are a target of peptide[i] and its decoy. A row that takes no part scores 0.
+
+    The two do not compete while a score is learned. The folds' scores are joined on the scale of their winning decoys,
+    and in a library that is nearly all there too few would win to give one.
+    """
+    rows, score = np.flatnonzero(takes_part), np.zeros(len(takes_part))
+    columns, apart = [values[rows] for values in evidence], Competition(np.arange(len(rows)), rows % 2 == 1)
+    with threadpool_limits(1):
+        score[rows] = rescore(columns, fixed[rows], apart, peptide[rows // 2], PercolateSettings()).score
+    return score
 
 
 def peak_rates(score: Array, decoy: Array, among: Array, decoys: Decoys) -> tuple[Array, Array]:
