@@ -5,6 +5,7 @@
 The inputs are drawn at random, as these steps never see a peak. Each run holds right matches of `--precursors`
 precursors, out of a sample that has a quarter more. It also holds `--chance` times as many chance matches, half of them
 decoys, from a database of 8 million precursors. Each step runs in a process of its own. 300 runs need 45 GB of disk.
+adapt-models is left out, as it reads the examples of at most 20 runs.
 """
 
 import argparse
