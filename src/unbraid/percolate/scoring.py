@@ -39,7 +39,8 @@ def _error_rates(run: Run, winners: Array, score: Array, allowance: float) -> di
         for name, numbering in numberings.items():
             numbered[name][part] = numbering.of(table)
     del numberings
-    decoy, fdr_class, columns = run.competition.decoy[winners], numbered.pop("class"), {}
+    decoy, fdr_class = run.competition.decoy[winners], numbered.pop("class")
+    columns: dict[str, Array] = {}
     for level, entry in ({"psm": np.arange(len(winners))} | numbered).items():
         best = best_rows(entry, score)
         q, pep = error_rates(score[best], decoy[best], fdr_class[best], allowance)
