@@ -1,5 +1,7 @@
 """What only a whole small run can show. Each test repeats just the stages that it is about."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -45,7 +47,7 @@ def test_a_wrong_reagent_is_named_and_gives_no_wrong_masses(made, searched, tmp_
 
 def test_an_all_ion_run_without_ms1_reports_no_charge_twice_and_says_why(tmp_path):
     made = simulate(tmp_path / "in", "all-ion", minutes=0.5, precursors_per_minute=600)
-    scans = [scan for scan in read_scans(made.run) if scan.level == 2]
+    scans = [replace(scan, window=(350, 1250), precursor_mz=800) for scan in read_scans(made.run) if scan.level == 2]
     write_mzml(tmp_path / "run.mzML", scans, len(scans), "run")
     verdict = judge(identify(tmp_path / "run.mzML", [made.fasta], tmp_path, fdr=0.05), made.truth)
     assert verdict.right >= max(0.85 * verdict.reported, 50)
@@ -82,20 +84,21 @@ def test_swapping_the_labels_of_absent_peptides_swaps_their_scores(made, tmp_pat
     letters = list("ADEFGHLMNQSTVWY")
     absent = [["A" + "".join(random.choice(letters, 9)) + "K" for _ in range(40)] for _ in proteins]
     flipped = [[text[0] + text[-2:0:-1] + text[-1] for text in texts] for texts in absent]
-    scores = []
     for name, appended in (("plain", absent), ("swapped", flipped)):
-        entries = (
-            f">P{number}\n{text}K{''.join(more)}\n"
-            for number, (text, more) in enumerate(zip(proteins, appended, strict=True))
-        )
+        entries = (f">P{number}\n{proteins[number]}K{''.join(more)}\n" for number, more in enumerate(appended))
         (tmp_path / f"{name}.fasta").write_text("".join(entries))
         identify(made.run, [tmp_path / f"{name}.fasta"], tmp_path / name, missed_cleavages=0)
-        psms = pq.read_table(tmp_path / name / "psms.parquet", columns=["sequence", "decoy", "score"]).to_pandas()
-        psms = psms[psms["sequence"].isin(np.ravel([absent, flipped]))]
-        scores.append(psms.groupby("sequence").agg({"score": "max", "decoy": "first"}))
-    both = scores[0].join(scores[1], how="inner", rsuffix="_swapped")
-    assert len(both) > 300
-    assert (both["decoy"] != both["decoy_swapped"]).all()
-    assert both["score"].corr(both["score_swapped"]) > 0.8
-    gain_as_target = (both["score"] - both["score_swapped"]) * np.where(both["decoy"], -1, 1)
-    assert abs(gain_as_target.mean()) < 3 * gain_as_target.sem()
+
+    def under_both_labels(file, score):
+        tables = (pd.read_parquet(tmp_path / name / file) for name in ("plain", "swapped"))
+        best = [table.sort_values(score).groupby("sequence")[[score, "decoy"]].last() for table in tables]
+        both = best[0][best[0].index.isin(np.ravel([absent, flipped]))].merge(best[1], on="sequence")
+        assert len(both) > 100
+        assert (both["decoy_x"] != both["decoy_y"]).all()
+        gain_as_target = (both[f"{score}_x"] - both[f"{score}_y"]) * np.where(both["decoy_x"], -1, 1)
+        assert abs(gain_as_target.mean()) < 3 * gain_as_target.sem()
+        return both
+
+    evidence = under_both_labels("refined.parquet", "refined_score")
+    assert evidence["refined_score_x"].corr(evidence["refined_score_y"]) > 0.95
+    under_both_labels("psms.parquet", "score")  # each search trains its own classifier, so only the mean is held

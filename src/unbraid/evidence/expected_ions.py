@@ -23,11 +23,16 @@ PREDICTION_EVIDENCE = feature_record(
     "ion_log_odds",  # of the ions that are seen and missed, for the peptide against chance
     "faint_weight",
     "agreeing_weight",
+    "present_weight",  # this and the next three ask only for the right m/z and time, as a lone ion has no shape
+    "present_share",
+    "present_top_ions",
+    "present_log_odds",
     "log_top_height",  # the measured height that stands for a predicted 1
 )
 # Fitted on simulated runs, and checked on real slices.
 TOP_SEEN = 0.8  # the chance that a faint peptide shows its highest ion
 UNPREDICTED, HEIGHT_FLOOR = 0.15, 0.05  # predicted heights: too low to be seen; added, as low ones are the least sure
+TOP_ION, OFFSET_TAIL = 0.6, 4.0  # a predicted height that counts as high; a squared offset at which a peak counts half
 MISFIT_VARIANCE = 0.5  # an ion counts half where the log of its height is off by the root of this
 
 
@@ -74,6 +79,13 @@ def _compare(slot_start: Array, predicted: Array, ions: MeasuredIons, weights: A
                 out.ion_log_odds += math.log1p(odds)
                 out.faint_weight += expected * rarity * fitting
                 out.agreeing_weight += expected * rarity * math.sqrt(fit) * max(values[ion].agreement, 0.0)
+                ion_at = values[ion]
+                offset = ion_at.mass_error**2 + 2 * (ion_at.time_offset**2 + ion_at.mobility_offset**2)
+                present = 1 / (1 + offset / OFFSET_TAIL)
+                out.present_weight += present * rarity * expected
+                out.present_share += present * expected**2 / squares
+                out.present_top_ions += present * (expected >= TOP_ION)
+                out.present_log_odds += math.log1p(present * math.exp(rarity) * expected**2 / (1 + misfit * misfit))
         out.predicted_cosine = product / math.sqrt(seen_squares * squares)
     return evidence
 

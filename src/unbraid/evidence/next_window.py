@@ -34,9 +34,11 @@ def next_window_evidence(
     above = with_columns(candidates.take(rows), {"isolated_mz": top[rows] + JUST_ABOVE})
     ions, weights, _ = measurer.ions(above)
     row = rows[np.repeat(np.arange(len(rows)), np.diff(ions.start))]
-    weights = weights * predicted[sequences.slot_start[row] + ions.slot]
+    height = predicted[sequences.slot_start[row] + ions.slot]
+    weights = weights * height
     return {
         "next_window_share": share,
         "next_window_weight": np.bincount(row, weights, len(share)),
+        "next_window_present": np.bincount(row, height**2 * np.sqrt(ions.values["fit"]), len(share)),
         "next_window_isotopes": np.bincount(row, weights * ions.values["isotope"], len(share)),
     }

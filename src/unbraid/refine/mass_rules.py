@@ -20,6 +20,7 @@ from unbraid.tables.columns import numbers
 
 # The weight of the ions that vouch for a residue: about one clear ion. Fitted on real slices with a wrong reagent.
 VOUCHING_WEIGHT = 0.5
+HOLDING_WEIGHT = 0.2  # a faint ion will do for a modification that is no suspect
 # A precursor is due where this share of the confident matches with fragments as high show theirs.
 DUE_SHARE, FEWEST_MATCHES = 0.9, 50
 
@@ -72,7 +73,7 @@ def judge_masses(
     charge_is_settled = ~(rivals & (isolation.has_ms1 | (charge_share > own_share[:, None]))).any(axis=1)
     confirmed = np.where(suspect, seen & spanned, seen | (spanned & charge_is_settled))
 
-    assumes = (evidence["weakest_modification"] < VOUCHING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0) | suspect
+    assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0) | suspect
     window_bounds_mass = ~rivals.any(axis=1) & (not isolation.is_multiplexed)
     is_missed = _precursor_is_due(evidence["log_top_height"], seen, confident)
     return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_missed), confirmed)
