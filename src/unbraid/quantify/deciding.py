@@ -14,6 +14,9 @@ from unbraid.statistics.matches import PEP_PER_Q, Decoys, learned_scores, level_
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
+# A wrong entry lives on another peptide's ions, and so mostly loses them to their owner. This share of its PEP is left.
+# Fitted on two simulated studies, with 0.28 and 0.58.
+WRONG_ENTRIES_LEFT = 0.4
 MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
 
 
@@ -78,7 +81,9 @@ def decide(
 
     decoy, is_searched = loses & ~identified, in_family_of(identified)
     winner = 2 * np.arange(len(entry)) + decoy
-    q, pep = match_rates(score[winner], decoy, is_searched, np.nan_to_num(numbers(own["pep"])), decoys)
+    q, pep = match_rates(
+        score[winner], decoy, is_searched, WRONG_ENTRIES_LEFT * np.nan_to_num(numbers(own["pep"])), decoys
+    )
     q, pep = np.where(is_searched, channel_q, np.fmax(q, channel_q)), np.where(is_searched, channel_pep, pep)
     q, pep = np.nan_to_num(q, nan=1.0), np.nan_to_num(pep, nan=1.0)
     stands = ~decoy & stays[::2] & (q <= threshold.fdr)
