@@ -19,6 +19,7 @@ WIDEST_PPM, STEPS_PER_PPM = 200, 4
 NARROWEST_PPM, FALLBACK_PPM = 1.5, 7.0
 FIRST_MOBILITY_WIDTH = 0.008
 SAMPLE_PEAKS, SAMPLE_LANES, SAMPLE_FEATURES = 2_000_000, 8, 400
+CLEAR_FEATURES = 2500  # the sample is spread over this many of the strongest, as the very highest overload the column
 log = logging.getLogger(__name__)
 
 
@@ -97,11 +98,11 @@ def _widths(points: Points, seeds: Array, ppm: float, has_mobility: bool) -> Arr
 
 
 def _peak_widths(ppm: float, has_mobility: bool, peaks: Peaks) -> Array:
-    """Full widths in time and in mobility of the strongest features; NaN where one cannot be told."""
+    """Full widths in time and in mobility of strong features; NaN where one cannot be told."""
     points = index_points(peaks, ppm)
     seeds = find_maxima(points, 1.5, FIRST_MOBILITY_WIDTH * has_mobility, 30.0 if has_mobility else 1.0)
-    seeds = seeds[np.argsort(-points.intensity[seeds], kind="stable")[: min(SAMPLE_FEATURES, len(seeds) // 3 + 1)]]
-    return _widths(points, seeds, ppm, has_mobility)
+    seeds = seeds[np.argsort(-points.intensity[seeds], kind="stable")[: min(CLEAR_FEATURES, len(seeds) // 3 + 1)]]
+    return _widths(points, seeds[:: 1 + len(seeds) // SAMPLE_FEATURES].copy(), ppm, has_mobility)
 
 
 def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | None) -> list[Peaks]:
