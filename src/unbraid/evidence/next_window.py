@@ -1,22 +1,31 @@
 """Evidence from the window above a candidate's own, which a narrow window leaves its heavier isotopes to.
 
 With windows of 2 Th, a doubly charged precursor at 600.8 has one isotope in 599 to 601, and the others in 601 to 603.
-Those scans are a second, independent look at its fragments.
+Those scans are a second, independent look at its fragments, and in them a fragment's second isotope is often higher
+than its first. A faint peptide gives so few ions that each of these counts.
 """
 
 import numpy as np
 import pyarrow as pa
 
+from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.models.sequences import Sequences
 from unbraid.raw.views import passed_isotopes
 from unbraid.runtime.kernels import Array
-from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.columns import list_column, numbers, with_columns
 
 NARROW = 5.0  # Th; wider windows cut too few envelopes for a second measurement to pay
 LEAST_SHARE = 0.15  # of a precursor's ions, for the next window to be read
 JUST_ABOVE = 0.01  # Th
+
+
+def _one_neutron_heavier(sequences: Sequences) -> pa.Array:
+    """Residue masses that give each ion's second isotope, as a b ion holds the first residue and a y ion the last."""
+    masses = sequences.masses.copy()
+    masses[np.r_[sequences.start[:-1], sequences.start[1:] - 1]] += ISOTOPE_SPACING
+    return list_column(sequences.start, masses)
 
 
 def next_window_evidence(
@@ -30,15 +39,22 @@ def next_window_evidence(
         return {}
     top = own.windows[1]
     share = passed_isotopes(numbers(candidates["theoretical_mz"]), sequences.charge, top, np.inf)[0] * (top > 0)
-    rows = np.flatnonzero(share >= LEAST_SHARE)
-    above = with_columns(candidates.take(rows), {"isolated_mz": top[rows] + JUST_ABOVE})
-    ions, weights, _ = measurer.ions(above)
-    row = rows[np.repeat(np.arange(len(rows)), np.diff(ions.start))]
-    height = predicted[sequences.slot_start[row] + ions.slot]
-    weights = weights * height
-    return {
-        "next_window_share": share,
-        "next_window_weight": np.bincount(row, weights, len(share)),
-        "next_window_present": np.bincount(row, height**2 * np.sqrt(ions.values["fit"]), len(share)),
-        "next_window_isotopes": np.bincount(row, weights * ions.values["isotope"], len(share)),
-    }
+    rows, everyone = np.flatnonzero(share >= LEAST_SHARE), np.arange(len(top))
+    above = {"isolated_mz": top[rows] + JUST_ABOVE}
+    heavier = with_columns(candidates, {"residue_masses": _one_neutron_heavier(sequences)})
+
+    def looked_at(table: pa.Table, rows: Array, name: str) -> Evidence:
+        ions, weights, _ = measurer.ions(table)
+        row = rows[np.repeat(np.arange(len(rows)), np.diff(ions.start))]
+        height = predicted[sequences.slot_start[row] + ions.slot]
+        return {
+            f"{name}_weight": np.bincount(row, weights * height, len(top)),
+            f"{name}_present": np.bincount(row, height**2 * np.sqrt(ions.values["fit"]), len(top)),
+        }
+
+    return (
+        {"next_window_share": share}
+        | looked_at(with_columns(candidates.take(rows), above), rows, "next_window")
+        | looked_at(with_columns(heavier.take(rows), above), rows, "next_window_isotope")
+        | looked_at(heavier, everyone, "own_window_isotope")
+    )
