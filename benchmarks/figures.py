@@ -30,7 +30,7 @@ REAL_RUNS = {
 # The name of an input less its seed, its label, and its options. Minutes are few where a minute costs much.
 ROUGH_RUNS = [
     ("orb", "Orbitrap", ["--scheme", "orbitrap", "--minutes", 5]),
-    ("pasef", "diaPASEF", ["--scheme", "diapasef", "--minutes", 2]),
+    ("pasef", "diaPASEF", ["--scheme", "diapasef", "--minutes", 5]),
     ("astral", "Astral", ["--scheme", "astral", "--minutes", 2]),
     ("low", "Orbitrap, `--load 0.05`", ["--scheme", "orbitrap", "--minutes", 5, "--load", 0.05]),
 ]
