@@ -28,6 +28,7 @@ CLEAN_FIT = 0.04  # an ion that fits less gives no intensity
 PRECURSOR_KERNEL, FRAGMENT_KERNEL = 1.3, 1.2
 BIN_KERNELS = 4  # an m/z bin of the raw points spans this many kernel widths; a budget
 DDA_ERROR_TAIL = 12  # in DDA an ion's fit halves where its squared error, in deviations, is this
+SAMPLED_SCANS = 50  # enough to hold a peak
 ISOTOPES_BELOW = 2  # Th below a window from which a precursor's isotopes still reach it
 
 
@@ -64,6 +65,14 @@ class Measurer:
     @property
     def fragment_ppm(self) -> float:
         return FRAGMENT_KERNEL * math.hypot(self.shape.ms2_ppm, self.fragment_calibration.spread)
+
+    @cached_property
+    def is_isolation_sharp(self) -> bool:
+        """False for MSX and for pseudo-windows, whose scans also hold fragments of precursors outside the lane."""
+        lanes = self.store.lanes_of("dia")
+        if not lanes or self.store.metadata.get("msx", False):
+            return False
+        return len(self.store.read(lanes[len(lanes) // 2], 0, SAMPLED_SCANS).isolated_low) == 0
 
     @cached_property
     def widths(self) -> PeakWidths:

@@ -52,6 +52,7 @@ class Rivals(NamedTuple):
     doubtful: Array  # has a modification that its ions do not firmly support
     may_own: Array
     seconds: Array = np.empty(0)  # the deviation of a peak at that time; empty for the run's one
+    is_isolation_sharp: bool = False  # whether a precursor's fragments are only in the windows that hold its m/z
 
 
 class Ownership(NamedTuple):
@@ -181,7 +182,7 @@ def _yield_to_kin(
 ) -> tuple[bool, int]:
     """Whether a stronger candidate on the same peak is this one over again, and the most ions that any kin takes.
 
-    Kin with one apex compete across lanes too, where another charge of the stronger would pass this one's window.
+    Kin with one apex compete across lanes too, unless no charge of the stronger can reach this one's scans.
     """
     scale, borrowed = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility), 0
     for end in range(2):
@@ -207,7 +208,8 @@ def _yield_to_kin(
                     continue
                 if near and (rivals.doubtful[row] or (rivals.shifted[row] and time_offset < SAME_APEX / 4)):
                     return True, 0
-            if not _passes_at_any_charge(other_mass, rivals.window_low[row], rivals.window_high[row]):
+            passes = _passes_at_any_charge(other_mass, rivals.window_low[row], rivals.window_high[row])
+            if rivals.is_isolation_sharp and not passes:
                 continue
             if time_offset <= (SAME_APEX / 2 if rivals.shifted[row] else TOGETHER if inside else SAME_APEX):
                 borrowed = max(borrowed, _mark_common_ends(ions, sequences, row, other, shared))

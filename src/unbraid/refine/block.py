@@ -167,6 +167,7 @@ class Refiner:
             shifted=numbers(table["mass_shift"]) != 0,
             doubtful=weighed.support.is_doubtful,
             may_own=may_own,
+            is_isolation_sharp=measurer.is_isolation_sharp,
             seconds=measurer.widths(numbers(table["time"])),
         )
         order = np.argsort(-strength, kind="stable")
