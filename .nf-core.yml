@@ -44,6 +44,7 @@ lint:
         - params.reader
         - params.windows
         - params.sum_bins
+        - params.bins_as_windows
         - params.min_signal_to_noise
         - params.lone_signal_to_noise
         - params.fragment_signal_to_noise

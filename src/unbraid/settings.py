@@ -56,6 +56,9 @@ class ConvertSettings(StageSettings):
     sum_bins: bool = setting(
         False, "Add up the drift-time or SONAR bins of each frame of an mzML file, and analyse it without them."
     )
+    bins_as_windows: bool = setting(
+        False, "Take the narrow bins of a Scanning SWATH or ZT Scan run as plain windows, and ignore their profiles."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
