@@ -61,6 +61,7 @@ lint:
         - params.min_cosine
         - params.precursors_per_scan
         - params.pseudo_mzml
+        - params.mzml_peaks
         - params.enzyme
         - params.specificity
         - params.missed_cleavages

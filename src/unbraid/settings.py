@@ -89,6 +89,7 @@ class DemuxSettings(StageSettings):
     )
     precursors_per_scan: int = setting(30, "Most spectra that the cosine method makes of one scan.", low=1)
     pseudo_mzml: bool = setting(True, "Publish each run's pseudo-spectra as mzML, for other search engines.")
+    mzml_peaks: int = setting(150, "Strongest peaks of a pseudo-spectrum that its mzML holds.", low=10, high=5000)
 
 
 @dataclass(frozen=True, kw_only=True)
