@@ -17,10 +17,10 @@ from unbraid.models.intensities import KNOWN_STYLES
 from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.shipped import WEIGHTS
-from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
+from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC, layout_of_slots
 from unbraid.models.summed import MOBILITY_UNIT, summed_predictions, usual_log_mobility
 from unbraid.models.training import Examples, trained
-from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.vectors import LANES
 from unbraid.statistics.curves import fit_curve
 
@@ -59,8 +59,7 @@ def sequences_of(table: pd.DataFrame, charge: int | None = None) -> Sequences:
 def heights_of(table: pd.DataFrame, column: str = "heights") -> Array:
     """Libraries list no ion of under three residues, so those count as unknown."""
     heights, bonds = np.sqrt(np.concatenate(table[column].to_numpy())), table["sequence"].str.len().to_numpy() - 1
-    slot = gather_ranges(0 * bonds, SERIES * bonds)
-    size = np.where(slot % 2, bonds.repeat(SERIES * bonds) - slot // SERIES, slot // SERIES + 1)
+    size = layout_of_slots(bonds + 1)[3]
     heights[(size < SHORTEST_SPECIFIC) & (table["source"] != "ms2pip").to_numpy().repeat(SERIES * bonds)] = -1
     return heights
 

@@ -6,7 +6,8 @@ from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.evidence import ownership
 from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import Peptides, measure_ions
-from unbraid.evidence.ownership import Rivals, share_out
+from unbraid.evidence.ownership import share_out
+from unbraid.evidence.rivals import Rivals
 from unbraid.models.mass_error import fit_calibration
 from unbraid.raw.points import index_points
 from unbraid.raw.profiles import GAUSSIAN
@@ -46,7 +47,9 @@ def ownership_of(present, texts, times=None):
     own, mz, ions = measured(present, texts, times)
     rows, kind = np.arange(len(texts)), np.unique(texts, return_inverse=True)[1]
     no, place = np.zeros(len(texts), bool), (times, np.ones(len(texts), np.float32), mz, own.charge)
-    rivals = Rivals(*place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no, np.full(len(texts), SHAPE.seconds))
+    rivals = Rivals(
+        *place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no, np.full(len(texts), SHAPE.seconds), False
+    )
     return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6, 2)
 
 

@@ -11,13 +11,17 @@ from unbraid.models.mass_error import FOLDS, fit_calibration
 from unbraid.models.mobility import MobilityScale
 from unbraid.models.predictors import Predictors, shipped_models
 from unbraid.models.retention import Gradient
+from unbraid.models.slots import B2, B, Y
 from unbraid.open_search import build_index
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
+from unbraid.refine.second_pass.precursors import precursors_between, with_network_retention
 from unbraid.refine.second_pass.priors import fit_priors
-from unbraid.refine.second_pass.scan import Lane, eluting_by_column, scan_forms
+from unbraid.refine.second_pass.rough_models import RoughModels, fit_rough_models
+from unbraid.refine.second_pass.scan import Lane, eluting_by_column, scan_precursors
+from unbraid.refine.second_pass.screen import LEAST_VOTE, Screen, rough_scores
 from unbraid.refine.second_pass.sought_forms import database_forms
 from unbraid.refine.second_pass.votes import (
     BALLOT,
@@ -60,36 +64,82 @@ def candidates_of(index, forms):
     return pa.table(form_columns(index, picks, spell_out(index, picks)))
 
 
-def scan(index, mz, time):
-    """The score and time of each peptide and of its decoy, by the peptide's sequence."""
+def lane_of(mz, time):
     grid = Grid.over(np.array([0.0, 100.0]), np.zeros(2), PeakShape(2.0, 0.0, 3.0, 3.0))
     ones = np.ones(len(mz), np.float32)
     columns = {"mz": mz, "time": time, "mobility": 0 * ones, "charge": ones.astype(np.int8), "signal_to_noise": ones}
     votes = make_votes(pa.table(columns), grid, fit_calibration(*np.empty((4, 0))), 5.0)
-    sought, lane = database_forms(index, MOTIF), Lane(grid, eluting_by_column(GRADIENT, grid), votes, votes)
-    found = scan_forms(index.proteome.letters, index.chemistry, sought, 2, PREDICTORS, lane)
-    return dict(
-        zip(
-            candidates_of(index, sought.forms)["sequence"].to_pylist(),
-            np.stack([found["score"], found["time"]], axis=2),
-            strict=True,
-        )
-    )
+    return Lane(grid, eluting_by_column(GRADIENT, grid), votes, votes)
 
 
-def test_a_sequence_scores_the_same_as_a_target_and_as_a_decoy(tmp_path):
+def looks_at(index, rough, lane):
+    """By peptide, and then for it and for its decoy: the scan's score and time, and the two screens' scores."""
+    sought, screen = database_forms(index, MOTIF), Screen.of(lane)
+    listed = precursors_between(index, sought, (100, 2000, 0), [2], PREDICTORS, rough.retention)
+    timed = with_network_retention(index, sought, listed, PREDICTORS)
+    found, looks = scan_precursors(index, sought, timed, PREDICTORS, lane), np.zeros((len(sought.fold), 2, 4))
+    looks[timed.form, timed.decoy, 0], looks[timed.form, timed.decoy, 1] = found["score"], found["time"]
+    for column, own, spread in ((2, listed, rough.retention_spread), (3, timed, 0.0)):
+        looks[own.form, own.decoy, column] = rough_scores(index, sought, own, rough, (1.0, spread), screen)
+    return dict(zip(candidates_of(index, sought.forms)["sequence"].to_pylist(), looks, strict=True))
+
+
+def rough_models_of(index):
+    return fit_rough_models(index, database_forms(index, MOTIF), SHIPPED, [2], (100, 2000))
+
+
+def test_a_sequence_scores_the_same_as_a_target_and_as_a_decoy_and_is_found_by_every_look(tmp_path):
     random = np.random.default_rng(0)
     targets = ["".join(random.choice(list("ADEFGHLNQSTVWY"), 11)) + "K" for _ in range(200)]
     decoys = [text[0] + text[-2:0:-1] + text[-1] for text in targets]
     prefix = np.cumsum(plain_masses(targets[0]))
     ions = np.r_[prefix[:-1], prefix[-1] + WATER - prefix[:-1]] + PROTON
-    features = np.r_[ions, random.uniform(200, 1400, 60_000)], np.r_[0 * ions + 40, random.uniform(0, 100, 60_000)]
-    one, other = (scan(index_of(tmp_path / f"{n}", texts), *features) for n, texts in enumerate((targets, decoys)))
+    lane = lane_of(np.r_[ions, random.uniform(200, 1400, 60_000)], np.r_[0 * ions + 40, random.uniform(0, 100, 60_000)])
+    indexes = [index_of(tmp_path / f"{n}", texts) for n, texts in enumerate((targets, decoys))]
+    # A sequence and its reverse may lie in different folds.
+    rough = RoughModels._make(own[[0] * FOLDS] if np.ndim(own) else own for own in rough_models_of(indexes[0]))
+    one, other = (looks_at(index, rough, lane) for index in indexes)
     assert sum(found[0, 0] > 0 for found in one.values()) > 100
     for target, decoy in zip(targets, decoys, strict=True):
-        assert one[target] == pytest.approx(other[decoy][::-1], rel=1e-5)
-    assert max(one, key=lambda text: one[text][0, 0]) == targets[0]
+        assert one[target] == pytest.approx(other[decoy][::-1], rel=1e-5, abs=1e-5)
+    assert [max(one, key=lambda text: one[text][0, look]) for look in (0, 2, 3)] == [targets[0]] * 3
     assert one[targets[0]][0, 1] == pytest.approx(40, abs=0.5)
+
+
+def test_the_screen_scores_as_a_plain_sum_over_ions_and_features_does(tmp_path):
+    random = np.random.default_rng(1)
+    index = index_of(tmp_path, ["".join(random.choice(list("ADEFGHLNQSTVWY"), 9)) + "R" for _ in range(20)])
+    sought, rough = database_forms(index, MOTIF), rough_models_of(index)
+    listed = precursors_between(index, sought, (100, 2000, 0), [2], PREDICTORS, rough.retention)
+    texts, columns = candidates_of(index, sought.forms)["sequence"].to_pylist(), np.arange(63)
+    for row in np.flatnonzero(listed.decoy == 0):
+        text, fold = texts[listed.form[row]], sought.fold[listed.form[row]]
+        prefix, letters = np.cumsum(plain_masses(text)), np.frombuffer(text.encode(), np.uint8) - ord("A")
+        ions = np.column_stack([prefix[:-1], prefix[-1] + WATER - prefix[:-1]]).ravel() + PROTON
+        votes = (rough.by_place[fold, 2, 10, :9] * rough.by_pair[fold, letters[:-1], letters[1:]])[:, :2].ravel()
+        lane = lane_of(ions, random.uniform(45, 55, len(ions)))
+        votes, features = np.minimum(votes, 1) * (votes >= LEAST_VOTE), lane.fragments
+        apart = np.abs(columns[:, None] - features.column)
+        weights = features.weights * votes[np.abs(features.mz[:, None] - ions).argmin(axis=1)]
+        odds = ODDS_PER_ROOT_VOTE * np.sqrt(((apart <= 1) * NEIGHBOUR_VOTE**apart) @ weights)
+        odds += listed.prior[row] - 0.5 * (lane.eluting[fold] - listed.retention[row]) ** 2
+        score = rough_scores(index, sought, listed.take(slice(row, row + 1)), rough, (1.0, 0.0), Screen.of(lane))
+        # A bin's middle lies up to 0.8 kernel widths from a feature, which then weighs a sixth less.
+        assert odds.max() - 0.7 < score[0] < odds.max() + 0.3
+
+
+def test_the_rough_models_follow_the_networks_on_other_peptides(tmp_path):
+    one, other = (index_of(tmp_path / f"{n}", random_proteins(np.random.default_rng(n), 60)) for n in range(2))
+    sought, rough = database_forms(other, MOTIF), rough_models_of(one)
+    free = PREDICTORS._replace(gradient=GRADIENT._replace(has_ends=False))
+    listed = precursors_between(other, sought, (400, 1000, 0), [2], free, rough.retention)
+    timed = with_network_retention(other, sought, listed, free)
+    errors = listed.retention - timed.retention[np.lexsort((timed.decoy, timed.form))]
+    assert errors.std() < min(1.5 * rough.retention_spread, 0.4 * timed.retention.std())
+    by_series = rough.by_place[:, 2, 12, 2:8].mean(axis=(0, 1))
+    assert by_series[Y] > 1.5 * by_series[B] > LEAST_VOTE > by_series[B2]
+    before_proline, before_alanine = (rough.by_pair[:, :, ord(letter) - ord("A"), Y].mean() for letter in "PA")
+    assert before_proline > before_alanine
 
 
 @pytest.mark.parametrize("rows", [1, 6])

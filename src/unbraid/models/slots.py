@@ -6,7 +6,9 @@ For PEPK, with three bonds:
     ion     b1  y3  b1++ y3++   b2  y2  b2++ y2++   b3  y1  b3++ y1++
 """
 
-from unbraid.runtime.kernels import leaf
+import numpy as np
+
+from unbraid.runtime.kernels import Array, gather_ranges, leaf
 
 SERIES = 4
 B, Y, B2, Y2 = range(SERIES)
@@ -53,3 +55,11 @@ def is_specific(slot: int, length: int) -> bool:
 def is_sought(series: int, residues: int, charge: int) -> bool:
     """Whether an ion is looked for. Doubly charged ones need length, and b ions a precursor with charge to spare."""
     return series < B2 or (residues >= SHORTEST_DOUBLY_CHARGED and charge > (2 if series == B2 else 1))
+
+
+def layout_of_slots(lengths: Array) -> tuple[Array, Array, Array, Array]:
+    """For every slot of some peptides, one after another: its peptide, its bond, its series and its residues."""
+    counts = SERIES * (lengths - 1)
+    peptide = np.repeat(np.arange(len(lengths)), counts)
+    bond, series = np.divmod(gather_ranges(np.zeros(len(lengths), np.int64), counts), SERIES)
+    return peptide, bond, series, np.where(series & 1, lengths[peptide] - 1 - bond, bond + 1)

@@ -14,7 +14,8 @@ from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.locating import Located, cosine
 from unbraid.evidence.mass_support import span_evidence
 from unbraid.evidence.measuring import Measured, Measurer
-from unbraid.evidence.ownership import FLANKS, Ownership, Rivals, share_out
+from unbraid.evidence.ownership import Ownership, share_out
+from unbraid.evidence.rivals import FLANKS, Rivals
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
 from unbraid.quantify.assays import Candidates, candidates_of
@@ -111,6 +112,7 @@ def _share_out(
         doubtful=nothing,
         may_own=proposals.may_own,
         seconds=measurer.widths(located.time),
+        is_isolation_sharp=measurer.is_isolation_sharp,
     )
     limits = measurer.shape, 1e-6 * measurer.fragment_ppm, RefineSettings().max_shared_evidence
     # The shortest ions are nearly always another's too, and would outweigh all that a faint peptide has of its own.
@@ -182,7 +184,7 @@ def _weigh_stretch(measurer: Measurer, entries: pa.Table, allowed: Array, propos
 def weigh(measurer: Measurer, entries: pa.Table, proposals: Proposals) -> Weighed:
     """A stretch of the run at a time; the rivals just outside a stretch take part. There is at least one proposal."""
     order = np.argsort(proposals.located.time, kind="stable")
-    time, margin = proposals.located.time[order], 2 * FLANKS * measurer.shape.seconds
+    time, margin = proposals.located.time[order], 2 * FLANKS * measurer.widths.seconds.max()
     allowed, parts = carriers(entries), []
     stretches = np.array_split(np.arange(len(order)), -(-len(order) // PER_STRETCH))
     for rows in track(stretches, f"{measurer.store.run}: quantify", len(stretches)):

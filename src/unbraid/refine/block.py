@@ -15,9 +15,10 @@ from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.mass_support import span_evidence
 from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.evidence.next_window import next_window_evidence
-from unbraid.evidence.ownership import Ownership, Rivals, share_out
+from unbraid.evidence.ownership import Ownership, share_out
 from unbraid.evidence.place import precursor_evidence, predicted_place
 from unbraid.evidence.precursor_search import with_precursors
+from unbraid.evidence.rivals import Rivals
 from unbraid.evidence.strength import confident_winners, fixed_score, lead, strength_of
 from unbraid.models.charges import charge_classes
 from unbraid.models.intensities import predict_heights

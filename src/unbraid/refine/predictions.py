@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.errors import InputError
 from unbraid.formats.libraries.readers import read_library
-from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
+from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC, layout_of_slots
 from unbraid.peptides.digest import sequence_keys
-from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
 from unbraid.tables.examples import EXAMPLES
 
@@ -32,8 +32,7 @@ def _residue_masses(entries: pa.Table, start: Array, letters: Array) -> Array:
 
 def _intensities_by_slot(entries: pa.Table, lengths: Array) -> pa.Array:
     """An ion that is not listed counts as 0, unless it is so short that libraries leave it out whatever its height."""
-    start, slot = starts_of(SERIES * (lengths - 1)), gather_ranges(0 * lengths, SERIES * (lengths - 1))
-    size = np.where(slot % 2, lengths[_owners(start)] - 1 - slot // SERIES, slot // SERIES + 1)
+    start, size = starts_of(SERIES * (lengths - 1)), layout_of_slots(lengths)[3]
     intensities = np.where(size < SHORTEST_SPECIFIC, -1, 0).astype(np.float32)
     ion_start, intensity = flat_column(entries["fragment_intensity"])
     is_y, number, charge = (flat_column(entries[f"fragment_{name}"])[1] for name in ("y", "number", "charge"))

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from unbraid.evidence.measuring import Measurer
-from unbraid.evidence.ownership import FLANKS
+from unbraid.evidence.rivals import FLANKS
 from unbraid.models.predictors import PeptideModels, shipped_models
 from unbraid.models.stored import read_models
 from unbraid.peptides.index import PeptideIndex
@@ -21,8 +21,10 @@ from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
 from unbraid.refine.learning import Confident, confident_by_evidence, confident_by_search, learn
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
+from unbraid.refine.second_pass.precursors import RAREST_CHARGE
 from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.proposals import PROPOSALS_PER_MATCH, Proposer
+from unbraid.refine.second_pass.rough_models import fit_rough_models
 from unbraid.refine.second_pass.sought_forms import database_forms
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
@@ -96,7 +98,12 @@ def _second_pass(refiner: Refiner, traced: FeatureFile, confident: Confident, se
         sought.append(ragged_forms(targets, index))
     priors = fit_priors(index, confident.matches, settings.protein_evidence)
     sought = [priors.applied_to(index, own) for own in sought]
-    return Proposer(index, traced, refiner.measurer, predictors, targets, sought)
+    if len(sought[0].fold) == 0:
+        return None
+    charges = np.flatnonzero(np.bincount(numbers(targets["charge"])) / len(targets) >= RAREST_CHARGE / 2).tolist()
+    mz = numbers(targets["theoretical_mz"])
+    rough = fit_rough_models(index, sought[0], predictors.models, charges, (mz.min(), mz.max()))
+    return Proposer(index, traced, refiner.measurer, predictors, targets, sought, charges, rough)
 
 
 def _warnings(run: RunStore, warnings: list[str]) -> Metadata:

@@ -61,6 +61,25 @@ def load(_: Any, rows: Any, row: Any) -> Compiled:
 
 
 @_operation
+def load_from(_: Any, values: Any, first: Any) -> Compiled:
+    """LANES values of a flat array of float32 or of bytes, from any place in it."""
+    if values.dtype not in (types.float32, types.uint8) or values.layout != "C" or values.ndim != 1:
+        raise TypeError("vectors are read from a flat and contiguous array of float32 or of bytes")
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(values)(context, builder, arguments[0])
+        place = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+            for end in (place, builder.add(place, place.type(LANES - 1))):
+                cgutils.do_boundscheck(context, builder, end, array.nitems)
+        kind = ir.VectorType(context.get_data_type(values.dtype), LANES)
+        lanes = builder.load(builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer()), align=1)
+        return lanes if values.dtype == types.float32 else builder.uitofp(lanes, _VECTOR)
+
+    return Vector(values, first), code
+
+
+@_operation
 def store(_: Any, rows: Any, row: Any, vector: Any) -> Compiled:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=4)
@@ -101,18 +120,46 @@ def where_positive(_: Any, gate: Any, values: Any) -> Compiled:
     return Vector(gate, values), code
 
 
+def _folded(builder: Any, lanes: Any, join: Callable[[Any, Any], Any]) -> Any:
+    """Halves are joined until one lane is left."""
+    half = LANES // 2
+    while half:
+        masks = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
+        lanes, half = join(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks)), half // 2
+    return builder.extract_element(lanes, _INDEX(0))
+
+
 @_operation
 def total(_: Any, vector: Any) -> Compiled:
-    """The sum of the lanes: halves are added until one lane is left."""
+    return types.float32(vector), lambda _, builder, __, arguments: _folded(builder, arguments[0], builder.fadd)
 
+
+@_operation
+def largest(_: Any, vector: Any) -> Compiled:
     def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        lanes, half = arguments[0], LANES // 2
-        while half:
-            masks = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
-            lanes, half = builder.fadd(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks)), half // 2
-        return builder.extract_element(lanes, _INDEX(0))
+        return _folded(builder, arguments[0], lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
     return types.float32(vector), code
+
+
+@_operation
+def square_root(_: Any, vector: Any) -> Compiled:
+    def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32"), arguments)
+
+    return Vector(vector), code
+
+
+@_operation
+def float_bits(_: Any, value: Any) -> Compiled:
+    """The bits of a number as a float32. Among positive numbers they rise with it, much as its logarithm does."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = context.cast(builder, arguments[0], signature.args[0], types.float32)
+        return builder.sext(builder.bitcast(number, _INDEX), ir.IntType(64))
+
+    return types.int64(value), code
 
 
 @_operation

@@ -6,17 +6,19 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
+from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.next_window import NARROW
 from unbraid.evidence.place import plausible
-from unbraid.models.charges import CHARGES
 from unbraid.models.predictors import Predictors
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.scan import RAREST_CHARGE, SIGHTING, Lane, eluting_by_column, scan_forms
+from unbraid.refine.second_pass.precursors import Precursors, precursors_between, with_network_retention
+from unbraid.refine.second_pass.rough_models import RoughModels
+from unbraid.refine.second_pass.scan import SIGHTING, Lane, eluting_by_column, scan_precursors
+from unbraid.refine.second_pass.screen import Screen, rough_scores
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import Grid, make_votes
 from unbraid.runtime.kernels import Array, starts_of
@@ -26,6 +28,9 @@ from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import group_numbers
 
 PROPOSALS_PER_MATCH, FEWEST_PROPOSALS = 40, 200
+# Budgets of time: the share of all precursors that the first screen passes, and how many the second does for each
+# proposal. The screens know nothing of mobility, and must pass more where that would tell.
+SCREENS, SCREENS_WITH_MOBILITY = (0.35, 5), (0.5, 12)
 SEARCHED_PER_MATCH, FEWEST_SEARCHED = 8, 10_000
 SAME_PLACE = 1.5  # deviations of time
 PROPOSAL = np.dtype([*((name, "f8" if name == "shift" else "i8") for name in Picks._fields), *SIGHTING.descr])
@@ -39,15 +44,33 @@ class Proposer:
     predictors: Predictors
     confident: pa.Table
     sought: list[SoughtForms]  # the database, then any forms derived from identified peptides
+    charges: list[int]
+    rough: RoughModels
 
     def matches_between(self, begin: float, end: float, low: float = 0.0, high: float = np.inf) -> int:
         """The clear matches in a stretch of time and of m/z, which set how many candidates are worth measuring."""
         mz, time = numbers(self.confident["theoretical_mz"]), numbers(self.confident["time"])
         return int(np.count_nonzero((mz >= low) & (mz < high) & (time >= begin) & (time <= end)))
 
+    def _best_of(
+        self, sought: SoughtForms, window: tuple[float, float, float], lane: Lane, screen: Screen, wanted: int
+    ) -> Array:
+        """Each look at the precursors costs more than the one before, and is given fewer of them."""
+        index, predictors, rough, spread = self.index, self.predictors, self.rough, self.predictors.gradient.spread
+        first_share, scanned = SCREENS_WITH_MOBILITY if lane.grid.rows > 1 else SCREENS
+        precursors = precursors_between(index, sought, window, self.charges, predictors, rough.retention)
+        scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
+        precursors = precursors.take(_highest(scores, max(int(first_share * len(scores)), 2 * scanned * wanted)))
+        precursors = with_network_retention(index, sought, precursors, predictors)
+        scores = rough_scores(index, sought, precursors, rough, (spread, 0.0), screen)
+        precursors = precursors.take(_highest(scores, scanned * wanted))
+        found = scan_precursors(index, sought, precursors, predictors, lane)
+        best = _highest(np.where(found["score"] > 0, found["score"], -np.inf), wanted)
+        return _proposals(sought, precursors.take(best), found[best])
+
     def _scan_lane(self, number: int, begin: float, end: float) -> Array | None:
         """The best precursors of a lane, as records of PROPOSAL."""
-        measurer, lane, letters = self.measurer, self.measurer.store.lanes[number], self.index.proteome.letters
+        measurer, lane = self.measurer, self.measurer.store.lanes[number]
         fragments = self.features.fragments(number, begin, end)
         if fragments.num_rows == 0:
             return None
@@ -69,23 +92,14 @@ class Proposer:
             ),
         )
         wanted = FEWEST_PROPOSALS + PROPOSALS_PER_MATCH * self.matches_between(begin, end, lane.low, lane.high)
-        shares = np.bincount(numbers(self.confident["charge"]), minlength=CHARGES) / self.confident.num_rows
         voters = Lane(grid, eluting_by_column(self.predictors.gradient, grid), *votes)
-        charges = np.flatnonzero(shares >= RAREST_CHARGE / 2).tolist()
-
         # A narrow window holds most of the ions of a precursor that lies just under it.
-        below = ISOTOPE_SPACING if lane.high - lane.low <= NARROW else 0.0
-
-        def best_of(source: SoughtForms, wanted: int) -> Array:
-            parts = [np.empty(0, PROPOSAL)]
-            for charge in charges:
-                sought = source.between((lane.low - PROTON) * charge - below, (lane.high - PROTON) * charge)
-                found = scan_forms(letters, self.index.chemistry, sought, charge, self.predictors, voters)
-                parts.append(_best_proposals(sought, charge, found, wanted))
-            proposals = np.concatenate(parts)
-            return proposals[_highest(proposals["score"], wanted)]
-
-        best = [best_of(source, wanted // 2 if derived else wanted) for derived, source in enumerate(self.sought)]
+        window = lane.low, lane.high, ISOTOPE_SPACING if lane.high - lane.low <= NARROW else 0.0
+        screen = Screen.of(voters)
+        best = [
+            self._best_of(sought, window, voters, screen, wanted // 2 if derived else wanted)
+            for derived, sought in enumerate(self.sought)
+        ]
         proposals = np.concatenate(best)
         return proposals[np.lexsort([proposals[name] for name in PROPOSAL.names or ()])]
 
@@ -142,21 +156,19 @@ class Proposer:
         return table.filter(keep)
 
 
-def _best_proposals(sought: SoughtForms, charge: int, found: Array, wanted: int) -> Array:
-    """`found` is what `scan_forms` gave for these forms at this charge."""
-    best = _highest(found["score"].ravel(), wanted)
-    (form, decoy), proposals = np.divmod(best, 2), np.empty(len(best), PROPOSAL)
+def _proposals(sought: SoughtForms, precursors: Precursors, found: Array) -> Array:
+    form, decoy, proposals = precursors.form, precursors.decoy, np.empty(len(found), PROPOSAL)
     for name in ("position", "length", "flags", "mods"):
         proposals[name] = getattr(sought.forms, name)[form]
     for name in SIGHTING.names or ():
-        proposals[name] = found[name][form, decoy]
+        proposals[name] = found[name]
     site, last = sought.site[form], proposals["length"] - 1
     proposals["site"] = np.where((decoy > 0) & (site > 0) & (site < last), last - site, site)
-    proposals["decoy"], proposals["charge"], proposals["shift"] = decoy, charge, sought.shift[form]
+    proposals["decoy"], proposals["charge"], proposals["shift"] = decoy, precursors.charge, sought.shift[form]
     return proposals
 
 
 def _highest(scores: Array, count: int) -> Array:
     """The rows above the score at which `count` are reached. Ties stand or fall together, so order plays no part."""
-    floor = np.partition(scores, -count)[-count] if len(scores) > count else 0
-    return np.flatnonzero((scores >= floor) & (scores > 0))
+    floor = np.partition(scores, -count)[-count] if len(scores) > count else -np.inf
+    return np.flatnonzero((scores >= floor) & (scores > -np.inf))

@@ -1,4 +1,4 @@
-"""For each precursor of the database, find where its predicted fragments meet.
+"""For each precursor that the screen leaves, find where its predicted fragments meet.
 
 Every form and its decoy is treated alike, each by its own predictions. A precursor's strongest predicted ions are
 looked up among a lane's features, inside its predicted time and mobility, and each feature votes on a small grid. The
@@ -11,25 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.models.charges import CHARGES, charge_class
+from unbraid.models.charges import CHARGES
 from unbraid.models.intensities import log_heights
-from unbraid.models.mass_error import FOLDS
-from unbraid.models.motif import motif_odds
 from unbraid.models.predictors import Predictors
 from unbraid.models.residues import encode
 from unbraid.models.retention import Gradient
 from unbraid.models.site_network import Activations, new_activations
 from unbraid.models.slots import SERIES, bond_of, charge_of, is_specific, is_y
 from unbraid.models.summed import MOBILITY_UNIT, REFERENCE_MZ, corrected_prediction
-from unbraid.peptides.digest import HAS_DECOY, decoy_site
-from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
+from unbraid.peptides.digest import decoy_site
+from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate
+from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.second_pass.precursors import Precursors, spell_precursor
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import BALLOT, MOST_BALLOTS, Expected, Grid, Votes, count_votes, gather_votes
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
 
-# Budgets of time: a precursor with a rarer charge, or lower prior log odds, is left to the search.
-# A protein's odds stay well above this cut, so its usual forms are sought however deep the run is.
-RAREST_CHARGE, LEAST_PRIOR = 0.02, -3.5
 # Fitted on simulated runs, and checked on real slices.
 IONS_SOUGHT, FEWEST_VOTES = 8, 2
 PREDICTION_REACH, SHIFTED_SPREAD = 4.0, 2.0  # in deviations; how much worse a shifted form's time is predicted
@@ -85,7 +82,7 @@ def _strongest(peptide: Peptide, size: int, top: float) -> int:
 
 
 @leaf
-def _columns(eluting: Array, index: float, reach: float) -> tuple[int, int]:
+def columns_around(eluting: Array, index: float, reach: float) -> tuple[int, int]:
     """The first and the last column in which a retention index may elute; none where the first is the greater."""
     first = first_at_or_after(eluting, signed(0), len(eluting), index - reach)
     return first, first_at_or_after(eluting, first, len(eluting), index + reach) - 1
@@ -128,71 +125,55 @@ def _fragment_votes(
     return count
 
 
-@kernel
-def _by_fold(fold: Array) -> Array:
-    """The rows, a fold at a time, as one fold's networks fit in a core's cache and all three do not."""
-    rows, count = np.empty(len(fold), np.int64), 0
-    for own in range(FOLDS):
-        for row in range(len(fold)):
-            if fold[row] == own:
-                rows[count], count = row, count + 1
-    return rows
+@leaf
+def _scan(
+    proteome: Array,
+    chemistry: Chemistry,
+    sought: SoughtForms,
+    precursors: Precursors,
+    predictors: Predictors,
+    lane: Lane,
+    room: tuple[Peptide, Array, Array],
+    found: Array,
+) -> None:
+    grid, (peptide, ballots, cells) = lane.grid, room
+    for at in range(len(found)):
+        form, decoy, charge = signed(precursors.form[at]), signed(precursors.decoy[at]), signed(precursors.charge[at])
+        fold, shift, index = sought.fold[form], sought.shift[form], np.float64(precursors.retention[at])
+        mz, spread = sought.forms.mass[form] / charge + PROTON, predictors.gradient.spread
+        spread *= SHIFTED_SPREAD if shift else 1.0
+        first_column, last_column = columns_around(lane.eluting[fold], index, PREDICTION_REACH * spread)
+        if first_column > last_column:
+            continue
+        size = spell_precursor(proteome, chemistry, sought, form, decoy, peptide.letters, peptide.masses)
+        encode(peptide.letters, peptide.masses, signed(0), size, peptide.state.tokens)
+        row, row_spread = _expected_row(predictors, grid, fold, peptide, size, charge, mz)
+        row_reach = PREDICTION_REACH * row_spread
+        limits = first_column, last_column, math.floor(row - row_reach), math.floor(row + row_reach)
+        if limits[2] >= grid.rows or limits[3] < 0:
+            continue
+        from_ms1 = gather_votes(lane.precursors, mz, charge, PRECURSOR_VOTE, limits, ballots, signed(0))
+        if shift and not from_ms1:
+            continue
+        peptide.masses[decoy_site(signed(sought.site[form]), size) if decoy else sought.site[form]] += shift
+        count = _fragment_votes(predictors, lane.fragments, fold, peptide, size, charge, limits, ballots, from_ms1)
+        if count - from_ms1 >= FEWEST_VOTES:
+            expected, out = Expected(index, spread, row, row_spread), found[at]
+            votes, out.time, out.mobility = count_votes(ballots, count, cells, grid.rows, lane.eluting[fold], expected)
+            out.score = votes + precursors.prior[at]
 
 
-@kernel
-def scan_forms(
-    proteome: Array, chemistry: Chemistry, sought: SoughtForms, charge: int, predictors: Predictors, lane: Lane
+def scan_precursors(
+    index: PeptideIndex, sought: SoughtForms, precursors: Precursors, predictors: Predictors, lane: Lane
 ) -> Array:
-    """A SIGHTING for each form and then for target and decoy, at one charge; its score is 0 where none is seen.
+    """A SIGHTING for each precursor; its score is 0 where none is seen.
 
     A shifted form must show in MS1, and is sought further from its predicted time, which knows nothing of the shift.
     """
-    forms, models, gradient, grid = sought.forms, predictors.models, predictors.gradient, lane.grid
-    found, target = np.zeros((len(sought.fold), 2), SIGHTING), np.empty(MAX_SLOTS)
     letters, masses, slots = np.empty(MAX_SLOTS, np.uint8), np.empty(MAX_SLOTS), SERIES * MAX_SLOTS
     logs, keys, chosen = np.empty(slots, np.float32), np.empty(slots, np.int32), np.empty(IONS_SOUGHT, np.int64)
     peptide = Peptide(letters, masses, np.empty(MAX_SLOTS), logs, keys, chosen, new_activations())
-    ballots, cells = np.empty(MOST_BALLOTS, BALLOT), np.zeros((grid.columns + 2) * (grid.rows + 2), np.float32)
-    for form in _by_fold(sought.fold):
-        place, size, fold = signed(forms.position[form]), signed(forms.length[form]), sought.fold[form]
-        share = models.charge_share[fold, charge_class(proteome, place, size), min(charge, CHARGES - 1)]
-        prior = sought.kind_odds[form] + sought.protein_odds[form] + math.log(share)
-        if share < RAREST_CHARGE or prior < LEAST_PRIOR:
-            continue
-        weigh(chemistry, proteome, place, size, forms.mods[form], target)
-        mz, shift = forms.mass[form] / charge + PROTON, sought.shift[form]
-        spread = gradient.spread * (SHIFTED_SPREAD if shift else 1.0)
-        for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
-            odds = motif_odds(predictors.motif, fold, proteome, place, size, decoy) if sought.by_motif else 0.0
-            if odds < sought.lowest_odds:
-                continue
-            for site in range(size):
-                source = decoy_site(site, size) if decoy else site
-                letters[site], masses[site] = proteome[place + source], target[source]
-            encode(letters, masses, signed(0), size, peptide.state.tokens)
-            if np.isnan(sought.retention[form, decoy]):
-                index = corrected_prediction(models.retention, fold, peptide.state, letters, masses, size, signed(0))
-                sought.retention[form, decoy] = index
-            index = np.float64(sought.retention[form, decoy])
-            if gradient.has_ends:
-                index = min(max(index, gradient.indices[fold, 0]), gradient.indices[fold, -1])
-            first_column, last_column = _columns(lane.eluting[fold], index, PREDICTION_REACH * spread)
-            if first_column > last_column:
-                continue
-            row, row_spread = _expected_row(predictors, grid, fold, peptide, size, charge, mz)
-            row_reach = PREDICTION_REACH * row_spread
-            limits = first_column, last_column, math.floor(row - row_reach), math.floor(row + row_reach)
-            if limits[2] >= grid.rows or limits[3] < 0:
-                continue
-            from_ms1 = gather_votes(lane.precursors, mz, charge, PRECURSOR_VOTE, limits, ballots, signed(0))
-            if shift and not from_ms1:
-                continue
-            masses[decoy_site(signed(sought.site[form]), size) if decoy else sought.site[form]] += shift
-            count = _fragment_votes(predictors, lane.fragments, fold, peptide, size, charge, limits, ballots, from_ms1)
-            if count - from_ms1 >= FEWEST_VOTES:
-                expected, out = Expected(index, spread, row, row_spread), found[form, decoy]
-                votes, out.time, out.mobility = count_votes(
-                    ballots, count, cells, grid.rows, lane.eluting[fold], expected
-                )
-                out.score = votes + odds + prior
+    cells = np.zeros((lane.grid.columns + 2) * (lane.grid.rows + 2), np.float32)
+    found, room = np.zeros(len(precursors.form), SIGHTING), (peptide, np.empty(MOST_BALLOTS, BALLOT), cells)
+    _scan(index.proteome.letters, index.chemistry, sought, precursors, predictors, lane, room, found)
     return found

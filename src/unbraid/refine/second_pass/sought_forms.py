@@ -21,7 +21,6 @@ class SoughtForms(NamedTuple):
     fold: Array
     kind_odds: Array  # this and the next are prior log odds
     protein_odds: Array
-    retention: Array  # [form, decoy]: the predicted index, which the scan fills in when it first needs it
     lowest_odds: float  # a target or decoy that fits the motif less is passed over
     by_motif: bool  # with no enzyme, the motif says which peptides there can be
 
@@ -31,17 +30,7 @@ class SoughtForms(NamedTuple):
         forms = Forms._make(column[order] for column in forms)
         fold = sequence_keys(index.proteome.letters, forms.position, forms.length, False) % FOLDS
         even, by_motif = np.zeros(len(fold), np.float32), index.settings.specificity == "none"
-        unknown = np.full((len(fold), 2), np.nan, np.float32)
-        return SoughtForms(forms, shift[order], site[order], fold, even, even, unknown, lowest_odds, by_motif)
-
-    def between(self, low: float, high: float) -> "SoughtForms":
-        rows = slice(*np.searchsorted(self.forms.mass, [low, high]))
-        forms = Forms._make(column[rows] for column in self.forms)
-        by_form = {
-            name: getattr(self, name)[rows]
-            for name in ("shift", "site", "fold", "kind_odds", "protein_odds", "retention")
-        }
-        return self._replace(forms=forms, **by_form)
+        return SoughtForms(forms, shift[order], site[order], fold, even, even, lowest_odds, by_motif)
 
 
 @kernel

@@ -83,7 +83,7 @@ def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: fl
     weights = clarity * np.log1p(0.5 / (alike / places + 0.01))
     bins = _bins(mz, 1e6 / (4 * ppm))
     order = np.lexsort((column[inside], bins))
-    bin_start = np.searchsorted(bins, np.arange(bin_of(HIGHEST_MZ, 1e6 / (4 * ppm)) + 2)).astype(np.int32)
+    bin_start = np.bincount(bins + 1, minlength=bin_of(HIGHEST_MZ, 1e6 / (4 * ppm)) + 2).cumsum(dtype=np.int32)
     rows = inside[order]
     return Votes(
         ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], time[rows], mobility[rows]

@@ -1,0 +1,152 @@
+"""Peptides that have an end in common, and so a series of ions: what the weaker of two may still count as its own."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.chemistry.masses import PROTON
+from unbraid.evidence.ions import MeasuredIons
+from unbraid.evidence.rivals import OWN_FIT, SAME_APEX, TOGETHER, Rivals
+from unbraid.models.sequences import Sequences
+from unbraid.models.slots import is_y, residues_in
+from unbraid.raw.shape import PeakShape, mobility_scale
+from unbraid.runtime.kernels import Array, kernel, leaf, signed
+
+KIN_RESIDUES = 3  # peptides are kin if they have this many residues in common at one end
+HIGHEST_CHARGE = 6  # that a peptide is taken to have
+SAME_RESIDUE, ISOMER = 1e-3, 0.015  # Da; the second takes in the error of a measured shift
+DISTINCT_WEIGHT = 2.0  # by which a peptide's own ions must outweigh a relative's: about two clear ions
+
+
+class Kin(NamedTuple):
+    """By end (0 or 1) and candidate: rows[end, low:high] are those near in time that have the same residues there."""
+
+    rows: Array
+    low: Array
+    high: Array
+
+
+def find_kin(sequences: Sequences, time: Array, reach: float) -> Kin:
+    letters, digits = np.where(sequences.letters == ord("I"), ord("L"), sequences.letters), np.arange(KIN_RESIDUES)
+    found = []
+    for ends in (sequences.start[:-1, None] + digits, sequences.start[1:, None] - 1 - digits):
+        key = (letters[ends] % 32) @ 32**digits * (time.max(initial=0) + 3 * reach) + time
+        rows = np.argsort(key, kind="stable")
+        found.append((rows, np.searchsorted(key[rows], key - reach), np.searchsorted(key[rows], key + reach)))
+    return Kin(*(np.array(part) for part in zip(*found, strict=True)))
+
+
+@leaf
+def _common_ends(sequences: Sequences, row: int, other: int) -> tuple[int, int]:
+    """How many residues two peptides have in common at their start, and at their end."""
+    masses, start = sequences.masses, sequences.start
+    first, last, other_first, other_last = start[row], start[row + 1] - 1, start[other], start[other + 1] - 1
+    shorter, head, tail = 1 + min(last - first, other_last - other_first), 0, 0
+    while head < shorter and abs(masses[first + head] - masses[other_first + head]) < SAME_RESIDUE:
+        head += 1
+    while tail < shorter and abs(masses[last - tail] - masses[other_last - tail]) < SAME_RESIDUE:
+        tail += 1
+    return head, tail
+
+
+@leaf
+def _mark_common_ends(ions: MeasuredIons, sequences: Sequences, weaker: int, owner: int, shared: Array) -> int:
+    """Mark the weaker's ions that its kin has too, seen there or not, and count the long and clear ones among them."""
+    (head, tail), count = _common_ends(sequences, weaker, owner), 0
+    for ion in range(ions.start[weaker], ions.start[weaker + 1]):
+        slot = signed(ions.slot[ion])
+        size = residues_in(slot, sequences.start[weaker + 1] - sequences.start[weaker])
+        if size <= (tail if is_y(slot) else head):
+            shared[ion], count = True, count + (size >= KIN_RESIDUES and ions.values[ion].fit > OWN_FIT / 3)
+    return count
+
+
+@leaf
+def _weights_apart(ions: MeasuredIons, weights: Array, row: int, other: int, tolerance: float) -> tuple[float, float]:
+    """The weight of a candidate's ions that another has too, and that of the rest."""
+    common, own = 0.0, 0.0
+    for ion in range(ions.start[row], ions.start[row + 1]):
+        mz, is_common = ions.values[ion].mz, False
+        for others in range(ions.start[other], ions.start[other + 1]):
+            is_common |= abs(ions.values[others].mz - mz) <= tolerance * mz
+        common, own = common + weights[ion] * is_common, own + weights[ion] * (not is_common)
+    return common, own
+
+
+@leaf
+def _is_distinct(rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, row: int, tolerance: float) -> bool:
+    """Whether no relative on the same peak has most of a candidate's ions, and nearly as many others of its own."""
+    for end in range(2):
+        for at in range(kin.low[end, row], kin.high[end, row]):
+            other = kin.rows[end, at]
+            same_peak = abs(rivals.time[other] - rivals.time[row]) <= SAME_APEX * rivals.seconds[row]
+            same_scans = rivals.window_low[row] <= rivals.mz[other] <= rivals.window_high[row]
+            if same_peak and same_scans and rivals.peptide[other] != rivals.peptide[row]:
+                common, own = _weights_apart(ions, weights, row, other, tolerance)
+                if common > 2 * own and own < _weights_apart(ions, weights, other, row, tolerance)[1] + DISTINCT_WEIGHT:
+                    return False
+    return True
+
+
+@kernel
+def distinct_from_kin(
+    rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, stays: Array, tolerance: float
+) -> Array:
+    distinct = np.zeros(len(stays), np.bool_)
+    for row in range(len(stays)):
+        distinct[row] = stays[row] and _is_distinct(rivals, kin, ions, weights, row, tolerance)
+    return distinct
+
+
+@leaf
+def _passes_at_any_charge(mass: float, low: float, high: float) -> bool:
+    charge = math.ceil(mass / (high - PROTON))  # the lowest that brings it under the window's top
+    return charge <= HIGHEST_CHARGE and mass / charge + PROTON >= low
+
+
+@leaf
+def yield_to_kin(
+    rivals: Rivals,
+    kin: Kin,
+    sequences: Sequences,
+    ions: MeasuredIons,
+    row: int,
+    shape: PeakShape,
+    stays: Array,
+    shared: Array,
+) -> tuple[bool, int]:
+    """Whether a stronger candidate on the same peak is this one over again, and the most ions that any kin takes.
+
+    Kin with one apex compete across lanes too, unless no charge of the stronger can reach this one's scans.
+    """
+    scale, borrowed = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility), 0
+    for end in range(2):
+        for at in range(kin.low[end, row], kin.high[end, row]):
+            other = kin.rows[end, at]
+            if not stays[other] or rivals.competition[other] == rivals.competition[row]:
+                continue
+            time_offset = abs(rivals.time[other] - rivals.time[row]) / rivals.seconds[row]
+            if rivals.peptidoform[other] == rivals.peptidoform[row]:
+                if rivals.charge[other] == rivals.charge[row]:
+                    return True, 0
+                continue
+            inside = rivals.window_low[row] <= rivals.mz[other] <= rivals.window_high[row]
+            mass, other_mass = (
+                (rivals.mz[row] - PROTON) * rivals.charge[row],
+                (rivals.mz[other] - PROTON) * rivals.charge[other],
+            )
+            if rivals.peptide[other] == rivals.peptide[row]:
+                near = inside and abs(rivals.mobility[other] - rivals.mobility[row]) * scale <= 2 * TOGETHER
+                if abs(mass - other_mass) < ISOMER:  # a site isomer, which has a peak of its own if it lies apart
+                    if near and time_offset < SAME_APEX:
+                        return True, 0
+                    continue
+                if near and (rivals.doubtful[row] or (rivals.shifted[row] and time_offset < SAME_APEX / 4)):
+                    return True, 0
+            passes = _passes_at_any_charge(other_mass, rivals.window_low[row], rivals.window_high[row])
+            if rivals.is_isolation_sharp and not passes:
+                continue
+            if time_offset <= (SAME_APEX / 2 if rivals.shifted[row] else TOGETHER if inside else SAME_APEX):
+                borrowed = max(borrowed, _mark_common_ends(ions, sequences, row, other, shared))
+    return False, borrowed

@@ -1,0 +1,28 @@
+"""Candidates as they compete for peaks."""
+
+from typing import NamedTuple
+
+from unbraid.runtime.kernels import Array
+
+# In deviations of time or mobility: one signal; the same apex; and as far as a strong peak's flanks reach.
+TOGETHER, SAME_APEX, FLANKS = 2.0, 1.2, 4.5
+OWN_FIT = 0.4  # of an ion which a candidate stands on; fitted on simulated runs
+
+
+class Rivals(NamedTuple):
+    """Candidates in order of time."""
+
+    time: Array
+    mobility: Array
+    mz: Array
+    charge: Array
+    competition: Array
+    window_low: Array  # the range of precursors whose fragments can be in the same scans
+    window_high: Array
+    peptidoform: Array  # equal for equal modified sequences
+    peptide: Array  # equal for equal sequences
+    shifted: Array
+    doubtful: Array  # has a modification that its ions do not firmly support
+    may_own: Array
+    seconds: Array  # the deviation of a peak at that time
+    is_isolation_sharp: bool  # whether a precursor's fragments are only in the windows that hold its m/z

@@ -1,0 +1,138 @@
+"""The precursors that a lane can hold: forms and their decoys at a charge, with prior odds and a retention."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.chemistry.masses import PROTON
+from unbraid.models.charges import CHARGES, charge_class
+from unbraid.models.composition import NETWORK, weighted_terms
+from unbraid.models.motif import motif_odds
+from unbraid.models.predictors import Predictors
+from unbraid.models.residues import encode
+from unbraid.models.retention import Gradient
+from unbraid.models.site_network import Activations, new_activations
+from unbraid.models.summed import Summed, corrected_prediction
+from unbraid.peptides.digest import HAS_DECOY, decoy_site
+from unbraid.peptides.forms import MAX_SLOTS, Chemistry, weigh
+from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.second_pass.sought_forms import SoughtForms
+from unbraid.runtime.kernels import Array, leaf, signed
+
+# Budgets of time: a precursor with a rarer charge, or lower prior log odds, is left to the search.
+# A protein's odds stay well above this cut, so its usual forms are sought however deep the run is.
+RAREST_CHARGE, LEAST_PRIOR = 0.02, -3.5
+
+
+class Precursors(NamedTuple):
+    form: Array  # among the sought ones
+    decoy: Array
+    charge: Array
+    prior: Array  # log odds
+    retention: Array  # an index
+
+    def take(self, rows: Array | slice) -> "Precursors":
+        return Precursors._make(column[rows] for column in self)
+
+
+@leaf
+def _list(
+    proteome: Array,
+    chemistry: Chemistry,
+    sought: SoughtForms,
+    ranges: Array,
+    models: tuple[Array, Array, Array],
+    masses: Array,
+    out: Precursors,
+) -> int:
+    """`ranges` has a charge, a first form and an end in each row. Returns how many precursors are in `out`."""
+    forms, (charge_share, motif, rough_retention), count = sought.forms, models, 0
+    for part in range(len(ranges)):
+        charge = ranges[part, 0]
+        for form in range(ranges[part, 1], ranges[part, 2]):
+            place, size, fold = signed(forms.position[form]), signed(forms.length[form]), sought.fold[form]
+            share = charge_share[fold, charge_class(proteome, place, size), min(charge, CHARGES - 1)]
+            prior = sought.kind_odds[form] + sought.protein_odds[form] + math.log(share)
+            if share < RAREST_CHARGE or prior < LEAST_PRIOR:
+                continue
+            # A target and its decoy have the same residues and the same ends, and so the same rough index.
+            weigh(chemistry, proteome, place, size, forms.mods[form], masses)
+            weights = rough_retention[fold]
+            index = weights[NETWORK] + weighted_terms(weights, proteome[place:], masses, size)
+            for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
+                odds = motif_odds(motif, fold, proteome, place, size, decoy) if sought.by_motif else 0.0
+                if odds >= sought.lowest_odds:
+                    out.form[count], out.decoy[count], out.charge[count] = form, decoy, charge
+                    out.prior[count], out.retention[count], count = prior + odds, index, count + 1
+    return count
+
+
+def _on_gradient(precursors: Precursors, sought: SoughtForms, gradient: Gradient) -> Precursors:
+    """What is not held elutes in the void, and what is held too well in the wash."""
+    if gradient.has_ends:
+        ends = gradient.indices[:, [0, -1]].astype(np.float32)[sought.fold[precursors.form]]
+        np.clip(precursors.retention, ends[:, 0], ends[:, 1], out=precursors.retention)
+    return precursors
+
+
+def precursors_between(
+    index: PeptideIndex,
+    sought: SoughtForms,
+    window: tuple[float, float, float],
+    charges: list[int],
+    predictors: Predictors,
+    rough_retention: Array,
+) -> Precursors:
+    """With a rough retention. `window` holds the lowest and the highest m/z, and how many Da below it still count."""
+    low, high, below = window
+    masses = [[(low - PROTON) * charge - below, (high - PROTON) * charge] for charge in charges]
+    ranges = np.column_stack([charges, np.searchsorted(sought.forms.mass, masses)])
+    room = 2 * int((ranges[:, 2] - ranges[:, 1]).sum())
+    out = Precursors._make(np.empty(room, kind) for kind in (np.int32, np.int8, np.int8, np.float32, np.float32))
+    models = predictors.models.charge_share, predictors.motif, rough_retention
+    count = _list(index.proteome.letters, index.chemistry, sought, ranges, models, np.empty(MAX_SLOTS), out)
+    return _on_gradient(out.take(slice(count)), sought, predictors.gradient)
+
+
+@leaf
+def spell_precursor(
+    proteome: Array, chemistry: Chemistry, sought: SoughtForms, form: int, decoy: int, letters: Array, masses: Array
+) -> int:
+    """Put the residues of a form or of its decoy, without any shift, in `letters` and `masses`. Returns how many."""
+    place, size = signed(sought.forms.position[form]), signed(sought.forms.length[form])
+    weigh(chemistry, proteome, place, size, sought.forms.mods[form], masses)
+    for site in range(size):
+        source = decoy_site(site, size) if decoy else site
+        letters[site] = proteome[place + source]
+        if source > site:
+            masses[site], masses[source] = masses[source], masses[site]
+    return size
+
+
+@leaf
+def _predict(
+    proteome: Array,
+    chemistry: Chemistry,
+    sought: SoughtForms,
+    precursors: Precursors,
+    model: Summed,
+    room: tuple[Array, Array, Activations],
+) -> None:
+    letters, masses, state = room
+    for at in range(len(precursors.form)):
+        form, decoy = signed(precursors.form[at]), signed(precursors.decoy[at])
+        size = spell_precursor(proteome, chemistry, sought, form, decoy, letters, masses)
+        encode(letters, masses, signed(0), size, state.tokens)
+        fold = sought.fold[form]
+        precursors.retention[at] = corrected_prediction(model, fold, state, letters, masses, size, signed(0))
+
+
+def with_network_retention(
+    index: PeptideIndex, sought: SoughtForms, precursors: Precursors, predictors: Predictors
+) -> Precursors:
+    """In order of fold, as one fold's networks fit in a core's cache and all three do not."""
+    precursors = precursors.take(np.argsort(sought.fold[precursors.form].astype(np.int8), kind="stable"))
+    room = np.empty(MAX_SLOTS, np.uint8), np.empty(MAX_SLOTS), new_activations()
+    _predict(index.proteome.letters, index.chemistry, sought, precursors, predictors.models.retention, room)
+    return _on_gradient(precursors, sought, predictors.gradient)

@@ -1,0 +1,109 @@
+"""Two quick looks at the precursors of the database, which leave the scan only those that have a chance.
+
+Both are the scan over again with tables in place of the intensity network, and with no regard to mobility. The first
+takes every precursor, at a rough retention. The second takes the best of them, at the retention network's. A target and
+its decoy each pass by their own score.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.chemistry.masses import PROTON
+from unbraid.models.charges import CHARGES
+from unbraid.models.residues import A
+from unbraid.models.slots import SERIES
+from unbraid.peptides.digest import decoy_site
+from unbraid.peptides.forms import MAX_SLOTS, Chemistry, weigh
+from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.second_pass.precursors import Precursors
+from unbraid.refine.second_pass.rough_models import RoughModels
+from unbraid.refine.second_pass.scan import PRECURSOR_VOTE, SHIFTED_SPREAD, Lane, columns_around
+from unbraid.refine.second_pass.sheets import LEVELS_PER_VOTE, Sheet, make_sheet, sheet_bin
+from unbraid.refine.second_pass.sought_forms import SoughtForms
+from unbraid.refine.second_pass.votes import ODDS_PER_ROOT_VOTE
+from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.vectors import LANES, add, largest, load_from, multiply, spread, square_root
+
+# Budgets of time: the deviations of retention that are read, and the least vote for which an ion is.
+ROUGH_REACH, LEAST_VOTE = 3.0, 0.08
+NEVER = 1e6  # a retention index that nothing has
+
+
+class Screen(NamedTuple):
+    fragments: Sheet
+    precursors: Sheet
+    eluting: Array  # the lane's, with a vector's worth of room after each fold's
+    masses: Array  # this and the next two are room for one peptide
+    rows: Array
+    votes: Array
+
+    @staticmethod
+    def of(lane: Lane) -> "Screen":
+        eluting = np.pad(lane.eluting.astype(np.float32), [(0, 0), (0, LANES)], constant_values=NEVER)
+        sheets = (make_sheet(votes, lane.grid.columns) for votes in (lane.fragments, lane.precursors))
+        room = np.empty(MAX_SLOTS), np.empty(SERIES * MAX_SLOTS, np.int64), np.empty(SERIES * MAX_SLOTS, np.float32)
+        return Screen(next(sheets), next(sheets), eluting, *room)
+
+
+@leaf
+def _score(
+    proteome: Array,
+    chemistry: Chemistry,
+    sought: SoughtForms,
+    precursors: Precursors,
+    rough: RoughModels,
+    variances: tuple[float, float],
+    screen: Screen,
+    scores: Array,
+) -> None:
+    forms, fragments, masses, rows, votes = sought.forms, screen.fragments, screen.masses, screen.rows, screen.votes
+    for at in range(len(scores)):
+        form, decoy, charge = unsigned(precursors.form[at]), precursors.decoy[at], precursors.charge[at]
+        place, size, fold = signed(forms.position[form]), signed(forms.length[form]), unsigned(sought.fold[form])
+        index, mass, shift = precursors.retention[at], forms.mass[form], sought.shift[form]
+        variance, eluting = variances[0] * (SHIFTED_SPREAD**2 if shift else 1.0) + variances[1], screen.eluting[fold]
+        first_column, last_column = columns_around(eluting, index, ROUGH_REACH * math.sqrt(variance))
+        in_ms1 = screen.precursors.row_start[sheet_bin(mass / charge + PROTON, screen.precursors.dropped_bits)]
+        if first_column > last_column or (shift and not in_ms1):
+            continue
+        if at == 0 or form != unsigned(precursors.form[at - 1]) or scores[at - 1] == -np.inf:
+            weigh(chemistry, proteome, place, size, forms.mods[form], masses)
+            masses[sought.site[form]] += shift
+        by_place, by_pair = rough.by_place[fold, min(charge, CHARGES - 1), size], rough.by_pair[fold]
+        count, before, left = unsigned(0), masses[0], unsigned(proteome[place] - A)
+        for bond in range(size - 1):
+            site = unsigned(decoy_site(bond + 1, size) if decoy else bond + 1)
+            right, after = unsigned(proteome[unsigned(place) + site] - A), mass - before
+            ions = before + PROTON, after + PROTON, 0.5 * before + PROTON, 0.5 * after + PROTON
+            for series in range(SERIES):
+                vote = by_place[unsigned(bond), series] * by_pair[left, right, series]
+                rows[count], votes[count] = sheet_bin(ions[series], fragments.dropped_bits), min(vote, np.float32(1))
+                count += unsigned(vote >= LEAST_VOTE)
+            before, left = before + masses[site], right
+        for ion in range(count):
+            rows[ion] = fragments.row_start[unsigned(rows[ion])]
+        best = -np.inf
+        for column in range(first_column, last_column + 1, LANES):
+            total = multiply(spread(PRECURSOR_VOTE), load_from(screen.precursors.levels, in_ms1 + column))
+            for ion in range(count):
+                total = add(total, multiply(spread(votes[ion]), load_from(fragments.levels, rows[ion] + column)))
+            by_votes = multiply(spread(ODDS_PER_ROOT_VOTE / math.sqrt(LEVELS_PER_VOTE)), square_root(total))
+            offset = add(load_from(eluting, column), spread(-index))
+            best = max(best, largest(add(by_votes, multiply(spread(-0.5 / variance), multiply(offset, offset)))))
+        scores[at] = best + precursors.prior[at]
+
+
+def rough_scores(
+    index: PeptideIndex,
+    sought: SoughtForms,
+    precursors: Precursors,
+    rough: RoughModels,
+    spreads: tuple[float, float],
+    screen: Screen,
+) -> Array:
+    """Log odds, or -inf for no chance. `spreads` are of the network's retention, and of the given one around that."""
+    scores, variances = np.full(len(precursors.form), -np.inf, np.float32), (spreads[0] ** 2, spreads[1] ** 2)
+    _score(index.proteome.letters, index.chemistry, sought, precursors, rough, variances, screen, scores)
+    return scores

@@ -1,0 +1,61 @@
+"""A lane's features as a row of bytes for each m/z, so that an ion votes in 32 columns of time with one addition."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ
+from unbraid.raw.shape import BIWEIGHT_REACH, biweight
+from unbraid.refine.second_pass.votes import NEIGHBOUR_VOTE, Votes
+from unbraid.runtime.kernels import Array, leaf, signed
+from unbraid.runtime.vectors import LANES, float_bits
+
+LEVELS_PER_VOTE = 60.0  # a feature weighs under 4, which a byte then holds
+MANTISSA_BITS = 23  # of a float32
+BIN_KERNELS = 1.4  # the widest bin, in widths of the kernel in m/z; a budget
+LOWEST_BITS, HIGHEST_BITS = (int(np.float32(mz).view(np.int32)) for mz in (LOWEST_MZ, HIGHEST_MZ))
+FIRST_ROW = LANES + 1  # the empty bins' row is this much longer than the others
+
+
+class Sheet(NamedTuple):
+    """The weight of an m/z bin's features in column c is levels[row_start[bin] + c]. Empty bins all start at 0."""
+
+    dropped_bits: int  # a bin is the upper bits of a float32, which spares a logarithm
+    row_start: Array
+    levels: Array
+
+
+@leaf
+def sheet_bin(mz: float, dropped_bits: int) -> int:
+    return (min(max(float_bits(mz), LOWEST_BITS), HIGHEST_BITS) - LOWEST_BITS) >> dropped_bits
+
+
+@leaf
+def _mark(sheet: Sheet, votes: Votes, width: int) -> None:
+    """A feature marks the bins that its kernel in m/z reaches, in its own column and, less, in the two beside it."""
+    dropped, free = sheet.dropped_bits, FIRST_ROW + width
+    for feature in range(len(votes.mz)):
+        mz, reach = votes.mz[feature], 1e-6 * BIWEIGHT_REACH * votes.ppm
+        mz_per_bin = 2.0 ** (math.floor(math.log2(mz)) + dropped - MANTISSA_BITS)
+        own, inside = sheet_bin(mz, dropped), mz / mz_per_bin % 1
+        for at in range(sheet_bin(mz * (1 - reach), dropped), sheet_bin(mz * (1 + reach), dropped) + 1):
+            offset = (at - own + 0.5 - inside) * mz_per_bin / (1e-6 * votes.ppm * mz)
+            level = min(LEVELS_PER_VOTE * votes.weights[feature] * biweight(offset), 255.0)
+            if level < 1:
+                continue
+            if sheet.row_start[at] == 0:
+                sheet.row_start[at], free = free, free + width
+            for step in range(-1, 2):
+                place = signed(sheet.row_start[at]) + votes.column[feature] + step
+                sheet.levels[place] = max(sheet.levels[place], int(level * NEIGHBOUR_VOTE if step else level))
+
+
+def make_sheet(votes: Votes, columns: int) -> Sheet:
+    dropped_bits = MANTISSA_BITS + round(math.log2(1e-6 * BIN_KERNELS * votes.ppm))
+    bins, width = ((HIGHEST_BITS - LOWEST_BITS) >> dropped_bits) + 1, columns + 2  # a column to spare at each end
+    bins_per_feature = 2 + math.ceil(2e-6 * BIWEIGHT_REACH * votes.ppm * 2.0 ** (MANTISSA_BITS + 1 - dropped_bits))
+    room = FIRST_ROW + width * (1 + min(bins, bins_per_feature * len(votes.mz))) + LANES
+    sheet = Sheet(dropped_bits, np.zeros(bins, np.uint32), np.zeros(room, np.uint8))
+    _mark(sheet, votes, width)
+    return sheet
