@@ -21,7 +21,6 @@ from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
 from unbraid.refine.learning import Confident, confident_by_evidence, confident_by_search, learn
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
-from unbraid.refine.second_pass.precursors import RAREST_CHARGE
 from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.proposals import PROPOSALS_PER_MATCH, Proposer
 from unbraid.refine.second_pass.rough_models import fit_rough_models
@@ -38,6 +37,7 @@ from unbraid.tables.store import RunStore
 
 MOST_CANDIDATES = 350_000  # in one stretch; each takes about 7 kB while it is refined
 ENOUGH_TO_LEARN = 1500  # with fewer clear matches, a first round of refining finds more to learn from
+RAREST_IN_RUN = 0.001  # the second pass seeks a charge that this share of the clear matches have; a budget
 TWO_CHARGES = 3 / 2  # a window this wide, top over bottom, holds a peptide with two charges and with three
 UNMEASURED_CHARGES = (
     "The run has no MS1, and its windows pass several charge states of a peptide. Where no unfragmented precursor is "
@@ -100,7 +100,7 @@ def _second_pass(refiner: Refiner, traced: FeatureFile, confident: Confident, se
     sought = [priors.applied_to(index, own) for own in sought]
     if len(sought[0].fold) == 0:
         return None
-    charges = np.flatnonzero(np.bincount(numbers(targets["charge"])) / len(targets) >= RAREST_CHARGE / 2).tolist()
+    charges = np.flatnonzero(np.bincount(numbers(targets["charge"])) / len(targets) >= RAREST_IN_RUN).tolist()
     mz = numbers(targets["theoretical_mz"])
     rough = fit_rough_models(index, sought[0], predictors.models, charges, (mz.min(), mz.max()))
     return Proposer(index, traced, refiner.measurer, predictors, targets, sought, charges, rough)
