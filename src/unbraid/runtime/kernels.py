@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from unbraid.runtime.kernel_cache import KernelCache
+from unbraid.runtime.compiling import Kernel
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,20 +18,14 @@ signed = cast(Callable[[Any], int], np.int64)
 unsigned = cast(Callable[[Any], int], np.uint64)
 
 
-def _compiled(function: Function, options: dict[str, Any]) -> Function:
-    dispatcher: Any = numba.njit(**options)(function)
-    dispatcher._cache = KernelCache(dispatcher)
-    return cast(Function, dispatcher)
-
-
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. A kernel releases the GIL, so plain threads run it in parallel."""
-    return _compiled(function, OPTIONS)
+    return cast(Function, Kernel(function, OPTIONS))
 
 
 def leaf(function: Function) -> Function:
     """A kernel that allocates nothing, and so counts no references; that would cost more than a short call does."""
-    return _compiled(function, LEAF_OPTIONS)
+    return cast(Function, Kernel(function, LEAF_OPTIONS))
 
 
 def starts_of(counts: Array) -> Array:
