@@ -74,6 +74,16 @@ def _weights_apart(ions: MeasuredIons, weights: Array, row: int, other: int, tol
     return common, own
 
 
+@kernel
+def shares_in_common(ions: MeasuredIons, weights: Array, rows: Array, others: Array, tolerance: float) -> Array:
+    """For pairs of candidates, the share of the first one's weight that lies in ions which the other has too."""
+    shares = np.empty(len(rows))
+    for at in range(len(rows)):
+        common, own = _weights_apart(ions, weights, rows[at], others[at], tolerance)
+        shares[at] = common / (common + own) if own > 0 else 1.0
+    return shares
+
+
 @leaf
 def _is_distinct(rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, row: int, tolerance: float) -> bool:
     """Whether no relative on the same peak has most of a candidate's ions, and nearly as many others of its own."""

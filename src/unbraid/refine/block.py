@@ -26,6 +26,7 @@ from unbraid.models.motif import all_motif_odds
 from unbraid.models.predictors import Predictors
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.chimeras import second_competitions
 from unbraid.refine.mass_rules import Isolation, MassVerdict, judge_masses
 from unbraid.refine.modified_forms import (
     Support,
@@ -71,6 +72,7 @@ class Refiner:
         """The candidates that stand, in order of time, with their evidence."""
         weighed = self._weigh(self._with_precursors(self._in_competitions(candidates)))
         strength = strength_of(weighed.table, weighed.evidence, self.measurer.threads)
+        weighed = weighed if self.measurer.is_dda else self._with_chimeras(weighed, strength)
         confident = confident_winners(weighed.table, strength)
         masses = self._judge_masses(weighed, confident)
         stands, is_distinct = (
@@ -131,6 +133,11 @@ class Refiner:
             | predicted_place(self.predictors, candidates, sequences)
             | {"motif_odds": all_motif_odds(self.predictors.motif, sequences)}
         )
+
+    def _with_chimeras(self, weighed: Weighed, strength: Array) -> Weighed:
+        confident, tolerance = confident_winners(weighed.table, strength), 1e-6 * self.measurer.fragment_ppm
+        contest = second_competitions(weighed.table, weighed.measured, strength, confident, tolerance)
+        return weighed._replace(table=with_columns(weighed.table, {"contest": contest}))
 
     def _explained_otherwise(self, weighed: Weighed, confident: Array) -> Array:
         """Candidates whose ions are likelier those of another form of the same peptide."""
