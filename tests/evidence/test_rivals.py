@@ -1,4 +1,5 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 from made_peaks import ion_peaks, ladder, plain_masses, sequences_of
 
@@ -6,12 +7,14 @@ from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.evidence import ownership
 from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import Peptides, measure_ions
+from unbraid.evidence.measuring import Measured
 from unbraid.evidence.ownership import share_out
 from unbraid.evidence.rivals import Rivals
 from unbraid.models.mass_error import fit_calibration
 from unbraid.raw.points import index_points
 from unbraid.raw.profiles import GAUSSIAN
 from unbraid.raw.shape import PeakShape
+from unbraid.refine.chimeras import second_competitions
 from unbraid.refine.shifts import ragged_ends
 
 SHAPE = PeakShape(2.0, 0.01, 5.0, 5.0)
@@ -104,3 +107,12 @@ def test_a_peptide_is_distinct_only_where_its_ions_tell_it_from_a_relative():
     swapped, far = "DA" + TRUE[2:], TRUE[:7][::-1] + TRUE[7:]
     assert ownership_of([TRUE], [TRUE, far]).is_distinct.tolist() == [True, False]
     assert ownership_of([TRUE[2:]], [TRUE, swapped]).is_distinct.tolist() == [False, False]
+
+
+def test_a_loser_on_ions_of_its_own_gets_a_second_competition_and_a_relative_does_not():
+    texts = [TRUE, OTHER, "DA" + TRUE[2:], OTHER[:-1] + "K"]
+    ions = measured([TRUE, OTHER], texts, [30.0] * 4)[2]
+    table = pa.table({"contest": [7] * 4, "pair": [1, 2, 3, 4], "mass_shift": np.zeros(4)})
+    seen, strength = Measured(ions, ions.values["fit"].copy(), np.zeros((2, 4))), np.array([5.0, 4, 4, 1])
+    contest = second_competitions(table, seen, strength, strength == 4, 8e-6)
+    assert (contest != 7).tolist() == [False, True, False, False]

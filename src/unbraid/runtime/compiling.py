@@ -76,8 +76,8 @@ class _NotedCache(KernelCache):
 
     last_note = -float("inf")
 
-    def load_overload(self, *arguments: Any) -> Any:
-        stored = self._stored.load_overload(*arguments)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        stored = super().load_overload(signature, context)
         if stored is None and time.monotonic() > _NotedCache.last_note + SECONDS_BETWEEN_NOTES:
             _NotedCache.last_note = time.monotonic()
             log.info("Compiling kernels for this processor. They are kept, so later calls start at once.")

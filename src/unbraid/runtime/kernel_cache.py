@@ -9,6 +9,7 @@ import inspect
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, cached_property
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, get_args
@@ -16,6 +17,7 @@ from typing import Any, get_args
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 
 def _code_parts(code: CodeType, names: dict[str, Any]) -> Iterator[str]:
@@ -75,6 +77,12 @@ class KernelCache:
         folder = chosen if os.access(chosen, os.W_OK) else stored.cache_path
         stored._cache_file = IndexDataCacheFile(folder, name, source_stamp=0)
         return stored
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it needs for compiling, which costs every command half a second."""
+        rtsys.initialize(context)
+        with suppress(OSError):
+            return self._stored._load_overload(signature, context)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stored, name)

@@ -1,6 +1,7 @@
 """The threads and memory that this process may use, and an ordered thread pool."""
 
 import ctypes
+import gc
 import math
 import os
 import platform
@@ -93,8 +94,10 @@ def peak_memory() -> int | None:
 def keep_freed_memory() -> None:
     """Ask glibc to reuse freed arrays instead of returning them. Fresh pages are slow in virtual machines.
 
-    Threads and Arrow share the heap, as memory that one of them frees would otherwise be lost to the rest.
+    Threads and Arrow share the heap, as memory that one of them frees would otherwise be lost to the rest. Python
+    looks for cycles less often too, as nearly all that it would look at are modules.
     """
+    gc.set_threshold(10_000)
     if platform.libc_ver()[0] == "glibc":
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         trim_threshold, most_mappings, most_arenas = -1, -4, -8

@@ -63,8 +63,8 @@ def _votes(peptide: Array, heights: Array) -> Array:
     """As the scan gives them: to each peptide's highest ions, and by their height."""
     order = np.lexsort((-heights, peptide))
     highest = np.searchsorted(peptide, peptide)
-    is_sought = (np.arange(len(order)) - highest < IONS_SOUGHT) & (heights[order] > 0)
-    votes, relative = np.zeros(len(order)), heights[order] / np.maximum(heights[order[highest]], 1e-30)
+    is_sought = np.arange(len(order)) - highest < IONS_SOUGHT
+    votes, relative = np.zeros(len(order)), heights[order] / heights[order[highest]]
     votes[order] = is_sought * (LOWEST_ION_VOTE + (1 - LOWEST_ION_VOTE) * relative)
     return votes
 
@@ -74,8 +74,10 @@ def _vote_factors(sample: Sequences, heights: Array) -> list[Array]:
 
     There is a factor for an ion's length, for the residues that it lacks, and for the letter on each side of its bond.
     """
-    peptide, bond, series, residues = layout_of_slots(sample.lengths)
-    votes = _votes(peptide, heights * (residues >= SHORTEST_SPECIFIC))
+    layout = layout_of_slots(sample.lengths)
+    may_vote = np.flatnonzero((layout[3] >= SHORTEST_SPECIFIC) & (heights > 0))
+    peptide, bond, series, residues = (column[may_vote] for column in layout)
+    votes = _votes(peptide, heights[may_vote])
     lengths = MAX_SLOTS * np.minimum(sample.charge[peptide], CHARGES - 1).astype(np.int64)
     left, right = (sample.letters[sample.start[peptide] + bond + side].astype(np.int64) - A for side in (0, 1))
     levels = [lengths + residues, lengths + sample.lengths[peptide] - residues, left, right]
@@ -88,7 +90,7 @@ def _vote_factors(sample: Sequences, heights: Array) -> list[Array]:
             given, expected = (np.bincount(cell, values, len(table)) for values in (votes, fitted))
             table[:] = (given + prior) / (expected + prior)
             fitted *= table[cell]
-    # An ion that the sample never has is too long or too short to matter.
+    # An ion that the sample never has is not looked for, or too long to matter.
     tables[0][np.bincount(levels[0] * SERIES + series, minlength=len(tables[0])) == 0] = 0
     by_ion, by_rest, by_left, by_right = (table.reshape(shape) for table, shape in zip(tables, shapes, strict=True))
     length = np.arange(2, MAX_SLOTS)
