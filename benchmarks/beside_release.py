@@ -1,0 +1,96 @@
+"""This source beside an earlier commit, in turns: `unbraid run` with the index built in the time, and a first demo.
+
+    python benchmarks/beside_release.py --commit 03a6a2c                   # every case
+    python benchmarks/beside_release.py orbitrap demo --commit 03a6a2c
+
+Each side has a cache of kernels of its own, which its first demo fills. Leave the machine idle meanwhile.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from stages import measured
+from workbench import Workbench
+
+ROOT = Path(__file__).resolve().parents[1]
+# The input's name, its minutes, its other options, and the flags of the analysis.
+CASES: dict[str, tuple[str, float, list[str], list[str]]] = {
+    "orbitrap": ("orb1", 5, ["--rough", "--scheme", "orbitrap"], []),
+    "astral": ("astral1", 2, ["--rough", "--scheme", "astral"], []),
+    "diapasef": ("pasef1", 5, ["--rough", "--scheme", "diapasef"], []),
+    "scanning": ("scan1", 1.5, ["--rough", "--scheme", "scanning"], []),
+    "open": ("orb1", 5, ["--rough", "--scheme", "orbitrap"], ["--preset", "open"]),
+    "synchro": ("plain-synchro1", 1, ["--scheme", "synchro"], []),
+    "slice": ("plain-slice1", 1, ["--scheme", "slice"], []),
+}
+
+
+class Side(NamedTuple):
+    name: str
+    folder: Path
+    source: Path
+
+    def cost(self, *arguments: object) -> tuple[float, float, float]:
+        """Of a command that writes the folder `out`."""
+        shutil.rmtree(self.folder / "out", ignore_errors=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        os.environ.update(PYTHONPATH=str(self.source), NUMBA_CACHE_DIR=str(self.folder / "kernels"))
+        return measured([*arguments, "--out", "out"], self.folder)
+
+
+def _unpacked(commit: str, folder: Path) -> Path:
+    if not (folder / "src").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        archive = subprocess.run(["git", "archive", commit, "src"], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
+    return folder / "src"
+
+
+def _print_row(*cells: object) -> None:
+    print(f"| {' | '.join(f'{cell:.1f}' if isinstance(cell, float) else str(cell) for cell in cells)} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", help=f"all by default: demo, {', '.join(CASES)}")
+    parser.add_argument("--commit", default="03a6a2c", help="the first release by default")
+    parser.add_argument("--work", type=Path, default=ROOT / "build" / "figures")
+    parser.add_argument("--yardstick", type=Path, default=ROOT.parent / "shared" / "yardstick")
+    parser.add_argument("--threads", type=int, default=2)
+    given = parser.parse_args()
+    if unknown := set(given.cases) - {"demo", *CASES}:
+        parser.error(f"'{min(unknown)}' is no case; choose from demo, {', '.join(CASES)}")
+    work, cases = given.work.resolve(), given.cases or ["demo", *CASES]
+    (work / "inputs").mkdir(parents=True, exist_ok=True)
+    bench = Workbench(work, Path(), given.yardstick.resolve(), given.threads, again=False)
+    earlier = work / "beside" / given.commit
+    sides = (
+        Side(given.commit, earlier, _unpacked(given.commit, earlier)),
+        Side("now", work / "beside/now", ROOT / "src"),
+    )
+    _print_row("Case", "Source", "Wall s", "CPU s", "Peak GB", "Right", "False")
+    print("|---" * 7 + "|")
+    for side in sides:
+        if "demo" in cases:
+            shutil.rmtree(side.folder / "kernels", ignore_errors=True)
+        if not (side.folder / "kernels").exists():
+            _print_row("first demo", side.name, *side.cost("demo", "--threads", given.threads), "", "")
+    for case in (case for case in cases if case != "demo"):
+        name, minutes, options, flags = CASES[case]
+        sample = bench.simulated(name, *options, "--minutes", minutes)
+        inputs = ["--samplesheet", sample / "samplesheet.csv", "--fasta", sample / "proteins.fasta"]
+        for side in sides:
+            cost = side.cost("run", *inputs, *flags, "--threads", given.threads)
+            scorer = [sys.executable, bench.yardstick / "score.py", sample, side.folder / "out" / "precursors.parquet"]
+            score = json.loads(subprocess.run(scorer, check=True, capture_output=True).stdout)
+            _print_row(case, side.name, *cost, f"{score['right']:,}", f"{score['false_share']:.2%}")
+
+
+if __name__ == "__main__":
+    main()
