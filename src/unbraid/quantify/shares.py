@@ -14,8 +14,9 @@ from unbraid.tables.quantities import FRAGMENTS, IONS
 
 PASSES = 3
 BEST_CV = 0.05  # no ion is trusted beyond this
-DISAGREEMENT_CV = 0.6  # of an ion whose chromatogram has nothing in common with the others'
-EXCESS_DEVIATIONS = 1.2  # interference only adds, so an ion this far above the rest loses half its weight
+# These three were fitted on a simulated cohort, for the least scatter with ratios that are not shrunk.
+DISAGREEMENT_CV = 3.0  # of an ion whose chromatogram has nothing in common with the others'
+EXCESS_DEVIATIONS = 0.5  # interference only adds, so an ion this far above the rest loses half its weight
 DEFICIT_DEVIATIONS = 2.2  # and this far below, as where its centroid has merged into a neighbour's
 LARGEST_SHARE = 0.3  # an isotope, however high, has no more say in the first guess than a strong fragment
 PRIOR_RUNS = 2
