@@ -9,7 +9,7 @@ import numpy as np
 
 from unbraid.convert.lanes import LaneSorter, WindowsSlide
 from unbraid.convert.lookahead import look_ahead
-from unbraid.convert.schemes import lane_scans
+from unbraid.convert.schemes import MIDDLE, lane_scans
 from unbraid.convert.stage import DEFAULTS, require_fragments
 from unbraid.errors import InputError
 from unbraid.formats.runs.readers import open_source, read_source
@@ -22,7 +22,6 @@ from unbraid.tables.scan import Scan
 from unbraid.tables.store import Lane
 
 SMALL_BYTES = 2**25  # a file this small is read from its start
-MIDDLE = 0.4
 MOST_SCANS, MOST_PEAKS, MOST_SECONDS = 20_000, 40_000_000, 120.0
 SAME_MZ = 20e-6
 BASE_PER_FWHM = 1.7  # four standard deviations

@@ -84,6 +84,9 @@ class LaneSorter:
         widths = " to ".join(dict.fromkeys(f"{width:.1f}" for width in ((high - low).min(), (high - low).max())))
         overlapping = np.median((high[:-1] - low[1:]) / (high - low)[1:]) > 0.3
         kind = "diagonal PASEF" if self._source.sliced else "diaPASEF" if has_mobility else "DIA"
+        if scanning := self._source.scanning:
+            extras += f", a window of {scanning.window:.1f} Th in bins of {scanning.step:.1f} Th"
+            kind = "scanning DIA"
         noun = "pseudo-windows" if self._pseudo else "overlapping windows" if overlapping else "windows"
         return f"{kind} {extras}, {len(windows):,} {noun} of {widths} Th {span}"
 

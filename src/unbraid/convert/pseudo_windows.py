@@ -104,8 +104,8 @@ def _pseudo_scans(frames: Sequence[Scan], grid: Grid) -> Iterator[Scan]:
     count = int((high.max() - grid.origin) // grid.width) + 2
     lowest = int((low.min() - grid.origin) // grid.width)
     edges = grid.origin + grid.width * np.arange(lowest, count)
-    slice_start, slice_rows = _members(low, high, edges)
-    start, rows = _members(cast(Array, points.isolated_low), cast(Array, points.isolated_high), edges)
+    slice_start, slice_rows = members(low, high, edges)
+    start, rows = members(cast(Array, points.isolated_low), cast(Array, points.isolated_high), edges)
     for lane in np.flatnonzero(np.diff(slice_start)):
         scan, own = (
             take(points, rows[start[lane] : start[lane + 1]]),
@@ -119,7 +119,7 @@ def _pseudo_scans(frames: Sequence[Scan], grid: Grid) -> Iterator[Scan]:
 
 
 @kernel
-def _members(low: Array, high: Array, edges: Array) -> tuple[Array, Array]:
+def members(low: Array, high: Array, edges: Array) -> tuple[Array, Array]:
     """For each step between evenly spaced edges, the ranges that reach into it: rows[start[i]:start[i + 1]]."""
     lanes, scale = len(edges) - 1, 1 / (edges[1] - edges[0])
     first, end = np.empty(len(low), np.int32), np.empty(len(low), np.int32)

@@ -11,7 +11,9 @@ from unbraid.convert.dda_pasef import sum_precursors
 from unbraid.convert.frames import join_mobility_scans, join_slices
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.pseudo_windows import stack_diagonal_frames, stack_sliding_windows
+from unbraid.convert.scanning import stack_sweeps
 from unbraid.convert.segments import merge_ms1_segments
+from unbraid.convert.sweeps import even_bins, measure_scanning
 from unbraid.convert.windows import assign_windows, fits, infer_windows, split_multiplexed
 from unbraid.errors import InputError
 from unbraid.formats.design.window_table import read_windows
@@ -20,6 +22,8 @@ from unbraid.formats.runs.source import Source
 from unbraid.settings import ConvertSettings
 from unbraid.tables.scan import Scan
 
+MIDDLE = 0.4  # of a run
+SAMPLE_BINS = 400  # scans that show whether there are bins
 log = logging.getLogger(__name__)
 
 
@@ -52,7 +56,18 @@ def lane_scans(source: Source, settings: ConvertSettings, threads: int | None, s
     if source.sliced:
         return stack_diagonal_frames(scans)
     scans = merge_ms1_segments(scans)
-    return stack_sliding_windows(scans) if sliding else scans
+    if sliding:
+        return stack_sliding_windows(scans)
+    return scans if settings.bins_as_windows or source.msx else _with_sweeps_stacked(source, scans, settings.reader)
+
+
+def _with_sweeps_stacked(source: Source, scans: Iterator[Scan], reader: str) -> Iterator[Scan]:
+    """Scans of true windows pass unchanged. Profiles are measured in the middle of the run, where peptides elute."""
+    sample, scans = look_ahead(scans, SAMPLE_BINS)
+    if (bins := even_bins(sample)) is None:
+        return scans
+    source.scanning = measure_scanning(read_source(source.afresh(MIDDLE), reader, 1), bins)
+    return stack_sweeps(scans, source.scanning, bins.direction) if source.scanning else scans
 
 
 def _acquisition(source: Source, sample: list[Scan], declared: str, listed: bool) -> str:

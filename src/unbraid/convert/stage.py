@@ -76,7 +76,7 @@ def _store(
     counts = Counter(dict.fromkeys(("ms1_scans", "ms2_scans", "peaks"), 0))
     with write_store(out, metadata, background=(threads or available_threads()) > 1) as store:
         sorter = LaneSorter(source, sample, store.lanes)
-        for scan in track(scans, f"Converting {name}", None if source.sliced else source.scan_count):
+        for scan in track(scans, f"Converting {name}", None if source.sliced or source.scanning else source.scan_count):
             if (lane := sorter.lane_of(scan)) is not None:
                 store.add(lane, scan)
                 counts[f"ms{scan.level}_scans"] += 1
@@ -90,6 +90,8 @@ def _store(
             "scheme": scheme,
             "msx": source.msx,
         }
+        if source.scanning:
+            metadata["scanning"] = source.scanning._asdict()
     log.info(
         "%s: %s; %s", name, scheme, f"{counts['ms1_scans'] + counts['ms2_scans']:,} scans, {counts['peaks']:,} peaks"
     )

@@ -7,13 +7,17 @@ import pyarrow as pa
 
 from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import elution_profiles
+from unbraid.raw.scanning import CENTRE, LEAST_DEVIATION
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import read_view
 from unbraid.runtime.kernels import Array
 from unbraid.settings import DemuxSettings
-from unbraid.tables.columns import list_column, numbers
+from unbraid.tables.columns import list_column, numbers, with_columns
 from unbraid.tables.spectra import SPECTRA
 from unbraid.tables.store import Lane, RunStore
+
+# Of a scanning quadrupole's window, on each side of a group's centre over the bins: where its precursor is sought.
+GROUP_REACH = 3 * LEAST_DEVIATION
 
 
 def spectra_table(
@@ -47,10 +51,14 @@ def anchored_spectra(
     time, mobility, charge, mz = (numbers(anchors[name]) for name in ("time", "mobility", "charge", "mz"))
     margin = TIME_REACH * shape.seconds
     scans = order_by_mobility(read_view(store, lanes, time.min() - margin, time.max() + margin), shape)
-    around = Anchors(
-        time, mobility.astype(np.float64), charge, mz * (feature >= 0), elution_profiles(anchors, store, shape)
-    )
+    mz = mz * (feature >= 0)
+    if store.scanning:
+        mz = np.where(feature >= 0, mz, numbers(anchors[CENTRE]))
+    around = Anchors(time, mobility.astype(np.float64), charge, mz, elution_profiles(anchors, store, shape))
     rules = Rules(settings.min_correlation, settings.apex_scans, settings.apex_mobility, settings.max_peaks)
-    return spectra_table(
-        anchors, feature, [store.lanes[lane] for lane in lanes], *extract_spectra(scans, around, shape, rules)
-    )
+    peaks = extract_spectra(scans, around, shape, rules)
+    spectra = spectra_table(anchors, feature, [store.lanes[lane] for lane in lanes], *peaks)
+    if store.scanning:
+        reach = store.scanning.window * np.where(feature >= 0, 0.5, GROUP_REACH)
+        return with_columns(spectra, {"window_low": mz - reach, "window_high": mz + reach})
+    return spectra

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from unbraid.demux.anchored import anchored_spectra
 from unbraid.demux.cosine import cosine_spectra
+from unbraid.demux.scanning import centred_groups
 from unbraid.demux.self_demultiplex import fragment_groups
 from unbraid.evidence.spectra import TIME_REACH
 from unbraid.raw.shape import PeakShape
@@ -48,7 +49,8 @@ class Demultiplexer:
 
     def _by_fragments(self, lane: int, begin: float, end: float) -> pa.Table:
         scans = self.store.scans(lane, "time")
-        groups = fragment_groups(
+        scanning = self.store.scanning
+        groups = (partial(centred_groups, window=scanning.window) if scanning else fragment_groups)(
             self._fragments(lane, begin, end),
             self.precursors if self.settings.method == "hybrid" else self.precursors.slice(0, 0),
             self.store.lanes[lane],

@@ -37,6 +37,13 @@ def passed_isotopes(mz: Array, charge: Array, low: Array | float, high: Array | 
     return share, (passed * neutrons[:, None]).sum(axis=0) / np.maximum(share, 1e-9)
 
 
+def isolation_of(store: RunStore, lanes: Sequence[int], mz: Array) -> tuple[Array | float, Array | float]:
+    """The lowest and highest m/z that is isolated together with precursors that are read from these lanes."""
+    if store.scanning:
+        return mz - store.scanning.window / 2, mz + store.scanning.window / 2
+    return min(store.lanes[lane].low for lane in lanes), max(store.lanes[lane].high for lane in lanes)
+
+
 def isolating_lanes(
     store: RunStore, mz: Array, charge: Array, time: Array, mobility: Array, faims: Array | None = None
 ) -> Iterator[tuple[tuple[int, ...], Array]]:

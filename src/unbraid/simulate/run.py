@@ -15,6 +15,7 @@ from unbraid.simulate.mixture import DIGESTS, PRECURSORS_PER_PROTEIN, Recipe, ma
 from unbraid.simulate.orbitrap import record_orbitrap
 from unbraid.simulate.proteome import random_proteins
 from unbraid.simulate.replicates import as_replicate, with_fold_change
+from unbraid.simulate.scanning import record_scanning
 from unbraid.simulate.schemes import SCHEMES
 from unbraid.simulate.timstof import record_timstof, record_timstof_mzml
 from unbraid.simulate.truth import truth_table
@@ -23,6 +24,7 @@ FWHM = 5.0  # seconds
 # The suffix of an analyser's files, its recorder, and its mass scatter in ppm.
 ANALYSERS = {
     "orbitrap": (".mzML", record_orbitrap, 4.0),
+    "scanning": (".mzML", record_scanning, 8.0),
     "timstof": (".d", record_timstof, 8.0),
     "timstof as mzML": (".mzML", record_timstof_mzml, 8.0),
 }

@@ -41,7 +41,7 @@ Cycle = Callable[[int, float], Sequence[Step]]  # the steps of a cycle, from its
 
 
 class Scheme(NamedTuple):
-    analyser: Literal["orbitrap", "timstof", "timstof as mzML"]
+    analyser: Literal["orbitrap", "scanning", "timstof", "timstof as mzML"]
     step_seconds: float
     cycle: Cycle
 
@@ -129,6 +129,7 @@ SCHEMES = {
     "segmented-ms1": Scheme("orbitrap", 0.03, _segmented()),
     "no-ms1": _orbitrap(*_each(_tiling(40))),
     "faims": Scheme("orbitrap", 0.03, _faims()),
+    "scanning": Scheme("scanning", 0.008, _always(MS1, *_each(_tiling(150, 8.0)))),  # 20 Th, in steps of 4
     "synchro": _timstof(MS1, *(_diagonal(offset, 45) for offset in range(-90, 91, 45))),
     "midia": _timstof(MS1, *(_diagonal(offset, 54) for offset in range(-90, 91, 18))),
     "slice": _timstof(

@@ -1,9 +1,20 @@
 """One spectrum as every reader hands it over, whatever the file's format."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from unbraid.runtime.kernels import Array
+
+
+class Scanning(NamedTuple):
+    """A scanning quadrupole, as measured from a run. The first three are in Th."""
+
+    window: float  # what it passes at any moment
+    step: float  # from one bin to the next
+    offset: float  # by which the bins' labels were too high
+    profile: Sequence[float] = ()  # a fragment's usual share of its top, in the bins around its centre
 
 
 @dataclass(slots=True)

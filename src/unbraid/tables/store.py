@@ -21,7 +21,7 @@ from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.packing import pack, unpack
 from unbraid.tables.parquet import Metadata, TableFormat, open_table, reading, table_writer
-from unbraid.tables.scan import Scan
+from unbraid.tables.scan import Scan, Scanning
 
 PEAK_COLUMNS = ["mz", "intensity", "mobility", "isolated_low", "isolated_high"]
 SCAN_FIELDS = [
@@ -158,6 +158,10 @@ class RunStore:
     @property
     def has_mobility(self) -> bool:
         return any(lane.mobility_high > 0 for lane in self.lanes)
+
+    @property
+    def scanning(self) -> Scanning | None:
+        return Scanning(**self.metadata["scanning"]) if "scanning" in self.metadata else None
 
     def lanes_of(self, kind: str) -> list[int]:
         return [index for index, lane in enumerate(self.lanes) if lane.kind == kind]

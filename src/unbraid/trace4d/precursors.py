@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
+from unbraid.raw.scanning import DEVIATIONS, precursor_places
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.settings import TraceSettings
@@ -25,6 +26,8 @@ def candidate_precursors(features: pa.Table, lane: Lane, settings: TraceSettings
     keep = numbers(features["signal_to_noise"]) >= lowest
     if lane.kind != "ms1":
         keep &= (charge != 1) & (mz >= lane.low) & (mz < lane.high)
+        centre, per_deviation = precursor_places(features)
+        keep &= np.abs(mz - centre) * per_deviation <= DEVIATIONS
     if settings.mass_defect_filter:
         mass = (mz - PROTON) * charge
         nominal = mass / PEPTIDE_MASS_PER_NOMINAL

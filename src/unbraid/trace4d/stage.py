@@ -25,6 +25,7 @@ from unbraid.tables.parquet import table_writer
 from unbraid.tables.store import RunStore
 from unbraid.trace4d.envelopes import group_isotopes
 from unbraid.trace4d.precursors import candidate_precursors, merge_precursors
+from unbraid.trace4d.scanning import CENTRE_FIELDS, with_precursor_centres
 from unbraid.trace4d.traces import FLANK, trace_seeds
 
 # These constants are empirical, set on simulated runs and checked on real slices.
@@ -79,7 +80,10 @@ def _trace_block(
             "chromatogram": list_column(traces.start, traces.values).take(found.trace),
         }
     )
-    return table.filter((found.time >= begin) & (found.time < end))
+    table = table.filter((found.time >= begin) & (found.time < end))
+    if store.scanning:
+        return with_precursor_centres(table, points, store.lanes[lane], ppm, seconds, store.scanning.window)
+    return table
 
 
 def _log_shape(run: str, shape: PeakShape) -> None:
@@ -112,9 +116,10 @@ def trace4d(
 
     fragment_groups: defaultdict[int, list[tuple[int, float, float]]] = defaultdict(list)
     metadata = {"run": run.run, "store": fingerprint(run), "settings": asdict(settings), "shape": shape._asdict()}
-    candidates = {kind: [FEATURES.schema.empty_table()] for kind in ("ms1", "dia")}
+    schema = pa.schema([*FEATURES.schema, *(CENTRE_FIELDS if run.scanning else ())])
+    candidates = {kind: [schema.empty_table()] for kind in ("ms1", "dia")}
     groups, fragments = 0, 0
-    with table_writer(out, FEATURES, metadata, compression="lz4") as writer:
+    with table_writer(out, FEATURES, metadata, schema, compression="lz4") as writer:
         for features, (lane, _, _) in zip(track(results, f"{run.run}: trace4d", len(tasks)), tasks, strict=True):
             kind = run.lanes[lane].kind
             candidates[kind].append(candidate_precursors(features, run.lanes[lane], settings))

@@ -9,6 +9,7 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.formats.runs.centroid import centroid, evenly_sampled
 from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scanning
 
 MAX_CHARGE = 100
 MAX_ARRAY_BYTES = 2**29  # of a decoded array or frame
@@ -30,6 +31,7 @@ class Source:
     instrument: str | None = None
     acquisition: str = ""  # dia or dda, where the format tells
     sliced: bool = False  # MS2 comes as whole diagonal frames
+    scanning: Scanning | None = None  # where MS2 comes as the bins of a scanning quadrupole
     msx: bool = False  # whether any scan isolates several windows
     sums_bins: bool = False  # whether drift-time or SONAR bins are to be added up
     binned: bool = False  # whether it has such bins

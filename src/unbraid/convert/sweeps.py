@@ -1,0 +1,115 @@
+"""Recognising a scanning quadrupole, as in Scanning SWATH and ZT Scan DIA, and measuring its true window.
+
+Such a file looks like one of narrow windows. But each scan is a bin that a far wider window slid over, so a fragment
+rises and falls over several bins. Its area over its height is the window's width, where narrow windows give their own:
+
+    bin, 2 Th        1   2   3   4   5   6   7   8   9
+    narrow windows   .   .   .   .  50  10   .   .   .      60 / 50 * 2 Th = 2.4 Th
+    scanning        10  20  30  40  50  40  30  20  10     250 / 50 * 2 Th = 10 Th
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.convert.bin_profiles import Profiles, bin_centre, follow_profiles
+from unbraid.convert.stacking import PEAK_HALF_WIDTH
+from unbraid.runtime.kernels import Array
+from unbraid.tables.scan import Scan, Scanning
+
+WIDEST_BIN, FEWEST_BINS = 8.0, 20  # Th, and bins in a sweep; published methods have some 250 bins of 1 to 5 Th
+EVEN_STEPS, STEP_SLACK = 0.9, 0.1  # this share of the steps must be the usual one, within this share of it
+# A window must span this many bins, and exceed one by more Th than an isotope envelope could make it.
+FEWEST_BINS_PER_WINDOW, ENVELOPE = 2.5, 2.0
+SAMPLE_SWEEPS, SAMPLE_SCANS = 3, 6000  # budgets
+LONGEST_PROFILE = 64  # bins; an ion that is in more is in every scan, and did not pass the quadrupole
+CLEAR_SHARE, FEWEST_CLEAR = 0.05, 20  # the highest profiles, which are measured
+FEWEST_SURVIVORS, SURVIVOR_EXCESS = 10, 3  # unfragmented precursors, and how many times chance they must be
+SHOWN_WINDOWS = 1.5  # on each side of the usual profile, which the report draws
+
+
+class Bins(NamedTuple):
+    step: float  # Th from one to the next
+    direction: int  # 1 if they rise in m/z, and -1 if they fall
+
+
+def is_bin(scan: Scan) -> bool:
+    return scan.level == 2 and scan.precursor_mz > 0
+
+
+def even_bins(sample: list[Scan]) -> Bins | None:
+    """The bins, if the MS2 scans step evenly through narrow ranges that abut."""
+    scans = [scan for scan in sample if is_bin(scan)]
+    if len(scans) < FEWEST_BINS or scans[0].mobility is not None or len({scan.faims_voltage for scan in scans}) > 1:
+        return None
+    steps = np.diff([bin_centre(scan) for scan in scans])
+    step = float(np.median(steps))
+    width = np.median([scan.window[1] - scan.window[0] if scan.window else abs(step) for scan in scans])
+    is_even = np.mean(np.abs(steps - step) <= STEP_SLACK * abs(step)) >= EVEN_STEPS
+    abuts = abs(width - abs(step)) <= STEP_SLACK * abs(step)
+    return Bins(abs(step), int(np.sign(step))) if is_even and abuts and 0 < abs(step) <= WIDEST_BIN else None
+
+
+def in_sweeps(scans: Iterable[Scan], direction: int) -> Iterator[Scan | list[Scan]]:
+    """The bins of each sweep as a list. Other scans pass one by one."""
+    sweep: list[Scan] = []
+    for scan in scans:
+        if not is_bin(scan):
+            yield scan
+            continue
+        if sweep and direction * (bin_centre(scan) - bin_centre(sweep[-1])) <= 0:
+            yield sweep
+            sweep = []
+        sweep.append(scan)
+    if sweep:
+        yield sweep
+
+
+def measure_scanning(scans: Iterable[Scan], bins: Bins) -> Scanning | None:
+    """From the first few sweeps of `scans`. None if the bins are windows in their own right."""
+    parts = (part for part in in_sweeps(islice(scans, SAMPLE_SCANS), bins.direction) if isinstance(part, list))
+    sweeps = list(islice(parts, SAMPLE_SWEEPS))
+    if not sweeps:
+        return None
+    found = [follow_profiles(sweep, bins.step, LONGEST_PROFILE) for sweep in sweeps]
+    profiles = Profiles(*map(np.concatenate, zip(*found, strict=True)))
+    sweep_of = np.repeat(np.arange(len(found)), [len(own.mz) for own in found])
+    lengths = np.array([len(sweep) for sweep in sweeps])
+    whole = np.flatnonzero(profiles.bins < np.minimum(lengths, LONGEST_PROFILE)[sweep_of])
+    clear = whole[np.argsort(-profiles.top[whole], kind="stable")[: max(int(CLEAR_SHARE * len(whole)), FEWEST_CLEAR)]]
+    if len(clear) < FEWEST_CLEAR:
+        return None
+    window = bins.step * float(np.median(profiles.area[clear] / profiles.top[clear]))
+    if window < max(FEWEST_BINS_PER_WINDOW * bins.step, bins.step + ENVELOPE):
+        return None
+    offset = _offset(profiles.centre[clear] - profiles.mz[clear], window, bins.step)
+    fullest = np.bincount(sweep_of[clear]).argmax()
+    shown = Profiles(*(column[clear[sweep_of[clear] == fullest]] for column in profiles))
+    profile = _usual_profile(sweeps[fullest], shown, bins.step, round(SHOWN_WINDOWS * window / bins.step))
+    return Scanning(round(window, 1), round(bins.step, 3), round(offset, 2), profile)
+
+
+def _usual_profile(sweep: list[Scan], clear: Profiles, step: float, reach: int) -> list[float]:
+    """The median share of their tops that some profiles have, from `reach` bins below their centres to as far above."""
+    shares = np.zeros((len(clear.mz), 2 * reach + 1))
+    for scan in sweep:
+        place = np.rint((bin_centre(scan) - clear.centre) / step).astype(np.int64)
+        near = np.flatnonzero(np.abs(place) <= reach)
+        first, end = (np.searchsorted(scan.mz, clear.mz[near] * (1 + side * PEAK_HALF_WIDTH)) for side in (-1, 1))
+        so_far = np.append(0, np.cumsum(scan.intensity, dtype=np.float64))
+        shares[near, place[near] + reach] = (so_far[end] - so_far[first]) / clear.top[near]
+    return [round(float(share), 3) for share in np.median(shares, axis=0)]
+
+
+def _offset(misses: Array, window: float, step: float) -> float:
+    """How far the bins' labels are off, by the precursors that survive fragmentation; 0 where too few do.
+
+    `misses` holds each profile's centre less its own m/z. Those of survivors pile up, and those of fragments do not.
+    """
+    misses = np.sort(misses[np.abs(misses) < window])
+    alike = np.searchsorted(misses, misses + step) - np.arange(len(misses))
+    if alike.max(initial=0) < FEWEST_SURVIVORS + SURVIVOR_EXCESS * len(misses) * step / (2 * window):
+        return 0.0
+    return float(np.median(misses[alike.argmax() :][: alike.max()]))
