@@ -77,7 +77,7 @@ def test_unfragmented_precursors_correct_the_labels_of_the_bins(tmp_path):
 def test_true_windows_are_left_as_they_are(tmp_path, passed, step, width):
     store = store_of(record(tmp_path, passed, step, width=width), tmp_path)
     assert store.scanning is None
-    assert len(bounds(store)) == 120 / step
+    assert bounds(store)[0][1] - bounds(store)[0][0] == width
 
 
 def test_bins_can_be_taken_as_windows(tmp_path):
@@ -99,9 +99,9 @@ def test_a_profile_ends_at_a_valley_and_at_a_missing_bin():
 def test_profiles_share_out_every_peak_once():
     rng = np.random.default_rng(2)
     sweep = [
-        Scan(at, 2, at, np.sort(rng.uniform(500, 501, size)).astype("f4"), rng.uniform(1, 9, size).astype("f4"), precursor_mz=at)
+        Scan(at, 2, at, 500 + np.sort(rng.random(size, "f4")), 1 + 8 * rng.random(size, "f4"), precursor_mz=at)
         for at, size in enumerate(rng.integers(0, 60, 40), 1)
-    ]  # fmt: skip
+    ]
     profiles = follow_profiles(sweep, 1.0, 4)
     assert profiles.bins.sum() == sum(len(scan.mz) for scan in sweep)
     assert profiles.bins.max() == 4
@@ -115,7 +115,7 @@ def test_an_elution_peak_points_to_its_precursor_and_ignores_points_that_peak_el
     own = (lane.low <= PRECURSORS) & (lane.high > PRECURSORS)
     points, ones = index_points(store.read(5), 10.0), np.ones(own.sum())
     peaks = FRAGMENTS[own], points.time[1] * ones, ones
-    centre, deviation = trace_centres(points, *peaks, (0 * ones, 900 * ones), 10.0, 10.0)
+    centre, deviation = trace_centres(points, *peaks, 0 * ones, 10.0, 10.0)
     np.testing.assert_allclose(centre * CENTRE_PER_MZ, PRECURSORS[own], atol=0.1)
     assert ((deviation > 0.5) & (deviation < 10 / 12**0.5)).all()
-    assert not trace_centres(points, *peaks, (PRECURSORS[own] + 1, 900 * ones), 10.0, 10.0)[0].any()
+    assert not trace_centres(points, *peaks, PRECURSORS[own] + 7, 10.0, 10.0)[0].any()

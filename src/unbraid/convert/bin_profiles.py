@@ -12,7 +12,7 @@ from unbraid.tables.scan import Scan
 # A profile that has fallen under the first share of its top, and then rises by the second factor, runs into another.
 VALLEY_DEPTH, NEXT_RISE = 0.7, 1.25
 NEIGHBOURS = 1.6  # in bins: centres further apart have a missing scan between them
-SUMS = np.dtype([(name, "f8") for name in ("area", "mz", "centre", "top", "floor")] + [("bins", "i8")])
+SUMS = np.dtype([(name, "f8") for name in ("area", "mz", "centre", "square", "top", "floor")] + [("bins", "i8")])
 
 
 class Profiles(NamedTuple):
@@ -22,6 +22,7 @@ class Profiles(NamedTuple):
     area: Array  # its summed intensity
     top: Array  # its highest
     centre: Array  # the m/z of the bins, weighted by its intensity in each
+    variance: Array  # of the same
     bins: Array  # how many it was seen in
 
 
@@ -64,6 +65,7 @@ def _follow(
             own.area += height
             own.mz += height * here
             own.centre += height * centres[scan]
+            own.square += height * centres[scan] ** 2
             own.floor = height if height > own.top else min(own.floor, height)
             own.top = max(own.top, height)
             own.bins += 1
@@ -79,5 +81,8 @@ def follow_profiles(sweep: Sequence[Scan], step: float, most_bins: int) -> Profi
     mz = (sums["mz"] / sums["area"]).astype(np.float32)
     # Positive floats sort as their bits do, and keys that carry their position sort far quicker than an argsort.
     order = np.sort(mz.view(np.int32).astype(np.int64) << 32 | np.arange(len(mz))) & 0xFFFFFFFF
-    area = sums["area"][order]
-    return Profiles(mz[order], area, sums["top"][order], sums["centre"][order] / area, sums["bins"][order])
+    sums = sums.take(order)
+    centre = sums["centre"] / sums["area"]
+    return Profiles(
+        mz[order], sums["area"], sums["top"], centre, sums["square"] / sums["area"] - centre**2, sums["bins"]
+    )

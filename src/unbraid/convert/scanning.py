@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -10,14 +11,14 @@ from unbraid.convert.bin_profiles import bin_centre, follow_profiles
 from unbraid.convert.pseudo_windows import members
 from unbraid.convert.stacking import take
 from unbraid.convert.sweeps import in_sweeps
-from unbraid.raw.points import noise_units
+from unbraid.raw.points import ISOTOPE_REACH, noise_units
 from unbraid.raw.scanning import DEVIATIONS, centre_deviation
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan, Scanning
 
 LONGEST_PROFILE = 3  # in windows; that of one precursor spans two
 BOUNDS_PER_TH = 16  # bounds are rounded, as few distinct values take far less room in the store
-LANE_WIDTH = 1.0  # in windows; a point is stored in two pseudo-windows
+LANE_WIDTH = 0.6  # in windows; a point is stored in two pseudo-windows
 
 
 def stack_sweeps(scans: Iterator[Scan], scanning: Scanning, direction: int) -> Iterator[Scan]:
@@ -28,30 +29,32 @@ def stack_sweeps(scans: Iterator[Scan], scanning: Scanning, direction: int) -> I
             yield part
 
 
-def _points(sweep: list[Scan], scanning: Scanning, first: float, last: float) -> tuple[Scan, Array]:
-    """A sweep's profiles as one scan, and their centres. The sweep's bins have their centres from `first` to `last`."""
+def _points(sweep: list[Scan], scanning: Scanning, first: float, last: float) -> Scan:
+    """A sweep's profiles as one scan. The sweep's bins have their centres from `first` to `last`."""
     window, step, offset, _ = scanning
     profiles = follow_profiles(sweep, step, math.ceil(LONGEST_PROFILE * window / step))
     centre, height = profiles.centre - offset, (profiles.area * (step / window)).astype(np.float32)
     ions = height / noise_units(np.array([0, len(height)]), height)[0]
-    reach = np.minimum(DEVIATIONS * centre_deviation(window, ions), window / 2 + step / 4)
+    # A profile that is wider than one precursor's is that of several that could not be told apart.
+    blur = np.maximum(profiles.variance - window**2 / 6, 0)
+    reach = np.minimum(DEVIATIONS * np.sqrt(centre_deviation(window, ions) ** 2 + blur), window / 2 + step / 4)
     # The ends of the sweep cut a profile short, which draws its centre inwards.
     below, above = ((window - inside).clip(0, window) / 2 for inside in (centre - first, last - centre))
     low, high = (
         (np.rint(bound * BOUNDS_PER_TH) / BOUNDS_PER_TH).astype(np.float32)
         for bound in (centre - reach - below, centre + reach + above)
     )
-    return replace(sweep[0], mz=profiles.mz, intensity=height, isolated_low=low, isolated_high=high), centre
+    return replace(sweep[0], mz=profiles.mz, intensity=height, isolated_low=low, isolated_high=high)
 
 
 def _pseudo_scans(sweep: list[Scan], scanning: Scanning) -> Iterator[Scan]:
-    """A pseudo-window takes every profile that peaks within the quadrupole's reach of it."""
+    """A pseudo-window takes every profile whose precursor may lie in it."""
     bins = sorted(sweep, key=bin_centre)
     centres = np.array([bin_centre(scan) for scan in bins]) - scanning.offset
-    points, centre = _points(sweep, scanning, centres[0], centres[-1])
-    width, reach = float(round(LANE_WIDTH * scanning.window)), scanning.window / 2
+    points = _points(sweep, scanning, centres[0], centres[-1])
+    width = float(round(LANE_WIDTH * scanning.window))
     edges = width * np.arange(centres[0] // width, centres[-1] // width + 2)
-    start, rows = members((centre - reach).astype(np.float32), (centre + reach).astype(np.float32), edges)
+    start, rows = members(cast(Array, points.isolated_low) - np.float32(ISOTOPE_REACH), points.isolated_high, edges)
     for lane, nearest in enumerate(np.searchsorted(centres, edges[:-1] + width / 2).clip(0, len(bins) - 1)):
         scan = take(points, rows[start[lane] : start[lane + 1]])
         scan.number, scan.time = bins[nearest].number, bins[nearest].time

@@ -26,6 +26,7 @@ FEWEST_BINS_PER_WINDOW, ENVELOPE = 2.5, 2.0
 SAMPLE_SWEEPS, SAMPLE_SCANS = 3, 6000  # budgets
 LONGEST_PROFILE = 64  # bins; an ion that is in more is in every scan, and did not pass the quadrupole
 CLEAR_SHARE, FEWEST_CLEAR = 0.05, 20  # the highest profiles, which are measured
+SURVIVOR_SHARE = 0.3  # the highest profiles, among which unfragmented precursors are sought
 FEWEST_SURVIVORS, SURVIVOR_EXCESS = 10, 3  # unfragmented precursors, and how many times chance they must be
 SHOWN_WINDOWS = 1.5  # on each side of the usual profile, which the report draws
 
@@ -78,13 +79,14 @@ def measure_scanning(scans: Iterable[Scan], bins: Bins) -> Scanning | None:
     sweep_of = np.repeat(np.arange(len(found)), [len(own.mz) for own in found])
     lengths = np.array([len(sweep) for sweep in sweeps])
     whole = np.flatnonzero(profiles.bins < np.minimum(lengths, LONGEST_PROFILE)[sweep_of])
-    clear = whole[np.argsort(-profiles.top[whole], kind="stable")[: max(int(CLEAR_SHARE * len(whole)), FEWEST_CLEAR)]]
+    by_height = whole[np.argsort(-profiles.top[whole], kind="stable")]
+    clear = by_height[: max(int(CLEAR_SHARE * len(whole)), FEWEST_CLEAR)]
     if len(clear) < FEWEST_CLEAR:
         return None
     window = bins.step * float(np.median(profiles.area[clear] / profiles.top[clear]))
     if window < max(FEWEST_BINS_PER_WINDOW * bins.step, bins.step + ENVELOPE):
         return None
-    offset = _offset(profiles.centre[clear] - profiles.mz[clear], window, bins.step)
+    offset = _offset((profiles.centre - profiles.mz)[by_height[: int(SURVIVOR_SHARE * len(whole))]], window, bins.step)
     fullest = np.bincount(sweep_of[clear]).argmax()
     shown = Profiles(*(column[clear[sweep_of[clear] == fullest]] for column in profiles))
     profile = _usual_profile(sweeps[fullest], shown, bins.step, round(SHOWN_WINDOWS * window / bins.step))

@@ -12,7 +12,7 @@ from unbraid.raw.points import Points
 from unbraid.raw.scanning import trace_centres
 from unbraid.runtime.kernels import Array
 
-REACH = 0.6  # of the window: a point that peaks further from a precursor has none of its ions
+STORED_SHARE = 0.35  # an offset is stored on the scale of those in mobility, which are in widths of a peak
 OFFSET_TAIL = 10  # an ion's fit falls to a quarter where its squared offset, in deviations, is this
 
 
@@ -23,17 +23,16 @@ def place_in_bins(
     row = np.repeat(np.arange(len(peptides.mz)), np.diff(ions.start))
     mz, time, precursor = ions.values["mz"].astype(np.float64), peptides.time[row], peptides.mz[row]
     mz *= 1 + 1e-6 * calibration.ppm(mz, time, peptides.fold[row])
-    between = precursor - REACH * window, precursor + REACH * window
-    centre, deviation = trace_centres(points, mz, time, peptides.seconds[row], between, ppm, window)
+    centre, deviation = trace_centres(points, mz, time, peptides.seconds[row], precursor, ppm, window)
     offset = np.where(centre > 0, (centre - precursor) / deviation, 0.0)
-    ions.values["mobility_offset"] = offset
+    ions.values["mobility_offset"] = STORED_SHARE * offset
     ions.values["fit"] /= (1 + offset**2 / OFFSET_TAIL) ** 2
 
 
 def bin_evidence(ions: MeasuredIons, weights: Array, shared: Array) -> Evidence:
     """From the ions that `place_in_bins` has placed, and that no stronger candidate owns."""
     count = len(ions.start) - 1
-    row, offset = np.repeat(np.arange(count), np.diff(ions.start)), ions.values["mobility_offset"]
+    row, offset = np.repeat(np.arange(count), np.diff(ions.start)), ions.values["mobility_offset"] / STORED_SHARE
     weights = weights * ~shared
     total, power = np.bincount(row, weights, count) + 1e-6, np.bincount(row, weights**2, count) + 1e-6
     return {

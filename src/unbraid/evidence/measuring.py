@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from unbraid.evidence.bin_profiles import place_in_bins
 from unbraid.evidence.features import by_name
 from unbraid.evidence.ion_sums import ion_weights
 from unbraid.evidence.ions import ION, TIME_REACH, MeasuredIons, Peptides, measure_ions
@@ -17,7 +18,7 @@ from unbraid.models.peak_widths import PeakWidths, measure_widths
 from unbraid.raw.points import Points, index_points
 from unbraid.raw.profiles import profiles_or_usual, usual_profile
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import Task, passed_isotopes, plan_tasks, read_view, split_in_time
+from unbraid.raw.views import Task, isolation_of, passed_isotopes, plan_tasks, read_view, split_in_time
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers
@@ -68,10 +69,12 @@ class Measurer:
 
     @cached_property
     def is_isolation_sharp(self) -> bool:
-        """False for MSX and for pseudo-windows, whose scans also hold fragments of precursors outside the lane."""
+        """False for MSX and for diagonal or sliding windows, whose scans also hold fragments of precursors outside the lane."""
         lanes = self.store.lanes_of("dia")
         if not lanes or self.store.metadata.get("msx", False):
             return False
+        if self.store.scanning:
+            return True
         return len(self.store.read(lanes[len(lanes) // 2], 0, SAMPLED_SCANS).isolated_low) == 0
 
     @cached_property
@@ -83,7 +86,6 @@ class Measurer:
         chosen = candidates.select(names).take(task.rows)
         time, mobility, charge, mz, feature = (numbers(chosen[name]) for name in names[:5])
         residue_start, masses = flat_column(chosen["residue_masses"])
-        lanes = [self.store.lanes[lane] for lane in task.lanes]
         peptides = Peptides(
             time=time,
             mobility=mobility.astype(np.float64),
@@ -94,7 +96,7 @@ class Measurer:
             masses=masses,
             profile=profiles_or_usual(self.precursors, feature, self.store, self.shape, usual, self.widths),
             seconds=self.widths(time),
-            neutrons=passed_isotopes(mz, charge, min(lane.low for lane in lanes), max(lane.high for lane in lanes))[1],
+            neutrons=passed_isotopes(mz, charge, *isolation_of(self.store, task.lanes, mz))[1],
         )
         margin = TIME_REACH * peptides.seconds.max()
         peaks = read_view(self.store, task.lanes, time.min() - margin, time.max() + margin)
@@ -129,7 +131,10 @@ class Measurer:
 
     def _raw_ions(self, candidates: pa.Table, usual: Array, task: Task) -> tuple[MeasuredIons, Array]:
         points, peptides = self._task_inputs(candidates, usual, task, self.fragment_ppm)
-        return measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
+        ions, tried = measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
+        if scanning := self.store.scanning:
+            place_in_bins(ions, points, peptides, self.fragment_calibration, self.fragment_ppm, scanning.window)
+        return ions, tried
 
     def _searched_ions(self, candidates: pa.Table) -> Measured:
         """A DDA scan has no chromatograms, so its ions are the search's matches, judged by their calibrated error."""
@@ -154,12 +159,9 @@ class Measurer:
         parts = list(map_in_order(partial(self._raw_ions, candidates, self._usual), tasks, self.threads))
         counts, windows = np.zeros(candidates.num_rows, np.int64), np.zeros((2, candidates.num_rows))
         for task, (part, _) in zip(tasks, parts, strict=True):
-            lanes = [self.store.lanes[lane] for lane in task.lanes]
             counts[task.rows] = np.diff(part.start)
-            windows[:, task.rows] = [
-                [min(lane.low for lane in lanes) - ISOTOPES_BELOW],
-                [max(lane.high for lane in lanes)],
-            ]
+            low, high = isolation_of(self.store, task.lanes, numbers(candidates[mz])[task.rows])
+            windows[0, task.rows], windows[1, task.rows] = low - ISOTOPES_BELOW, high
         start, tried = starts_of(counts), sum((tried for _, tried in parts), np.zeros(1))
         ions = MeasuredIons(start, np.empty(start[-1], np.int16), np.empty(start[-1], ION))
         for task in reversed(tasks):

@@ -35,7 +35,7 @@ def next_window_evidence(
     widths = [
         measurer.store.lanes[lane].high - measurer.store.lanes[lane].low for lane in measurer.store.lanes_of("dia")
     ]
-    if not widths or np.median(widths) > NARROW:
+    if not (measurer.store.scanning or (widths and np.median(widths) <= NARROW)):
         return {}
     top = own.windows[1]
     share = passed_isotopes(numbers(candidates["theoretical_mz"]), sequences.charge, top, np.inf)[0] * (top > 0)
@@ -52,6 +52,8 @@ def next_window_evidence(
             f"{name}_present": np.bincount(row, height**2 * np.sqrt(ions.values["fit"]), len(top)),
         }
 
+    if measurer.store.scanning:  # its points hold all isotopes that passed, whatever their bin
+        return looked_at(heavier, everyone, "own_window_isotope")
     return (
         {"next_window_share": share}
         | looked_at(with_columns(candidates.take(rows), above), rows, "next_window")

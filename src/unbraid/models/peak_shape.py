@@ -8,6 +8,7 @@ import numpy as np
 
 from unbraid.raw.maxima import find_maxima
 from unbraid.raw.points import Box, Points, index_points, probe
+from unbraid.raw.scanning import faint_points
 from unbraid.raw.shape import PeakShape, mobility_scale
 from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.kernels import Array, kernel, signed
@@ -121,7 +122,7 @@ def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | No
 
 def measure_shape(store: RunStore, threads: int | None) -> PeakShape:
     ms1, ms2 = _sample(store, store.lanes_of("ms1"), 2, threads), _sample(store, store.lanes_of("dia"), 1, threads)
-    ms1_ppm, ms2_ppm = map_in_order(mass_scatter, (ms1, ms2), threads)
+    ms1_ppm, ms2_ppm = map_in_order(mass_scatter, (ms1, [*map(faint_points, ms2)] if store.scanning else ms2), threads)
     ms1_ppm, ms2_ppm = ms1_ppm or ms2_ppm or FALLBACK_PPM, ms2_ppm or ms1_ppm or FALLBACK_PPM
     widths_in = partial(_peak_widths, ms1_ppm if ms1 else ms2_ppm, store.has_mobility)
     widths = np.hstack([np.empty((2, 0)), *map_in_order(widths_in, ms1 or ms2, threads)])

@@ -129,7 +129,7 @@ def _summary(measurer: Measurer) -> Metadata:
         "windows": [
             [lane.low, lane.high, lane.mobility_low, lane.mobility_high] for lane in store.lanes if lane.kind == "dia"
         ],
-    }
+    } | ({"scanning": store.scanning._asdict()} if store.scanning else {})
 
 
 def quantify(

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from unbraid.raw.patches import PATCH, add_patch, clear_patch
 from unbraid.raw.points import Points
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, signed
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
 
 MZ_REACH, PLANES = 2, 8  # bins that the Gaussian spans on each side; planes in the ring, a power of two
 NEIGHBOUR_BINS = 3  # a maximum tops all points this many m/z bins away
@@ -18,7 +19,53 @@ SMOOTHING, NEIGHBOUR_SCANS, MOBILITY_ROW = 0.7, 1.2, 0.8
 LEAST_SMOOTHING, NEIGHBOUR_ROWS = 0.6, 2  # in scans, and in rows of mobility
 
 
-@kernel
+@leaf
+def _filled_bins(bin_start: Array) -> tuple[int, int]:
+    """The first bin that holds a point, and the one after the last."""
+    first = first_at_or_after(bin_start, signed(0), len(bin_start), signed(1)) - 1
+    return first, first_at_or_after(bin_start, signed(0), len(bin_start), signed(bin_start[-1]))
+
+
+@leaf
+def _smooth(
+    points: Points,
+    row: Array,
+    over_time: Array,
+    over_mobility: Array,
+    layout: tuple[int, int],
+    cells: Array,
+    heights: Array,
+) -> None:
+    """`layout` is the rows of a plane, margins included, and the place of the centre in `over_mobility`."""
+    bin_start, scan, intensity = points.bin_start, points.scan, points.intensity
+    tall, (stride, middle), size = len(over_time), layout, len(cells) // PLANES
+    centre = (tall // 2) * stride + middle
+    near, far = np.float32(math.exp(-0.5)), np.float32(math.exp(-2.0))
+    first, end = _filled_bins(bin_start)
+    for ahead in range(first, end + MZ_REACH):
+        here, behind = ahead - MZ_REACH, ahead - 2 * MZ_REACH
+        if bin_start[unsigned(max(behind, first))] == bin_start[unsigned(min(ahead + 1, end))]:
+            continue
+        if ahead < end:
+            for point in range(bin_start[ahead], bin_start[ahead + 1]):
+                corner = (ahead % PLANES) * size + scan[point] * stride + row[point]
+                for step in range(tall):
+                    add_patch(cells, corner + step * stride, intensity[point] * over_time[step], over_mobility)
+        if here >= first:
+            for point in range(bin_start[here], bin_start[here + 1]):
+                at = scan[point] * stride + row[point] + centre
+                heights[point] = (
+                    cells[here % PLANES * size + at]
+                    + near * (cells[(here - 1) % PLANES * size + at] + cells[(here + 1) % PLANES * size + at])
+                    + far * (cells[(here - 2) % PLANES * size + at] + cells[(here + 2) % PLANES * size + at])
+                )
+        if behind >= first:
+            for point in range(bin_start[behind], bin_start[behind + 1]):
+                corner = (behind % PLANES) * size + scan[point] * stride + row[point]
+                for step in range(tall):
+                    clear_patch(cells, corner + step * stride)
+
+
 def smoothed_heights(points: Points, row: Array, rows: int, over_time: Array, over_mobility: Array) -> Array:
     """The signal at each point after smoothing with a Gaussian of one m/z bin and the two given odd-sized kernels.
 
@@ -28,79 +75,55 @@ def smoothed_heights(points: Points, row: Array, rows: int, over_time: Array, ov
         bin       7        8 and 9    10      11         12
         plane     cleared  read       read    read       filled just now, and read
     """
-    bin_start, scan, intensity = points.bin_start, points.scan, points.intensity
-    tall, wide = len(over_time), len(over_mobility)
-    stride = rows + wide - 1
-    size = (len(points.time) + tall - 1) * stride
-    planes = np.zeros(PLANES * size, np.float32)
-    centre = (tall // 2) * stride + wide // 2
-    near, far = np.float32(math.exp(-0.5)), np.float32(math.exp(-2.0))
-    heights = np.empty(len(scan), np.float32)
-    bins = len(bin_start) - 1
-    for ahead in range(bins + MZ_REACH):
-        if ahead < bins:
-            for point in range(bin_start[ahead], bin_start[ahead + 1]):
-                corner = (ahead % PLANES) * size + scan[point] * stride + row[point]
-                for step in range(tall):
-                    height, at = intensity[point] * over_time[step], np.uint64(corner + step * stride)
-                    for side in range(wide):
-                        planes[at + np.uint64(side)] += height * over_mobility[side]
-        here, behind = ahead - MZ_REACH, ahead - 2 * MZ_REACH
-        if here >= 0:
-            for point in range(bin_start[here], bin_start[here + 1]):
-                at = scan[point] * stride + row[point] + centre
-                heights[point] = (
-                    planes[here % PLANES * size + at]
-                    + near * (planes[(here - 1) % PLANES * size + at] + planes[(here + 1) % PLANES * size + at])
-                    + far * (planes[(here - 2) % PLANES * size + at] + planes[(here + 2) % PLANES * size + at])
-                )
-        if behind >= 0:
-            plane = behind % PLANES * size
-            if (bin_start[behind + 1] - bin_start[behind]) * tall * wide * 8 > size:
-                planes[plane : plane + size] = 0
-                continue
-            for point in range(bin_start[behind], bin_start[behind + 1]):
-                for step in range(tall):
-                    at = np.uint64(plane + (scan[point] + step) * stride + row[point])
-                    for side in range(wide):
-                        planes[at + np.uint64(side)] = 0
+    patch, heights = np.zeros(PATCH, np.float32), np.empty(len(row), np.float32)
+    patch[: len(over_mobility)] = over_mobility
+    stride = rows + PATCH - 1
+    planes = np.zeros(PLANES * (len(points.time) + len(over_time) - 1) * stride, np.float32)
+    if len(row):
+        _smooth(points, row, over_time, patch, (stride, len(over_mobility) // 2), planes, heights)
     return heights
 
 
-@kernel
+@leaf
+def _mark_maxima(
+    points: Points, row: Array, heights: Array, reaches: tuple[int, int], cursors: Array, stands: Array
+) -> None:
+    """Clear `stands` for each point that a neighbour tops. `cursors` has room for each neighbouring bin."""
+    bin_start, scan, (scan_reach, row_reach) = points.bin_start, points.scan, reaches
+    first, end = _filled_bins(bin_start)
+    for here in range(first, end):
+        if bin_start[unsigned(here)] == bin_start[unsigned(here + 1)]:
+            continue
+        for turn in range(len(cursors)):
+            cursors[turn] = 0
+        for point in range(bin_start[here], bin_start[here + 1]):
+            height, own_scan, own_row, turn = heights[point], scan[point], row[point], 0
+            while stands[point] and turn < len(cursors):
+                at = here + (turn + 1) // 2 * (1 if turn & 1 else -1)  # nearest bins first, for an early end
+                if first <= at < end:
+                    # A bin's points rise in scan, so where their neighbours begin never moves back.
+                    other, last = unsigned(max(cursors[turn], bin_start[at])), unsigned(bin_start[at + 1])
+                    while other < last and scan[other] < own_scan - scan_reach:
+                        other += unsigned(1)
+                    cursors[turn] = other
+                    while other < last and scan[other] <= own_scan + scan_reach:
+                        near = (abs(row[other] - own_row) <= row_reach) & (signed(other) != point)
+                        if near & ((heights[other] > height) | ((heights[other] == height) & (signed(other) < point))):
+                            stands[point] = False
+                            break
+                        stands[other] &= not near  # spares that point its own search
+                        other += unsigned(1)
+                turn += 1
+
+
 def local_maxima(
     points: Points, row: Array, heights: Array, neighbour_units: float, scan_reach: int, row_reach: int
 ) -> Array:
     """The points that no neighbour tops, among those whose neighbours add at least `neighbour_units` of signal."""
-    bin_start, scan, intensity = points.bin_start, points.scan, points.intensity
-    unit, bins = points.unit, len(bin_start) - 1
-    maxima, count = np.empty(len(scan), np.int32), 0
-    topped = np.zeros(len(scan), np.bool_)
-    for here in range(bins):
-        for point in range(bin_start[here], bin_start[here + 1]):
-            height = heights[point]
-            highest = not topped[point] and height - intensity[point] >= neighbour_units * unit[scan[point]]
-            turn = 0
-            while highest and turn <= 2 * NEIGHBOUR_BINS:
-                at = here + (turn + 1) // 2 * (1 if turn & 1 else -1)  # nearest bins first, for an early end
-                turn += 1
-                if not 0 <= at < bins:
-                    continue
-                end = signed(bin_start[at + 1])
-                first = first_at_or_after(scan, signed(bin_start[at]), end, signed(scan[point] - scan_reach))
-                for other in range(first, end):
-                    if scan[other] > scan[point] + scan_reach:
-                        break
-                    near = abs(row[other] - row[point]) <= row_reach
-                    tops = (heights[other] > height) | ((heights[other] == height) & (other < point))
-                    if near & tops:
-                        highest = False
-                        break
-                    topped[other] |= near & (other != point)  # spares that point its own search
-            if highest:
-                maxima[count] = point
-                count += 1
-    return maxima[:count]
+    stands = heights - points.intensity >= (neighbour_units * points.unit).take(points.scan)
+    if len(row):
+        _mark_maxima(points, row, heights, (scan_reach, row_reach), np.empty(2 * NEIGHBOUR_BINS + 1, np.int64), stands)
+    return np.flatnonzero(stands).astype(np.int32)
 
 
 def _gaussian(deviation: float) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 
 from unbraid.raw.shape import BIWEIGHT_REACH, biweight
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
-from unbraid.tables.store import Peaks
+from unbraid.tables.store import CentredPeaks, Peaks
 
 LOWEST_MZ, HIGHEST_MZ = 50.0, 6000.0
 ISOTOPE_REACH = 1.0  # Th above a precursor within which its strong isotopes lie
+POINTS_PER_BAND = 2**15  # that are sorted at once; their columns fit in a core's cache
 SAMPLED_PEAKS = 512  # of a scan, for its noise unit; a budget
 
 
@@ -27,6 +28,7 @@ class Points(NamedTuple):
     mobility: Array
     isolated_low: Array
     isolated_high: Array
+    are_centred: bool = False  # see CentredPeaks
 
 
 class Box(NamedTuple):
@@ -68,43 +70,54 @@ def bin_of(mz: float, bins_per_log: float) -> int:
     return int(math.log(min(max(LOWEST_MZ, mz), HIGHEST_MZ) * (1 / LOWEST_MZ)) * bins_per_log)
 
 
-@kernel
-def _order_by_bin(start: Array, mz: Array, bins_per_log: float) -> tuple[Array, Array, Array]:
-    """A counting sort: the start of each bin, and the place and the scan of each point in the new order.
+@leaf
+def find_bins(mz: Array, bins_per_log: float, bins: Array) -> None:
+    for point in range(len(mz)):
+        bins[point] = bin_of(np.float64(mz[point]), bins_per_log)
+
+
+@leaf
+def _order_by_bin(peaks: tuple[Array, ...], bins: Array, cursors: Array, following: Array, points: Points) -> None:
+    """A counting sort into `points`, whose `bin_start` is all but the last of `following`, which starts as zeros.
 
     as read     scan 0: bins 7, 9    scan 1: bins 7, 8
-    in order    bin 7: scans 0, 1    bin 8: scan 1    bin 9: scan 0     places 0, 3, 1, 2
+    in order    bin 7: scans 0, 1    bin 8: scan 1    bin 9: scan 0
+
+    It takes a band of bins from all scans at a time, so that what it writes stays in the cache.
     """
-    place = np.empty(len(mz), np.int32)
-    following = np.zeros(bin_of(HIGHEST_MZ, bins_per_log) + 3, np.int32)
-    for point in range(len(mz)):
-        place[point] = bin_of(np.float64(mz[point]), bins_per_log)
-        following[place[point] + 2] += 1
+    start, mz, intensity, mobility, low, high = peaks
+    for point in range(len(bins)):
+        following[unsigned(bins[point] + 2)] += 1
     for at in range(1, len(following)):
         following[at] += following[at - 1]
-    scans = np.empty(len(mz), np.int32)
-    for scan in range(len(start) - 1):
-        for point in range(start[scan], start[scan + 1]):
-            at = following[place[point] + 1]
-            following[place[point] + 1] = at + 1
-            place[point], scans[at] = at, scan
-    return following[:-1], place, scans
-
-
-@kernel
-def moved(values: Array, place: Array) -> Array:
-    """Each value at its new place. An empty column stays empty."""
-    result = np.empty_like(values)
-    for point in range(len(values)):
-        result[unsigned(place[point])] = values[point]
-    return result
+    top, last = signed(0), len(following) - 2
+    while top < last:
+        top = first_at_or_after(following, top + 2, last + 1, signed(following[top + 1] + POINTS_PER_BAND)) - 1
+        for scan in range(len(cursors)):
+            point, end = unsigned(cursors[scan]), unsigned(start[scan + 1])
+            while point < end and bins[point] < top:
+                at = unsigned(following[unsigned(bins[point] + 1)])
+                following[unsigned(bins[point] + 1)] += 1
+                points.scan[at], points.mz[at] = scan, mz[point]
+                points.intensity[at], points.mobility[at] = intensity[point], mobility[point]
+                if len(low):
+                    points.isolated_low[at], points.isolated_high[at] = low[point], high[point]
+                point += unsigned(1)
+            cursors[scan] = point
 
 
 def index_points(peaks: Peaks, bin_ppm: float) -> Points:
     """The peaks of some scans, in m/z bins that are `bin_ppm` wide."""
-    unit = noise_units(peaks.start, peaks.intensity)
-    bin_start, place, scan = _order_by_bin(peaks.start, peaks.mz, 1e6 / bin_ppm)
-    return Points(peaks.time, unit, 1e6 / bin_ppm, bin_start, scan, *(moved(column, place) for column in peaks[2:]))
+    bins, bins_per_log = np.empty(len(peaks.mz), np.int32), 1e6 / bin_ppm
+    find_bins(peaks.mz, bins_per_log, bins)
+    following = np.zeros(int(math.log(HIGHEST_MZ * (1 / LOWEST_MZ)) * bins_per_log) + 3, np.int32)
+    mz, intensity, mobility, low, high = map(np.empty_like, peaks[2:])
+    points = Points(
+        peaks.time, noise_units(peaks.start, peaks.intensity), bins_per_log, following[:-1], np.empty_like(bins),
+        mz, intensity, mobility, low, high, isinstance(peaks, CentredPeaks),
+    )  # fmt: skip
+    _order_by_bin(peaks[1:], bins, peaks.start[:-1].copy(), following, points)
+    return points
 
 
 @leaf
@@ -116,7 +129,15 @@ def own_share(passed: float, shut_out: float) -> float:
 @leaf
 def passes(low: float, high: float, precursor: float) -> bool:
     """Whether a quadrupole setting lets a precursor or its next isotopes through."""
-    return low <= precursor + ISOTOPE_REACH and precursor <= high
+    return (low <= precursor + ISOTOPE_REACH) & (precursor <= high)
+
+
+@leaf
+def bins_around(points: Points, mz: float, ppm: float) -> tuple[int, int]:
+    """The first and the last bin that a kernel in m/z reaches. The margin covers the curve of the logarithm."""
+    centre = math.log(min(max(LOWEST_MZ, mz), HIGHEST_MZ) * (1 / LOWEST_MZ)) * points.bins_per_log
+    reach = 1.001e-6 * BIWEIGHT_REACH * ppm * points.bins_per_log
+    return max(int(centre - reach), 0), min(int(centre + reach), len(points.bin_start) - 2)
 
 
 @leaf
@@ -125,15 +146,16 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
 
     Returns the trace's sum under the time `weights`; under those weights, the mean offsets in m/z and in mobility, both
     in kernel widths; and the number of points that carried weight. In a pseudo-window, points that arrived while the
-    quadrupole shut the box's precursor out belong to another: they are left out, and lower the sum.
+    quadrupole shut the box's precursor out belong to another: they are left out, and lower the sum. Centred points
+    are only left out, as each has all the ions of its own precursor.
     """
     scans, size = points.scan, len(trace)
     for step in range(size):
         trace[step] = 0.0
-    per_mz, reach = 1e6 / (box.ppm * mz), BIWEIGHT_REACH * 1e-6 * box.ppm
-    total, foreign, mz_sum, mobility_sum, count = 0.0, 0.0, 0.0, 0.0, 0
+    per_mz, total, foreign, mz_sum, mobility_sum, count = 1e6 / (box.ppm * mz), 0.0, 0.0, 0.0, 0.0, 0
     moving = len(points.isolated_low) > 0 and box.precursor > 0
-    for at in range(bin_of(mz * (1 - reach), points.bins_per_log), bin_of(mz * (1 + reach), points.bins_per_log) + 1):
+    lowest, highest = bins_around(points, mz, box.ppm)
+    for at in range(lowest, highest + 1):
         end = signed(points.bin_start[at + 1])
         for point in range(first_at_or_after(scans, signed(points.bin_start[at]), end, box.first), end):
             step = scans[point] - box.first
@@ -153,7 +175,21 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
             mz_sum, mobility_sum = mz_sum + height * mz_offset, mobility_sum + height * mobility_offset
     if total <= 0:
         return 0.0, 0.0, 0.0, 0
-    return total * own_share(total, foreign), mz_sum / total, mobility_sum / total, count
+    return (
+        total * (1.0 if points.are_centred else own_share(total, foreign)),
+        mz_sum / total,
+        mobility_sum / total,
+        count,
+    )
+
+
+@leaf
+def correlation_of(size: int, x: float, y: float, xx: float, yy: float, xy: float) -> float:
+    """From the sums of two traces, of their squares and of their products; 0 where either is flat."""
+    first_spread, second_spread = size * xx - x * x, size * yy - y * y
+    if first_spread <= 1e-9 * x * x or second_spread <= 1e-9 * y * y:
+        return 0.0
+    return (size * xy - x * y) / math.sqrt(first_spread * second_spread)
 
 
 @leaf
@@ -163,7 +199,4 @@ def pearson(first: Array, second: Array) -> float:
     for at in range(size):
         a, b = first[at], second[at]
         x, y, xx, yy, xy = x + a, y + b, xx + a * a, yy + b * b, xy + a * b
-    first_spread, second_spread = size * xx - x * x, size * yy - y * y
-    if first_spread <= 1e-9 * x * x or second_spread <= 1e-9 * y * y:
-        return 0.0
-    return (size * xy - x * y) / math.sqrt(first_spread * second_spread)
+    return correlation_of(size, x, y, xx, yy, xy)

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
-from unbraid.raw.points import Points, bin_of
+from unbraid.raw.points import Points, bins_around, passes
 from unbraid.raw.shape import BIWEIGHT_REACH, biweight
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, signed, starts_of
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, starts_of
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import Peaks
 
@@ -30,7 +30,7 @@ def centre_deviation(window: float, ions: Array) -> Array:
 
 
 def faint_points(peaks: Peaks) -> Peaks:
-    """The points whose scatter in m/z matters. A high one is the mean of many ions, and would make it look too small."""
+    """The points whose scatter in m/z matters. A high one is a mean of many ions, and would make it look too low."""
     faint = peaks.intensity <= np.quantile(peaks.intensity, FAINT_SHARE) if len(peaks.mz) else np.empty(0, bool)
     return Peaks(peaks.time, starts_of(faint)[peaks.start], *(column[faint] for column in peaks[2:]))
 
@@ -43,41 +43,39 @@ def precursor_places(features: pa.Table) -> tuple[Array, Array]:
     return numbers(features[CENTRE]), np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 0)
 
 
-@kernel
-def _centres(
-    points: Points, mz: Array, time: Array, seconds: Array, low: Array, high: Array, ppm: float
-) -> tuple[Array, Array]:
-    centres, ions, reach = np.zeros(len(mz)), np.zeros(len(mz)), BIWEIGHT_REACH * 1e-6 * ppm
-    for ion in range(len(mz)):
-        begin, finish = time[ion] - BIWEIGHT_REACH * seconds[ion], time[ion] + BIWEIGHT_REACH * seconds[ion]
-        first = first_at_or_after(points.time, signed(0), len(points.time), begin)
+@leaf
+def _centres(points: Points, peaks: tuple[Array, ...], ppm: float, centres: Array, ions: Array) -> None:
+    mz, time, seconds, precursor = peaks
+    for peak in range(len(mz)):
+        reach, per_second, per_mz = BIWEIGHT_REACH * seconds[peak], 1 / seconds[peak], 1e6 / (ppm * mz[peak])
+        first = first_at_or_after(points.time, signed(0), len(points.time), time[peak] - reach)
         total, moment, variance = 0.0, 0.0, 0.0
-        lowest = bin_of(mz[ion] * (1 - reach), points.bins_per_log)
-        for at in range(lowest, bin_of(mz[ion] * (1 + reach), points.bins_per_log) + 1):
+        lowest, highest = bins_around(points, mz[peak], ppm)
+        for at in range(lowest, highest + 1):
             end = signed(points.bin_start[at + 1])
             for point in range(first_at_or_after(points.scan, signed(points.bin_start[at]), end, first), end):
-                scan, centre = points.scan[point], 0.5 * (points.isolated_low[point] + points.isolated_high[point])
-                if points.time[scan] > finish:
+                scan, low, high = points.scan[point], points.isolated_low[point], points.isolated_high[point]
+                if points.time[scan] > time[peak] + reach:
                     break
-                if low[ion] <= centre <= high[ion]:
-                    weight = biweight((points.time[scan] - time[ion]) / seconds[ion])
-                    weight *= biweight(1e6 * (points.mz[point] / mz[ion] - 1) / ppm)
+                if precursor[peak] == 0 or passes(low, high, precursor[peak]):
+                    weight = biweight((points.time[scan] - time[peak]) * per_second)
+                    weight *= biweight((points.mz[point] - mz[peak]) * per_mz)
                     height = weight * points.intensity[point]
-                    total, moment = total + height, moment + height * centre
+                    total, moment = total + height, moment + height * 0.5 * (low + high)
                     variance += weight * height * points.unit[scan]
         if total > 0:
-            centres[ion], ions[ion] = moment / total, total * total / variance
-    return centres, ions
+            centres[peak], ions[peak] = moment / total, total * total / variance
 
 
 def trace_centres(
-    points: Points, mz: Array, time: Array, seconds: Array, between: tuple[Array, Array], ppm: float, window: float
+    points: Points, mz: Array, time: Array, seconds: Array, precursor: Array, ppm: float, window: float
 ) -> tuple[Array, Array]:
     """The precursor m/z that each of some elution peaks points to, and its deviation. It is 0 for a peak of no points.
 
     mz, time, seconds: a peak's own m/z, its apex, and its deviation in time.
-    between: for each peak, the lowest and the highest centre of a point that may be its own.
+    precursor: for each peak, the m/z whose points alone count; 0 takes all.
     ppm: the width of the kernel in m/z.
     """
-    centres, ions = _centres(points, mz, time, seconds, *between, ppm)
+    centres, ions = np.zeros(len(mz)), np.zeros(len(mz))
+    _centres(points, (mz, time, seconds, precursor), ppm, centres, ions)
     return centres / CENTRE_PER_MZ, centre_deviation(window, ions)

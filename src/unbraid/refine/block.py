@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from unbraid.evidence.bin_profiles import bin_evidence
 from unbraid.evidence.charge_states import other_charge
 from unbraid.evidence.expected_ions import prediction_evidence
 from unbraid.evidence.features import Evidence
@@ -118,6 +119,8 @@ class Refiner:
         predicted = prediction_evidence(sequences.slot_start, heights, measured.ions, measured.weights, none_shared)
         summed |= span_evidence(measured.ions, measured.weights, none_shared, sequences)
         summed |= next_window_evidence(candidates, sequences, heights, measured, self.measurer)
+        if self.measurer.store.scanning:
+            summed |= bin_evidence(measured.ions, measured.weights, none_shared)
         with_plain, doubtful = with_plain_forms(candidates, support)
         ms1 = self.measurer.envelopes(with_plain)
         evidence = placed | summed | predicted | {name: values[: len(mz)] for name, values in ms1.items()}
@@ -195,6 +198,8 @@ class Refiner:
             partial(measured.intensities, sequences.lengths, ~shared),
         )
         summed |= span_evidence(measured.ions, measured.weights, shared, sequences)
+        if self.measurer.store.scanning:
+            summed |= bin_evidence(measured.ions, measured.weights, shared)
         return weighed._replace(
             table=with_columns(weighed.table, {"fragment_intensity": list_column(*heights)}),
             evidence=weighed.evidence | {"precursor_is_taken": ownership.precursor_is_taken} | summed | predicted,

@@ -47,7 +47,7 @@ def _bins(sweep: Sequence[tuple[int, float, Step]], ions: Sequence[tuple[Array, 
     low, high = np.array([step.isolations[0][:2] for _, _, step in sweep]).T
     centres, half = (low + high) / 2, (low[1] - low[0]) / 2
     for (number, time, _), centre in zip(sweep, centres.tolist(), strict=True):
-        peaks = _summed([ions[at] for at in np.flatnonzero((low < centre) & (centre < high))])
+        peaks = _summed([ions[at] for at in np.flatnonzero((low < centre) & (centre < high)).tolist()])
         yield Scan(number, 2, time, *peaks, window=(centre - half, centre + half), precursor_mz=centre)
 
 

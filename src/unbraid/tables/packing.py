@@ -66,8 +66,8 @@ def _coded(bits: Array, rising: bool) -> tuple[int, Array, Array]:
     """The coding, the levels and the codes."""
     if rising:  # the step back to a new scan's first m/z wraps round, and only widens its own block
         return STEPS, bits[:0], np.diff(bits, prepend=np.uint32(0))
-    sample = bits[:: 1 + len(bits) // SAMPLE]
-    if 2 * len(np.unique(sample)) >= len(sample):
+    sample = np.sort(bits[:: 1 + len(bits) // SAMPLE])
+    if 2 * (np.count_nonzero(np.diff(sample)) + 1) >= len(sample):
         return BITS, bits[:0], bits
     # Mobilities and ion counts take few values. Counts are mostly low, so in rising order their codes are too.
     encoded = pa.array(bits).dictionary_encode()

@@ -68,6 +68,13 @@ class Peaks(NamedTuple):
     isolated_high: Array
 
 
+class CentredPeaks(Peaks):
+    """Those of a scanning quadrupole, each a whole profile over the bins.
+
+    A point's isolation is the range that its precursor must lie in, where other lanes have what the quadrupole passed.
+    """
+
+
 def _packed(scans: list[Scan], column: str) -> bytes:
     parts = [getattr(scan, column) for scan in scans]
     if all(part is None for part in parts):
@@ -187,7 +194,8 @@ class RunStore:
         if len(mobility) == 0:
             mobility = np.zeros(len(mz), np.float32)
         start = starts_of(self._columns["peak_count"][rows])
-        return Peaks(self._columns["time"][rows], start, mz, intensity, mobility, low, high)
+        kind = CentredPeaks if len(low) and "scanning" in self.metadata else Peaks
+        return kind(self._columns["time"][rows], start, mz, intensity, mobility, low, high)
 
     def _group_peaks(self, file: pq.ParquetFile, group: int, first_row: int, end_row: int) -> list[Array]:
         """Each of PEAK_COLUMNS, for those rows of a group that lie in first_row:end_row of the file."""

@@ -20,8 +20,7 @@ def with_precursor_centres(
     if lane.kind == "ms1":
         return with_columns(features, dict.fromkeys((CENTRE, DEVIATION), np.zeros(count, np.float32)))
     peaks = numbers(features["mz"]).copy(), numbers(features["time"]).copy(), np.full(count, seconds)
-    anywhere = np.zeros(count), np.full(count, np.inf)
-    centre, deviation = trace_centres(points, *peaks, anywhere, MZ_WIDENING * ppm, window)
+    centre, deviation = trace_centres(points, *peaks, np.zeros(count), MZ_WIDENING * ppm, window)
     features = with_columns(features, {CENTRE: centre.astype(np.float32), DEVIATION: deviation.astype(np.float32)})
     return features.filter(
         (centre + DEVIATIONS * deviation >= lane.low) & (centre - DEVIATIONS * deviation < lane.high)

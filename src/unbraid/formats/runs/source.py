@@ -116,7 +116,7 @@ class Source:
         if mobility is not None:
             real &= np.isfinite(mobility)
             mobility = mobility[real].astype(np.float32)
-        return mz[real], intensity[real], mobility
+        return (mz, intensity, mobility) if real.all() else (mz[real], intensity[real], mobility)
 
 
 def _looks_like_profile(mz: Array, intensity: Array, declared: bool) -> bool:

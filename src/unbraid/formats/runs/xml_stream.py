@@ -12,14 +12,16 @@ from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 from xml.parsers import expat
 
 from unbraid.errors import InputError
+from unbraid.formats.runs.mzml_batches import around_spectra, plain_spectra
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, TooLarge
 from unbraid.runtime.files import open_binary
 
-CHUNK_BYTES = 2**18
+CHUNK_BYTES = 2**20
 MAX_SPECTRUM_BYTES = 2**30
 MAX_HEAD_BYTES = 2**24
 # Where reading may resume. In mzXML only an MS1 scan is sure to lie inside no other.
 ENTRY_POINTS = {"mzML": re.compile(rb"<spectrum\s"), "mzXML": re.compile(rb'<scan\s[^>]*msLevel="1"')}
+Event = tuple[bool, Element]
 Opener = Callable[[], AbstractContextManager[BinaryIO]]  # gives a document that is not simply the run's file
 
 
@@ -48,9 +50,7 @@ def root_name(source: Source, opener: Opener | None = None) -> str | None:
     return None
 
 
-def walk(
-    source: Source, opening: set[str], closing: set[str], opener: Opener | None = None
-) -> Iterator[tuple[bool, Element]]:
+def walk(source: Source, opening: set[str], closing: set[str], opener: Opener | None = None) -> Iterator[Event]:
     """(False, element) where a named element opens and (True, element) where one closes, namespaces stripped.
 
     The caller clears each large element when done with it.
@@ -58,21 +58,35 @@ def walk(
     if root_name(source, opener) is None:
         raise source.damaged("it is not XML")
     parser: Any = XMLPullParser(("start", "end"))
-    names: dict[str, str] = {}
+    wanted = partial(_wanted, parser, {}, opening, closing)
     with (opener or partial(open_binary, source.path))() as file:
         try:
             pending = 0
             for chunk in _chunks(source, file):
                 if (pending := pending + len(chunk)) > MAX_SPECTRUM_BYTES:
                     raise source.too_large("the text of one spectrum", f"{MAX_SPECTRUM_BYTES >> 20} MB")
-                parser.feed(chunk)
-                for event in _wanted(parser, names, opening, closing):
+                for event in _events(parser, chunk, "spectrum" in closing, wanted):
                     pending = 0
                     yield event
             parser.close()
-            yield from _wanted(parser, names, opening, closing)
+            yield from wanted()
         except ParseError as error:
             raise source.damaged(f"XML: {error}") from None
+
+
+def _events(parser: Any, chunk: bytes, is_mzml: bool, wanted: Callable[[], Iterator[Event]]) -> Iterator[Event]:
+    head, middle, tail = around_spectra(chunk) if is_mzml else (chunk, b"", b"")
+    parser.feed(head)
+    has_closed_spectrum = False  # as it has not, if what looks like the end of one is in a comment
+    for closes, element in wanted():
+        has_closed_spectrum = closes and element.tag == "spectrum"
+        yield closes, element
+    if middle and has_closed_spectrum and (spectra := plain_spectra(middle)) is not None:
+        yield from ((True, spectrum) for spectrum in spectra)
+    else:
+        parser.feed(middle)
+    parser.feed(tail)
+    yield from wanted()
 
 
 def _chunks(source: Source, file: BinaryIO) -> Iterator[bytes]:
@@ -98,7 +112,7 @@ def _last_before(file: BinaryIO, pattern: re.Pattern[bytes], end: int) -> int:
     return 0
 
 
-def _wanted(parser: Any, names: dict[str, str], opening: set[str], closing: set[str]) -> Iterator[tuple[bool, Element]]:
+def _wanted(parser: Any, names: dict[str, str], opening: set[str], closing: set[str]) -> Iterator[Event]:
     for event, element in parser.read_events():
         if event == "start":
             tag = element.tag
@@ -109,7 +123,7 @@ def _wanted(parser: Any, names: dict[str, str], opening: set[str], closing: set[
             yield True, element
 
 
-def unpack(text: str | None, compressed: bool) -> bytes:
+def unpack(text: str | bytes | None, compressed: bool) -> bytes:
     """The bytes in a base64 element."""
     data = binascii.a2b_base64(text or "")
     if not (compressed and data):

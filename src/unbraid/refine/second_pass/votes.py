@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from unbraid.models.mass_error import Calibration
 from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ, bin_of
+from unbraid.raw.scanning import precursor_places
 from unbraid.raw.shape import PeakShape, biweight
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
 from unbraid.tables.columns import numbers
@@ -56,6 +57,8 @@ class Votes(NamedTuple):
     weights: Array
     time: Array
     mobility: Array
+    precursor: Array  # the m/z that a scanning quadrupole gives a feature's precursor
+    per_deviation: Array  # of that m/z; 0 in other runs
 
 
 class Expected(NamedTuple):
@@ -80,14 +83,16 @@ def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: fl
     so_far = np.append(0, np.cumsum(clarity))
     alike = so_far[np.searchsorted(mz, mz * (1 + 1.5e-6 * ppm))] - so_far[np.searchsorted(mz, mz * (1 - 1.5e-6 * ppm))]
     places = grid.columns / 2.5 * max(np.std(row[inside]) * 3.5 / 2.5 if len(inside) else 0, 1)
+    precursor, per_deviation = precursor_places(features)
+    if per_deviation.any():
+        places = places * np.maximum(np.std(precursor) * per_deviation[inside], 1)
     weights = clarity * np.log1p(0.5 / (alike / places + 0.01))
     bins = _bins(mz, 1e6 / (4 * ppm))
     order = np.lexsort((column[inside], bins))
     bin_start = np.bincount(bins + 1, minlength=bin_of(HIGHEST_MZ, 1e6 / (4 * ppm)) + 2).cumsum(dtype=np.int32)
     rows = inside[order]
-    return Votes(
-        ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], time[rows], mobility[rows]
-    )
+    place = time[rows], mobility[rows], precursor[rows], per_deviation[rows]
+    return Votes(ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], *place)
 
 
 @kernel
@@ -100,7 +105,14 @@ def _bins(mz: Array, bins_per_log: float) -> Array:
 
 @leaf
 def gather_votes(
-    votes: Votes, mz: float, charge: int, weight: float, limits: tuple[int, int, int, int], ballots: Array, count: int
+    votes: Votes,
+    mz: float,
+    charge: int,
+    weight: float,
+    limits: tuple[int, int, int, int],
+    ballots: Array,
+    count: int,
+    precursor: float,
 ) -> int:
     """Add column, row, vote, time and mobility of the features of an ion inside some columns and rows to `ballots`."""
     first_column, last_column, first_row, last_row = limits
@@ -117,6 +129,9 @@ def gather_votes(
                 ballots[count].vote = (
                     weight * agrees * votes.weights[feature] * biweight(1e6 * (votes.mz[feature] / mz - 1) / votes.ppm)
                 )
+                if votes.per_deviation[feature]:
+                    offset = (votes.precursor[feature] - precursor) * votes.per_deviation[feature]
+                    ballots[count].vote *= biweight(offset)
                 ballots[count].time, ballots[count].mobility = votes.time[feature], votes.mobility[feature]
                 count += ballots[count].vote > 0
     return count
