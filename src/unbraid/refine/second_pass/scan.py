@@ -121,7 +121,7 @@ def _fragment_votes(
         before, height = peptide.prefix[bond_of(slot)], math.exp(peptide.logs[slot] - peptide.logs[peptide.chosen[0]])
         mz = (mass - before if is_y(slot) else before) / charge_of(slot) + PROTON
         vote = LOWEST_ION_VOTE + (1 - LOWEST_ION_VOTE) * height
-        count = gather_votes(votes, mz, charge_of(slot), vote, limits, ballots, count)
+        count = gather_votes(votes, mz, charge_of(slot), vote, limits, ballots, count, mass / charge + PROTON)
     return count
 
 
@@ -152,7 +152,7 @@ def _scan(
         limits = first_column, last_column, math.floor(row - row_reach), math.floor(row + row_reach)
         if limits[2] >= grid.rows or limits[3] < 0:
             continue
-        from_ms1 = gather_votes(lane.precursors, mz, charge, PRECURSOR_VOTE, limits, ballots, signed(0))
+        from_ms1 = gather_votes(lane.precursors, mz, charge, PRECURSOR_VOTE, limits, ballots, signed(0), mz)
         if shift and not from_ms1:
             continue
         peptide.masses[decoy_site(signed(sought.site[form]), size) if decoy else sought.site[form]] += shift
