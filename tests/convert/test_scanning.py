@@ -3,7 +3,8 @@ import pytest
 from convert.helpers import bounds, store_of
 
 from unbraid.convert import inspect_run
-from unbraid.convert.bin_profiles import follow_profiles
+from unbraid.convert.bin_chains import link_bins
+from unbraid.convert.bin_profiles import split_chains
 from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.raw.points import index_points
 from unbraid.raw.scanning import CENTRE_PER_MZ, trace_centres
@@ -86,27 +87,39 @@ def test_bins_can_be_taken_as_windows(tmp_path):
     assert bounds(store) == [(low, low + 2) for low in range(500, 620, 2)]
 
 
-def test_a_profile_ends_at_a_valley_and_at_a_missing_bin():
-    heights = {1: 10, 2: 20, 3: 30, 4: 20, 5: 10, 6: 40, 7: 80, 8: 40, 10: 7}
-    sweep = [
-        Scan(at, 2, at, np.float32([500]), np.float32([height]), precursor_mz=at) for at, height in heights.items()
+def sweep_of(*peaks):
+    """Each bin's peaks as pairs of m/z and intensity; None for a missing bin."""
+    return [
+        Scan(at, 2, at, *np.float32(sorted(own)).reshape(-1, 2).T.copy(), precursor_mz=at + 1)
+        for at, own in enumerate(peaks)
+        if own is not None
     ]
-    profiles = follow_profiles(sweep, 1.0, 20)
-    assert profiles.area.tolist() == [90, 160, 7]
-    assert profiles.centre.tolist() == [3, 7, 10]
 
 
-def test_profiles_share_out_every_peak_once():
+def test_a_lone_ion_is_recovered_from_the_foot_of_a_strong_precursor_with_its_own_mz():
+    far = sweep_of(*[[(500.01, 1)]] * 3, *([(500, height)] for height in (9, 18, 27, 18, 9)))
+    np.testing.assert_allclose(
+        split_chains(link_bins(far, 1.0), 3), [[500, 500.01], [27, 1], [5, 1], [2 / 3, 0]], rtol=1e-6
+    )
+
+
+def test_a_chain_ends_at_a_missing_bin_and_at_another_mz():
+    chains = link_bins(sweep_of([(500, 1)], [(500.005, 2), (600, 5)], None, [(500, 3)], [(500.02, 4)]), 1.0)
+    assert [part.tolist() for part in np.split(chains.height, chains.start[1:-1])] == [[1, 2], [5], [3], [4]]
+    assert chains.first.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("span", [3, 4])
+def test_profiles_keep_the_signal_and_its_place_whatever_its_shape(span):
     rng = np.random.default_rng(2)
-    sweep = [
-        Scan(at, 2, at, 500 + np.sort(rng.random(size, "f4")), 1 + 8 * rng.random(size, "f4"), precursor_mz=at)
-        for at, size in enumerate(rng.integers(0, 60, 40), 1)
-    ]
-    profiles = follow_profiles(sweep, 1.0, 4)
-    assert profiles.bins.sum() == sum(len(scan.mz) for scan in sweep)
-    assert profiles.bins.max() == 4
+    sweep = sweep_of(
+        *(list(zip(500 + rng.random(size), 1 + 8 * rng.random(size), strict=True)) for size in rng.integers(0, 80, 40))
+    )
+    profiles = split_chains(link_bins(sweep, 1.0), span)
     assert (np.diff(profiles.mz) >= 0).all()
-    assert profiles.area @ profiles.centre == pytest.approx(sum(scan.intensity.sum() * scan.number for scan in sweep))
+    totals = np.array([scan.intensity.sum() for scan in sweep])
+    assert span * profiles.height.sum() == pytest.approx(totals.sum(), rel=1e-3)
+    assert span * profiles.height @ profiles.centre == pytest.approx(totals @ np.arange(len(sweep)), rel=1e-3)
 
 
 def test_an_elution_peak_points_to_its_precursor_and_ignores_points_that_peak_elsewhere(tmp_path):

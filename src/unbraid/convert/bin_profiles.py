@@ -1,88 +1,97 @@
-"""Following each fragment over the bins of one sweep of a scanning quadrupole."""
+"""Splitting a chain over the bins into the profiles of single precursors.
 
-from collections.abc import Sequence
+A bin holds the ions of every step of the quadrupole whose window covered it, so each ion is in several bins in a row.
+That sum is undone first, which leaves precursors half as wide. With three bins to a window:
+
+    chain    1   1   1   9  18  27  18   9
+    steps    .   1   .   .   9   9   9   .      a lone ion, and a precursor that passed in three steps
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.convert.bin_chains import Chains
 from unbraid.convert.stacking import PEAK_HALF_WIDTH
-from unbraid.runtime.kernels import Array, leaf, starts_of
-from unbraid.tables.scan import Scan
+from unbraid.runtime.kernels import Array, leaf
 
-# A profile that has fallen under the first share of its top, and then rises by the second factor, runs into another.
-VALLEY_DEPTH, NEXT_RISE = 0.7, 1.25
-NEIGHBOURS = 1.6  # in bins: centres further apart have a missing scan between them
-SUMS = np.dtype([(name, "f8") for name in ("area", "mz", "centre", "square", "top", "floor")] + [("bins", "i8")])
+ROUNDING = 1e-3  # of a height: what is left after a subtraction is no ion below this
 
 
 class Profiles(NamedTuple):
-    """One row for each ion's rise and fall over the bins, in rising m/z."""
+    """One row for each ion's rise and fall over the bins."""
 
     mz: Array
-    area: Array  # its summed intensity
-    top: Array  # its highest
-    centre: Array  # the m/z of the bins, weighted by its intensity in each
-    variance: Array  # of the same
-    bins: Array  # how many it was seen in
-
-
-def bin_centre(scan: Scan) -> float:
-    return sum(scan.window) / 2 if scan.window else scan.precursor_mz
+    height: Array  # its area over the bins of a window: what a bin at its centre holds of it
+    centre: Array  # this and the next are of the steps in which it passed, counted in bins
+    variance: Array
 
 
 @leaf
-def _follow(
-    start: Array, mz: Array, intensity: Array, centres: Array, step: float, most_bins: int, owner: Array, sums: Array
-) -> int:
-    """Give each peak to a profile, and return the number of those. `owner` is scratch space, as long as `mz`.
+def _unsum(height: Array, moment: Array, span: int, steps: Array) -> None:
+    """Fill the rows of `steps` with the height and the moment of each step of one chain.
 
-    A peak continues the profile of the nearest peak in the bin before, unless it rises out of a valley:
-
-        bin        1   2   3   4   5   6   7   8   9
-        m/z 500   10  20  30  20  10  40  80  40   .     two profiles: bins 1 to 5, and 6 to 8
+    From the left, as much as `span` bins in a row all have is one step's. What fits no such row, as in a file whose
+    bins are no sums, counts as a step at its own bin, so no signal is lost or moved.
     """
+    size, left, left_moment = len(height), steps[2], steps[3]
+    for at in range(size):
+        steps[0, at], steps[1, at], left[at], left_moment[at] = 0.0, 0.0, height[at], moment[at]
+    for at in range(size):
+        if left[at] <= ROUNDING * height[at]:
+            continue
+        mz, common = left_moment[at] / left[at], left[at] if at + span <= size else 0.0
+        if abs(mz * height[at] - moment[at]) > 2 * PEAK_HALF_WIDTH * moment[at]:
+            mz = moment[at] / height[at]
+        for other in range(at + 1, min(at + span, size)):
+            common = min(common, left[other])
+        rest = (left[at] - common) / span if left[at] - common > ROUNDING * height[at] else 0.0
+        steps[0, at] += rest
+        steps[1, at] += rest * mz
+        if common > ROUNDING * height[at]:
+            for other in range(at, at + span):
+                left[other] -= common
+                left_moment[other] -= common * mz
+            for middle in (at + (span - 1) // 2, at + span // 2):
+                steps[0, middle] += common / 2
+                steps[1, middle] += common / 2 * mz
+
+
+@leaf
+def _split(chains: Chains, span: int, steps: Array, out: Profiles) -> int:
+    """The fullest steps in a row that one precursor could pass in are a profile; and so on, with those that remain."""
     count = 0
-    for scan in range(len(centres)):
-        end = start[scan]
-        before = start[scan - 1] if scan and abs(centres[scan] - centres[scan - 1]) < NEIGHBOURS * step else end
-        for peak in range(end, start[scan + 1]):
-            here, height, profile = mz[peak], np.float64(intensity[peak]), -1
-            while before + 1 < end and mz[before + 1] - here < here - mz[before]:
-                before += 1
-            if before < end and abs(mz[before] - here) <= PEAK_HALF_WIDTH * here:
-                profile = owner[before]
-                known = sums[profile]
-                rises_again = known.floor < VALLEY_DEPTH * known.top and height > NEXT_RISE * known.floor
-                if rises_again or known.bins >= most_bins:
-                    profile = -1
-                if peak + 1 < start[scan + 1] and mz[peak + 1] - mz[before] < mz[before] - here:
-                    profile = -1  # the next peak is nearer
-                else:
-                    before += 1
-            if profile < 0:
-                profile, count = count, count + 1
-            owner[peak], own = profile, sums[profile]
-            own.area += height
-            own.mz += height * here
-            own.centre += height * centres[scan]
-            own.square += height * centres[scan] ** 2
-            own.floor = height if height > own.top else min(own.floor, height)
-            own.top = max(own.top, height)
-            own.bins += 1
+    for chain in range(len(chains.first)):
+        begin, end = chains.start[chain], chains.start[chain + 1]
+        _unsum(chains.height[begin:end], chains.moment[begin:end], span, steps)
+        least = 0.0
+        while True:
+            first, most = 0, 0.0
+            for at in range(end - begin):
+                if steps[0, at] > 0:
+                    total = 0.0
+                    for step in range(at, min(at + span + 1, end - begin)):  # isotopes pass for a step longer
+                        total += steps[0, step]
+                    if total > most:
+                        first, most = at, total
+            if most <= least:
+                break
+            least = max(least, ROUNDING * most)
+            moment, centre, square = 0.0, 0.0, 0.0
+            for step in range(first, min(first + span + 1, end - begin)):
+                share, moment = steps[0, step] / most, moment + steps[1, step]
+                centre, square = centre + share * step, square + share * step * step
+                steps[0, step], steps[1, step] = 0.0, 0.0
+            out.mz[count], out.height[count] = moment / most, most
+            out.centre[count], out.variance[count] = chains.first[chain] + centre, max(square - centre * centre, 0.0)
+            count += 1
     return count
 
 
-def follow_profiles(sweep: Sequence[Scan], step: float, most_bins: int) -> Profiles:
-    """`sweep` holds the scans of bins that lie `step` Th apart, in their order. A longer profile is cut."""
-    start, centres = starts_of(np.array([len(scan.mz) for scan in sweep])), np.array([*map(bin_centre, sweep)])
-    mz, intensity = np.concatenate([scan.mz for scan in sweep]), np.concatenate([scan.intensity for scan in sweep])
-    sums = np.zeros(len(mz), SUMS)
-    sums = sums[: _follow(start, mz, intensity, centres, step, most_bins, np.empty(len(mz), np.int64), sums)]
-    mz = (sums["mz"] / sums["area"]).astype(np.float32)
+def split_chains(chains: Chains, span: int) -> Profiles:
+    """In rising m/z. `span` is the number of bins in a window."""
+    out = Profiles(*np.empty((len(Profiles._fields), len(chains.height)), np.float32))
+    count = _split(chains, span, np.empty((4, np.diff(chains.start).max(initial=0))), out)
     # Positive floats sort as their bits do, and keys that carry their position sort far quicker than an argsort.
-    order = np.sort(mz.view(np.int32).astype(np.int64) << 32 | np.arange(len(mz))) & 0xFFFFFFFF
-    sums = sums.take(order)
-    centre = sums["centre"] / sums["area"]
-    return Profiles(
-        mz[order], sums["area"], sums["top"], centre, sums["square"] / sums["area"] - centre**2, sums["bins"]
-    )
+    order = np.sort(out.mz[:count].view(np.int32).astype(np.int64) << 32 | np.arange(count)) & 0xFFFFFFFF
+    return Profiles(*(column.take(order) for column in out))

@@ -1,13 +1,13 @@
 """Scanning SWATH and ZT Scan DIA: each fragment's profile over the bins becomes one point of a pseudo-window."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from unbraid.convert.bin_profiles import bin_centre, follow_profiles
+from unbraid.convert.bin_chains import bin_centre, link_bins
+from unbraid.convert.bin_profiles import split_chains
 from unbraid.convert.pseudo_windows import members
 from unbraid.convert.stacking import take
 from unbraid.convert.sweeps import in_sweeps
@@ -16,9 +16,8 @@ from unbraid.raw.scanning import DEVIATIONS, centre_deviation
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan, Scanning
 
-LONGEST_PROFILE = 3  # in windows; that of one precursor spans two
 BOUNDS_PER_TH = 16  # bounds are rounded, as few distinct values take far less room in the store
-LANE_WIDTH = 0.6  # in windows; a point is stored in two pseudo-windows
+LANE_WIDTH = 0.6  # in windows; narrower ones mix less, and hold each point more often
 
 
 def stack_sweeps(scans: Iterator[Scan], scanning: Scanning, direction: int) -> Iterator[Scan]:
@@ -29,29 +28,32 @@ def stack_sweeps(scans: Iterator[Scan], scanning: Scanning, direction: int) -> I
             yield part
 
 
-def _points(sweep: list[Scan], scanning: Scanning, first: float, last: float) -> Scan:
-    """A sweep's profiles as one scan. The sweep's bins have their centres from `first` to `last`."""
+def _points(sweep: list[Scan], scanning: Scanning) -> Scan:
+    """A sweep's profiles as one scan, each with the range that its precursor must lie in."""
     window, step, offset, _ = scanning
-    profiles = follow_profiles(sweep, step, math.ceil(LONGEST_PROFILE * window / step))
-    centre, height = profiles.centre - offset, (profiles.area * (step / window)).astype(np.float32)
+    centres = np.array([bin_centre(scan) for scan in sweep]) - offset
+    mz, height, centre, variance = split_chains(link_bins(sweep, step), round(window / step))
+    centre = np.interp(centre, np.arange(len(sweep)), centres)
     ions = height / noise_units(np.array([0, len(height)]), height)[0]
-    # A profile that is wider than one precursor's is that of several that could not be told apart.
-    blur = np.maximum(profiles.variance - window**2 / 6, 0)
-    reach = np.minimum(DEVIATIONS * np.sqrt(centre_deviation(window, ions) ** 2 + blur), window / 2 + step / 4)
+    # Ions that passed in only a part of the window, however many, leave the rest of it open.
+    left_open = (window + step) / 2 - step * np.sqrt(3 * variance)
+    reach = np.maximum(DEVIATIONS * centre_deviation(window, ions), left_open).clip(0, window / 2 + step / 4)
     # The ends of the sweep cut a profile short, which draws its centre inwards.
-    below, above = ((window - inside).clip(0, window) / 2 for inside in (centre - first, last - centre))
+    below, above = (
+        (window - inside).clip(0, window) / 2 for inside in (centre - centres.min(), centres.max() - centre)
+    )
     low, high = (
         (np.rint(bound * BOUNDS_PER_TH) / BOUNDS_PER_TH).astype(np.float32)
         for bound in (centre - reach - below, centre + reach + above)
     )
-    return replace(sweep[0], mz=profiles.mz, intensity=height, isolated_low=low, isolated_high=high)
+    return replace(sweep[0], mz=mz, intensity=height, isolated_low=low, isolated_high=high)
 
 
 def _pseudo_scans(sweep: list[Scan], scanning: Scanning) -> Iterator[Scan]:
     """A pseudo-window takes every profile whose precursor may lie in it."""
     bins = sorted(sweep, key=bin_centre)
     centres = np.array([bin_centre(scan) for scan in bins]) - scanning.offset
-    points = _points(sweep, scanning, centres[0], centres[-1])
+    points = _points(sweep, scanning)
     width = float(round(LANE_WIDTH * scanning.window))
     edges = width * np.arange(centres[0] // width, centres[-1] // width + 2)
     start, rows = members(cast(Array, points.isolated_low) - np.float32(ISOTOPE_REACH), points.isolated_high, edges)

@@ -14,19 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.convert.bin_profiles import Profiles, bin_centre, follow_profiles
+from unbraid.convert.bin_chains import bin_centre, link_bins
 from unbraid.convert.stacking import PEAK_HALF_WIDTH
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.scan import Scan, Scanning
 
 WIDEST_BIN, FEWEST_BINS = 8.0, 20  # Th, and bins in a sweep; published methods have some 250 bins of 1 to 5 Th
 EVEN_STEPS, STEP_SLACK = 0.9, 0.1  # this share of the steps must be the usual one, within this share of it
 # A window must span this many bins, and exceed one by more Th than an isotope envelope could make it.
 FEWEST_BINS_PER_WINDOW, ENVELOPE = 2.5, 2.0
-SAMPLE_SWEEPS, SAMPLE_SCANS = 3, 6000  # budgets
-LONGEST_PROFILE = 64  # bins; an ion that is in more is in every scan, and did not pass the quadrupole
-CLEAR_SHARE, FEWEST_CLEAR = 0.05, 20  # the highest profiles, which are measured
-SURVIVOR_SHARE = 0.3  # the highest profiles, among which unfragmented precursors are sought
+SAMPLE_SWEEPS, SAMPLE_SCANS = 2, 6000  # budgets; the first sweep is seldom whole
+LONGEST_CHAIN = 64  # bins; an m/z that is in more has many precursors, or did not pass the quadrupole
+CLEAR_SHARE, FEWEST_CLEAR = 0.05, 20  # the highest chains, which are measured
+UNMIXED = 0.3  # the quantile of their widths that is taken, as a second precursor can only widen one
+OUTLINE = np.dtype([(name, "f8") for name in ("mz", "centre", "area", "top")])
 FEWEST_SURVIVORS, SURVIVOR_EXCESS = 10, 3  # unfragmented precursors, and how many times chance they must be
 SHOWN_WINDOWS = 1.5  # on each side of the usual profile, which the report draws
 
@@ -68,47 +69,50 @@ def in_sweeps(scans: Iterable[Scan], direction: int) -> Iterator[Scan | list[Sca
         yield sweep
 
 
+def _outline(sweep: list[Scan], step: float) -> Array:
+    """A record of OUTLINE for each chain of a sweep."""
+    start, first, height, moment = link_bins(sweep, step)
+    length, chains = np.diff(start), np.zeros(len(first), OUTLINE)
+    if len(first):
+        centres = np.array([bin_centre(scan) for scan in sweep])[gather_ranges(first, length)]
+        chains["area"], chains["top"] = np.add.reduceat(height, start[:-1]), np.maximum.reduceat(height, start[:-1])
+        for name, weighted in (("mz", moment), ("centre", height * centres)):
+            chains[name] = np.add.reduceat(weighted, start[:-1]) / chains["area"]
+    return chains[length < min(len(sweep), LONGEST_CHAIN)]
+
+
 def measure_scanning(scans: Iterable[Scan], bins: Bins) -> Scanning | None:
-    """From the first few sweeps of `scans`. None if the bins are windows in their own right."""
+    """From the fullest of the first few sweeps of `scans`. None if the bins are windows in their own right."""
     parts = (part for part in in_sweeps(islice(scans, SAMPLE_SCANS), bins.direction) if isinstance(part, list))
-    sweeps = list(islice(parts, SAMPLE_SWEEPS))
-    if not sweeps:
+    sweep = max(islice(parts, SAMPLE_SWEEPS), key=lambda sweep: sum(len(scan.mz) for scan in sweep), default=[])
+    if len(sweep) < FEWEST_BINS or len(chains := _outline(sweep, bins.step)) < FEWEST_CLEAR:
         return None
-    found = [follow_profiles(sweep, bins.step, LONGEST_PROFILE) for sweep in sweeps]
-    profiles = Profiles(*map(np.concatenate, zip(*found, strict=True)))
-    sweep_of = np.repeat(np.arange(len(found)), [len(own.mz) for own in found])
-    lengths = np.array([len(sweep) for sweep in sweeps])
-    whole = np.flatnonzero(profiles.bins < np.minimum(lengths, LONGEST_PROFILE)[sweep_of])
-    by_height = whole[np.argsort(-profiles.top[whole], kind="stable")]
-    clear = by_height[: max(int(CLEAR_SHARE * len(whole)), FEWEST_CLEAR)]
-    if len(clear) < FEWEST_CLEAR:
-        return None
-    window = bins.step * float(np.median(profiles.area[clear] / profiles.top[clear]))
+    chains = chains[np.argsort(-chains["top"], kind="stable")]
+    clear = chains[: max(int(CLEAR_SHARE * len(chains)), FEWEST_CLEAR)]
+    window = bins.step * float(np.quantile(clear["area"] / clear["top"], UNMIXED))
     if window < max(FEWEST_BINS_PER_WINDOW * bins.step, bins.step + ENVELOPE):
         return None
-    offset = _offset((profiles.centre - profiles.mz)[by_height[: int(SURVIVOR_SHARE * len(whole))]], window, bins.step)
-    fullest = np.bincount(sweep_of[clear]).argmax()
-    shown = Profiles(*(column[clear[sweep_of[clear] == fullest]] for column in profiles))
-    profile = _usual_profile(sweeps[fullest], shown, bins.step, round(SHOWN_WINDOWS * window / bins.step))
+    offset = _offset((chains["centre"] - chains["mz"])[: len(chains) // 2], window, bins.step)
+    profile = _usual_profile(sweep, clear, bins.step, round(SHOWN_WINDOWS * window / bins.step))
     return Scanning(round(window, 1), round(bins.step, 3), round(offset, 2), profile)
 
 
-def _usual_profile(sweep: list[Scan], clear: Profiles, step: float, reach: int) -> list[float]:
-    """The median share of their tops that some profiles have, from `reach` bins below their centres to as far above."""
-    shares = np.zeros((len(clear.mz), 2 * reach + 1))
+def _usual_profile(sweep: list[Scan], clear: Array, step: float, reach: int) -> list[float]:
+    """The median share of their tops that some chains have, from `reach` bins below their centres to as far above."""
+    shares = np.zeros((len(clear), 2 * reach + 1))
     for scan in sweep:
-        place = np.rint((bin_centre(scan) - clear.centre) / step).astype(np.int64)
+        place = np.rint((bin_centre(scan) - clear["centre"]) / step).astype(np.int64)
         near = np.flatnonzero(np.abs(place) <= reach)
-        first, end = (np.searchsorted(scan.mz, clear.mz[near] * (1 + side * PEAK_HALF_WIDTH)) for side in (-1, 1))
+        first, end = (np.searchsorted(scan.mz, clear["mz"][near] * (1 + side * PEAK_HALF_WIDTH)) for side in (-1, 1))
         so_far = np.append(0, np.cumsum(scan.intensity, dtype=np.float64))
-        shares[near, place[near] + reach] = (so_far[end] - so_far[first]) / clear.top[near]
+        shares[near, place[near] + reach] = (so_far[end] - so_far[first]) / clear["top"][near]
     return [round(float(share), 3) for share in np.median(shares, axis=0)]
 
 
 def _offset(misses: Array, window: float, step: float) -> float:
     """How far the bins' labels are off, by the precursors that survive fragmentation; 0 where too few do.
 
-    `misses` holds each profile's centre less its own m/z. Those of survivors pile up, and those of fragments do not.
+    `misses` holds each chain's centre less its own m/z. Those of survivors pile up, and those of fragments do not.
     """
     misses = np.sort(misses[np.abs(misses) < window])
     alike = np.searchsorted(misses, misses + step) - np.arange(len(misses))

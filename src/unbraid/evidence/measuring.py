@@ -69,7 +69,7 @@ class Measurer:
 
     @cached_property
     def is_isolation_sharp(self) -> bool:
-        """False for MSX and for diagonal or sliding windows, whose scans also hold fragments of precursors outside the lane."""
+        """False for MSX and for diagonal or sliding windows, which pass precursors from outside the lane."""
         lanes = self.store.lanes_of("dia")
         if not lanes or self.store.metadata.get("msx", False):
             return False

@@ -12,6 +12,7 @@ from unbraid.tables.store import CentredPeaks, Peaks
 LOWEST_MZ, HIGHEST_MZ = 50.0, 6000.0
 ISOTOPE_REACH = 1.0  # Th above a precursor within which its strong isotopes lie
 POINTS_PER_BAND = 2**15  # that are sorted at once; their columns fit in a core's cache
+SHARPEST = 2.0  # of the most ions; calibration and unresolved neighbours leave this much. Fitted on simulated runs.
 SAMPLED_PEAKS = 512  # of a scan, for its noise unit; a budget
 
 
@@ -141,6 +142,13 @@ def bins_around(points: Points, mz: float, ppm: float) -> tuple[int, int]:
 
 
 @leaf
+def sharpness(points: Points, point: int) -> float:
+    """How many times better a centred point's m/z is known than a lone ion's, as it is the mean of its ions'."""
+    ions = max(points.intensity[point] / points.unit[points.scan[point]], 1.0)
+    return math.sqrt(ions / (1 + (ions - 1) / SHARPEST**2))
+
+
+@leaf
 def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> tuple[float, float, float, int]:
     """Integrate one ion into `trace`, a scan at a time, under the box's kernels in m/z and in mobility.
 
@@ -165,7 +173,8 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
                 (points.mz[point] - mz) * per_mz,
                 (points.mobility[point] - box.mobility) * box.scale,
             )
-            height = points.intensity[point] * biweight(mz_offset) * biweight(mobility_offset)
+            sharpened = mz_offset * sharpness(points, point) if points.are_centred else mz_offset
+            height = points.intensity[point] * biweight(sharpened) * biweight(mobility_offset)
             if moving and not passes(points.isolated_low[point], points.isolated_high[point], box.precursor):
                 foreign += height * weights[step]
                 continue

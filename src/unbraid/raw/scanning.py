@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
-from unbraid.raw.points import Points, bins_around, passes
+from unbraid.raw.points import Points, bins_around, passes, sharpness
 from unbraid.raw.shape import BIWEIGHT_REACH, biweight
 from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, starts_of
 from unbraid.tables.columns import numbers
@@ -44,7 +44,7 @@ def precursor_places(features: pa.Table) -> tuple[Array, Array]:
 
 
 @leaf
-def _centres(points: Points, peaks: tuple[Array, ...], ppm: float, centres: Array, ions: Array) -> None:
+def _centres(points: Points, peaks: tuple[Array, ...], ppm: float, centres: Array, variances: Array) -> None:
     mz, time, seconds, precursor = peaks
     for peak in range(len(mz)):
         reach, per_second, per_mz = BIWEIGHT_REACH * seconds[peak], 1 / seconds[peak], 1e6 / (ppm * mz[peak])
@@ -59,12 +59,12 @@ def _centres(points: Points, peaks: tuple[Array, ...], ppm: float, centres: Arra
                     break
                 if precursor[peak] == 0 or passes(low, high, precursor[peak]):
                     weight = biweight((points.time[scan] - time[peak]) * per_second)
-                    weight *= biweight((points.mz[point] - mz[peak]) * per_mz)
-                    height = weight * points.intensity[point]
-                    total, moment = total + height, moment + height * 0.5 * (low + high)
-                    variance += weight * height * points.unit[scan]
+                    weight *= biweight((points.mz[point] - mz[peak]) * per_mz * sharpness(points, point))
+                    trust = weight * (2 * DEVIATIONS / (high - low)) ** 2
+                    total, moment = total + trust, moment + trust * 0.5 * (low + high)
+                    variance += weight * trust
         if total > 0:
-            centres[peak], ions[peak] = moment / total, total * total / variance
+            centres[peak], variances[peak] = moment / total, variance / (total * total)
 
 
 def trace_centres(
@@ -76,6 +76,6 @@ def trace_centres(
     precursor: for each peak, the m/z whose points alone count; 0 takes all.
     ppm: the width of the kernel in m/z.
     """
-    centres, ions = np.zeros(len(mz)), np.zeros(len(mz))
-    _centres(points, (mz, time, seconds, precursor), ppm, centres, ions)
-    return centres / CENTRE_PER_MZ, centre_deviation(window, ions)
+    centres, variances = np.zeros(len(mz)), np.zeros(len(mz))
+    _centres(points, (mz, time, seconds, precursor), ppm, centres, variances)
+    return centres / CENTRE_PER_MZ, np.sqrt((LEAST_DEVIATION * window) ** 2 + variances)
