@@ -56,7 +56,8 @@ def _pseudo_scans(sweep: list[Scan], scanning: Scanning) -> Iterator[Scan]:
     points = _points(sweep, scanning)
     width = float(round(LANE_WIDTH * scanning.window))
     edges = width * np.arange(centres[0] // width, centres[-1] // width + 2)
-    start, rows = members(cast(Array, points.isolated_low) - np.float32(ISOTOPE_REACH), points.isolated_high, edges)
+    low, high = cast(Array, points.isolated_low), cast(Array, points.isolated_high)
+    start, rows = members(low - np.float32(ISOTOPE_REACH), high, edges)
     for lane, nearest in enumerate(np.searchsorted(centres, edges[:-1] + width / 2).clip(0, len(bins) - 1)):
         scan = take(points, rows[start[lane] : start[lane + 1]])
         scan.number, scan.time = bins[nearest].number, bins[nearest].time
