@@ -24,6 +24,7 @@ from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
+MEASURED_BY = ["time", "mobility", "faims", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]  # columns
 CLEAN_FIT = 0.04  # an ion that fits less gives no intensity
 # Widths of the m/z kernels, in deviations of a point's calibrated error. Fitted on simulated runs.
 PRECURSOR_KERNEL, FRAGMENT_KERNEL = 1.3, 1.2
@@ -44,6 +45,20 @@ class Measured(NamedTuple):
         heights, clean = np.zeros(start[-1], np.float32), usable & (self.ions.values["fit"] > CLEAN_FIT)
         heights[start[owner[clean]] + self.ions.slot[clean]] = self.ions.values["height"][clean]
         return start, heights
+
+
+class _Columns(NamedTuple):
+    """What all tasks take their candidates from. A run with narrow windows has hundreds of tasks."""
+
+    time: Array
+    mobility: Array
+    charge: Array
+    mz: Array
+    fold: Array
+    residue_start: Array
+    masses: Array
+    profiles: Array  # one for each precursor feature among the candidates
+    profile_row: Array
 
 
 @dataclass(frozen=True)
@@ -81,20 +96,26 @@ class Measurer:
     def widths(self) -> PeakWidths:
         return measure_widths(self.precursors, self.store, self.shape)
 
-    def _task_inputs(self, candidates: pa.Table, usual: Array, task: Task, ppm: float) -> tuple[Points, Peptides]:
-        names = ["time", "mobility", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]
-        chosen = candidates.select(names).take(task.rows)
-        time, mobility, charge, mz, feature = (numbers(chosen[name]) for name in names[:5])
-        residue_start, masses = flat_column(chosen["residue_masses"])
+    def _columns(self, candidates: pa.Table) -> _Columns:
+        features, profile_row = np.unique(numbers(candidates["feature"]), return_inverse=True)
+        profiles = profiles_or_usual(self.precursors, features, self.store, self.shape, self._usual, self.widths)
+        place = (numbers(candidates[name]) for name in ("time", "mobility", "charge", "theoretical_mz"))
+        residues = flat_column(candidates["residue_masses"])
+        return _Columns._make([*place, folds_of(candidates), *residues, profiles, profile_row])
+
+    def _task_inputs(self, columns: _Columns, task: Task, ppm: float) -> tuple[Points, Peptides]:
+        rows, first = task.rows, columns.residue_start[task.rows]
+        time, charge, mz = columns.time[rows], columns.charge[rows], columns.mz[rows]
+        lengths = columns.residue_start[rows + 1] - first
         peptides = Peptides(
             time=time,
-            mobility=mobility.astype(np.float64),
+            mobility=columns.mobility[rows].astype(np.float64),
             charge=charge,
             mz=mz,
-            fold=folds_of(chosen),
-            residue_start=residue_start,
-            masses=masses,
-            profile=profiles_or_usual(self.precursors, feature, self.store, self.shape, usual, self.widths),
+            fold=columns.fold[rows],
+            residue_start=starts_of(lengths),
+            masses=columns.masses[gather_ranges(first, lengths)],
+            profile=columns.profiles[columns.profile_row[rows]],
             seconds=self.widths(time),
             neutrons=passed_isotopes(mz, charge, *isolation_of(self.store, task.lanes, mz))[1],
         )
@@ -102,8 +123,8 @@ class Measurer:
         peaks = read_view(self.store, task.lanes, time.min() - margin, time.max() + margin)
         return index_points(peaks, BIN_KERNELS * ppm), peptides
 
-    def _envelopes(self, candidates: pa.Table, usual: Array, task: Task) -> Array:
-        points, peptides = self._task_inputs(candidates, usual, task, self.precursor_ppm)
+    def _envelopes(self, columns: _Columns, task: Task) -> Array:
+        points, peptides = self._task_inputs(columns, task, self.precursor_ppm)
         shift = self.precursor_calibration.ppm(peptides.mz, peptides.time, peptides.fold)
         return measure_envelopes(points, peptides, shift, self.shape, self.precursor_ppm)
 
@@ -117,10 +138,7 @@ class Measurer:
                 self.store, (lane,), np.flatnonzero(faims == np.float32(self.store.lanes[lane].faims)), time
             )
         ]
-        evidence, work = (
-            np.zeros(len(time), MS1_EVIDENCE),
-            partial(self._envelopes, candidates, self._usual),
-        )
+        evidence, work = np.zeros(len(time), MS1_EVIDENCE), partial(self._envelopes, self._columns(candidates))
         for task, part in zip(tasks, map_in_order(work, tasks, self.threads), strict=True):
             evidence[task.rows] = part
         return by_name(evidence) if lanes else {}
@@ -129,8 +147,8 @@ class Measurer:
     def _usual(self) -> Array:
         return usual_profile(self.precursors, self.store, self.shape, self.widths)
 
-    def _raw_ions(self, candidates: pa.Table, usual: Array, task: Task) -> tuple[MeasuredIons, Array]:
-        points, peptides = self._task_inputs(candidates, usual, task, self.fragment_ppm)
+    def _raw_ions(self, columns: _Columns, task: Task) -> tuple[MeasuredIons, Array]:
+        points, peptides = self._task_inputs(columns, task, self.fragment_ppm)
         ions, tried = measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
         if scanning := self.store.scanning:
             place_in_bins(ions, points, peptides, self.fragment_calibration, self.fragment_ppm, scanning.window)
@@ -153,14 +171,14 @@ class Measurer:
         """
         if self.is_dda:
             return self._searched_ions(candidates)
-        mz = "isolated_mz" if "isolated_mz" in candidates.column_names else "theoretical_mz"
-        place = (numbers(candidates[name]) for name in (mz, "charge", "time", "mobility", "faims"))
-        tasks = plan_tasks(self.store, *place)
-        parts = list(map_in_order(partial(self._raw_ions, candidates, self._usual), tasks, self.threads))
+        mz = numbers(candidates["isolated_mz" if "isolated_mz" in candidates.column_names else "theoretical_mz"])
+        place = (numbers(candidates[name]) for name in ("charge", "time", "mobility", "faims"))
+        tasks = plan_tasks(self.store, mz, *place)
+        parts = list(map_in_order(partial(self._raw_ions, self._columns(candidates)), tasks, self.threads))
         counts, windows = np.zeros(candidates.num_rows, np.int64), np.zeros((2, candidates.num_rows))
         for task, (part, _) in zip(tasks, parts, strict=True):
             counts[task.rows] = np.diff(part.start)
-            low, high = isolation_of(self.store, task.lanes, numbers(candidates[mz])[task.rows])
+            low, high = isolation_of(self.store, task.lanes, mz[task.rows])
             windows[0, task.rows], windows[1, task.rows] = low - ISOTOPES_BELOW, high
         start, tried = starts_of(counts), sum((tried for _, tried in parts), np.zeros(1))
         ions = MeasuredIons(start, np.empty(start[-1], np.int16), np.empty(start[-1], ION))

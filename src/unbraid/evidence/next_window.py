@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.evidence.features import Evidence
-from unbraid.evidence.measuring import Measured, Measurer
+from unbraid.evidence.measuring import MEASURED_BY, Measured, Measurer
 from unbraid.models.sequences import Sequences
 from unbraid.raw.views import passed_isotopes
 from unbraid.runtime.kernels import Array
@@ -41,6 +41,7 @@ def next_window_evidence(
     share = passed_isotopes(numbers(candidates["theoretical_mz"]), sequences.charge, top, np.inf)[0] * (top > 0)
     rows, everyone = np.flatnonzero(share >= LEAST_SHARE), np.arange(len(top))
     above = {"isolated_mz": top[rows] + JUST_ABOVE}
+    candidates = candidates.select(MEASURED_BY)
     heavier = with_columns(candidates, {"residue_masses": _one_neutron_heavier(sequences)})
 
     def looked_at(table: pa.Table, rows: Array, name: str) -> Evidence:

@@ -1,6 +1,7 @@
 """Choosing the matches that are confident enough to learn from, and fitting a run's predictors to them."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -23,12 +24,13 @@ MOST_EXAMPLES, MOST_FOR_INTENSITIES, MOST_AT_LARGE = 30_000, 5000, 10_000  # bud
 WINDOW_WIDE_PENALTY = 1e3  # more than any score, so that a match with a precursor is preferred
 
 
-class Confident(NamedTuple):
+@dataclass(frozen=True)
+class Confident:
     """The best match of each precursor that passes a threshold."""
 
     matches: pa.Table  # decoys among them, as whatever favours a protein must count both alike
 
-    @property
+    @cached_property
     def targets(self) -> pa.Table:
         return self.matches.filter(~numbers(self.matches["decoy"]))
 

@@ -91,7 +91,8 @@ class Kernel(CPUDispatcher):
 
     @cached_property
     def _callee(self) -> Any:
-        return numba.njit(**self._options, no_cpython_wrapper=True, pipeline_class=_CalleeCompiler)(self.py_func)
+        options = self._options | {"no_cpython_wrapper": True}
+        return numba.njit(pipeline_class=_CalleeCompiler, **options)(self.py_func)
 
     @property
     def _numba_type_(self) -> Any:
