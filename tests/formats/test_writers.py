@@ -27,10 +27,10 @@ def scans():
     ]  # fmt: skip
 
 
-@pytest.mark.parametrize("form", ["mzML", "mgf"])
+@pytest.mark.parametrize("form", ["mzML", "mzML.gz", "mgf"])
 def test_spectra_read_back(tmp_path, scans, form):
     path = tmp_path / f"run.{form}"
-    write_mzml(path, iter(scans), len(scans), RUN) if form == "mzML" else write_mgf(path, iter(scans), RUN)
+    write_mzml(path, iter(scans), len(scans), RUN) if "mzML" in form else write_mgf(path, iter(scans), RUN)
     for scan, written in zip(read_scans(path), scans, strict=True):
         np.testing.assert_allclose(scan.mz, written.mz, rtol=1.5e-7)
         np.testing.assert_allclose(scan.intensity, written.intensity, rtol=6e-6)
@@ -70,3 +70,33 @@ def test_a_wrong_count_leaves_no_file(tmp_path, scans):
     with pytest.raises(ValueError, match="announced"):
         write_mzml(tmp_path / "run.mzML", scans, 3, RUN)
     assert not list(tmp_path.iterdir())
+
+
+def test_compact_mzml_is_valid_and_keeps_its_precursors(tmp_path, scans):
+    write_mzml(path := tmp_path / "run.mzML", scans, len(scans), RUN, compact=True)
+    schema = resources.files("psims") / "validation/xsd/mzML1.1.2_idx.xsd"
+    etree.XMLSchema(file=str(schema)).assertValid(etree.parse(path))
+    for scan, written in zip(read_scans(path), scans, strict=True):
+        for name in ("number", "time", "precursor_mz", "precursor_charge", "precursor_mobility", "window"):
+            assert getattr(scan, name) == pytest.approx(getattr(written, name), abs=1e-6, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "lost"),
+    [
+        (lambda text: text, 0),
+        (lambda text: re.sub(r'(?s)(<spectrum index="[23]".*?</spectrum>)', r"<!-- \1 -->", text), 2),
+        (lambda text: re.sub(r'(?s)(<spectrum index="0".*?)(<spectrum index="7")', r"<!-- \1 -->\2", text), 7),
+        (lambda text: re.sub(r"<binary>(\w)", lambda found: f"<binary>&#{ord(found[1])};", text), 0),
+        (lambda text: re.sub(r"<binary>(.*)</binary>", r"<binary><![CDATA[\1]]></binary>", text), 0),
+        (lambda text: re.sub(r"<binary>(.{8})", "<binary>\n \\1\r\n", text.replace("<binary></binary>", "")), 0),
+    ],
+    ids=["plain", "comments", "a long comment", "references", "CDATA", "line breaks"],
+)
+def test_the_short_cut_through_mzml_reads_what_the_full_parser_would(tmp_path, scans, change, lost):
+    write_mzml(path := tmp_path / "run.mzML", scans, len(scans), "run")
+    path.write_text(change(path.read_text()))
+    read, written = list(read_scans(path)), {scan.number: scan for scan in scans}
+    assert len(read) == len(scans) - lost
+    for scan in read:
+        np.testing.assert_array_equal(scan.mz, written[scan.number].mz)

@@ -1,14 +1,17 @@
 """Writing indexed mzML. Terms are inline and arrays plain or zlib, which is what every search engine reads."""
 
+import gzip
 import hashlib
 import math
 import re
 import zlib
 from binascii import b2a_base64
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from html import escape
 from itertools import chain
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -82,9 +85,10 @@ def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str, *, compa
     """Write `count` scans, whose numbers must rise. A file of none has no index, as an empty one is not valid.
 
     A `compact` file is for search engines. It holds what they read of an MS2 scan, and intensities to within 0.4%.
+    A path that ends in .gz is gzipped.
     """
     checksum, offsets = hashlib.sha1(usedforsecurity=False), []
-    with written_whole(path) as partial, partial.open("wb", buffering=2**20) as file:
+    with written_whole(path) as partial, partial.open("wb", buffering=2**20) as raw, _stream(path, raw) as file:
 
         def write(text: str) -> int:
             checksum.update(data := text.encode())
@@ -104,6 +108,10 @@ def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str, *, compa
             write(f'<indexList count="1">\n<index name="spectrum">\n{"".join(offsets)}</index>\n</indexList>\n')
             write(f"<indexListOffset>{position}</indexListOffset>\n<fileChecksum>")
             write(f"{checksum.hexdigest()}</fileChecksum>\n</indexedmzML>\n")
+
+
+def _stream(path: Path, raw: IO[bytes]) -> AbstractContextManager[IO[bytes] | gzip.GzipFile]:
+    return gzip.GzipFile("", "wb", 1, raw, mtime=0) if path.suffix.lower() == ".gz" else nullcontext(raw)
 
 
 def _peek(scans: Iterator[Scan]) -> tuple[Iterator[Scan], bool]:
