@@ -37,7 +37,6 @@ def test_traces_keep_the_area_at_any_cycle(cycle):
     heights = 1000 * np.exp(-0.5 * ((time - 40.3) / 2) ** 2) + 1e-3
     columns = (values.astype(np.float32) for values in (np.full(len(time), 500), heights, 0 * time, time[:0], time[:0]))
     points = index_points(Peaks(time, np.arange(len(time) + 1), *columns), 30.0)
-    traces, _ = read_traces(
-        points, np.array([[500.0, 600]]), np.zeros(1), np.array([40.0]), np.zeros(1), (2.0, cycle, 0.0, 10.0)
-    )
-    assert 2 * STEP * traces[0].sum(axis=1) == pytest.approx([heights.sum() * cycle, 0], rel=0.02)
+    ions = np.array([[[500.0, 0], [600, 601], [499, 500]]])  # the last is seen only by its next isotope
+    traces, _ = read_traces(points, ions, np.zeros(1), np.array([40.0]), np.zeros(1), (2.0, cycle, 0.0, 10.0))
+    assert 2 * STEP * traces[0].sum(axis=1) == pytest.approx(np.array([1, 0, 1]) * heights.sum() * cycle, rel=0.02)

@@ -45,6 +45,7 @@ def read_traces(
 ) -> tuple[Array, Array]:
     """Chromatograms [precursor, ion, step of GRID], and the noise unit at each precursor.
 
+    `ions` [precursor, ion, peak] holds the m/z of the peaks that are summed for an ion, and 0 for none.
     `widths` are a peak's deviation and the cycle in seconds, the relative kernel in mobility, and that in ppm. Each
     step is a mean of the scans around it under a triangle, which keeps the area whether scans are dense or sparse.
     """
@@ -64,8 +65,9 @@ def read_traces(
             unit[row] += points.unit[first + scan] / size
             for step in range(max(math.ceil(place - reach), 0), min(int(place + reach) + 1, len(GRID))):
                 cover[step] += max(reach - abs(step - place), 0.0)
-        for ion in range(ions.shape[1]):
-            if ions[row, ion] <= 0 or probe(points, ions[row, ion], box, ones, trace)[0] <= 0:
+        for at in range(ions.shape[1] * ions.shape[2]):
+            ion, peak = divmod(at, ions.shape[2])
+            if ions[row, ion, peak] <= 0 or probe(points, ions[row, ion, peak], box, ones, trace)[0] <= 0:
                 continue
             for scan in range(size):
                 if trace[scan] > 0:
@@ -75,11 +77,12 @@ def read_traces(
     return heights, unit
 
 
-def _traces(measurer: Measurer, assays: Assays, time: Array, mobility: Array) -> Traces:
+def _traces(measurer: Measurer, assays: Assays, spacing: Array, time: Array, mobility: Array) -> Traces:
     """With FAIMS the voltages are summed, so that a quantity does not hang on which of them is the strongest."""
     store, shape = measurer.store, measurer.shape
     fragments = assays.calibrated(measurer.fragment_calibration, time)
-    isotopes = assays.isotopes().calibrated(measurer.precursor_calibration, time)
+    fragments = np.dstack([fragments, (fragments + spacing) * (fragments > 0) * (spacing > 0)])
+    isotopes = assays.isotopes().calibrated(measurer.precursor_calibration, time)[..., None]
 
     def work(task: Task) -> tuple[slice, Array, Array, float]:
         is_ms1, own = store.lanes[task.lanes[0]].kind == "ms1", time[task.rows]
@@ -90,7 +93,12 @@ def _traces(measurer: Measurer, assays: Assays, time: Array, mobility: Array) ->
         widths = float(shape.seconds), cycle, MOBILITY_WIDTH * shape.mobility, ppm
         precursor, ions = assays.mz[task.rows] * (not is_ms1), ions[task.rows]
         heights, unit = read_traces(points, ions, precursor, own, mobility[task.rows], widths)
-        return slice(FRAGMENTS, IONS) if is_ms1 else slice(FRAGMENTS), heights, unit[:, None] * (ions > 0), cycle
+        return (
+            slice(FRAGMENTS, IONS) if is_ms1 else slice(FRAGMENTS),
+            heights,
+            unit[:, None] * (ions[..., 0] > 0),
+            cycle,
+        )
 
     traces = Traces(*(np.zeros((len(time), IONS, *more), np.float32) for more in ([len(GRID)], [], [])))
     tasks = [*fragment_tasks(store, assays, time, mobility), *isotope_tasks(store, time)]
@@ -123,12 +131,15 @@ def _usual_shapes(traces: Traces, trust: Array, time: Array, threads: int | None
     return usual
 
 
-def measure_areas(measurer: Measurer, assays: Assays, time: Array, mobility: Array) -> IonAreas:
-    """Integrate each ion under its precursor's own profile, a stretch of the run at a time."""
+def measure_areas(measurer: Measurer, assays: Assays, spacing: Array, time: Array, mobility: Array) -> IonAreas:
+    """Integrate each ion under its precursor's own profile, a stretch of the run at a time.
+
+    A fragment whose `spacing` is not 0 is summed with its next isotope peak, which lies that far above it.
+    """
     peaks = IonAreas._make([*np.full((3, len(time), IONS), np.nan, np.float32), np.zeros(len(time), np.float32)])
     seconds, stretches = measurer.shape.seconds, -(-len(time) // PER_STRETCH)
     for rows in np.array_split(np.argsort(time, kind="stable"), stretches) if stretches else ():
-        traces = _traces(measurer, assays.take(rows), time[rows], mobility[rows])
+        traces = _traces(measurer, assays.take(rows), spacing[rows], time[rows], mobility[rows])
         trust, measured = np.ones(traces.unit.shape, np.float32), traces.unit > 0
         trust[measured[:, :FRAGMENTS].any(axis=1), FRAGMENTS:] = ISOTOPE_TRUST
         usual = _usual_shapes(traces, trust, time[rows], measurer.threads)

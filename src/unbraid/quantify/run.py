@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.chemistry.labels import NO_LABELS, channel_texts
+from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.errors import InputError
 from unbraid.evidence.areas import IonAreas, measure_areas
 from unbraid.evidence.assays import Places
@@ -16,7 +17,7 @@ from unbraid.evidence.measuring import Measurer
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.models.peak_shape import measure_shape
 from unbraid.peptides.forms import MAX_SLOTS
-from unbraid.quantify.assays import candidates_of
+from unbraid.quantify.assays import candidates_of, padded
 from unbraid.quantify.calibrate import NO_ANCHORS, Anchors, align, calibrate_masses, scout
 from unbraid.quantify.crosstalk import without_leaks
 from unbraid.quantify.deciding import Decisions, Threshold, decide
@@ -91,7 +92,10 @@ def _areas(measurer: Measurer, entries: pa.Table, accepted: Proposals, expected:
     is_other = (np.abs(located.mobility - usual.mobility) > limit) & (numbers(own["runs"]) > 1)
     is_shared = is_shared & (((assays.ions > 0) & ~is_shared).sum(axis=1, keepdims=True) >= FEWEST_OWN_IONS)
     clean = assays._replace(ions=assays.ions * ~is_shared)
-    areas = measure_areas(measurer, clean, located.time, np.where(is_other, usual.mobility, located.mobility))
+    # With mobility, few ions limit a quantity, and not crowding. A label's channels would leak into each other.
+    with_isotope = (numbers(own["channel"]) == "")[:, None] & measurer.store.has_mobility
+    spacing = with_isotope * ISOTOPE_SPACING / np.maximum(padded(own, "charge"), 1)
+    areas = measure_areas(measurer, clean, spacing, located.time, np.where(is_other, usual.mobility, located.mobility))
     return areas._replace(area=without_leaks(own, assays, areas.area))
 
 
