@@ -4,8 +4,8 @@
 
 The inputs are drawn at random, as these steps never see a peak. Each run holds right matches of `--precursors`
 precursors, out of a sample that has a quarter more. It also holds `--chance` times as many chance matches, half of them
-decoys, from a database of 8 million precursors. Each step runs in a process of its own. 300 runs need 45 GB of disk.
-adapt-models is left out, as it reads the examples of at most 20 runs.
+decoys, from a database of 8 million precursors. Each step runs in a process of its own. 300 runs need 40 GB of disk.
+The steps of --across-runs read the peaks of a bounded number of runs, and across_runs.py measures them.
 """
 
 import argparse
@@ -32,11 +32,14 @@ from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.percolate import percolate
 from unbraid.quantify import merge_quantities
+from unbraid.refine import adapt_models
+from unbraid.refine.learning import MOST_EXAMPLES, MOST_FOR_INTENSITIES
 from unbraid.report import report
 from unbraid.runtime.resources import keep_freed_memory, peak_memory
 from unbraid.statistics.fdr import error_rates
 from unbraid.tables.candidates import DECOY_PREFIX, ION_SERIES, with_placements
-from unbraid.tables.columns import joined, list_column, numbers
+from unbraid.tables.columns import flat_column, joined, list_column, numbers, with_columns
+from unbraid.tables.examples import EXAMPLES
 from unbraid.tables.parquet import read_table, table_writer, write_table
 from unbraid.tables.psms import LEVELS, PSMS, SCORED
 from unbraid.tables.quantities import IONS, QUANTITIES
@@ -44,6 +47,7 @@ from unbraid.tables.quantities import IONS, QUANTITIES
 LETTERS, LENGTH = np.frombuffer(b"ADEFGHLMNPQSTVWY", np.uint8), 9
 DATABASE, PROTEINS, PRESENT_PROTEINS = 4_000_000, 20_000, 8_000  # each target precursor has a decoy too
 IDENTIFIED, MATCHED, FDR = 0.8, 0.5, 0.01  # shares of the sample's precursors, and of the entries that a run missed
+QUICK_WRITING: dict[str, Any] = {"compression": "lz4", "use_dictionary": False, "write_statistics": False}
 SUMMARY = {
     "acquisition": "dia", "minutes": [0, 60], "cycle_seconds": 1.5, "windows": [[400, 1000, 0, 0]], "fragment_ppm": 1.0,
     "alignment_seconds": 3.0, "fwhm_seconds": 6.0,
@@ -60,7 +64,8 @@ def evenly(values: np.ndarray) -> pa.Array:
 
 def own_fraction(number: np.ndarray, salt: int | np.ndarray) -> np.ndarray:
     """From 0 to 1, and the same for a precursor in every run."""
-    return (number * 0.6180339887 + salt * np.sqrt(number + 2.0)) % 1
+    spread = number * 0.6180339887 + salt * np.sqrt(number + 2.0)
+    return spread - np.floor(spread)
 
 
 def peptide_columns(number: np.ndarray, decoy: np.ndarray, protein: np.ndarray) -> dict[str, Any]:
@@ -80,7 +85,17 @@ def peptide_columns(number: np.ndarray, decoy: np.ndarray, protein: np.ndarray) 
     }
 
 
-def write_scored(path: Path, run: int, precursors: int, chance: float) -> None:
+def write_examples(path: Path, run: int, right: pa.Table) -> None:
+    """As many of a run's right matches as collect-examples would keep, with the ions of as many."""
+    right = right.slice(0, MOST_EXAMPLES)
+    start, heights = flat_column(right["fragment_intensity"].slice(0, MOST_FOR_INTENSITIES))
+    ions = list_column(np.pad(start, (0, len(right) + 1 - len(start)), "edge"), heights)
+    own = with_columns(right, {"run": np.zeros(len(right), np.int32), "fragment_intensity": ions})
+    write_table(path, EXAMPLES, own.select(EXAMPLES.schema.names).cast(EXAMPLES.schema), {"run": run_name(run)})
+
+
+def write_run(path: Path, run: int, precursors: int, chance: float) -> None:
+    """The run's scored file, and its examples beside it."""
     random, present = np.random.default_rng(run), round(precursors / IDENTIFIED)
     right = random.choice(present, precursors, replace=False)
     wrong = random.choice(2 * (DATABASE - present), round(chance * precursors), replace=False)
@@ -107,8 +122,10 @@ def write_scored(path: Path, run: int, precursors: int, chance: float) -> None:
     }
     summary = {"run": run_name(run), "spectra": count, "targets": int((~decoy).sum()), "scoring": "linear"}
     summary |= {"fixed_score": "", "fallback": "", "homology_allowance": 0.3, "entrapment_ratio": 0.0}
-    with table_writer(path, SCORED, {"settings": {}, "summary": summary}, compression="lz4") as writer:
-        writer.write_table(with_placements(pa.table(columns)).select(SCORED.schema.names).cast(SCORED.schema))
+    table = with_placements(pa.table(columns)).select(SCORED.schema.names).cast(SCORED.schema)
+    with table_writer(path, SCORED, {"settings": {}, "summary": summary}, **QUICK_WRITING) as writer:
+        writer.write_table(table)
+    write_examples(path.with_suffix(".examples"), run, table.slice(0, precursors))
 
 
 def write_quantities(folder: Path, runs: int) -> list[Path]:
@@ -156,8 +173,7 @@ def apart(function: Callable[..., Any], *arguments: object) -> Any:
 
 def write_runs(paths: list[Path], precursors: int, chance: float) -> None:
     for run, path in enumerate(paths):
-        if not path.exists():
-            write_scored(path, run, precursors, chance)
+        write_run(path, run, precursors, chance)
 
 
 def measure_study(scored: list[Path], folder: Path, threads: int) -> None:
@@ -168,9 +184,11 @@ def measure_study(scored: list[Path], folder: Path, threads: int) -> None:
         )
 
     search, entries = folder / "search", folder / "library" / ENTRIES
+    examples = [path.with_suffix(".examples") for path in scored]
+    step("adapt-models", partial(adapt_models, examples, folder / "models.parquet", threads=threads))
     step("percolate", partial(percolate, scored, search, run_psms=folder / "psms", threads=threads))
-    for text_table in search.glob("p*.tsv"):  # no later step reads these
-        text_table.unlink()
+    for spent in (*search.glob("p*.tsv"), *scored, *examples):  # no later step reads these
+        spent.unlink()
     step("build-lib", partial(build_lib, search / "psms.parquet", entries.parent, threads=threads))
     quantities = apart(write_quantities, folder, len(scored))
     design = [

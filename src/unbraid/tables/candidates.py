@@ -4,6 +4,7 @@ Besides the declared columns, a file holds float32 columns of evidence. Its meta
 under `fixed_score` the one to rank by when nothing can be learned (higher is better), and gives the `run`.
 """
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -68,8 +69,8 @@ def with_placements(candidates: pa.Table) -> pa.Table:
     empty = {pa.string(): "", pa.int32(): 0, pa.float32(): float("nan")}
     for name, kind in PLACEMENT_FIELDS:
         if name not in candidates.column_names:
-            column = pa.repeat(pa.scalar(empty.get(kind, []), kind), candidates.num_rows + 1)  # fails for 0
-            candidates = candidates.append_column(name, column[1:])
+            column = pa.array([empty.get(kind, [])], kind).take(np.zeros(candidates.num_rows, np.int32))
+            candidates = candidates.append_column(name, column)
     return candidates
 
 

@@ -13,7 +13,7 @@ from unbraid.chemistry.modifications import name_of
 from unbraid.formats.libraries.entries import protein_links
 from unbraid.formats.libraries.peptidoforms import modifications_of
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
-from unbraid.tables.columns import joined, joined_by_owner, numbers, whole
+from unbraid.tables.columns import joined, joined_by_owner, numbers, text_bytes, whole
 
 ESCAPES = (("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ('"', "&quot;"))
 VOCABULARIES = (
@@ -37,8 +37,8 @@ def _escaped(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, r"[\p{Cc}\x{FFFE}\x{FFFF}]", " ")
 
 
-def _lines(texts: pa.Array) -> str:
-    return "".join(line + "\n" for line in texts.to_pylist())
+def _text(lines: pa.Array) -> str:
+    return str(text_bytes(lines).data, "utf-8")
 
 
 class MzIdentML:
@@ -59,7 +59,7 @@ class MzIdentML:
         )  # fmt: skip
         self._peptides = joined(
             '<Peptide id="pep', np.arange(count), '"><PeptideSequence>', entries["sequence"], "</PeptideSequence>",
-            joined_by_owner(mods.peptide, modifications, count), "</Peptide>",
+            joined_by_owner(mods.peptide, modifications, count), "</Peptide>\n",
         )  # fmt: skip
         # The schema wants a protein for every peptide.
         ids = whole(entries["protein_ids"])
@@ -68,11 +68,11 @@ class MzIdentML:
         self._protein, self._first_link = numbers(proteins.indices), starts_of(np.bincount(owner, minlength=count))
         self._proteins = joined(
             '<DBSequence id="prot', np.arange(len(proteins.dictionary)), '" accession="', _escaped(proteins.dictionary),
-            '" searchDatabase_ref="fasta"/>',
+            '" searchDatabase_ref="fasta"/>\n',
         )  # fmt: skip
         self._evidence = joined(
             '<PeptideEvidence id="ev', link, '" peptide_ref="pep', owner, '" dBSequence_ref="prot', self._protein,
-            '" isDecoy="false"/>',
+            '" isDecoy="false"/>\n',
         )  # fmt: skip
         self._references = joined_by_owner(
             owner, joined('<PeptideEvidenceRef peptideEvidence_ref="ev', link, '"/>'), count
@@ -91,7 +91,7 @@ class MzIdentML:
             _valued(1002354, "PSM-level q-value", rows["Q.Value"]), "</SpectrumIdentificationItem>",
             _valued(1000016, "scan start time", numbers(rows["RT"]).round(5), minutes),
             pc.if_else(mobility > 0, _valued(1002815, "inverse reduced ion mobility", mobility), ""),
-            "</SpectrumIdentificationResult>",
+            "</SpectrumIdentificationResult>\n",
         )  # fmt: skip
 
     def write(self, path: Path, run: str, rows: pa.Table) -> None:
@@ -105,9 +105,7 @@ class MzIdentML:
             self._peptides.take(entry),
             self._evidence.take(links),
         )
-        collection = (
-            f"<SequenceCollection>\n{''.join(map(_lines, sequences))}</SequenceCollection>" if len(rows) else ""
-        )
+        collection = f"<SequenceCollection>\n{''.join(map(_text, sequences))}</SequenceCollection>" if len(rows) else ""
         threshold = _term(1002350, "PSM-level global FDR", f' value="{self._fdr}"')
         path.write_text(
             f"""<?xml version="1.0" encoding="UTF-8"?>
@@ -133,7 +131,7 @@ class MzIdentML:
 <FileFormat>{_term(1000584, "mzML format")}</FileFormat>
 <SpectrumIDFormat>{_term(1000776, "scan number only nativeID format")}</SpectrumIDFormat></SpectraData>
 </Inputs><AnalysisData><SpectrumIdentificationList id="list">
-{_lines(self._results(rows))}</SpectrumIdentificationList></AnalysisData></DataCollection>
+{_text(self._results(rows))}</SpectrumIdentificationList></AnalysisData></DataCollection>
 </MzIdentML>
 """,
             "utf-8",
