@@ -1,25 +1,31 @@
 // Checks of where the pipeline runs, and making up for what the config files read before all parameters are known.
 
-// Nextflow reads a file given with -c after the profiles, so an AWS parameter in it comes too late for them.
-def lateParameters(given, config) {
-    def inEffect = [
-        aws_work_dir: ['workDir', config.workDir],
-        awsregion: ['aws.region', config.aws?.region],
-        awscli: ['aws.batch.cliPath', config.aws?.batch?.cliPath],
-        aws_spot_attempts: ['aws.batch.maxSpotAttempts', config.aws?.batch?.maxSpotAttempts],
-    ]
-    def late = inEffect.findAll { name, option ->
-        def isGiven = given[name] != null && !(name == 'aws_spot_attempts' && given[name].toString() == '5')
-        isGiven && given[name].toString() != option[1].toString()
+// Nextflow reads a file given with -c after the profiles, so the AWS parameters in it come too late for the awsbatch
+// profile. Its executor reads them only when the first process is called, so they can still be put in place.
+// An option that no longer has the profile's fallback was set by name, and wins.
+def applyAwsOptions(given, aws) {
+    aws.region = aws.region ?: given.awsregion
+    if (given.awscli && aws.batch.cliPath == '/opt/aws-cli/bin/aws') {
+        aws.batch.cliPath = given.awscli.toString()
     }
-    return late.collect { name, option ->
-        "--${name} is ${given[name]}, and ${option[0]} is ${option[1]}. A config file is read too late to set this parameter: give it on the command line or in a -params-file, or set ${option[0]} in that file in its place."
+    if (given.aws_spot_attempts != null && aws.batch.maxSpotAttempts == 5) {
+        aws.batch.maxSpotAttempts = given.aws_spot_attempts as Integer
+    }
+    return aws
+}
+
+def applyAwsParameters(given) {
+    def session = workflow.session
+    applyAwsOptions(given, session.config.aws)
+    if (given.aws_work_dir && session.config.workDir.toString() == (System.getenv('NXF_WORK') ?: 'work')) {
+        session.setWorkDir(file(given.aws_work_dir.toString(), glob: false))
+        workflow.setWorkDir(session.workDir)
     }
 }
 
 def cloudFaults(given, config, profiles, workDir) {
     def executor = config.process?.executor?.toString()
-    def faults = 'awsbatch' in profiles ? lateParameters(given, config) : []
+    def faults = []
     if (!(executor in ['awsbatch', 'azurebatch', 'google-batch'])) {
         return faults
     }
@@ -45,6 +51,9 @@ def isRemote(location) {
 }
 
 def checkSite(given) {
+    if ('awsbatch' in workflow.profile.tokenize(',')) {
+        applyAwsParameters(given)
+    }
     def faults = cloudFaults(given, workflow.session.config, workflow.profile.tokenize(','), workflow.workDir.toUriString())
     if (faults) {
         error(faults.join('\n'))
