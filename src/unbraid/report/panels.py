@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from unbraid.report.advice import missed_cleavages, outliers
 from unbraid.report.digest import Digest, Matches, median, totals
 from unbraid.report.page import card, table
+from unbraid.report.scanning import bin_profiles
 from unbraid.report.svg import BLUE, GREEN, GREY, ORANGE, RED, Plot, bars, colour, histogram, span
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
@@ -179,6 +180,7 @@ def _scheme(digest: Digest) -> str:
 
 def acquisition(digest: Digest) -> Iterator[str]:
     yield _scheme(digest)
+    yield bin_profiles(digest)
     for title, values, label, note in (
         ("Peak width", digest.widths, "Width at half height (s)", "The median is {:.1f} s."),
         (
