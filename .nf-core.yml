@@ -102,3 +102,5 @@ lint:
         - params.shared_peptides
         - params.contaminants
         - params.contrasts
+        - params.across_runs
+        - params.most_joined_runs

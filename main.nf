@@ -5,6 +5,8 @@ include { givenDatabase ; inputFile ; optionalFile ; plannedRuns } from './funct
 include { readJson ; studyRecord ; warnOfSkipped } from './functions/record'
 include { allRuns ; byRun ; filesOf ; requireResults } from './functions/runs'
 include { checkSite ; hasOwnArguments ; keepReportsWithResults } from './functions/site'
+include { flags ; mixed } from './functions/stages'
+include { acrossRuns } from './subworkflows/local/across_runs/main'
 include { testData } from './modules/local/test_data/main'
 include { check } from './modules/local/check/main'
 include { convert } from './modules/local/convert/main'
@@ -24,18 +26,9 @@ include { quantify } from './modules/local/quantify/main'
 include { mergeQuantities } from './modules/local/merge_quantities/main'
 include { report } from './modules/local/report/main'
 
-// A stage gets its own flags and no others, so that -resume repeats it only when they change.
-def flags(study, command) {
-    return study.map { checked -> checked.plan.flags[command] }
-}
-
 // One run is all of its study, and refine adapts the models to it anyway.
 def adaptsModels(checked) {
     return checked.runs.size() > 1 || checked.predictions.size() > 0
-}
-
-def mixed(stages, output) {
-    return stages.collect { stage -> stage.getProperty(output) }.inject { all, more -> all.mix(more) }
 }
 
 // The text of run.json, once every task of `records` has ended and `last` has come.
@@ -93,10 +86,11 @@ workflow analyse {
             matches = rescore.out.scored
         }
         scored = allRuns(matches, study)
-        percolate(filesOf(scored), flags(study, 'percolate'))
+        acrossRuns(study, allRuns(searched, study), index, models)
+        percolate(filesOf(scored), acrossRuns.out.matches, flags(study, 'percolate'))
         buildLib(percolate.out.psms, flags(study, 'build-lib'))
         stages = stages + [trace4d.out, demux.out, openSearch.out, collectExamples.out, adaptModels.out]
-        stages = stages + [refine.out, unimodPTM.out, percolate.out, buildLib.out]
+        stages = stages + [refine.out, unimodPTM.out, acrossRuns.out, percolate.out, buildLib.out]
         stages = stages + (source == 'index' ? [] : [buildIndex.out])
         stores = traced
             .join(byRun(percolate.out.run_psms, scored))

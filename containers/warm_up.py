@@ -8,15 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
+from unbraid.across_runs.agreement import Sought, sight_ions
 from unbraid.config import resolve_settings
 from unbraid.demux import demux
 from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.formats.runs.readers import read_scans
 from unbraid.pipeline import Database, RunInput, run_study
 from unbraid.pipeline.layout import Layout
+from unbraid.raw.points import index_points
+from unbraid.raw.shape import PeakShape
 from unbraid.settings import DemuxSettings
 from unbraid.simulate import simulate
 from unbraid.statistics.network import neural_network
+from unbraid.tables.store import RunStore
 
 
 def warm_up(folder: Path) -> None:
@@ -27,6 +31,8 @@ def warm_up(folder: Path) -> None:
     fasta, layout = [timstof.fasta], Layout(folder / "results")
     run_study([timstof.run, orbitrap.run], fasta, layout.out)
     run_study([orbitrap.run], Database(fasta, library=layout.out / "library" / "library.tsv"), folder / "matched")
+    scanning = simulate(folder, "scanning", minutes=0.2, fwhm=3.0, name="scanning")
+    run_study([scanning.run], fasta, folder / "scanned")
 
     for method in next(setting for setting in fields(DemuxSettings) if setting.name == "method").metadata["choices"]:
         inputs = layout.of_run("3d", "features"), layout.of_run("3d", "store")
@@ -38,6 +44,9 @@ def warm_up(folder: Path) -> None:
     # Other presets only give these kernels other values.
     predictions = Path(shutil.copy(layout.out / "library" / "library.tsv", folder))
     run_study(runs, fasta, layout.out, resolve_settings("open", entrapment=True), predictions=predictions)
+    # These two runs have different windows, so --across-runs would join nothing.
+    points, one = index_points(RunStore(layout.of_run("4d", "store")).read(0), 20.0), np.ones(1)
+    sight_ions(points, Sought(one, one, one, np.arange(2), 500 * one), PeakShape(1.0, 0.01, 5.0, 5.0), 5.0)
     # Runs this small may hold too few matches for the network.
     neural_network(*np.eye(8, dtype=np.float32).reshape(2, 4, 8))(np.eye(8, dtype=np.float32))
 

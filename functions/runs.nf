@@ -16,6 +16,12 @@ def filesOf(runs) {
     return runs.map { rows -> rows.collect { row -> row[1] } }
 }
 
+// The runs that --across_runs joins, as `evenly_chosen` in the Python package takes them.
+def evenlyChosen(runs, most) {
+    def count = Math.min(most as int, runs.size())
+    return (0..<count).collect { place -> runs[(place * runs.size()).intdiv(count)] }
+}
+
 // A study-wide task numbers its files for single runs from 1, in the order of `runs`.
 def byRun(numbered, runs) {
     return numbered

@@ -180,6 +180,12 @@ class PtmSettings(StageSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class AcrossRunsSettings(StageSettings):
+    across_runs: bool = setting(False, "Also join the runs' signal and search it, for precursors too faint in each.")
+    most_joined_runs: int = setting(16, "Most runs that are joined; they are taken evenly from a larger study.", low=2)
+
+
+@dataclass(frozen=True, kw_only=True)
 class PercolateSettings(StageSettings):
     fdr: float = setting(0.01, "Highest q-value of a reported precursor or protein group.", low=1e-6, high=1)
     homology_allowance: float = setting(
@@ -233,6 +239,7 @@ class Settings:
     percolate: PercolateSettings = PercolateSettings()
     library: LibrarySettings = LibrarySettings()
     quantify: QuantifySettings = QuantifySettings()
+    across: AcrossRunsSettings = AcrossRunsSettings()
 
     def flat(self) -> dict[str, Any]:
         return {name: value for stage in asdict(self).values() for name, value in stage.items()}

@@ -74,7 +74,7 @@ def simulated_input(finished):
 
 
 def searching_processes():
-    return processes() - {"importLibrary"}
+    return processes() - {"importLibrary", "joinRuns", "correlateRuns"}
 
 
 def processes():

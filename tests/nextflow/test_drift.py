@@ -39,4 +39,5 @@ def test_the_config_declares_the_pipelines_own_parameters_and_no_setting():
 
 def test_every_setting_reaches_a_stage_and_every_stage_is_in_the_workflow():
     assert {section for stage in STAGES.values() for section in stage.sections} == {s.name for s in fields(Settings)}
-    assert set(re.findall(r"flags\(study, '(.+?)'\)", (ROOT / "main.nf").read_text())) == set(STAGES)
+    workflows = "".join(path.read_text() for path in (ROOT / "main.nf", *ROOT.glob("subworkflows/local/*/main.nf")))
+    assert set(re.findall(r"flags\(study, '(.+?)'\)", workflows)) == set(STAGES)

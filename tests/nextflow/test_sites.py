@@ -19,6 +19,9 @@ profiles {
 """
 OWN = """
 params.outdir = 'chosen'
+params.aws_work_dir = 'bucket'
+params.awsregion = 'nowhere-1'
+process.executor = 'local'
 process { withName: trace4d { beforeScript = { meta.id == 'b' ? 'exit 1' : 'true' } } }
 process { withName: percolate { ext.args = '--write-pin' } }
 """
@@ -26,11 +29,19 @@ process { withName: percolate { ext.args = '--write-pin' } }
 
 @pytest.fixture
 def at_site(nextflow, tmp_path, study):
-    """A launch under a site's profile, with --outdir from a -c file, in which run b fails."""
+    """A launch under a site's profile, in which run b fails. A -c file gives the folders, and keeps the tasks local."""
     (tmp_path / "configs").mkdir()
     (tmp_path / "configs" / "nfcore_custom.config").write_text(SITE)
     (tmp_path / "own.config").write_text(OWN)
-    options = ["-profile", "university", "--custom_config_base", tmp_path / "configs", "-c", "own.config", *study[:3]]
+    options = [
+        "-profile",
+        "university,awsbatch",
+        "--custom_config_base",
+        tmp_path / "configs",
+        "-c",
+        "own.config",
+        *study[:3],
+    ]
     return lambda *more: call(nextflow, tmp_path, "run", ROOT, *options, *more, strict=False)
 
 
@@ -44,7 +55,7 @@ def test_failed_runs_can_be_skipped_and_everything_lands_in_the_chosen_folder(at
     (tmp_path / "q.fasta").write_text(">q\nELVISLIVESK\n")
     (tmp_path / "sheet.csv").write_text("sample,file\na,a.mzML\nb,b.mzML\nc,gone.mzML\n")
     (tmp_path / "params.yml").write_text("fasta: ['{p,q}.fast?']\nsecond_pass: off\nskip_failed_runs: true\n")
-    done = at_site("-params-file", "params.yml")
+    done = at_site("-params-file", "params.yml", "--across_runs")
     assert done.returncode == 0, done.stdout
     assert "b is left out of the study" in done.stdout
     record = json.loads((tmp_path / "chosen" / "run.json").read_text())
@@ -56,6 +67,8 @@ def test_failed_runs_can_be_skipped_and_everything_lands_in_the_chosen_folder(at
     assert [Path(path).name for path in record["fasta"]] == ["p.fasta", "q.fasta"]
     assert "analyse:percolate" in done.stdout and "analyse:rescore" not in done.stdout
     assert record["settings"]["second_pass"] == "off"
+    assert list((tmp_path / "bucket").glob("*/*/.command.sh")) and not list(tmp_path.glob("work/*/*/.command.sh"))
+    assert "acrossRuns:correlateRuns" in done.stdout
     assert not (tmp_path / "results").exists() and (tmp_path / "chosen" / "precursors.tsv").exists()
     reports = {re.sub(r"_\d.*", "", path.name) for path in (tmp_path / "chosen" / "pipeline_info").iterdir()}
     assert reports == {"execution_trace", "execution_timeline", "execution_report", "software_versions.yml"}
@@ -67,7 +80,7 @@ def answers(nextflow, tmp_path_factory):
     folder = tmp_path_factory.mktemp("functions")
     (folder / "nextflow_schema.json").symlink_to(ROOT / "nextflow_schema.json")
     (folder / "ask.nf").write_text(f"""
-        include {{ cloudFaults }} from '{ROOT}/functions/site'
+        include {{ applyAwsOptions ; cloudFaults }} from '{ROOT}/functions/site'
         include {{ stagingFault }} from '{ROOT}/functions/inputs'
         include {{ givenFlags ; groups ; nearMiss }} from '{ROOT}/functions/parameters'
         workflow {{
@@ -76,6 +89,7 @@ def answers(nextflow, tmp_path_factory):
             def aws = [process: [executor: 'awsbatch'], aws: [region: 'one', batch: [maxSpotAttempts: 5]]]
             def good = [awsqueue: 'q', awsregion: 'one', image_prefix: 'registry.invalid/lab', outdir: 's3://b/out']
             def cloud = {{ more, work -> cloudFaults(good + more, aws, ['awsbatch'], work) }}
+            def late = [awsregion: 'other', awscli: '/conda/bin/aws', aws_spot_attempts: '2']
             def names = ['fast', 'minLength', 'out', 'no_normalise', 'project', 'partition', 'igenomes_base', 'email']
             file('answers.json').text = groovy.json.JsonOutput.toJson([
                 meant: names.collectEntries {{ [it, nearMiss(it, declared.keySet())] }},
@@ -83,7 +97,8 @@ def answers(nextflow, tmp_path_factory):
                 typed: givenFlags([preset: 'open', search: 'closed']),
                 good: cloud([:], 's3://b/work'),
                 local: cloud([image_prefix: 'localhost', outdir: 'results'], '/work'),
-                late: cloud([awsregion: 'other'], 's3://b/work'),
+                late: applyAwsOptions(late, [batch: [cliPath: '/opt/aws-cli/bin/aws', maxSpotAttempts: 5]]),
+                named: applyAwsOptions(late, [region: 'one', batch: [cliPath: '/own/aws', maxSpotAttempts: 1]]),
                 refused: [
                     ['s3://b/my runs/a.d', true, '/work'], ['/data/a b.d', true, 's3://b/work'],
                     ['s3://b/a b.mzML', false, 's3://b/work'], ['/my data/a.d', true, 's3://b/work'],
@@ -106,13 +121,17 @@ def test_the_defaults_that_a_form_sends_leave_a_preset_alone_and_a_typed_one_win
     assert shlex.split(answers["typed"]) == ["--preset=open", "--search=closed"]
 
 
-def test_a_cloud_launch_needs_nothing_local_and_no_parameter_that_came_too_late(answers):
+def test_a_cloud_launch_needs_nothing_local(answers):
     assert answers["good"] == []
     for fault, words in zip(
         answers["local"], ("work directory in S3", "images are local", "--outdir results"), strict=True
     ):
         assert words in fault
-    assert [fault.split(".")[0] for fault in answers["late"]] == ["--awsregion is other, and aws"]
+
+
+def test_aws_parameters_from_a_config_file_apply_unless_the_option_itself_is_set(answers):
+    assert answers["late"] == {"region": "other", "batch": {"cliPath": "/conda/bin/aws", "maxSpotAttempts": 2}}
+    assert answers["named"] == {"region": "one", "batch": {"cliPath": "/own/aws", "maxSpotAttempts": 1}}
 
 
 def test_only_a_folder_whose_path_in_s3_has_a_space_is_refused(answers):

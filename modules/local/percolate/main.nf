@@ -4,6 +4,7 @@ process percolate {
 
     input:
     path scored, stageAs: 'run?/*', arity: '1..*'
+    path joined, stageAs: 'joined/*', arity: '0..*'
     val flags
 
     output:
@@ -18,7 +19,7 @@ process percolate {
     script:
     // The final precursors and proteins are those of mergeQuantities.
     """
-    unbraid-percolate ${scored} --out results --run-psms runs \\
+    unbraid-percolate ${scored} ${joined} --out results --run-psms runs \\
         --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     mv results/{precursors.*,proteins.tsv} .
     """

@@ -10,6 +10,9 @@ input:
   - scored:
       type: file
       description: The best candidate of each of a run's spectra
+  - joined:
+      type: file
+      description: The joined run's matches, with --across_runs
   - flags:
       type: string
       description: The stage's own settings, as flags

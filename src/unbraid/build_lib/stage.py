@@ -37,6 +37,15 @@ OUTPUTS = (ENTRIES, *(f"library.{suffix}" for suffix in ("tsv", "parquet", "blib
 log = logging.getLogger(__name__)
 
 
+def _on_scales(seen: Sightings, runs: list[str], search: Metadata) -> Sightings:
+    """A joined run has the times and mobilities of its reference, and too few known peptides to be aligned by them."""
+    scale = np.arange(len(runs), dtype=seen.run.dtype)
+    for run in search.get("runs", ()):
+        if "joined" in run and {run["run"], run["joined"]["reference"]} <= set(runs):
+            scale[runs.index(run["run"])] = runs.index(run["joined"]["reference"])
+    return seen._replace(run=scale[seen.run])
+
+
 def _positions(seen: Sightings, best: pa.Table, runs: list[str]) -> dict[str, Array]:
     """Retention is aligned by peptide, so that gas-phase fractions are joined by a peptide's other charges too."""
     time, unaligned = aligned(seen.run, group_numbers(best, ["modified_sequence"])[seen.entry], seen.time)
@@ -147,7 +156,7 @@ def build_lib(
         {
             **_identity(best),
             **_confidence(seen, best, decoy_runs, search),
-            **_positions(seen, best, runs),
+            **_positions(_on_scales(seen, runs, search), best, runs),
             **fragments.columns(len(best)),
             "listed": listed,
         }

@@ -67,19 +67,22 @@ def check(
 
     from unbraid.formats.design.contrasts import check_design
     from unbraid.pipeline.database import Database
+    from unbraid.pipeline.joining import check_joining, joined_settings
     from unbraid.pipeline.predictions import check_predictions
 
     database = Database(fasta or [], entrapment_fasta or [], index, library)
     refuse_overwrite([out], [samplesheet, predictions, *database.paths()])
     check_predictions(predictions, database)
     settings = database.check(settings)
+    check_joining([row.run for row in rows], database, settings)
     check_design([row.run for row in rows], settings.quantify.contrasts, settings.index.labels)
     if out:
         runs = [
             {"row": row.number, "file": row.file, "id": row.run.name, "acquisition": row.run.acquisition}
             for row in rows
         ]
-        plan = {"runs": runs, "flags": _stage_flags(settings, searched=not library)}
+        plan: dict[str, object] = {"runs": runs, "flags": _stage_flags(settings, searched=not library)}
+        plan |= {"joined_flags": _stage_flags(joined_settings(settings, len(rows)), searched=True)}
         plan |= {"record": study_record([row.run for row in rows], settings)}
         write_text(out, json.dumps(plan, indent=2) + "\n")
     typer.echo(f"{len(rows):,} runs of {len({row.run.sample for row in rows}):,} samples")

@@ -201,6 +201,39 @@ def rescore(
     return rescore_run(candidates, out, settings.percolate, threads=threads)
 
 
+@stage("across")
+def join_runs(
+    settings: Settings,
+    stores: Annotated[list[Path], input_path("Run store of each run, from convert.")],
+    candidates: Annotated[list[Path], path_option("Candidates from open-search; repeat it for each run, in order.")],
+    out: Annotated[Path, output_path("Store of the joined run to write (Parquet).")],
+    threads: Threads = None,
+) -> Counts:
+    """Align runs and join their signal into one run, in which precursors show that are too faint in each.
+
+    The joined run takes the stages from trace4d to rescore, with correlate-runs after demux, and goes to percolate
+    beside the others.
+    """
+    from unbraid.across_runs import join_runs
+
+    return join_runs(stores, candidates, out, settings.across, threads=threads)
+
+
+@stage()
+def correlate_runs(
+    spectra: Annotated[Path, input_path("The joined run's pseudo-spectra, from demux.")],
+    features: Features,
+    joined: Annotated[Path, input_path("The joined run's store, from join-runs.")],
+    stores: Annotated[list[Path], input_path("The run stores that were joined.")],
+    out: Annotated[Path, output_path("Pseudo-spectra to write (Parquet).")],
+    threads: Threads = None,
+) -> Counts:
+    """Drop the joined spectra's fragments that do not follow their precursor from run to run, in amount or in time."""
+    from unbraid.across_runs import correlate_runs
+
+    return correlate_runs(spectra, features, joined, stores, out, threads=threads)
+
+
 @stage("percolate")
 def percolate(
     settings: Settings,

@@ -121,6 +121,8 @@ def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | No
 
 
 def measure_shape(store: RunStore, threads: int | None) -> PeakShape:
+    if "joined" in store.metadata:  # its points are pooled by cell, which hides their scatter, so join-runs tells it
+        return PeakShape(**store.metadata["joined"]["shape"])
     ms1, ms2 = _sample(store, store.lanes_of("ms1"), 2, threads), _sample(store, store.lanes_of("dia"), 1, threads)
     ms1_ppm, ms2_ppm = map_in_order(mass_scatter, (ms1, [*map(faint_points, ms2)] if store.scanning else ms2), threads)
     ms1_ppm, ms2_ppm = ms1_ppm or ms2_ppm or FALLBACK_PPM, ms2_ppm or ms1_ppm or FALLBACK_PPM

@@ -86,7 +86,8 @@ def _in_order_of_appearance(values: Array) -> Array:
 
 
 def _notes(metadata: Metadata) -> Metadata:
-    notes = {name: value for name, value in metadata.get("settings", {}).items() if name in ("fixed_mods", "labels")}
+    settings = metadata.get("settings", {})
+    notes = {name: value for name, value in settings.items() if name in ("fixed_mods", "labels", "joined")}
     return notes | ({"warnings": metadata["warnings"]} if metadata.get("warnings") else {})
 
 

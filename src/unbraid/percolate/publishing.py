@@ -39,6 +39,10 @@ log = logging.getLogger(__name__)
 
 def _log_run(summary: Metadata, fdr: float) -> None:
     run, needed = summary["run"], math.ceil(1 / fdr)
+    if "joined" in summary:
+        changes = "{added:,} precursors are added to the study's {before:,}, and {withdrawn:,} withdrawn"
+        log.info("%s: %s", run, changes.format_map(summary["joined"]))
+        return
     if summary["spectra"] == 0:
         log.warning("%s: no spectrum has a candidate. Check that the run is no blank and the FASTA fits it.", run)
         return
@@ -104,7 +108,7 @@ def write_tables(
 ) -> None:
     """Write each of OUTPUTS to its place in `paths`, and add each run's counts to its summary.
 
-    `run_psms` is empty, or has for each run the file for the matches that pass in it.
+    `run_psms` is empty, or has for each single run the file for the matches that pass in it.
     """
     fdr, summaries = settings.fdr, PrecursorSummaries(scratch, settings.fdr)
     metadata = {"settings": asdict(settings), "runs": [run.summary for run in runs]}
@@ -124,7 +128,7 @@ def write_tables(
                 partial(summaries.add, summary["run"], psms),
                 *(partial(_append, text_files[name], table) for name, table in reports.items()),
             )
-            if run_psms:
+            if number < len(run_psms):
                 passing = psms.filter(pc.field("precursor_q") <= fdr)
                 own = metadata | {"runs": [summary]}
                 with table_writer(run_psms[number], PSMS, own, **PSM_OPTIONS) as writer:

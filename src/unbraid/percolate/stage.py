@@ -57,7 +57,9 @@ def _scored_runs(
                 if (other := runs.setdefault(run.summary["run"], run)) is not run:
                     cause = f"its run is named '{run.summary['run']}', as is one in {other.source}"
                     raise InputError(run.source, cause, "Give each run once, and under a name of its own")
-    return list(runs.values())
+    if all(run.is_joined for run in runs.values()):
+        raise InputError(paths[0], "it is a joined run, which only adds to others", "Give the single runs too")
+    return sorted(runs.values(), key=lambda run: run.is_joined)
 
 
 def percolate(
@@ -71,7 +73,8 @@ def percolate(
 ) -> dict[str, int]:
     """Estimate the error rates and protein groups of a study, and write its tables into the folder `out`.
 
-    candidates: candidates files or Percolator .pin files, which are rescored first, or scored files.
+    candidates: candidates files or Percolator .pin files, which are rescored first, or scored files. One may be
+        that of a joined run, of which only precursors that the others do not bring are reported.
     write_pin: also write each run as Percolator input.
     run_psms: a folder that gets 1.parquet, 2.parquet and so on, in the order of the runs. Each holds the matches that
         pass in its run, which is all that `quantify` needs of psms.parquet.
@@ -94,6 +97,7 @@ def percolate(
         pins = {run.pin: out / f"{file_stem(run.summary['run'])}.pin" for run in runs if run.pin}
         for written, path in zip(pins, unfinished(list(pins.values())), strict=True):
             written.replace(path)
-        own_files = unfinished([run_psms / f"{number + 1}.parquet" for number in range(len(runs))] if run_psms else [])
+        single = sum(not run.is_joined for run in runs)
+        own_files = unfinished([run_psms / f"{number + 1}.parquet" for number in range(single)] if run_psms else [])
         write_tables(runs, settings, tables, own_files, scratch, threads)
-    return {"runs": len(runs)} | {name: sum(run.summary[name] for run in runs) for name in ("spectra", *REPORTS)}
+    return {"runs": single} | {name: sum(run.summary[name] for run in runs) for name in ("spectra", *REPORTS)}

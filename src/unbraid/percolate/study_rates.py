@@ -34,6 +34,18 @@ class BestMatches:
         rows = rows[(entry[rows] >= known) | (matches["score"][rows] > self._best["score"][entry[rows]])]
         self._best[entry[rows]] = matches[rows]
 
+    def corroborate(self, table: pa.Table, matches: Array) -> None:
+        """Like `add`, but an entry then scores as its best match so far and its best of these together.
+
+        A score of 0 is that of a typical decoy, so a lower one neither adds nor takes away.
+        """
+        before = self.matches["score"].clip(0)
+        self.add(table, matches)
+        entry, own = self.numbering.of(table), np.zeros(self.numbering.count)
+        np.maximum.at(own, entry, matches["score"])
+        own[: len(before)] += before
+        self.matches["score"][entry] = own[entry]
+
 
 def _rates(matches: Array, allowance: float) -> tuple[Array, Array]:
     score, decoy, fdr_class = (np.ascontiguousarray(matches[name]) for name in ("score", "decoy", "fdr_class"))
@@ -52,7 +64,7 @@ class StudyRates:
         self._sampled: list[Array] = []
         self._class_start, self._psm_scores = np.empty(0, np.int64), np.empty(0)
 
-    def add(self, table: pa.Table) -> None:
+    def _matches(self, table: pa.Table) -> Array:
         matches = np.empty(len(table), MATCH)
         matches["score"], matches["decoy"] = numbers(table["score"]), numbers(table["decoy"])
         matches["fdr_class"], matches["run"], matches["row"] = (
@@ -60,6 +72,10 @@ class StudyRates:
             self._runs,
             np.arange(len(table)),
         )
+        return matches
+
+    def add(self, table: pa.Table) -> None:
+        matches = self._matches(table)
         for best in self.best.values():
             best.add(table, matches)
         # Every n-th match in this order keeps the shares of classes and of decoys at each score.
@@ -76,13 +92,30 @@ class StudyRates:
         self._class_start = np.searchsorted(psms["fdr_class"], np.arange(self._classes.count + 1))
         self._psm_scores = np.ascontiguousarray(psms["score"])
 
-    def columns(self, table: pa.Table) -> dict[str, Array]:
-        """The study-wide q-value and PEP of each match of a run, at every level."""
+    def add_joined(self, table: pa.Table, allowance: float) -> None:
+        """After `estimate`, add the joined run's evidence to each entry's, decoys alike, and estimate again.
+
+        A faint precursor shows both in some run and in their sum, and a chance match mostly in one of the two.
+        """
+        matches = self._matches(table)
+        for level, best in self.best.items():
+            best.corroborate(table, matches)
+            self.q[level], self._pep[level] = _rates(best.matches, allowance)
+
+    def _psm_columns(self, table: pa.Table) -> dict[str, Array]:
         sampled = self._sampled_at_or_below(table)
-        columns = {
+        return {
             f"global_psm_{rate}": np.where(sampled < 0, 1.0, values[sampled])
             for rate, values in (("q", self.q["psm"]), ("pep", self._pep["psm"]))
         }
+
+    def columns(self, table: pa.Table) -> dict[str, Array]:
+        """The study-wide q-value and PEP of each match of a single run, at every level."""
+        return self._psm_columns(table) | self.entry_columns(table)
+
+    def entry_columns(self, table: pa.Table) -> dict[str, Array]:
+        """Those of its precursor, its peptidoform and its peptide, which a match of the joined run has too."""
+        columns: dict[str, Array] = {}
         for level, best in self.best.items():
             entry = best.numbering.of(table)
             columns |= {f"global_{level}_q": self.q[level][entry], f"global_{level}_pep": self._pep[level][entry]}

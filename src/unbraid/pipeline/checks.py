@@ -8,6 +8,7 @@ from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.design.window_table import read_windows
 from unbraid.formats.runs.readers import identify, read_source
 from unbraid.pipeline.database import Database
+from unbraid.pipeline.joining import check_joining
 from unbraid.pipeline.layout import Layout
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.settings import Settings
@@ -31,6 +32,7 @@ def check_study(runs: Sequence[RunInput], database: Database, layout: Layout, se
             raise InputError(run.path, f"{other.path} has the same run name, '{run.name}'", "Rename one of the two")
         if database.library and (run.acquisition or settings.convert.acquisition) == "dda":
             raise InputError(run.path, "a DDA run cannot be matched to a library", "Leave it out, or give --fasta")
+    check_joining(runs, database, settings)
     inputs = [*database.paths(), *window_tables(settings), *(run.path for run in runs)]
     refuse_overwrite([layout.out, *layout.published([run.name for run in runs])], inputs)
     for table in window_tables(settings):

@@ -8,6 +8,7 @@ from unbraid.build_lib import OUTPUTS as LIBRARY_FILES
 from unbraid.percolate.publishing import OUTPUTS as PERCOLATE_FILES
 from unbraid.quantify import FILES as QUANTITY_FILES
 from unbraid.quantify import identifications_file
+from unbraid.tables.joined import JOINED_RUN
 
 # percolate's precursors and proteins stay in the work folder, as quantify publishes the final ones.
 SEARCH_FILES = tuple(name for name in PERCOLATE_FILES if name not in QUANTITY_FILES)
@@ -63,4 +64,4 @@ class Layout:
     def published(self, runs: Sequence[str]) -> list[Path]:
         """Every file that a call on these runs may write or remove outside the work folder."""
         tables = [*self.search_tables(), *self.library(), *self.quantities(runs)]
-        return [*self.reports, self.record, *tables, *map(self.pseudo, runs)]
+        return [*self.reports, self.record, *tables, *map(self.pseudo, [*runs, JOINED_RUN])]

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from unbraid.across_runs import correlate_runs, join_runs
 from unbraid.build_lib import ENTRIES, build_lib, import_library
 from unbraid.chemistry.labels import NO_LABELS
 from unbraid.convert import convert
@@ -18,6 +19,7 @@ from unbraid.open_search import build_index, open_search
 from unbraid.percolate import percolate, rescore_run
 from unbraid.pipeline.checks import window_tables
 from unbraid.pipeline.database import Database
+from unbraid.pipeline.joining import joined_settings
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Step
 from unbraid.quantify import merge_quantities, quantify
@@ -25,6 +27,7 @@ from unbraid.refine import adapt_models, collect_examples, refine
 from unbraid.report import report
 from unbraid.runtime.files import write_text, written_whole
 from unbraid.settings import Settings
+from unbraid.tables.joined import JOINED_RUN, evenly_chosen
 from unbraid.trace4d import trace4d
 from unbraid.unimod_ptm import unimod_ptm
 
@@ -59,9 +62,10 @@ class Plan:
         return [
             *conversions,
             *([] if self.database.index else [self._indexing(index)]),
-            *(step for name in self.names for step in self._search(name, index)),
+            *(step for name in self.names for step in self._first_search(name, index)),
             *(self._adaptation(models) if models else []),
             *(step for name in self.names for step in self._refinement(name, index, models)),
+            *(self._across_runs(index, models) if self.settings.across.across_runs else []),
             *self._identification(),
             *self._quantification(self.layout.out / "library" / ENTRIES, searched=True),
         ]
@@ -94,13 +98,18 @@ class Plan:
         *paths, out = (self.layout.of_run(run, name) if isinstance(name, str) else name for name in (*inputs, output))
         return Step(stage, run, paths, [out], settings, partial(function, *paths, out, *settings, threads=self.threads))
 
-    def _search(self, run: str, index: Path) -> Iterator[Step]:
-        settings = self.settings
+    def _spectra(self, run: str, settings: Settings) -> Iterator[Step]:
         mzml = self.layout.pseudo(run) if settings.demux.pseudo_mzml else None
         yield self._of_run("trace4d", run, trace4d, ["store"], "features", settings.trace)
         step = self._of_run("demux", run, partial(demux, mzml=mzml), ["features", "store"], "spectra", settings.demux)
         yield step._replace(outputs=[*step.outputs, *filter(None, [mzml])])
-        yield self._of_run("open-search", run, open_search, ["spectra", index], "candidates", settings.search)
+
+    def _search(self, run: str, spectra: str, index: Path) -> Step:
+        return self._of_run("open-search", run, open_search, [spectra, index], "candidates", self.settings.search)
+
+    def _first_search(self, run: str, index: Path) -> Iterator[Step]:
+        yield from self._spectra(run, self.settings)
+        yield self._search(run, "spectra", index)
 
     def _adaptation(self, models: Path) -> Iterator[Step]:
         for run in self.names:
@@ -121,8 +130,24 @@ class Plan:
         scoring = replace(settings.percolate, fdr=Settings().percolate.fdr)
         yield self._of_run("rescore", run, rescore_run, ["placed"], "scored", scoring)
 
+    def _across_runs(self, index: Path, models: Path | None) -> Iterator[Step]:
+        """A joined run is made of the study's runs, and then takes the stages of any run."""
+        chosen = evenly_chosen(self.names, self.settings.across.most_joined_runs)
+        stores, candidates = ([self.layout.of_run(name, table) for name in chosen] for table in ("store", "candidates"))
+        store, features, spectra, correlated = (
+            self.layout.of_run(JOINED_RUN, table) for table in ("store", "features", "spectra", "correlated")
+        )
+        work = partial(join_runs, stores, candidates, store, self.settings.across, threads=self.threads)
+        yield Step("join-runs", None, [*stores, *candidates], [store], None, work)
+        yield from self._spectra(JOINED_RUN, joined_settings(self.settings, len(chosen)))
+        work = partial(correlate_runs, spectra, features, store, stores, correlated, threads=self.threads)
+        yield Step("correlate-runs", None, [spectra, features, store, *stores], [correlated], None, work)
+        yield self._search(JOINED_RUN, "correlated", index)
+        yield from self._refinement(JOINED_RUN, index, models)
+
     def _identification(self) -> Iterator[Step]:
         scored, run_psms = ([self.layout.of_run(name, table) for name in self.names] for table in ("scored", "psms"))
+        scored += [self.layout.of_run(JOINED_RUN, "scored")] * self.settings.across.across_runs
         folder, tables = self.layout.of_study("search"), self.layout.search_tables()
 
         def identify() -> dict[str, int]:

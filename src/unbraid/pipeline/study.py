@@ -88,7 +88,7 @@ def _analysed(plan: Plan, ledger: Ledger, roster: Roster) -> bool:
     steps = plan.analysis()
     ledger.withdraw_others(steps, [*plan.layout.reports, *(path for step in steps for path in step.inputs)])
     for step in steps:
-        with roster.working_on(step.run):
+        with roster.working_on(step.run if step.run in plan.names else None):  # the joined run is the study's
             ledger.do(step)
         if step.run in roster.skipped:
             return False

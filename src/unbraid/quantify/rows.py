@@ -98,7 +98,9 @@ class SearchRows:
         self._parts: dict[str, list[int]] = {}
         family = numbers(entries["family"])
         best, source = np.full(len(family), -np.inf), np.full(len(family), -1)
-        with open_table(precursors, PRECURSORS)[0] as file, reading(precursors, PRECURSORS):
+        file, metadata = open_table(precursors, PRECURSORS)
+        joined_runs = {run["run"] for run in metadata.get("runs", ()) if "joined" in run}
+        with file, reading(precursors, PRECURSORS):
             known = file.schema_arrow.empty_table().replace_schema_metadata()
             for part in range(file.num_row_groups):
                 table = file.read_row_group(part, use_threads=False).replace_schema_metadata()
@@ -110,7 +112,7 @@ class SearchRows:
                 rows = rows[score[rows] > best[family[entry[rows]]]]
                 best[family[entry[rows]]], source[family[entry[rows]]] = score[rows], len(known) + np.arange(len(rows))
                 known = pa.concat_tables([known, table.take(rows)])
-        if missing := self._parts.keys() - runs:
+        if missing := self._parts.keys() - runs - joined_runs:
             cause = f"its run '{min(missing)}' has no quantities"
             raise InputError(precursors, cause, "Give the quantities of every run")
         self.library_rows = np.flatnonzero(source[family] >= 0)

@@ -12,6 +12,7 @@ import pyarrow as pa
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.report import panels
+from unbraid.report.across_runs import across_runs, joining_warnings
 from unbraid.report.advice import warnings as warnings_of
 from unbraid.report.browser import browsed_tables, browser
 from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
@@ -101,6 +102,7 @@ def report(
     matches = read_matches(psms) if psms else None
     enzyme = settings.get("enzyme", "trypsin") if settings.get("specificity") != "none" else ""
     found = list(warnings_of(digest, matches, enzyme, recorded.get("skipped_runs", {})))
+    found += joining_warnings(matches.runs if matches else [])
     compared = read_comparisons(comparisons)
     profiles = read_profiles(proteins_by_sample, designs, compared)
     parts = [
@@ -111,6 +113,7 @@ def report(
         section("Quantities", panels.quantities(digest)),
         section("Acquisition", [*panels.acquisition(digest), panels.run_table(digest)]),
         section("Search", panels.search(matches, digest.fdr, _rows(entrapment)) if matches else []),
+        section("Across runs", across_runs(digest, psms, matches.runs) if psms and matches else []),
         section("Peptides", panels.peptides(digest, enzyme)),
         section("Modifications", panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites))),
         section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),
