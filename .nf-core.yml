@@ -104,3 +104,5 @@ lint:
         - params.contrasts
         - params.across_runs
         - params.most_joined_runs
+        - params.de_novo
+        - params.min_residue_confidence

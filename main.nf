@@ -7,6 +7,7 @@ include { allRuns ; byRun ; filesOf ; requireResults } from './functions/runs'
 include { checkSite ; hasOwnArguments ; keepReportsWithResults } from './functions/site'
 include { flags ; mixed } from './functions/stages'
 include { acrossRuns } from './subworkflows/local/across_runs/main'
+include { sequencing } from './subworkflows/local/de_novo/main'
 include { testData } from './modules/local/test_data/main'
 include { check } from './modules/local/check/main'
 include { convert } from './modules/local/convert/main'
@@ -56,6 +57,7 @@ workflow analyse {
     entries = null
     identified = channel.value([])
     tables = channel.value([])
+    sequenced = channel.value([])
     if (source == 'library') {
         importLibrary(study.map { checked -> [checked.library, checked.fasta] }, flags(study, 'import-library'))
         stages = stages + [importLibrary.out]
@@ -97,7 +99,10 @@ workflow analyse {
             .map { meta, features, store, psms -> [meta, store, features, psms] }
         entries = buildLib.out.entries
         identified = percolate.out.precursors
-        tables = percolate.out.reported
+        sequencing(study, demux.out.spectra.join(stores), index)
+        stages = stages + [sequencing.out]
+        sequenced = sequencing.out.table
+        tables = percolate.out.reported.mix(sequenced)
     }
     quantify(stores, entries, flags(study, 'quantify'))
     mergeQuantities(
@@ -108,9 +113,40 @@ workflow analyse {
         flags(study, 'merge-quantities'),
     )
     stages = stages + [quantify.out, mergeQuantities.out]
-    before = recorded(study, mixed(stages, 'record'), mergeQuantities.out.precursors).collectFile(name: 'study.json')
+    // A report without the de novo table that was asked for would hide that its task has failed.
+    last = mergeQuantities.out.precursors.combine(sequenced.map { _table -> true }).map { precursors, _done -> precursors }
+    before = recorded(study, mixed(stages, 'record'), last).collectFile(name: 'study.json')
     shown = tables.mix(mergeQuantities.out.comparisons, mergeQuantities.out.by_sample).flatten().toSortedList { path -> path.name }
     report(mergeQuantities.out.precursors, shown, before.first(), flags(study, 'report'))
+
+    records = mixed(stages + [report.out], 'record')
+    requireResults(study, records, report.out.page)
+    record = recorded(study, records, report.out.page)
+    versions = mixed(stages + [report.out], 'versions')
+
+    emit:
+    record
+    versions
+}
+
+// Without a database there is nothing to search or to quantify.
+workflow sequenceOnly {
+    take:
+    study
+
+    main:
+    convert(
+        study.flatMap { checked -> checked.runs },
+        study.map { checked -> optionalFile('windows', checked.plan.record.settings.windows) },
+        flags(study, 'convert'),
+    )
+    trace4d(convert.out.store, flags(study, 'trace4d'))
+    demux(trace4d.out.features.join(convert.out.store), flags(study, 'demux'))
+    runs = demux.out.spectra.join(convert.out.store).join(trace4d.out.features)
+    sequencing(study, runs.map { row -> row + [[]] }, channel.value([]))
+    stages = [convert.out, trace4d.out, demux.out, sequencing.out]
+    before = recorded(study, mixed(stages, 'record'), sequencing.out.table).collectFile(name: 'study.json')
+    report(sequencing.out.table, channel.value([]), before.first(), flags(study, 'report'))
 
     records = mixed(stages + [report.out], 'record')
     requireResults(study, records, report.out.page)
@@ -148,11 +184,12 @@ workflow {
             }
             .first()
 
-        analyse(study, params.library ? 'library' : params.index ? 'index' : 'fasta')
+        source = params.library ? 'library' : params.index ? 'index' : params.fasta || isOn(params, 'test_data') ? 'fasta' : null
+        done = source ? analyse(study, source) : sequenceOnly(study)
 
-        analyse.out.record.collectFile(name: 'run.json', storeDir: params.outdir, cache: false)
-        analyse.out.record.subscribe { text -> warnOfSkipped(text) }
-        analyse.out.versions
+        done.record.collectFile(name: 'run.json', storeDir: params.outdir, cache: false)
+        done.record.subscribe { text -> warnOfSkipped(text) }
+        done.versions
             .map { path -> path.text }
             .unique()
             .collectFile(name: 'software_versions.yml', storeDir: "${params.outdir}/pipeline_info", sort: true, cache: false)

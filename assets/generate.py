@@ -20,6 +20,7 @@ CHANNELS = {
     "by_sample": "Protein quantities by sample",
     "candidates": "Peptides proposed for a run's spectra",
     "comparisons": "Proteins compared between conditions",
+    "denovo": "The first-ranked de novo sequence of each spectrum of the study",
     "entrapment": "FASTA files of proteins that the sample lacks",
     "entries": "The library, in the form that quantify reads",
     "examples": "A run's confident matches, which teach the predictors",
@@ -48,6 +49,7 @@ CHANNELS = {
     "run_psms": "The matches that pass in each run, numbered from 1",
     "samplesheet": "The table of samples, or an SDRF",
     "scored": "The best candidate of each of a run's spectra",
+    "sequenced": "The first-ranked de novo sequence of each of a run's spectra",
     "settings": "A TOML file of settings",
     "spectra": "A run's pseudo-spectra",
     "store": "The run store",
@@ -85,7 +87,7 @@ def _parameter_schema() -> dict[str, Any]:
     }
     groups = {key: group for key, group in schema["$defs"].items() if not key.endswith("_settings")} | {
         f"{name}_settings": {
-            "title": f"{name.capitalize()} settings",
+            "title": f"{name.capitalize().replace('_', ' ')} settings",
             "description": "As `unbraid run` takes them.",
             "type": "object",
             "properties": properties,

@@ -29,7 +29,7 @@ def warm_up(folder: Path) -> None:
         for scheme, name in (("diapasef", "4d"), ("orbitrap", "3d"))
     )
     fasta, layout = [timstof.fasta], Layout(folder / "results")
-    run_study([timstof.run, orbitrap.run], fasta, layout.out)
+    run_study([timstof.run, orbitrap.run], fasta, layout.out, resolve_settings(de_novo=True))
     run_study([orbitrap.run], Database(fasta, library=layout.out / "library" / "library.tsv"), folder / "matched")
     scanning = simulate(folder, "scanning", minutes=0.2, fwhm=3.0, name="scanning")
     run_study([scanning.run], fasta, folder / "scanned")

@@ -73,7 +73,9 @@ def checkParameters(given) {
             error("--${name} is given, and the test profile brings its own data. Leave out one of the two.")
         }
     }
-    def missing = !given.input ? 'input' : given.fasta || given.index || given.library ? null : 'fasta'
+    // A settings file may ask for de novo sequencing too, which `unbraid check` will see.
+    def maySequence = given.config || (given.containsKey('de_novo') && given.de_novo != null && isOn(given, 'de_novo'))
+    def missing = !given.input ? 'input' : given.fasta || given.index || given.library || maySequence ? null : 'fasta'
     if (missing && !isOn(given, 'test_data')) {
         error("--${missing} is missing. Give --input with --fasta, --index or --library, or try -profile test.")
     }

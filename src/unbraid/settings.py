@@ -225,6 +225,14 @@ class QuantifySettings(StageSettings):
     contrasts: str = setting("all", "Conditions to compare, as in 'B vs A; C vs A', or all, or none.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class DeNovoSettings(StageSettings):
+    de_novo: bool = setting(False, "Sequence the spectra that the database leaves unexplained, or all without --fasta.")
+    min_residue_confidence: float = setting(
+        0.8, "Lowest confidence of a de novo residue that is settled; the others become mass gaps.", low=0, high=1
+    )
+
+
 @dataclass(frozen=True)
 class Settings:
     """The settings of all stages. Names are unique across them, so flags and files need no sections."""
@@ -240,6 +248,7 @@ class Settings:
     library: LibrarySettings = LibrarySettings()
     quantify: QuantifySettings = QuantifySettings()
     across: AcrossRunsSettings = AcrossRunsSettings()
+    de_novo: DeNovoSettings = DeNovoSettings()
 
     def flat(self) -> dict[str, Any]:
         return {name: value for stage in asdict(self).values() for name, value in stage.items()}

@@ -8,7 +8,7 @@ import unbraid
 PACKAGE = Path(unbraid.__file__).parent
 STAGES = {
     "convert", "trace4d", "demux", "open_search", "refine", "unimod_ptm", "percolate", "build_lib", "quantify",
-    "report", "simulate", "across_runs",
+    "report", "simulate", "across_runs", "de_novo",
 }  # fmt: skip
 SHARED = [
     "errors",

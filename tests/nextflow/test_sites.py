@@ -51,11 +51,18 @@ def test_a_lost_run_fails_the_launch_and_is_named_though_the_site_ignores_errors
     assert "these runs were lost: b." in done.stdout, done.stdout
 
 
+def test_de_novo_sequencing_needs_no_database(at_site, tmp_path):
+    done = at_site("--de_novo", "--skip_failed_runs")
+    assert done.returncode == 0 and "openSearch" not in done.stdout, done.stdout
+    assert {"denovo.parquet", "denovo.tsv", "report.html"} <= {path.name for path in (tmp_path / "chosen").iterdir()}
+    assert list(json.loads((tmp_path / "chosen" / "run.json").read_text())["skipped_runs"]) == ["b"]
+
+
 def test_failed_runs_can_be_skipped_and_everything_lands_in_the_chosen_folder(at_site, tmp_path):
     (tmp_path / "q.fasta").write_text(">q\nELVISLIVESK\n")
     (tmp_path / "sheet.csv").write_text("sample,file\na,a.mzML\nb,b.mzML\nc,gone.mzML\n")
     (tmp_path / "params.yml").write_text("fasta: ['{p,q}.fast?']\nsecond_pass: off\nskip_failed_runs: true\n")
-    done = at_site("-params-file", "params.yml", "--across_runs")
+    done = at_site("-params-file", "params.yml", "--across_runs", "--de_novo")
     assert done.returncode == 0, done.stdout
     assert "b is left out of the study" in done.stdout
     record = json.loads((tmp_path / "chosen" / "run.json").read_text())
@@ -68,7 +75,7 @@ def test_failed_runs_can_be_skipped_and_everything_lands_in_the_chosen_folder(at
     assert "analyse:percolate" in done.stdout and "analyse:rescore" not in done.stdout
     assert record["settings"]["second_pass"] == "off"
     assert list((tmp_path / "bucket").glob("*/*/.command.sh")) and not list(tmp_path.glob("work/*/*/.command.sh"))
-    assert "acrossRuns:correlateRuns" in done.stdout
+    assert "acrossRuns:correlateRuns" in done.stdout and (tmp_path / "chosen" / "denovo.parquet").exists()
     assert not (tmp_path / "results").exists() and (tmp_path / "chosen" / "precursors.tsv").exists()
     reports = {re.sub(r"_\d.*", "", path.name) for path in (tmp_path / "chosen" / "pipeline_info").iterdir()}
     assert reports == {"execution_trace", "execution_timeline", "execution_report", "software_versions.yml"}

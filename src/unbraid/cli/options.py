@@ -58,7 +58,7 @@ def _flags(stage: str) -> Iterator[inspect.Parameter]:
             f"{flag}/--no-{flag[2:]}" if kind is bool else flag,
             help=declared.metadata["help"] + (f" One of {', '.join(choices)}." if choices else ""),
             show_default=str(declared.default).lower() if kind is bool else str(declared.default),
-            rich_help_panel=f"{stage.capitalize()} settings",
+            rich_help_panel=f"{stage.capitalize().replace('_', ' ')} settings",
         )
         yield keyword(declared.name, Annotated[kind | None, option], None)  # type: ignore[operator]
 

@@ -315,9 +315,40 @@ def merge_quantities(
     )
 
 
+@stage("de_novo", "index", "search")
+def de_novo(
+    settings: Settings,
+    spectra: Annotated[Path, input_path("Pseudo-spectra, from demux.")],
+    features: Features,
+    store: Store,
+    out: Annotated[Path, output_path("The run's sequences to write (Parquet).")],
+    psms: Annotated[
+        Path | None, path_option("Matches, from percolate; without them all spectra are sequenced.")
+    ] = None,
+    index: Annotated[Path | None, path_option("Peptide index, for each sequence's nearest peptide.")] = None,
+    threads: Threads = None,
+) -> Counts:
+    """Sequence the spectra of one run that the database leaves unexplained, and estimate the error rate."""
+    from unbraid.de_novo import de_novo
+
+    return de_novo(spectra, features, store, out, settings, psms=psms, index=index, threads=threads)
+
+
+@stage("percolate")
+def merge_de_novo(
+    settings: Settings,
+    sequenced: Annotated[list[Path], input_path("Sequences of each run, from de-novo.")],
+    out: Annotated[Path, output_path("Folder for the tables.")],
+) -> Counts:
+    """Write the study's de novo tables: all sequences, the whole ones that pass the FDR, and those with gaps."""
+    from unbraid.de_novo import merge_de_novo
+
+    return merge_de_novo(sequenced, out, settings.percolate)
+
+
 @stage()
 def report(
-    precursors: Annotated[Path, input_path("precursors.parquet, from merge-quantities.")],
+    precursors: Annotated[Path, input_path("precursors.parquet; or denovo.parquet, of a study with no database.")],
     out: Annotated[Path, output_path("Page to write (HTML).")],
     psms: Psms = None,
     run_json: Annotated[Path | None, path_option("run.json, for the design, the settings and the times.")] = None,
@@ -327,18 +358,21 @@ def report(
     entrapment: Annotated[Path | None, path_option("entrapment.tsv, from percolate.")] = None,
     comparisons: Annotated[Path | None, path_option("comparisons.tsv, from merge-quantities.")] = None,
     proteins_by_sample: Annotated[Path | None, path_option("The matrix of that name, from merge-quantities.")] = None,
+    denovo: Annotated[Path | None, path_option("denovo.parquet, from merge-de-novo.")] = None,
     warnings: Annotated[Path | None, path_option("Also write the page's warnings as this table.")] = None,
     multiqc: Annotated[Path | None, path_option("Also write a table for MultiQC; end its name in _mqc.tsv.")] = None,
 ) -> Counts:
     """Write one self-contained HTML page about a study. Each optional input adds its panels."""
     from unbraid.formats.exports.multiqc import write_multiqc
     from unbraid.report import report
+    from unbraid.tables.de_novo import DE_NOVO
+    from unbraid.tables.parquet import is_format
 
     design = [row.run for row in read_rows(samplesheet)] if samplesheet else []
     tables = {"mass_shifts": mass_shifts, "sites": sites, "entrapment": entrapment}
-    tables |= {"comparisons": comparisons, "proteins_by_sample": proteins_by_sample}
+    tables |= {"comparisons": comparisons, "proteins_by_sample": proteins_by_sample, "denovo": denovo}
     refuse_overwrite([out, warnings, multiqc], [precursors, samplesheet, psms, run_json, *tables.values()])
     counts = report(precursors, out, psms=psms, record=run_json, design=design, warnings=warnings, **tables)
-    if multiqc:
+    if multiqc and not is_format(precursors, DE_NOVO):
         write_multiqc(precursors, multiqc)
     return counts

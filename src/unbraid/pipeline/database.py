@@ -9,6 +9,7 @@ from unbraid.errors import InputError
 from unbraid.formats.fasta import read_fasta
 from unbraid.peptides.forms import tabulate
 from unbraid.peptides.index import PeptideIndex
+from unbraid.peptides.sequenceable import check_sequenceable
 from unbraid.runtime.files import require_file
 from unbraid.settings import IndexSettings, Settings, flag_of
 
@@ -18,7 +19,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Database:
-    """One of: FASTA files, perhaps with proteins for entrapment; a stored index; a library, perhaps with FASTA."""
+    """One of: FASTA files, perhaps with proteins for entrapment; a stored index; a library, perhaps with FASTA.
+
+    With --de-novo it may be empty.
+    """
 
     fasta: Sequence[Path] = ()
     entrapment_fasta: Sequence[Path] = ()
@@ -30,6 +34,20 @@ class Database:
 
     def check(self, settings: Settings) -> Settings:
         """Refuse what cannot be used. Returns the settings that hold, as a stored index brings its own."""
+        settings = self._checked(settings)
+        if settings.de_novo.de_novo:
+            self._check_sequencing(settings)
+        return settings
+
+    def _check_sequencing(self, settings: Settings) -> None:
+        if self.library:
+            raise InputError("--de-novo", "it needs the spectra that --library skips", "Leave out one of the two")
+        if not self.paths() and (settings.across.across_runs or settings.index.entrapment):
+            flag = "--across-runs" if settings.across.across_runs else "--entrapment"
+            raise InputError(flag, "it needs a search, and no proteins were given", "Give --fasta, or leave it out")
+        check_sequenceable(settings.index)
+
+    def _checked(self, settings: Settings) -> Settings:
         if self.index and (self.fasta or self.entrapment_fasta or self.library):
             raise InputError("--index", "a FASTA or a library is also given", "Give the index alone")
         if self.library:
@@ -41,6 +59,8 @@ class Database:
             return settings
         if self.index:
             return replace(settings, index=_stored_settings(self.index, settings.index))
+        if settings.de_novo.de_novo and not self.paths():
+            return settings
         if not self.fasta:
             raise InputError("--fasta", "no proteins were given", "Give --fasta, --index or --library")
         _advise_on_cleavages(settings.index)

@@ -8,6 +8,7 @@ from unbraid.build_lib import OUTPUTS as LIBRARY_FILES
 from unbraid.percolate.publishing import OUTPUTS as PERCOLATE_FILES
 from unbraid.quantify import FILES as QUANTITY_FILES
 from unbraid.quantify import identifications_file
+from unbraid.tables.de_novo import PUBLISHED as DE_NOVO_FILES
 from unbraid.tables.joined import JOINED_RUN
 
 # percolate's precursors and proteins stay in the work folder, as quantify publishes the final ones.
@@ -61,7 +62,10 @@ class Layout:
     def quantities(self, searched_runs: Sequence[str]) -> list[Path]:
         return [self.out / name for name in (*QUANTITY_FILES, *map(identifications_file, searched_runs))]
 
+    def de_novo(self) -> list[Path]:
+        return [self.out / name for name in DE_NOVO_FILES]
+
     def published(self, runs: Sequence[str]) -> list[Path]:
         """Every file that a call on these runs may write or remove outside the work folder."""
-        tables = [*self.search_tables(), *self.library(), *self.quantities(runs)]
+        tables = [*self.search_tables(), *self.library(), *self.quantities(runs), *self.de_novo()]
         return [*self.reports, self.record, *tables, *map(self.pseudo, [*runs, JOINED_RUN])]

@@ -12,6 +12,7 @@ from unbraid.across_runs import correlate_runs, join_runs
 from unbraid.build_lib import ENTRIES, build_lib, import_library
 from unbraid.chemistry.labels import NO_LABELS
 from unbraid.convert import convert
+from unbraid.de_novo import de_novo, merge_de_novo
 from unbraid.demux import demux
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.exports.multiqc import write_multiqc
@@ -56,6 +57,9 @@ class Plan:
             work = partial(import_library, library, entries, fasta=self.database.fasta)
             imported = Step("import-library", None, [library, *self.database.fasta], [entries], None, work)
             return [imported, *conversions, *self._quantification(entries, searched=False)]
+        if not self.database.paths():
+            spectra = (step for name in self.names for step in self._spectra(name, self.settings))
+            return [*conversions, *spectra, *self._sequencing(None)]
         index = self.database.index or self.layout.of_study("index")
         # One run is all of its study, and refine adapts the models to it anyway.
         models = self.layout.of_study("models.parquet") if len(self.runs) > 1 or self.predictions else None
@@ -68,6 +72,7 @@ class Plan:
             *(self._across_runs(index, models) if self.settings.across.across_runs else []),
             *self._identification(),
             *self._quantification(self.layout.out / "library" / ENTRIES, searched=True),
+            *(self._sequencing(index) if self.settings.de_novo.de_novo else []),
         ]
 
     def conversion(self, run: RunInput) -> Step:
@@ -206,17 +211,31 @@ class Plan:
             ),
         )
 
+    def _sequencing(self, index: Path | None) -> Iterator[Step]:
+        settings, sequenced = self.settings, [self.layout.of_run(name, "sequenced") for name in self.names]
+        for name, result in zip(self.names, sequenced, strict=True):
+            spectra, features, store = (self.layout.of_run(name, table) for table in ("spectra", "features", "store"))
+            psms = self.layout.of_run(name, "psms") if index else None
+            work = partial(
+                de_novo, spectra, features, store, result, settings, psms=psms, index=index, threads=self.threads
+            )
+            inputs = [spectra, features, store, *filter(None, (psms, index))]
+            yield Step("de-novo", name, inputs, [result], (settings.de_novo, settings.index, settings.search), work)
+        work = partial(merge_de_novo, sequenced, self.layout.out, settings.percolate)
+        yield Step("merge-de-novo", None, sequenced, self.layout.de_novo(), settings.percolate.fdr, work)
+
     def reporting(self, record: dict[str, Any]) -> Step:
         out, stored = self.layout.out, self.layout.of_study("record.json")
         tables = {name: out / f"{name}.tsv" for name in ("mass_shifts", "sites", "entrapment")}
         more: dict[str, Any] = {} if self.database.library else tables | {"psms": out / "psms.parquet"}
         more |= {"comparisons": out / "comparisons.tsv", "proteins_by_sample": out / "matrices/proteins_by_sample.tsv"}
+        more |= {"denovo": self.layout.de_novo()[0]} if self.settings.de_novo.de_novo else {}
+        main, more = (out / "precursors.parquet", more) if self.database.paths() else (more["denovo"], {})
 
         def work() -> dict[str, int]:
             write_text(stored, json.dumps(record))
-            write_multiqc(out / "precursors.parquet", self.layout.multiqc)
-            return report(
-                out / "precursors.parquet", self.layout.report, record=stored, warnings=self.layout.warnings, **more
-            )
+            if self.database.paths():
+                write_multiqc(main, self.layout.multiqc)
+            return report(main, self.layout.report, record=stored, warnings=self.layout.warnings, **more)
 
-        return Step("report", None, [out / "precursors.parquet", *more.values()], self.layout.reports, record, work)
+        return Step("report", None, [main, *more.values()], self.layout.reports, record, work)

@@ -45,10 +45,14 @@ def _has_gap(run: Metadata) -> bool:
     return not run["fraction"] and bool(((around >= BUSY_STRETCH) & (GAP_FACTOR * counts < around)).any())
 
 
-def warnings(digest: Digest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
-    """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one."""
+def skipped_warnings(skipped: Mapping[str, str]) -> Iterator[Notice]:
     for name, cause in skipped.items():
         yield Notice(name, f"{RUN} could not be analysed, and is left out of the study.", cause)
+
+
+def warnings(digest: Digest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
+    """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one."""
+    yield from skipped_warnings(skipped)
     for run in matches.runs if matches else []:
         for text in run.get("warnings", []):
             yield Notice(run["run"], f"{RUN}: {text.removeprefix(run['run'] + ': ')}")

@@ -13,13 +13,17 @@ from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.report import panels
 from unbraid.report.across_runs import across_runs, joining_warnings
+from unbraid.report.advice import skipped_warnings
 from unbraid.report.advice import warnings as warnings_of
 from unbraid.report.browser import browsed_tables, browser
 from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
+from unbraid.report.de_novo import de_novo_headline, de_novo_panels, de_novo_warnings, read_de_novo
 from unbraid.report.digest import Digest, median, read_digest, read_matches, totals
 from unbraid.report.page import embedded, section, tiles, write_page
 from unbraid.runtime.files import read_text, refuse_overwrite
+from unbraid.tables.de_novo import DE_NOVO
 from unbraid.tables.notices import Notice
+from unbraid.tables.parquet import is_format
 from unbraid.tables.record import RECORD_VERSION
 from unbraid.tables.tsv import write_tsv
 
@@ -75,6 +79,30 @@ def _advice(notices: Sequence[Notice]) -> list[str]:
     return boxes or ['<div class="advice fine"><b>No warnings.</b> Nothing in these runs needs your attention.</div>']
 
 
+def _write_warnings(path: Path | None, found: Sequence[Notice]) -> None:
+    if path:
+        columns = {"Run": [own.run for own in found], "Message": [own.message for own in found]}
+        write_tsv(path, pa.table({name: pa.array(texts, "string") for name, texts in columns.items()}))
+
+
+def _without_database(denovo: Path, out: Path, recorded: dict[str, Any], warnings: Path | None) -> dict[str, int]:
+    sequenced = read_de_novo(denovo)
+    found, runs = (
+        [*skipped_warnings(recorded.get("skipped_runs", {})), *de_novo_warnings(sequenced)],
+        len(sequenced.runs),
+    )
+    parts = [
+        tiles(de_novo_headline(sequenced)),
+        *_advice(found),
+        section("De novo sequences", de_novo_panels(sequenced)),
+        section("Processing", panels.processing(recorded)),
+    ]
+    subtitle = f"{runs} run{'s' * (runs != 1)}, sequenced without a database"
+    _write_warnings(warnings, found)
+    write_page(out, "unbraid report", f"{subtitle}, at a false discovery rate of {100 * sequenced.fdr:g}%", parts)
+    return {"runs": runs, "warnings": len(found)}
+
+
 def report(
     precursors: Path,
     out: Path,
@@ -88,21 +116,27 @@ def report(
     comparisons: Path | None = None,
     proteins_by_sample: Path | None = None,
     warnings: Path | None = None,
+    denovo: Path | None = None,
 ) -> dict[str, int]:
     """Write one self-contained HTML page from the precursors.parquet that quantify publishes.
 
     Each other input adds its panels. `record` is run.json, for stage times, settings, and the design if none is given.
     The page's warnings are also written to the table `warnings`. Returns the numbers of runs and of warnings.
+    For a study without a database, `precursors` is its denovo.parquet.
     """
-    inputs = [precursors, psms, record, mass_shifts, sites, entrapment, comparisons, proteins_by_sample]
+    inputs = [precursors, psms, record, mass_shifts, sites, entrapment, comparisons, proteins_by_sample, denovo]
     refuse_overwrite([out, warnings], inputs)
     recorded = _record(record)
+    if is_format(precursors, DE_NOVO):
+        return _without_database(precursors, out, recorded, warnings)
     designs = {run.name: run.design() for run in design} or recorded.get("design", {})
     digest, settings = read_digest(precursors, designs), recorded.get("settings", {})
     matches = read_matches(psms) if psms else None
     enzyme = settings.get("enzyme", "trypsin") if settings.get("specificity") != "none" else ""
     found = list(warnings_of(digest, matches, enzyme, recorded.get("skipped_runs", {})))
     found += joining_warnings(matches.runs if matches else [])
+    sequenced = read_de_novo(denovo) if denovo else None
+    found += de_novo_warnings(sequenced) if sequenced else []
     compared = read_comparisons(comparisons)
     profiles = read_profiles(proteins_by_sample, designs, compared)
     parts = [
@@ -116,6 +150,7 @@ def report(
         section("Across runs", across_runs(digest, psms, matches.runs) if psms and matches else []),
         section("Peptides", panels.peptides(digest, enzyme)),
         section("Modifications", panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites))),
+        section("De novo sequences", de_novo_panels(sequenced) if sequenced else []),
         section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),
         section("Processing", panels.processing(recorded)),
         embedded({"tables": browsed_tables(digest), "comparisons": compared, "profiles": profiles}),
@@ -123,8 +158,6 @@ def report(
     runs, conditions = len(digest.runs), sum(map(bool, digest.conditions()))
     subtitle = f"{runs} run{'s' * (runs != 1)}" + f" in {conditions} conditions" * (conditions > 1)
     subtitle += f", {'searched without a library' if digest.searched else 'matched to a library'}"
-    if warnings:
-        columns = {"Run": [own.run for own in found], "Message": [own.message for own in found]}
-        write_tsv(warnings, pa.table({name: pa.array(texts, "string") for name, texts in columns.items()}))
+    _write_warnings(warnings, found)
     write_page(out, "unbraid report", f"{subtitle}, at a false discovery rate of {100 * digest.fdr:g}%", parts)
     return {"runs": runs, "warnings": len(found)}

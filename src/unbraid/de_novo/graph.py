@@ -1,0 +1,159 @@
+"""The spectrum's graph, and its best paths.
+
+A node is the mass of the residues behind a bond, as a peak would have it if it were a y ion, a doubly charged one, or a
+b ion. An edge is a gap that residues can fill. Paths run from the C-terminus, where the y ions begin:
+
+    peak    147.11    276.16             504.27
+    node    128.09    257.14             485.25    ...    the precursor, less water
+    edge  K         E        D and L, in any order
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.chemistry.masses import CARBON_MONOXIDE, PROTON, WATER
+from unbraid.de_novo.alphabet import IMPOSSIBLE, Alphabet
+from unbraid.de_novo.gaps import INNER, TERMINAL, WIDEST_GAP, Gaps
+from unbraid.de_novo.peaks import Spectrum, find
+from unbraid.models.slots import Y2, B, Y
+from unbraid.runtime.kernels import Array, kernel, leaf, threshold_for
+
+MOST_NODES, PATHS = 120, 8  # budgets; the second for each node
+# What the surprise of each kind of ion counts for at a node. Near a linear fit to the training spectra.
+Y_WEIGHT, B_WEIGHT, DOUBLY_CHARGED_WEIGHT, MINOR_WEIGHT = 0.7, 0.48, 0.42, 0.15
+LIGHTEST_NODE = 50.0  # Da; under any residue
+
+NODE = np.dtype([("mass", "f8"), ("variance", "f8"), ("score", "f8"), ("peak", "i8"), ("other_peak", "i8")])
+# A path's last step: from the path `rank` of the node `origin`, over the gap at `filling`.
+STEP = np.dtype([("score", "f8"), ("mass", "f8"), ("origin", "i4"), ("rank", "i4"), ("filling", "i4"), ("size", "i4")])
+
+
+class Reading(NamedTuple):
+    """One way to read a spectrum's precursor."""
+
+    mass: float  # of the residues, so without water
+    deviation: float
+    charge: int
+
+
+@leaf
+def node_score(spectrum: Spectrum, reading: Reading, suffix: float, doubt: float) -> tuple[float, int, int]:
+    """The evidence for a bond with `suffix` Da behind it, and its y and its b peak. `doubt` is as in `find`."""
+    y, b = suffix + WATER + PROTON, reading.mass - suffix + PROTON
+    (y_peak, y_surprise), (b_peak, b_surprise) = find(spectrum, y, 0.0), find(spectrum, b, doubt)
+    score = Y_WEIGHT * y_surprise + B_WEIGHT * b_surprise
+    if y_peak >= 0:
+        score += MINOR_WEIGHT * find(spectrum, y - WATER, 0.0)[1]
+    if b_peak >= 0:
+        score += MINOR_WEIGHT * find(spectrum, b - CARBON_MONOXIDE, doubt)[1]
+    if reading.charge > 1:
+        peak, surprise = find(spectrum, (y + PROTON) / 2, 0.0)
+        score += DOUBLY_CHARGED_WEIGHT * surprise * (1 if reading.charge > 2 else 0.5)
+        y_peak = peak if y_peak < 0 else y_peak
+    return score, y_peak, b_peak
+
+
+@kernel
+def make_nodes(spectrum: Spectrum, reading: Reading, cap_masses: Array) -> Array:
+    """The C-terminus, the best nodes in rising mass, and an N-terminus for each cap."""
+    peaks = spectrum.peaks
+    found, scores, count = np.zeros(3 * len(peaks), NODE), np.zeros(3 * len(peaks), np.float32), 0
+    for series in (Y, B, Y2):
+        for at in range(len(peaks) if series != Y2 or reading.charge > 1 else 0):
+            ion, variance = (peaks[at].mz - PROTON) * (2 if series == Y2 else 1), np.float64(peaks[at].variance)
+            suffix = reading.mass - ion if series == B else ion - WATER
+            if not LIGHTEST_NODE < suffix < reading.mass - LIGHTEST_NODE:
+                continue
+            score, y_peak, b_peak = node_score(spectrum, reading, suffix, reading.deviation)
+            if series == Y or (y_peak < 0 if series == B else y_peak == at):  # else a y ion has made this node
+                node, scores[count], count = found[count], score, count + 1
+                node.mass, node.score, node.peak, node.other_peak = suffix, score, at, b_peak if b_peak >= 0 else at
+                node.variance = (
+                    variance + reading.deviation**2 if series == B else variance * (4 if series == Y2 else 1)
+                )
+    floor, nodes, size = threshold_for(scores[:count], MOST_NODES), np.zeros(count + 1 + len(cap_masses), NODE), 1
+    for at in range(count):
+        if scores[at] > floor:
+            place, size = size, size + 1
+            while nodes[place - 1].mass > found[at].mass:
+                nodes[place], place = nodes[place - 1], place - 1
+            nodes[place] = found[at]
+    for cap in range(len(cap_masses)):
+        end = nodes[size + cap]
+        end.mass, end.variance, end.peak, end.other_peak = reading.mass - cap_masses[cap], reading.deviation**2, -1, -1
+    return nodes[: size + len(cap_masses)]
+
+
+@leaf
+def _reuses_peak(nodes: Array, paths: Array, node: int, origin: int, rank: int) -> bool:
+    """Whether a path has read this node's peak already, from the other terminus."""
+    while origin:
+        if nodes[origin].peak == nodes[node].other_peak or nodes[origin].other_peak == nodes[node].peak:
+            return True
+        if nodes[origin].peak == nodes[node].peak:
+            return True
+        origin, rank = paths[origin, rank].origin, paths[origin, rank].rank
+    return False
+
+
+@kernel
+def best_paths(nodes: Array, gaps: Gaps, alphabet: Alphabet) -> Array:
+    """[node, rank]: the last steps of the best paths to each node. A path knows the exact mass of its residues."""
+    paths, inner_nodes = np.zeros((len(nodes), PATHS), STEP), len(nodes) - len(alphabet.cap_masses)
+    for node in range(len(nodes)):
+        for rank in range(PATHS):
+            paths[node, rank].score = IMPOSSIBLE if node or rank else 0.0
+    for node in range(1, len(nodes)):
+        here, own = nodes[node], paths[node]
+        for origin in range(min(node, inner_nodes) - 1, -1, -1):
+            if not 0 < here.mass - nodes[origin].mass < WIDEST_GAP - 1:
+                continue
+            bound = here.score + (gaps.best_by_dalton[int(here.mass - nodes[origin].mass)] if origin else 0.0)
+            kind = INNER if origin else TERMINAL
+            for rank in range(PATHS):
+                path = paths[origin, rank]
+                if path.score + bound <= own[-1].score or path.score <= IMPOSSIBLE:
+                    break
+                place = int((here.mass - path.mass) / gaps.bin_width + 0.5)
+                at = gaps.offered[kind, place] if 0 <= place < gaps.offered.shape[1] else 0
+                if at == 0:
+                    continue
+                filling = gaps.fillings[kind, at]
+                mass, size = path.mass + filling.mass, path.size + filling.size
+                score = path.score + here.score + filling.chance
+                if (
+                    score <= own[-1].score
+                    or size > alphabet.longest
+                    or (node >= inner_nodes and size < alphabet.shortest)
+                ):
+                    continue
+                score -= 3 * math.log1p((mass - here.mass) ** 2 / (5 * here.variance))
+                if score > own[-1].score and not _reuses_peak(nodes, paths, node, origin, rank):
+                    place = PATHS - 1
+                    while place and own[place - 1].score < score:
+                        own[place], place = own[place - 1], place - 1
+                    new = own[place]
+                    new.score, new.mass, new.origin, new.rank, new.filling, new.size = (
+                        score,
+                        mass,
+                        origin,
+                        rank,
+                        at,
+                        size,
+                    )
+    return paths
+
+
+@leaf
+def spell_path(paths: Array, gaps: Gaps, node: int, rank: int, tokens: Array) -> int:
+    """Put a path's tokens in `tokens`, from the N-terminus, and return their number."""
+    size = 0
+    while node:
+        step = paths[node, rank]
+        fillings, at = gaps.fillings[INNER if step.origin else TERMINAL], step.filling
+        while at:
+            tokens[size], at, size = fillings[at].token, fillings[at].rest, size + 1
+        node, rank = step.origin, step.rank
+    return size
