@@ -10,6 +10,7 @@ from unbraid.evidence.ions import Peptides, measure_ions
 from unbraid.evidence.measuring import Measured
 from unbraid.evidence.ownership import share_out
 from unbraid.evidence.rivals import Rivals
+from unbraid.evidence.strength import claims_of
 from unbraid.models.mass_error import fit_calibration
 from unbraid.raw.points import index_points
 from unbraid.raw.profiles import GAUSSIAN
@@ -116,3 +117,11 @@ def test_a_loser_on_ions_of_its_own_gets_a_second_competition_and_a_relative_doe
     seen, strength = Measured(ions, ions.values["fit"].copy(), np.zeros((2, 4))), np.array([5.0, 4, 4, 1])
     contest = second_competitions(table, seen, strength, strength == 4, 8e-6)
     assert (contest != 7).tolist() == [False, True, False, False]
+
+
+def test_a_relative_with_half_the_ions_and_no_precursor_claims_after_the_peptide_whatever_was_learned():
+    """The figures are those of two actins, which differ in one residue, in a run of one minute."""
+    evidence = {"ion_score": [3.5, 1.9], "consistent_weight": [6.4, 4.1], "ms1_correlation": [1.0, 0]}
+    evidence |= dict.fromkeys(("precursor_error", "retention_error", "mobility_error"), (0, 0))
+    true, relative = claims_of(np.array([2.39, 2.88]), {k: np.array(v) for k, v in evidence.items()}, np.zeros(2))
+    assert true > relative

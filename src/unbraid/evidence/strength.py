@@ -16,6 +16,7 @@ QUICK = PercolateSettings(folds=3, iterations=2, classifier="linear")
 PEPTIDE_EVIDENCE = ("log_length", "missed_cleavages", "modifications", "is_ragged", "parent_found")
 # Fitted on simulated runs. Strengths are 0 at the median decoy, and 1 at the mean of the best twentieth of them.
 OWNER_FDR = 0.2
+FIXED_WEIGHT = 0.4  # makes the two scores count about equally among clear matches
 TIE_BREAK = 0.15  # for having a spectrum, and against an isotope error
 SHIFT_COST, SHIFT_COST_SHARE = 0.4, 0.1
 
@@ -47,6 +48,15 @@ def strength_of(candidates: pa.Table, evidence: Evidence, threads: int | None) -
     strength = strength + TIE_BREAK * (numbers(candidates["spectrum"]) > 0)
     strength = strength - TIE_BREAK * numbers(candidates["has_isotope_error"])
     return strength - (SHIFT_COST + SHIFT_COST_SHARE * np.abs(strength)) * numbers(candidates["is_shifted"])
+
+
+def claims_of(strength: Array, evidence: Evidence, is_shifted: Array) -> Array:
+    """The order in which candidates take their peaks.
+
+    A classifier learns to tell targets from decoys, and nothing of two relatives that both lie far from any decoy. In
+    a short run it may put first the one that has half the other's ions and no precursor. The fixed score never does.
+    """
+    return strength + FIXED_WEIGHT * np.maximum(fixed_score(evidence), 0) * (1 - SHIFT_COST_SHARE * is_shifted)
 
 
 def confident_winners(candidates: pa.Table, strength: Array) -> Array:

@@ -20,7 +20,7 @@ from unbraid.evidence.ownership import Ownership, share_out
 from unbraid.evidence.place import precursor_evidence, predicted_place
 from unbraid.evidence.precursor_search import with_precursors
 from unbraid.evidence.rivals import Rivals
-from unbraid.evidence.strength import confident_winners, fixed_score, lead, strength_of
+from unbraid.evidence.strength import claims_of, confident_winners, fixed_score, lead, strength_of
 from unbraid.models.charges import charge_classes
 from unbraid.models.intensities import predict_heights
 from unbraid.models.motif import all_motif_odds
@@ -183,6 +183,8 @@ class Refiner:
         )
         order = np.argsort(-strength, kind="stable")
         order = order[stands[order]][: FEWEST_RIVALS + RIVALS_PER_OWNER * may_own.sum()]
+        claims = claims_of(strength, weighed.evidence, numbers(table["is_shifted"]))
+        order = order[np.argsort(-claims[order], kind="stable")]
         limits = measurer.shape, 1e-6 * measurer.fragment_ppm, self.settings.max_shared_evidence
         return share_out(rivals, weighed.sequences, measured.ions, measured.weights, order, *limits, measurer.threads)
 
