@@ -12,5 +12,5 @@ WEIGHTS = Path(__file__).parent / "weights"
 
 @cache
 def shipped(name: str) -> Array:
-    """One of intensities, retention, mobility and charges. Callers share the array, and must not change it."""
+    """A file of the folder `weights`, by its stem. Callers share the array, and must not change it."""
     return np.load(WEIGHTS / f"{name}.npy")
