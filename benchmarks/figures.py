@@ -36,6 +36,7 @@ ROUGH_RUNS = [
 ]
 OTHER_SCHEMES = {"staggered": 2, "scanning": 1, "synchro": 1, "slice": 1}  # and their minutes
 IDENTIFIED = ["Minutes", "Right", "False", "Wrong form", "Protein groups", "False", "CPU s", "Wall s", "Peak GB"]
+WHOLE_STUDY = ["Right rows", "False precursors", "Matched rows", "Not right"]
 
 
 def _percent(share: float | None) -> str:
@@ -124,28 +125,39 @@ def presets(bench: Workbench) -> Rows:
 
 
 def _whole_study(score: dict[str, Any]) -> list[object]:
-    shares = [_percent(score.get(name)) for name in ("false_share_of_distinct", "not_right_share_of_matched")]
-    return [score["distinct_precursors"], shares[0], score["matched_rows"], shares[1]]
+    wrong_matches = _percent(score.get("not_right_share_of_matched"))
+    return [score["right_rows"], _percent(score.get("false_share_of_distinct")), score["matched_rows"], wrong_matches]
 
 
 def mix(bench: Workbench) -> Rows:
-    """Three species in six simulated Orbitrap runs, `--rough`, seed 1"""
-    sample = bench.simulated("mixorb1", "--rough", "--sample", "mix", "--minutes", 1)
-    score = bench.judged(sample)[1]
-    bias = score["median_log2_bias"]
-    study = ["Minutes", "Precursors", "False", "Matched rows", "Not right"]
-    yield [*study, "Quantified", "Median log2 error", "Median CV", *(f"Bias, {name}" for name in bias)]
-    figures = [score["quantified"], score["median_abs_log2_error"], f"{score['median_cv']:.1%}", *bias.values()]
-    yield [_minutes(sample), *_whole_study(score), *figures]
+    """Three species in six simulated runs of 2 minutes, `--rough`, seed 1"""
+    yield ["Scheme", *WHOLE_STUDY, "Completeness", "Median CV", "Median log2 error", "Largest bias"]
+    for scheme in ("orbitrap", "diapasef"):
+        sample = bench.simulated(f"mix-{scheme}1", "--rough", "--sample", "mix", "--scheme", scheme, "--minutes", 2)
+        score = bench.judged(sample)[1]
+        bias = max(map(abs, score["median_log2_bias"].values()))
+        figures = [score[name] for name in ("completeness", "median_cv", "median_abs_log2_error")]
+        yield [scheme, *_whole_study(score), *(f"{figure:.3f}" for figure in (*figures, bias))]
+
+
+def _share_of_true_ratios(sample: Path, done: Analysis) -> list[str]:
+    """Of the tested proteins that really change: the slope through the origin, and the median quotient."""
+    changes = pd.read_csv(sample / "changes.tsv", sep="\t")
+    true_ratios = changes.set_index(changes["protein"].str.split("|").str[1])["log2_b_over_a"]
+    tested = pd.read_csv(done.out / "comparisons.tsv", sep="\t").dropna(subset="Log2.Ratio")
+    true = tested["Protein.Group"].str.split(";").str[0].map(true_ratios).fillna(0)
+    measured, true = tested["Log2.Ratio"][true != 0], true[true != 0]
+    return [f"{measured @ true / (true @ true):.3f}", f"{(measured / true).median():.3f}"]
 
 
 def cohort(bench: Workbench) -> Rows:
-    """Twelve simulated people in two conditions, `--rough`, seed 1"""
-    sample = bench.simulated("cohort1", "--rough", "--sample", "cohort", "--minutes", 1)
-    score = bench.judged(sample)[1]
-    yield ["Minutes", "Precursors", "False", "Matched rows", "Not right", "Changes found at 5%", "False"]
-    changes = [score.get("changed_right", ""), _percent(score.get("changed_false_share"))]
-    yield [_minutes(sample), *_whole_study(score), *changes]
+    """Twelve simulated people in two conditions, Orbitrap runs of 2 minutes, `--rough`"""
+    yield ["Seed", *WHOLE_STUDY, "Right changes at 5%", "False", "Log ratios over the truth: slope", "Median"]
+    for seed in (1, 2):
+        sample = bench.simulated(f"cohort{seed}", "--rough", "--sample", "cohort", "--minutes", 2, "--seed", seed)
+        done, score = bench.judged(sample)
+        changes = [score["changed_right"], _percent(score["changed_false_share"])]
+        yield [seed, *_whole_study(score), *changes, *_share_of_true_ratios(sample, done)]
 
 
 def methods(bench: Workbench) -> Rows:
