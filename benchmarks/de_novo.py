@@ -44,10 +44,12 @@ def _without_database(bench: Workbench, name: str, runs: list[Path]) -> Path:
 
 
 def _print_known_share(bench: Workbench, out: Path) -> None:
-    """A sequence that no human protein holds is wrong, or it is a variant or from another species."""
-    proteins = "*".join(protein.sequence for protein in read_fasta(_human(bench))).replace("I", "L")
+    """A sequence that no known protein holds is wrong, or it is a variant or from another species."""
+    known = read_fasta([*_human(bench), bench.data / "fasta" / "crap.fasta.gz"])
+    proteins = "*".join(protein.sequence for protein in known).replace("I", "L")
     passed = pd.read_csv(out / "denovo.tsv", sep="\t")["Stripped.Sequence"]
-    print(f"  {len(passed)} pass at {FDR:.0%}; {sum(own in proteins for own in passed)} are in a human protein")
+    found = sum(own in proteins for own in passed)
+    print(f"  {len(passed)} pass at {FDR:.0%}; {found} are in a human protein or a common contaminant")
 
 
 def simulated(bench: Workbench, seeds: list[int]) -> None:

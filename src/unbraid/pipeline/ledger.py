@@ -23,7 +23,7 @@ class Step(NamedTuple):
     inputs: Sequence[Path]
     outputs: Sequence[Path]
     settings: object  # all else that the outputs depend on; its repr is compared
-    work: Callable[[], dict[str, int]]
+    work: Callable[..., dict[str, int]]  # it needs no argument; that of a run may be given other `threads`
 
 
 def _state(path: Path) -> list[Any]:

@@ -10,6 +10,7 @@ from typing import Any
 from unbraid.formats.design.contrasts import check_design
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.runs.readers import identify
+from unbraid.pipeline.abreast import phases, runs_abreast, started
 from unbraid.pipeline.checks import check_ends, check_study
 from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
@@ -43,7 +44,7 @@ def run_study(
     predictions: a predicted library, which teaches the predictors before the runs do.
     skip_failed_runs: finish without the runs that fail, and name them in the record under `skipped_runs`.
     """
-    started, layout = time.perf_counter(), Layout(out)
+    began, layout = time.perf_counter(), Layout(out)
     given = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
     database = database if isinstance(database, Database) else Database(database)
     roster, ledger = Roster(given, may_skip=skip_failed_runs), Ledger(layout)
@@ -76,7 +77,7 @@ def run_study(
             "library": database.library and str(database.library),
             "predictions": predictions and str(predictions),
             "threads": plan.threads,
-            "seconds": round(time.perf_counter() - started, 2),
+            "seconds": round(time.perf_counter() - began, 2),
             "stages": ledger.records([*steps, last]),
         }
         write_text(layout.record, json.dumps(record, indent=2) + "\n")
@@ -87,10 +88,13 @@ def _analysed(plan: Plan, ledger: Ledger, roster: Roster) -> bool:
     """Do the plan's steps. False if a run drops out, as the study's steps must then be planned again."""
     steps = plan.analysis()
     ledger.withdraw_others(steps, [*plan.layout.reports, *(path for step in steps for path in step.inputs)])
-    for step in steps:
-        with roster.working_on(step.run if step.run in plan.names else None):  # the joined run is the study's
-            ledger.do(step)
-        if step.run in roster.skipped:
+    abreast = runs_abreast([run.path for run in plan.runs], plan.threads)
+    for chains in phases(steps, set(plan.names)):
+        with started(chains, ledger.do, abreast, plan.threads) as waits:
+            for run, wait in waits.items():
+                with roster.working_on(run):
+                    wait()
+        if len(roster.runs) < len(plan.runs):
             return False
     return True
 

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -13,7 +14,8 @@ log = logging.getLogger(__name__)
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
     """Pass `items` through, showing how many of `total` are done."""
-    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+    is_alone = threading.current_thread() is threading.main_thread()  # bars of runs side by side would clash
+    if is_alone and sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress
