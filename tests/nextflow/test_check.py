@@ -31,9 +31,11 @@ def test_a_url_stays_whole(check):
 def test_a_preset_reaches_only_the_stages_that_it_changes(check, monkeypatch):
     monkeypatch.setitem(PRESETS, "loose", {"missed_cleavages": 3, "candidates": 9, "clip_methionine": False})
     flags = check("--preset", "loose", "--candidates", "2", "--fixed-mods=-18.01@E; Gln->pyro-Glu@Q")["flags"]
+    of_index = ["--missed-cleavages=3", "--fixed-mods=-18.01@E; Gln->pyro-Glu@Q", "--no-clip-methionine"]
     assert {stage: shlex.split(text) for stage, text in flags.items() if text} == {
-        "build-index": ["--missed-cleavages=3", "--fixed-mods=-18.01@E; Gln->pyro-Glu@Q", "--no-clip-methionine"],
+        "build-index": of_index,
         "open-search": ["--candidates=2"],
+        "de-novo": [*of_index, "--candidates=2"],  # it reads sequences by the search's rules
     }
 
 
