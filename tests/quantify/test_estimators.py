@@ -1,15 +1,18 @@
 from itertools import combinations
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
+from unbraid.build_lib.stage import entry_peps
 from unbraid.evidence.locating import Sought, Widths, centre_peaks, locate_peaks, matched_filter
 from unbraid.quantify.shares import Areas, learn_shares
 from unbraid.raw.points import index_points
 from unbraid.statistics import maxlfq as module
 from unbraid.statistics.curves import fit_curve
-from unbraid.statistics.matches import Decoys, match_rates
+from unbraid.statistics.matches import Decoys, Winners, match_rates, peak_rates
 from unbraid.statistics.maxlfq import maxlfq
+from unbraid.tables.library import is_lone
 from unbraid.tables.quantities import IONS
 from unbraid.tables.store import Peaks
 
@@ -88,7 +91,9 @@ def test_a_curve_follows_the_bulk_through_outliers():
 def test_a_doubtful_entry_makes_a_doubtful_match_however_good_its_peak():
     score, decoy = np.append(np.linspace(5, 9, 1000), np.linspace(0, 1, 40)), np.arange(1040) >= 1000
     entry_pep, nowhere = np.where(np.arange(1040) >= 900, 0.3, 0.0), np.zeros(1040, bool)
-    q = match_rates(score, decoy, nowhere, entry_pep, Decoys(np.linspace(-1, 1, 1040), 1.0))[0]
+    q = match_rates(Winners(score, decoy, nowhere), nowhere, nowhere, entry_pep, Decoys(np.linspace(-1, 1, 1040), 1.0))[
+        0
+    ]
     assert (q[:900] < 0.01).all() and (q[900:] > 0.01).all()
     assert q[900:1000].max() == pytest.approx(30 / 1000, abs=0.002)
 
@@ -96,8 +101,35 @@ def test_a_doubtful_entry_makes_a_doubtful_match_however_good_its_peak():
 def test_a_few_matches_pass_only_if_they_stand_above_the_runs_decoys():
     score, identified = np.append([0.5, 0.6], np.linspace(5, 9, 998)), np.arange(1000) >= 42
     none = np.zeros(1000, bool)
-    q = match_rates(score, none, identified, np.zeros(1000), Decoys(np.linspace(-1, 1, 1000), 1.0))[0]
+    q = match_rates(
+        Winners(score, none, none), identified, none, np.zeros(1000), Decoys(np.linspace(-1, 1, 1000), 1.0)
+    )[0]
     assert (q[:2] > 0.01).all() and (q[2:42] < 0.01).all()
+
+
+@pytest.mark.parametrize(("low_decoys", "counted"), [(0, 2 * 21 / 1020), (980, 1)])
+def test_a_decoy_on_its_targets_peak_counts_as_far_as_targets_are_absent(low_decoys, counted):
+    score = np.r_[np.linspace(5, 9, 1000), np.full(20, 6.0), np.zeros(low_decoys)]
+    decoy, everyone, far_below = np.arange(len(score)) >= 1000, np.ones(len(score), bool), Decoys(np.zeros(10**6), 1.0)
+    apart, together = (peak_rates(Winners(score, decoy, own), everyone, far_below)[0] for own in (~everyone, everyone))
+    assert apart[0] == pytest.approx(20 / 1000, rel=0.01)
+    assert together[0] == pytest.approx(counted * 20 / 1000, rel=0.01)
+
+
+def test_the_proteins_seen_in_a_run_do_not_pay_for_matches_of_those_that_are_not():
+    score = np.r_[np.linspace(1, 2, 2000), np.linspace(1, 2, 100)]
+    seen, nowhere = np.arange(2100) < 2000, np.zeros(2100, bool)
+    winners, decoys = Winners(score, ~seen & (np.arange(2100) % 10 == 9), nowhere), Decoys(np.zeros(2100), 1.0)
+    q = match_rates(winners, nowhere, seen, np.zeros(2100), decoys)[0]
+    assert (q[seen] < 0.01).all() and (q[~seen] > 0.05).all()
+    assert (match_rates(winners, nowhere, nowhere, np.zeros(2100), decoys)[0][~winners.decoy] < 0.01).all()
+
+
+def test_the_allowance_for_relatives_falls_on_the_lone_peptides_of_proteins():
+    entries = pa.table({"protein_group": list("PPQQR"), "sequence": ["AK", "CK", "DK", "DK", "EK"]})
+    assert is_lone(entries).tolist() == [False, False, True, True, True]
+    pep = entry_peps(np.zeros(5), np.ones(5), np.ones(2), is_lone(entries), allowance=0.3)
+    assert pep == pytest.approx([0, 0, 0.2, 0.2, 0.2])
 
 
 def test_the_kernels_find_a_peak_beside_a_taller_stranger():

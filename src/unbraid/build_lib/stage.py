@@ -27,7 +27,7 @@ from unbraid.settings import LibrarySettings
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS
+from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS, is_lone
 from unbraid.tables.parquet import Metadata, open_table, write_table
 from unbraid.tables.psms import PSMS
 
@@ -61,17 +61,19 @@ def _positions(seen: Sightings, best: pa.Table, runs: list[str]) -> dict[str, Ar
     }
 
 
-def entry_peps(pep: Array, runs: Array, decoy_runs: Array, allowance: float = 0.0) -> Array:
+def entry_peps(pep: Array, runs: Array, decoy_runs: Array, lone: Array, allowance: float) -> Array:
     """The search's PEP rests on a precursor's best match alone, but a false one recurs in fewer runs than a true one.
 
     So among the entries seen in 1, 2 to 3, 4 to 7 runs and so on, the PEPs are scaled towards the count of decoys.
-    The `allowance` for relatives of real peptides is shared evenly, as those recur and score like true entries.
+    The `allowance` is for relatives of real peptides, which recur and score like true entries. They mostly name a
+    paralogue that is not there, so it is shared among the `lone` peptides of their proteins.
     """
     pep = np.nan_to_num(pep)
     kind, decoy_kind = (np.log2(np.maximum(count, 1)).astype(np.int64) for count in (runs, decoy_runs))
     expected = np.bincount(kind, pep, 64)
     scale = (np.bincount(decoy_kind, minlength=64) + PRIOR_DECOYS) / (expected + PRIOR_DECOYS)
-    return np.minimum(pep * scale[kind] + allowance * len(decoy_runs) / max(len(pep), 1), 1)
+    relatives = allowance * len(decoy_runs) * lone / max(np.count_nonzero(lone), 1)
+    return np.minimum(pep * scale[kind] + relatives, 1)
 
 
 def _modifications(best: pa.Table) -> dict[str, pa.Array]:
@@ -120,7 +122,7 @@ def _identity(best: pa.Table) -> dict[str, Any]:
 def _confidence(seen: Sightings, best: pa.Table, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
     runs = np.bincount(seen.entry[seen.in_run], minlength=len(best))
     allowance = max((run.get("homology_allowance", 0.0) for run in search.get("runs", ())), default=0.0)
-    pep = entry_peps(numbers(best["global_precursor_pep"]), runs, decoy_runs, allowance)
+    pep = entry_peps(numbers(best["global_precursor_pep"]), runs, decoy_runs, is_lone(best), allowance)
     return {"q": best["global_precursor_q"], "protein_q": best["global_protein_group_q"], "runs": runs, "pep": pep}
 
 

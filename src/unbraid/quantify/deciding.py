@@ -7,15 +7,25 @@ import pyarrow as pa
 
 from unbraid.evidence.assays import Places
 from unbraid.evidence.features import Evidence
+from unbraid.evidence.locating import Located
 from unbraid.quantify.weighing import Proposals, Weighed
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.matches import PEP_PER_Q, Decoys, learned_scores, level_rates, match_rates, peak_rates
+from unbraid.statistics.matches import (
+    PEP_PER_Q,
+    Decoys,
+    Winners,
+    learned_scores,
+    level_rates,
+    match_rates,
+    peak_rates,
+)
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
+from unbraid.tables.library import is_lone
 
-# A wrong entry lives on another peptide's ions, and so mostly loses them to their owner. This share of its PEP is left.
-# Fitted on two simulated studies, with 0.28 and 0.58.
+# A wrong entry lives on another peptide's ions, and so mostly loses them to their owner. This share of its PEP is left,
+# unless it is its protein's only peptide. In five simulated studies the share was 0.1 to 0.8, and for those 1 to 3.
 WRONG_ENTRIES_LEFT = 0.4
 MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
 
@@ -42,12 +52,19 @@ def _place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) ->
     return errors | {f"squared_{name}": error**2 for name, error in errors.items()} | {"located": located.score}
 
 
+def _on_one_peak(located: Located, shape: PeakShape) -> Array:
+    """Whether each entry and its decoy were found within a deviation of each other."""
+    time, mobility = (np.abs(own[::2] - own[1::2]) for own in (located.time, located.mobility))
+    return (time <= shape.seconds) & (mobility <= shape.mobility * located.mobility[::2])
+
+
 def _channel_rates(channel: Array, score: Array, loses: Array, decoys: Decoys) -> tuple[Array, Array]:
     """q-values and PEPs within each channel, so that a full one cannot pay for an empty one; NaN without a label."""
     q, pep = np.full((2, len(score)), np.nan)
+    winners = Winners(score, loses, np.zeros(len(score), bool))  # a family is put on one peak, so that says nothing
     for name in set(channel.tolist()) - {""}:
         own = channel == name
-        q[own], pep[own] = (rate[own] for rate in peak_rates(score, loses, own, decoys))
+        q[own], pep[own] = (rate[own] for rate in peak_rates(winners, own, decoys))
     return np.maximum(q, pep / PEP_PER_Q), pep
 
 
@@ -81,9 +98,10 @@ def decide(
 
     decoy, is_searched = loses & ~identified, in_family_of(identified)
     winner = 2 * np.arange(len(entry)) + decoy
-    q, pep = match_rates(
-        score[winner], decoy, is_searched, WRONG_ENTRIES_LEFT * np.nan_to_num(numbers(own["pep"])), decoys
-    )
+    winners = Winners(score[winner], decoy, _on_one_peak(proposals.located, shape))
+    protein = group_numbers(own, ["protein_group"])
+    entry_pep = np.where(is_lone(own), 1, WRONG_ENTRIES_LEFT) * np.nan_to_num(numbers(own["pep"]))
+    q, pep = match_rates(winners, is_searched, np.isin(protein, protein[identified]), entry_pep, decoys)
     q, pep = np.where(is_searched, channel_q, np.fmax(q, channel_q)), np.where(is_searched, channel_pep, pep)
     q, pep = np.nan_to_num(q, nan=1.0), np.nan_to_num(pep, nan=1.0)
     stands = ~decoy & stays[::2] & (q <= threshold.fdr)

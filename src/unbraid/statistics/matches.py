@@ -29,6 +29,14 @@ class Decoys(NamedTuple):
     allowance: float = 0.0
 
 
+class Winners(NamedTuple):
+    """The better of each entry and its decoy."""
+
+    score: Array
+    decoy: Array
+    on_one_peak: Array  # the two were found at the same place
+
+
 def learned_scores(evidence: Sequence[Array], fixed: Array, takes_part: Array, peptide: Array) -> Array:
     """Rows 2i and 2i + 1 are a target of peptide[i] and its decoy. A row that takes no part scores 0.
 
@@ -42,16 +50,26 @@ def learned_scores(evidence: Sequence[Array], fixed: Array, takes_part: Array, p
     return score
 
 
-def peak_rates(score: Array, decoy: Array, among: Array, decoys: Decoys) -> tuple[Array, Array]:
+def _decoy_counts(winners: Winners, among: Array) -> Array:
+    """The false targets that each winning decoy stands for.
+
+    A decoy has its target's precursor and some of its ions, so it can win on the faint peak of a target that is there.
+    Such a win counts only as far as the targets are absent, which is twice as often as they lose.
+    """
+    absent_share = min(2 * (np.count_nonzero(winners.decoy & among) + 1) / np.count_nonzero(among), 1)
+    return np.where(winners.on_one_peak, absent_share, 1.0)[winners.decoy & among]
+
+
+def peak_rates(winners: Winners, among: Array, decoys: Decoys) -> tuple[Array, Array]:
     """q-values and PEPs from winning decoys plus one, among some rows. So that under a hundred can pass, the one is
     lowered to the number that would reach the score by chance if none were there, which all the run's decoys tell."""
-    q, pep = np.ones((2, len(score)))
-    rows = np.flatnonzero(among & ~decoy)
+    q, pep = np.ones((2, len(among)))
+    rows = np.flatnonzero(among & ~winners.decoy)
     if len(rows):
-        levels, level, new_targets = np.unique(score[rows], return_inverse=True, return_counts=True)
-        winning, every = (
-            len(own) - np.searchsorted(np.sort(own), levels) for own in (score[among & decoy], decoys.score)
-        )
+        levels, level, new_targets = np.unique(winners.score[rows], return_inverse=True, return_counts=True)
+        levels_reached = np.searchsorted(levels, winners.score[among & winners.decoy], "right")
+        winning = np.bincount(levels_reached, _decoy_counts(winners, among), len(levels) + 1)[:0:-1].cumsum()[::-1]
+        every = len(decoys.score) - np.searchsorted(np.sort(decoys.score), levels)
         one = np.minimum(among.sum() * (every + 1) / (len(decoys.score) + 1), 1)
         false = decoys.weight * ((1 + decoys.allowance) * winning + one)
         q[rows] = np.minimum.accumulate(false / new_targets[::-1].cumsum()[::-1])[level]
@@ -60,17 +78,22 @@ def peak_rates(score: Array, decoy: Array, among: Array, decoys: Decoys) -> tupl
     return np.minimum(q, 1), np.minimum(pep, 1)
 
 
-def match_rates(score: Array, decoy: Array, identified: Array, entry_pep: Array, decoys: Decoys) -> tuple[Array, Array]:
+def match_rates(
+    winners: Winners, identified: Array, protein_is_seen: Array, entry_pep: Array, decoys: Decoys
+) -> tuple[Array, Array]:
     """The q-value and the PEP of each winner among the matches alone, apart from what the search identified.
 
     A decoy shows how often a peak is matched by chance. It cannot show that the entry itself is wrong: a false
     identification is mostly some other peptide's real signal, which other runs repeat. So the entry's PEP joins the
     peak's, and the q-value is the mean of that joint PEP over the matches that are at least as sure. It is never below
     the q-value that the decoys give.
+
+    Entries of proteins that the search saw in this run are seldom absent, so their decoys are counted apart.
     """
-    peak_q, peak_pep = peak_rates(score, decoy, ~identified, decoys)
-    pep, q = 1 - (1 - peak_pep) * (1 - entry_pep), np.ones(len(score))
-    rows = np.flatnonzero(~decoy & ~identified)
+    seen, unseen = (peak_rates(winners, ~identified & own, decoys) for own in (protein_is_seen, ~protein_is_seen))
+    peak_q, peak_pep = np.where(protein_is_seen, seen, unseen)
+    pep, q = 1 - (1 - peak_pep) * (1 - entry_pep), np.ones(len(identified))
+    rows = np.flatnonzero(~winners.decoy & ~identified)
     rows = rows[np.argsort(pep[rows], kind="stable")]
     count = np.searchsorted(pep[rows], pep[rows], "right")
     q[rows] = np.cumsum(pep[rows])[count - 1] / count

@@ -1,7 +1,10 @@
 """Library entries, one row for each precursor. Every library format is written from this table and read into it."""
 
+import numpy as np
 import pyarrow as pa
 
+from unbraid.runtime.kernels import Array
+from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import TableFormat
 
 BASE_PEAK = 10_000.0
@@ -38,3 +41,9 @@ LIBRARY = TableFormat(
         ]
     ),
 )
+
+
+def is_lone(entries: pa.Table) -> Array:
+    """Whether an entry's peptide is the only one of its protein group."""
+    group, peptide = (group_numbers(entries, ["protein_group", *more]) for more in ([], ["sequence"]))
+    return np.bincount(group[np.unique(peptide, return_index=True)[1]])[group] == 1
