@@ -74,13 +74,13 @@ def main() -> None:
         Side(given.commit, earlier, _unpacked(given.commit, earlier)),
         Side("now", work / "beside/now", ROOT / "src"),
     )
-    _print_row("Case", "Source", "Wall s", "CPU s", "Peak GB", "Right", "False")
-    print("|---" * 7 + "|")
+    _print_row("Case", "Source", "Wall s", "CPU s", "Peak GB", "Right", "False", "Protein groups", "False")
+    print("|---" * 9 + "|")
     for side in sides:
         if "demo" in cases:
             shutil.rmtree(side.folder / "kernels", ignore_errors=True)
         if not (side.folder / "kernels").exists():
-            _print_row("first demo", side.name, *side.cost("demo", "--threads", given.threads), "", "")
+            _print_row("first demo", side.name, *side.cost("demo", "--threads", given.threads), *[""] * 4)
     for case in (case for case in cases if case != "demo"):
         name, minutes, options, flags = CASES[case]
         sample = bench.simulated(name, *options, "--minutes", minutes)
@@ -89,7 +89,9 @@ def main() -> None:
             cost = side.cost("run", *inputs, *flags, "--threads", given.threads)
             scorer = [sys.executable, bench.yardstick / "score.py", sample, side.folder / "out" / "precursors.parquet"]
             score = json.loads(subprocess.run(scorer, check=True, capture_output=True).stdout)
-            _print_row(case, side.name, *cost, f"{score['right']:,}", f"{score['false_share']:.2%}")
+            precursors = f"{score['right']:,}", f"{score['false_share']:.2%}"
+            proteins = f"{score['protein_groups']:,}", f"{score['false_protein_share']:.2%}"
+            _print_row(case, side.name, *cost, *precursors, *proteins)
 
 
 if __name__ == "__main__":
