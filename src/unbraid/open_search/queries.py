@@ -12,13 +12,13 @@ from unbraid.formats.runs.readers import read_scans
 from unbraid.open_search.engine import Tolerances
 from unbraid.open_search.scoring import HIGHEST_MZ, Queries
 from unbraid.runtime.files import open_binary, run_name
-from unbraid.runtime.kernels import Array, kernel, threshold_for
+from unbraid.runtime.kernels import Array, kernel, starts_of, threshold_for
 from unbraid.settings import SearchSettings
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.parquet import Metadata, open_table, reading
 from unbraid.tables.spectra import SPECTRA, deisotoped, spectra_of_scans
 
-SPECTRA_PER_BATCH, SAMPLED_GROUPS = 100_000, 8
+SPECTRA_PER_BATCH, SPECTRA_PER_COPY, SAMPLED_GROUPS = 50_000, 2_000, 5  # budgets of memory
 HIGHEST_CHARGE = 15
 
 
@@ -54,7 +54,9 @@ class SpectraFile:
 
     def _groups(self, groups: Array) -> pa.Table:
         with reading(self.path, SPECTRA):
-            return self._file.read_row_groups(groups.tolist(), use_threads=False).combine_chunks()
+            # Decoding a whole group of lists takes several times the memory of the result.
+            parts = self._file.iter_batches(SPECTRA_PER_COPY, groups.tolist(), use_threads=False)
+            return pa.Table.from_batches(parts, self._file.schema_arrow)
 
     def sample(self) -> pa.Table:
         """Spectra from all along the run."""
@@ -89,11 +91,17 @@ def _strongest(start: Array, mz: Array, intensity: Array, most: int, factor: flo
 
 def make_queries(spectra: pa.Table, settings: SearchSettings, tolerances: Tolerances) -> Queries:
     """Queries with square-root intensities, and the run's systematic errors taken out of their m/z."""
-    (start, mz), (_, intensity) = flat_column(spectra["mz"]), flat_column(spectra["intensity"])
-    peaks = _strongest(start, mz, intensity, settings.search_peaks, 1 / (1 + 1e-6 * tolerances.fragment_offset))
+    factor, parts = 1 / (1 + 1e-6 * tolerances.fragment_offset), []
+    for first in range(0, max(spectra.num_rows, 1), SPECTRA_PER_COPY):
+        part = spectra.slice(first, SPECTRA_PER_COPY)
+        (start, mz), (_, intensity) = flat_column(part["mz"]), flat_column(part["intensity"])
+        start, mz, intensity = _strongest(start, mz, intensity, settings.search_peaks, factor)
+        parts.append((np.diff(start), mz, intensity))
+    counts, *peaks = map(np.concatenate, zip(*parts, strict=True))
     precursor_mz = numbers(spectra["precursor_mz"]) / (1 + 1e-6 * tolerances.precursor_offset)
     charge = numbers(spectra["charge"]).astype(np.int64).clip(0, HIGHEST_CHARGE)
-    return Queries(precursor_mz, charge, numbers(spectra["window_low"]), numbers(spectra["window_high"]), *peaks)
+    window = numbers(spectra["window_low"]), numbers(spectra["window_high"])
+    return Queries(precursor_mz, charge, *window, starts_of(counts), *peaks)
 
 
 def with_suspects(spectra: pa.Table) -> pa.Table:

@@ -40,7 +40,8 @@ def measure_tolerances(engine: Engine, spectra: pa.Table) -> Tolerances:
     rows = rows[np.lexsort((-numbers(spectra["precursor_intensity"])[rows], numbers(spectra["charge"])[rows] == 0))]
     rows = rows[: max(SAMPLE_SPECTRA, len(rows) // 10)]
     wanted = CENTRING_SPECTRA if precursor and fragment else SAMPLE_SPECTRA
-    queries = make_queries(spectra.take(np.sort(rows[:: max(1, len(rows) // wanted)])), engine.settings, wide)
+    chosen = np.isin(np.arange(spectra.num_rows), rows[:: max(1, len(rows) // wanted)])
+    queries = make_queries(spectra.filter(chosen), engine.settings, wide)
     ranking = (engine.indexed if by_window else engine.closed)(queries, wide, 1)
     hits, _, ions, precursor_ppm = match(engine.index, queries, ranking, wide)
     confident = confident_targets(-hits.log_expect, hits.picks.decoy > 0)

@@ -53,14 +53,21 @@ class Proposer:
         return int(np.count_nonzero((mz >= low) & (mz < high) & (time >= begin) & (time <= end)))
 
     def _best_of(
-        self, sought: SoughtForms, window: tuple[float, float, float], lane: Lane, screen: Screen, wanted: int
+        self,
+        sought: SoughtForms,
+        window: tuple[float, float, float],
+        lane: Lane,
+        screen: Screen,
+        wanted: int,
+        share_of_run: float,
     ) -> Array:
         """Each look at the precursors costs more than the one before, and is given fewer of them."""
         index, predictors, rough, spread = self.index, self.predictors, self.rough, self.predictors.gradient.spread
         first_share, scanned = SCREENS_WITH_MOBILITY if lane.grid.rows > 1 else SCREENS
         precursors = precursors_between(index, sought, window, self.charges, predictors, rough.retention)
         scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
-        precursors = precursors.take(_highest(scores, max(int(first_share * len(scores)), 2 * scanned * wanted)))
+        passing = max(int(share_of_run * first_share * len(scores)), 2 * scanned * wanted)
+        precursors = precursors.take(_highest(scores, passing))
         precursors = with_network_retention(index, sought, precursors, predictors)
         scores = rough_scores(index, sought, precursors, rough, (spread, 0.0), screen)
         precursors = precursors.take(_highest(scores, scanned * wanted))
@@ -95,9 +102,9 @@ class Proposer:
         voters = Lane(grid, eluting_by_column(self.predictors.gradient, grid), *votes)
         # A narrow window holds most of the ions of a precursor that lies just under it.
         window = lane.low, lane.high, ISOTOPE_SPACING if lane.high - lane.low <= NARROW else 0.0
-        screen = Screen.of(voters)
+        screen, share_of_run = Screen.of(voters), self.matches_between(begin, end) / self.confident.num_rows
         best = [
-            self._best_of(sought, window, voters, screen, wanted // 2 if derived else wanted)
+            self._best_of(sought, window, voters, screen, wanted // 2 if derived else wanted, share_of_run)
             for derived, sought in enumerate(self.sought)
         ]
         proposals = np.concatenate(best)
