@@ -11,7 +11,9 @@ RUNS = ["tiny-diapasef", "tiny-orbitrap"]
 
 
 def test_the_final_tables_are_published_and_mostly_true(simulated, baseline):
-    assert {baseline / name for name in published(baseline)} == set(Layout(baseline).published(RUNS))
+    layout = Layout(baseline)
+    on_request = {*layout.de_novo(), layout.pseudo("across-runs")}
+    assert {baseline / name for name in published(baseline)} == set(layout.published(RUNS)) - on_request
     for run in RUNS:
         verdict = judge(baseline / "precursors.parquet", simulated / "truth.tsv", run)
         assert verdict.right > 300 and verdict.false_share < 0.04
