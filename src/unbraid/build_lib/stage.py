@@ -72,7 +72,7 @@ def entry_peps(pep: Array, runs: Array, decoy_runs: Array, lone: Array, allowanc
     kind, decoy_kind = (np.log2(np.maximum(count, 1)).astype(np.int64) for count in (runs, decoy_runs))
     expected = np.bincount(kind, pep, 64)
     scale = (np.bincount(decoy_kind, minlength=64) + PRIOR_DECOYS) / (expected + PRIOR_DECOYS)
-    relatives = allowance * len(decoy_runs) * lone / max(np.count_nonzero(lone), 1)
+    relatives = allowance * len(decoy_runs) * lone / max(int(lone.sum()), 1)
     return np.minimum(pep * scale[kind] + relatives, 1)
 
 

@@ -27,7 +27,7 @@ from unbraid.settings import RefineSettings
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 
-PER_STRETCH = 100_000  # candidates; each takes about 5 kB while it is weighed
+PER_STRETCH = 30_000  # candidates; each takes about 5 kB while it is weighed
 BEST_IONS = 5
 ISOTOPE_FITS, PRECURSOR_BONUS = ("ms1_correlation", "ms1_second_correlation"), 0.25  # for each of the two
 COSINE_CEILING = 1.01  # keeps the log finite for a perfect spectrum

@@ -14,7 +14,7 @@ from unbraid.tables.store import Peaks, RunStore
 # Budgets of memory: the peaks that one task reads, and those of a stretch whose results are held at once.
 PEAKS_PER_BLOCK = 5_000_000
 PEAKS_PER_RUN_BLOCK = 80_000_000
-SECONDS_PER_RUN_BLOCK = 160  # on average; few peaks can give many spectra and candidates, as on an Orbitrap
+SECONDS_PER_BLOCK = 160  # on average; few peaks can give many spectra and candidates, as on an Orbitrap
 # A second lane is read too if it passes this share of what the best does, and overlaps it by this share of its width.
 NEARLY_AS_GOOD, WIDE_OVERLAP = 0.7, 0.2
 ISOTOPES = 6  # peaks that hold 99% of a peptide under 3,500 Da
@@ -91,17 +91,14 @@ def time_blocks(store: RunStore, lanes: Sequence[int], peaks: int = PEAKS_PER_BL
     times, counts = (np.concatenate([store.scans(lane, name) for lane in lanes]) for name in ("time", "peak_count"))
     order = np.argsort(times, kind="stable")
     so_far = np.cumsum(counts[order])
-    blocks = max(1, -(-so_far[-1] // peaks))
+    blocks = max(1, -(-so_far[-1] // peaks), int(np.ceil(np.ptp(times) / SECONDS_PER_BLOCK)))
     cuts = np.unique(times[order][np.searchsorted(so_far, so_far[-1] * np.arange(1, blocks) / blocks)])
     return list(pairwise([-np.inf, *cuts.tolist(), np.inf]))
 
 
 def run_blocks(store: RunStore) -> list[tuple[float, float]]:
     """Stretches of the run short enough that a stage can hold its results for all lanes of one at once."""
-    lanes = range(len(store.lanes))
-    times, counts = (np.concatenate([store.scans(lane, name) for lane in lanes]) for name in ("time", "peak_count"))
-    peaks = int(counts.sum() * SECONDS_PER_RUN_BLOCK / max(np.ptp(times), 1)) + 1
-    return time_blocks(store, lanes, min(peaks, PEAKS_PER_RUN_BLOCK))
+    return time_blocks(store, range(len(store.lanes)), PEAKS_PER_RUN_BLOCK)
 
 
 def split_in_time(store: RunStore, lanes: tuple[int, ...], rows: Array, time: Array) -> Iterator[Task]:

@@ -91,7 +91,7 @@ class Kernel(CPUDispatcher):
 
     @cached_property
     def _callee(self) -> Any:
-        options = self._options | {"no_cpython_wrapper": True}
+        options: dict[str, Any] = self._options | {"no_cpython_wrapper": True}
         return numba.njit(pipeline_class=_CalleeCompiler, **options)(self.py_func)
 
     @property

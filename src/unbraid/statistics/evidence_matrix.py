@@ -12,7 +12,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.statistics.learner import Model, standardised
 
 # Budgets. The first is some minutes of a dense run, and holds about as many examples as the learners take.
-MOST_SAMPLED, ROWS_PER_PART = 200_000, 25_000
+MOST_SAMPLED, ROWS_PER_PART = 150_000, 25_000
 
 
 class EvidenceMatrix:
