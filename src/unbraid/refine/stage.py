@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from itertools import chain, pairwise
+from itertools import pairwise, starmap
 from pathlib import Path
 
 import numpy as np
@@ -61,10 +61,14 @@ def _refined_blocks(file: pq.ParquetFile, refiner: Refiner, proposer: Proposer |
     """The refined candidates of each stretch of the run. Rivals just outside a stretch take part."""
     store, time = refiner.measurer.store, numbers(file.read(["time"])["time"])
     blocks, margin = _stretches(store, time, proposer), FLANKS * refiner.measurer.widths.seconds.max()
-    for begin, end in track(blocks, f"{store.run}: refine", len(blocks)):
+
+    def refined(begin: float, end: float) -> pa.Table:
         table = read_rows(file, (time >= begin - margin) & (time < end + margin))
-        table = refiner.refine(proposer.with_proposals(table, begin - margin, end + margin) if proposer else table)
-        yield table.filter((numbers(table["time"]) >= begin) & (numbers(table["time"]) < end))
+        table = proposer.with_proposals(table, begin - margin, end + margin) if proposer else table
+        table = refiner.refine(table)
+        return table.filter((numbers(table["time"]) >= begin) & (numbers(table["time"]) < end))
+
+    return starmap(refined, track(blocks, f"{store.run}: refine", len(blocks)))
 
 
 def _learned(
@@ -117,10 +121,10 @@ def _warnings(run: RunStore, warnings: list[str]) -> Metadata:
 
 
 def _write(out: Path, blocks: Iterator[pa.Table], searched: Metadata, refiner: Refiner) -> dict[str, int]:
-    first, measurer = next(blocks), refiner.measurer
+    table, measurer = next(blocks), refiner.measurer
     metadata = searched | {
         "settings": searched["settings"] | asdict(refiner.settings),
-        "evidence": evidence_columns(first.schema),
+        "evidence": evidence_columns(table.schema),
         "fixed_score": searched["fixed_score"] if measurer.is_dda else "refined_score",
         "calibration": {
             "precursor_spread": measurer.precursor_calibration.spread,
@@ -129,11 +133,13 @@ def _write(out: Path, blocks: Iterator[pa.Table], searched: Metadata, refiner: R
         "acquisition": measurer.store.metadata["acquisition"],
     }
     counts = {"kept": 0, "second_pass": 0}
-    with table_writer(out, CANDIDATES, metadata, first.schema, compression="lz4") as writer:
-        for table in chain([first], blocks):
+    with table_writer(out, CANDIDATES, metadata, table.schema, compression="lz4") as writer:
+        while table is not None:
             writer.write_table(table, row_group_size=50_000)
             counts["kept"] += table.num_rows
             counts["second_pass"] += int(np.count_nonzero(numbers(table["spectrum"]) == 0))
+            del table  # so that one stretch's rows are not held while the next is refined
+            table = next(blocks, None)
     return counts
 
 

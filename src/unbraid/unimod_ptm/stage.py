@@ -36,7 +36,7 @@ from unbraid.unimod_ptm.spectra import spectra_for
 # Budgets: candidates placed in any run, and more for each confident modified match; rows handled at once.
 FEWEST_PLACED, PLACED_PER_MATCH, PLACED_PER_COMPETITION = 3000, 8, 3
 CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
-ROWS_PER_TASK, ROWS_PER_STRETCH, ROWS_PER_GROUP = 2000, 10_000, 50_000
+ROWS_PER_TASK, ROWS_PER_STRETCH, ROWS_PER_GROUP = 2000, 10_000, 15_000
 # The rest are empirical, set on simulated runs and checked on real slices.
 LIKELY_NAME, RECURRING = 4.0, 3  # a `shift_prior` that only common modifications reach; matches of other peptides
 FIRM_SUPPORT = 0.35  # of the ion evidence, from ions that carry the shift
