@@ -22,7 +22,7 @@ from unbraid.tables.quantities import FRAGMENTS, IONS
 EXTRA_PPM, MOBILITY_WIDTH = 4.0, 1.25  # added in quadrature, as a neighbour pulls a centroid; in deviations of a peak
 ISOTOPE_TRUST = 0.1  # MS1 is more crowded than a window, so its ions have less say in the profile
 WIDTH_KNOTS = 8
-PER_STRETCH, PER_FIT, FOR_USUAL_SHAPE = 15_000, 500, 1000  # precursors; budgets of memory, of the cache and of time
+PER_STRETCH, PER_FIT, FOR_USUAL_SHAPE = 8000, 500, 1000  # precursors; budgets of memory, of the cache and of time
 
 
 class IonAreas(NamedTuple):
