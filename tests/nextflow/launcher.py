@@ -74,7 +74,7 @@ def simulated_input(finished):
 
 
 def searching_processes():
-    return processes() - {"importLibrary", "joinRuns", "correlateRuns"}
+    return processes() - {"importLibrary", "joinRuns", "correlateRuns", "deNovo", "mergeDeNovo"}
 
 
 def processes():

@@ -1,5 +1,4 @@
-include { quote } from '../../../functions/shell'
-
+// `name` is quoted here, as the strict parser of Nextflow 25.04 lets a module that is included twice include no function.
 process demux {
     tag "${meta.id}"
     label 'one_run'
@@ -17,16 +16,18 @@ process demux {
     path 'versions.yml', emit: versions
 
     script:
-    def mzml = flags.tokenize().contains('--no-pseudo-mzml') ? '' : "--mzml results/pseudo/${quote(meta.id)}.mzML"
+    def name = "'" + meta.id.toString().replace("'", "'\\''") + "'"
+    def mzml = flags.tokenize().contains('--no-pseudo-mzml') ? '' : "--mzml results/pseudo/${name}.mzML"
     """
     unbraid-demux ${features} ${store} --out spectra.parquet ${mzml} \\
         --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:
+    def name = "'" + meta.id.toString().replace("'", "'\\''") + "'"
     """
     mkdir -p results/pseudo
-    touch spectra.parquet results/pseudo/${quote(meta.id)}.mzML versions.yml
+    touch spectra.parquet results/pseudo/${name}.mzML versions.yml
     echo '{}' > step.json
     """
 }

@@ -1,5 +1,3 @@
-include { repeated } from '../../../functions/shell'
-
 process refine {
     tag "${meta.id}"
     label 'one_run'
@@ -18,8 +16,9 @@ process refine {
     path 'versions.yml', emit: versions
 
     script:
+    def given = models.collect { staged -> "--models ${staged}" }.join(' ')
     """
-    unbraid-refine ${candidates} ${features} ${store} --index ${index} ${repeated('--models', models)} --out refined.parquet \\
+    unbraid-refine ${candidates} ${features} ${store} --index ${index} ${given} --out refined.parquet \\
         --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 
