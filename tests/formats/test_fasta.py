@@ -21,7 +21,7 @@ def read(tmp_path, *contents):
     "content",
     [
         CLEAN,
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
@@ -93,7 +93,7 @@ def test_other_headers_give_their_first_word_and_any_gene(tmp_path):
         (">a\nPEP?K", "no amino acid"),
         (">a\n" + "ACGT" * 30, "nucleotide"),
         (">rev_a\nPEPTIDEK", "no target"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut off"),
         (bytes(range(256)), "not a text file"),
     ],
 )
