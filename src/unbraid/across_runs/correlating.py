@@ -27,7 +27,7 @@ from unbraid.tables.parquet import open_table, reading, table_writer
 from unbraid.tables.spectra import SPECTRA
 from unbraid.tables.store import RunStore
 
-MARGIN, BIN_WIDTH = 4.0, 5.0  # in deviations: of time around the spectra, and of m/z in a bin of points
+MARGIN = 4.0  # deviations of time around the spectra
 ISOTOPES = 2
 STAND_INS = 5  # the strongest fragments of a spectrum, which speak for a precursor that MS1 does not show
 DOUBLY_CHARGED = 2.0  # a peak was restated from charge 2 if the signal there is this many times that at charge 1
@@ -52,7 +52,7 @@ class Correlator:
             scans = scan_range(self.joined, lane, sought.time.min() - margin, sought.time.max() + margin)
             time = self.joined.scans(lane, "time")[slice(*scans)]
             for column, run in enumerate(self.runs):
-                own = sight_ions(index_points(run.read(lane, time), BIN_WIDTH * ppm), sought, self.shape, ppm)
+                own = sight_ions(index_points(run.read(lane, time), ppm), sought, self.shape, ppm)
                 found.amount[:, column] += own.amount
                 found.moment[:, column] += own.moment
         return found

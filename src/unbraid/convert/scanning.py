@@ -11,7 +11,8 @@ from unbraid.convert.bin_profiles import split_chains
 from unbraid.convert.pseudo_windows import members
 from unbraid.convert.stacking import take
 from unbraid.convert.sweeps import in_sweeps
-from unbraid.raw.points import ISOTOPE_REACH, noise_units
+from unbraid.raw.noise import noise_units
+from unbraid.raw.points import ISOTOPE_REACH
 from unbraid.raw.scanning import DEVIATIONS, centre_deviation
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan, Scanning

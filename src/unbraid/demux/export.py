@@ -7,31 +7,45 @@ from pathlib import Path
 import numpy as np
 
 from unbraid.formats.runs.mgf_writer import write_mgf
-from unbraid.formats.runs.mzml_writer import write_mzml
-from unbraid.runtime.kernels import Array, starts_of
-from unbraid.tables.columns import flat_column
+from unbraid.formats.runs.mzml_compact import CompactSpectra, write_compact_mzml
+from unbraid.runtime.kernels import Array, leaf, threshold_for
+from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import open_table
 from unbraid.tables.scan import Scan
 from unbraid.tables.spectra import SPECTRA, SPECTRUM_FIELDS
 
-
-def _strongest(start: Array, mz: Array, intensity: Array, most: int) -> tuple[Array, Array, Array]:
-    """The `most` highest peaks of each spectrum, in their order."""
-    counts = np.diff(start)
-    # Positive floats sort as their bits do, so one sort of keys ranks the peaks of all spectra.
-    keys = np.repeat(np.arange(len(counts)), counts) << 32 | intensity.view(np.int32)
-    floor = np.sort(keys)[np.repeat(np.maximum(start[1:] - most, start[:-1]), counts)]
-    kept = keys >= floor
-    return starts_of(kept)[start], mz[kept], intensity[kept]
+SPECTRA_PER_BATCH = 2000  # a budget
+COMPACT_COLUMNS = "spectrum", "time", "mobility", "charge", "precursor_intensity", "precursor_mz", "window_low", "window_high"
 
 
-def _scans(spectra: Path, most_peaks: int | None = None) -> Iterator[Scan]:
+@leaf
+def _mark_strongest(start: Array, intensity: Array, most: int, kept: Array) -> None:
+    """The `most` highest peaks of each spectrum, and any that are as high."""
+    for spectrum in range(len(start) - 1):
+        heights, marks = intensity[start[spectrum] : start[spectrum + 1]], kept[start[spectrum] :]
+        floor = threshold_for(heights, most) if len(heights) > most else -1.0
+        for peak in range(len(heights)):
+            marks[peak] = heights[peak] > floor
+
+
+def _compact(spectra: Path, most_peaks: int | None) -> Iterator[CompactSpectra]:
+    with open_table(spectra, SPECTRA)[0] as file:
+        for batch in file.iter_batches(SPECTRA_PER_BATCH, use_threads=False):
+            (start, mz), (_, intensity) = flat_column(batch["mz"]), flat_column(batch["intensity"])
+            _mark_strongest(start, intensity, most_peaks or len(mz), kept := np.empty(len(mz), bool))
+            *head, charge, height, precursor_mz, low, high = (numbers(batch[name]) for name in COMPACT_COLUMNS)
+            # A spectrum seeded by fragments carries its window's centre. With a charge, no engine needs the window.
+            precursor = np.where(np.isnan(precursor_mz), (low + high) / 2, precursor_mz), np.where(charge, np.nan, low)
+            rows = np.flatnonzero(kept)
+            peaks = np.searchsorted(rows, start), mz.take(rows), intensity.take(rows)
+            yield CompactSpectra._make([*head, charge, height, *precursor, high, *peaks])
+
+
+def _scans(spectra: Path) -> Iterator[Scan]:
     file, _ = open_table(spectra, SPECTRA)
     with file:
-        for batch in file.iter_batches(4000, use_threads=False):
+        for batch in file.iter_batches(SPECTRA_PER_BATCH, use_threads=False):
             (start, mz), (_, intensity) = flat_column(batch["mz"]), flat_column(batch["intensity"])
-            if most_peaks:
-                start, mz, intensity = _strongest(start, mz, intensity, most_peaks)
             for row, first, end in zip(
                 batch.select([*dict(SPECTRUM_FIELDS), "charge"]).to_pylist(), start, start[1:], strict=False
             ):
@@ -51,17 +65,10 @@ def _scans(spectra: Path, most_peaks: int | None = None) -> Iterator[Scan]:
                 )
 
 
-def _for_search(scan: Scan) -> Scan:
-    """An engine needs the window only where the precursor is in doubt."""
-    if scan.precursor_charge:
-        scan.window = None
-    return scan
-
-
 def export_spectra(
     spectra: Path, count: int, run: str, mzml: Path | None, mgf: Path | None, mzml_peaks: int | None = None
 ) -> None:
     if mzml:
-        write_mzml(mzml, map(_for_search, _scans(spectra, mzml_peaks)), count, run, compact=True)
+        write_compact_mzml(mzml, _compact(spectra, mzml_peaks), count, run)
     if mgf:
         write_mgf(mgf, _scans(spectra), run)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.evidence.assays import Assays, fragment_tasks, isotope_tasks
-from unbraid.evidence.locating import BIN_KERNELS, scans_near
+from unbraid.evidence.locating import scans_near
 from unbraid.evidence.measuring import Measurer
 from unbraid.models.elution import GRID, STEP, Fitted, Traces, fit_elution, half_height_widths
 from unbraid.raw.points import Box, Points, index_points, probe
@@ -89,7 +89,7 @@ def _traces(measurer: Measurer, assays: Assays, spacing: Array, time: Array, mob
         ions, ppm = (isotopes, measurer.precursor_ppm) if is_ms1 else (fragments, measurer.fragment_ppm)
         ppm = math.hypot(ppm, EXTRA_PPM)
         peaks = read_view(store, task.lanes, own.min() + GRID[0] * shape.seconds, own.max() + GRID[-1] * shape.seconds)
-        points, cycle = index_points(peaks, BIN_KERNELS * ppm), cycle_seconds(peaks.time)
+        points, cycle = index_points(peaks, ppm), cycle_seconds(peaks.time)
         widths = float(shape.seconds), cycle, MOBILITY_WIDTH * shape.mobility, ppm
         precursor, ions = assays.mz[task.rows] * (not is_ms1), ions[task.rows]
         heights, unit = read_traces(points, ions, precursor, own, mobility[task.rows], widths)

@@ -9,7 +9,8 @@ from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.models.mass_error import Calibration, interpolate
 from unbraid.models.slots import SERIES, charge_of, is_sought, residues_in, slot_of
-from unbraid.raw.points import Box, Points, pearson, probe
+from unbraid.peptides.forms import MAX_SLOTS
+from unbraid.raw.points import Box, Points, pearson, probe, read_ahead
 from unbraid.raw.profiles import filter_moments, sample_profile, scans_around
 from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging, mobility_scale
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
@@ -147,7 +148,8 @@ def measure_ions(
     capacity = SERIES * len(peptides.masses)
     start = np.zeros(len(peptides.time) + 1, np.int64)
     slots, values = np.empty(capacity, np.int16), np.empty(capacity, ION)
-    count = 0
+    sought_slots, count = np.empty(SERIES * MAX_SLOTS, np.int64), 0
+    theoretical, targets = np.empty(SERIES * MAX_SLOTS), np.empty(SERIES * MAX_SLOTS)
     for row in range(len(peptides.time)):
         first, weights, offsets, power, noise = matched_filter(points, peptides, row)
         residues = peptides.masses[peptides.residue_start[row] : peptides.residue_start[row + 1]]
@@ -156,43 +158,47 @@ def measure_ions(
         mobility, fold = peptides.mobility[row], peptides.fold[row]
         box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
         drift = interpolate(calibration.time_knots, calibration.by_time[fold], peptides.time[row])
-        mass, prefix = residues.sum() + WATER, 0.0
+        mass, prefix, sought = residues.sum() + WATER, 0.0, 0
         for bond in range(len(residues) - 1):
             prefix += residues[bond]
             for series in range(SERIES if peptides.charge[row] > 1 else 2):
                 slot = slot_of(bond, series)
-                if not is_sought(series, residues_in(slot, len(residues)), signed(peptides.charge[row])):
-                    continue
-                charge = charge_of(slot)
-                mz = (mass - prefix if series & 1 else prefix) / charge + PROTON
-                target = mz * (1 + 1e-6 * (drift + interpolate(calibration.mz_knots, calibration.by_mz[fold], mz)))
-                tried[chance_bin(mz, slot)] += 1
-                trace = traces[count - start[row]]
-                total, mz_offset, mobility_offset, _ = probe(points, target, box, weights, trace)
-                if total <= 0:
-                    continue
-                time_offset, ion_count, correlation = 0.0, total / noise, pearson(trace, weights)
-                for step in range(len(weights)):
-                    time_offset += trace[step] * weights[step] * offsets[step] / total
-                scatter = SCATTER_SHARE * shape.ms2_ppm**2 / (ion_count + LEAST_ION_COUNT)
-                error = mz_offset * ppm / math.sqrt(CALIBRATION_SHARE * calibration.spread**2 + scatter)
-                fit = belonging(correlation, time_offset, mobility_offset, ion_count)
-                fit = fit / (1 + error * error / MASS_ERROR_TAIL) ** 2 * ion_count / (ion_count + HALF_FIT_ION_COUNT)
-                if fit < FAINTEST_FIT:
-                    continue
-                isotope = 0.0
-                if fit > ISOTOPES_FROM_FIT:
-                    rate = peptides.neutrons[row] * mz * charge / mass  # a fragment has its share of them
-                    is_isotope, isotope = _isotopes(points, box, weights, target, charge, rate, total, trace, beside)
-                    fit *= ISOTOPE_PENALTY if is_isotope else 1.0
-                for step in range(len(weights)):
-                    trace[step] *= fit / total
-                    consensus[step] += trace[step]
-                ion, slots[count] = values[count], slot
-                ion.mz, ion.height, ion.fit, ion.correlation = mz, total / power, fit, correlation
-                ion.time_offset, ion.mobility_offset = time_offset, mobility_offset
-                ion.mass_error, ion.isotope = error, isotope
-                count += 1
+                if is_sought(series, residues_in(slot, len(residues)), signed(peptides.charge[row])):
+                    mz = (mass - prefix if series & 1 else prefix) / charge_of(slot) + PROTON
+                    shift = drift + interpolate(calibration.mz_knots, calibration.by_mz[fold], mz)
+                    sought_slots[sought], theoretical[sought], targets[sought] = slot, mz, mz * (1 + 1e-6 * shift)
+                    tried[chance_bin(mz, slot)] += 1
+                    sought += 1
+        for at in range(sought):
+            read_ahead(points, targets[at], box, len(weights))
+        for at in range(sought):
+            slot, mz, target, trace = sought_slots[at], theoretical[at], targets[at], traces[count - start[row]]
+            total, mz_offset, mobility_offset, _ = probe(points, target, box, weights, trace)
+            if total <= 0:
+                continue
+            time_offset, ion_count, correlation = 0.0, total / noise, pearson(trace, weights)
+            for step in range(len(weights)):
+                time_offset += trace[step] * weights[step] * offsets[step]
+            time_offset /= total
+            scatter = SCATTER_SHARE * shape.ms2_ppm**2 / (ion_count + LEAST_ION_COUNT)
+            error = mz_offset * ppm / math.sqrt(CALIBRATION_SHARE * calibration.spread**2 + scatter)
+            fit = belonging(correlation, time_offset, mobility_offset, ion_count)
+            fit = fit / (1 + error * error / MASS_ERROR_TAIL) ** 2 * ion_count / (ion_count + HALF_FIT_ION_COUNT)
+            if fit < FAINTEST_FIT:
+                continue
+            isotope, charge = 0.0, charge_of(slot)
+            if fit > ISOTOPES_FROM_FIT:
+                rate = peptides.neutrons[row] * mz * charge / mass  # a fragment has its share of them
+                is_isotope, isotope = _isotopes(points, box, weights, target, charge, rate, total, trace, beside)
+                fit *= ISOTOPE_PENALTY if is_isotope else 1.0
+            for step in range(len(weights)):
+                trace[step] *= fit / total
+                consensus[step] += trace[step]
+            ion, slots[count] = values[count], slot
+            ion.mz, ion.height, ion.fit, ion.correlation = mz, total / power, fit, correlation
+            ion.time_offset, ion.mobility_offset = time_offset, mobility_offset
+            ion.mass_error, ion.isotope = error, isotope
+            count += 1
         _add_agreement(values[start[row] : count], traces, consensus, beside)
         start[row + 1] = count
     return MeasuredIons(start, slots[:count].copy(), values[:count].copy()), tried

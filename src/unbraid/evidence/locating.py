@@ -25,7 +25,6 @@ WEIGHT, CORE, FILTER_REACH = 1.2, 3.0, 4.0
 CENTRINGS, OVERSHOOT = 3, 1.2  # a weighted mean offset is less than the true one, so each step goes further
 SURROUND = 2.5  # the filter subtracts a peak this many times as broad
 EDGE_PENALTY = 0.6  # the share of its score that a peak loses at the edge of the window
-BIN_KERNELS = 3  # an m/z bin of the raw points spans this many kernel widths; a budget
 
 ION_PEAK = np.dtype(
     [
@@ -194,7 +193,7 @@ def read_task(store: RunStore, shape: PeakShape, task: Task, places: Places, ppm
     cycle = cycle_seconds(peaks.time)
     # A peak much narrower than the cycle still needs weight on the scans beside it.
     widths = Widths(max(float(shape.seconds), 0.4 * cycle), cycle, float(shape.mobility), ppm)
-    return index_points(peaks, BIN_KERNELS * ppm), widths
+    return index_points(peaks, ppm), widths
 
 
 def sought_in(store: RunStore, task: Task, assays: Assays, ions: Array, places: Places) -> Sought:

@@ -28,7 +28,6 @@ MEASURED_BY = ["time", "mobility", "faims", "charge", "theoretical_mz", "feature
 CLEAN_FIT = 0.04  # an ion that fits less gives no intensity
 # Widths of the m/z kernels, in deviations of a point's calibrated error. Fitted on simulated runs.
 PRECURSOR_KERNEL, FRAGMENT_KERNEL = 1.3, 1.2
-BIN_KERNELS = 4  # an m/z bin of the raw points spans this many kernel widths; a budget
 DDA_ERROR_TAIL = 12  # in DDA an ion's fit halves where its squared error, in deviations, is this
 SAMPLED_SCANS = 50  # enough to hold a peak
 ISOTOPES_BELOW = 2  # Th below a window from which a precursor's isotopes still reach it
@@ -121,7 +120,7 @@ class Measurer:
         )
         margin = TIME_REACH * peptides.seconds.max()
         peaks = read_view(self.store, task.lanes, time.min() - margin, time.max() + margin)
-        return index_points(peaks, BIN_KERNELS * ppm), peptides
+        return index_points(peaks, ppm), peptides
 
     def _envelopes(self, columns: _Columns, task: Task) -> Array:
         points, peptides = self._task_inputs(columns, task, self.precursor_ppm)

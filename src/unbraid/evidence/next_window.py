@@ -13,7 +13,7 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.measuring import MEASURED_BY, Measured, Measurer
 from unbraid.models.sequences import Sequences
 from unbraid.raw.views import passed_isotopes
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import list_column, numbers, with_columns
 
 NARROW = 5.0  # Th; wider windows cut too few envelopes for a second measurement to pay
@@ -44,20 +44,16 @@ def next_window_evidence(
     candidates = candidates.select(MEASURED_BY)
     heavier = with_columns(candidates, {"residue_masses": _one_neutron_heavier(sequences)})
 
-    def looked_at(table: pa.Table, rows: Array, name: str) -> Evidence:
-        ions, weights, _ = measurer.ions(table)
-        row = rows[np.repeat(np.arange(len(rows)), np.diff(ions.start))]
-        height = predicted[sequences.slot_start[row] + ions.slot]
-        return {
-            f"{name}_weight": np.bincount(row, weights * height, len(top)),
-            f"{name}_present": np.bincount(row, height**2 * np.sqrt(ions.values["fit"]), len(top)),
-        }
-
-    if measurer.store.scanning:  # its points hold all isotopes that passed, whatever their bin
-        return looked_at(heavier, everyone, "own_window_isotope")
-    return (
-        {"next_window_share": share}
-        | looked_at(with_columns(candidates.take(rows), above), rows, "next_window")
-        | looked_at(with_columns(heavier.take(rows), above), rows, "next_window_isotope")
-        | looked_at(heavier, everyone, "own_window_isotope")
-    )
+    looks, evidence = {"own_window_isotope": everyone}, {}
+    tables = [with_columns(heavier, {"isolated_mz": heavier["theoretical_mz"]})]
+    if not measurer.store.scanning:  # whose points hold all isotopes that passed, whatever their bin
+        looks |= {"next_window": rows, "next_window_isotope": rows}
+        tables += [with_columns(table.take(rows), above) for table in (candidates, heavier)]
+        evidence["next_window_share"] = share
+    ions, weights, _ = measurer.ions(pa.concat_tables(tables))
+    row = np.concatenate(list(looks.values())).repeat(np.diff(ions.start))
+    height, ends = predicted[sequences.slot_start[row] + ions.slot], ions.start[starts_of(np.array(list(map(len, tables))))]
+    sums = {"weight": weights * height, "present": height**2 * np.sqrt(ions.values["fit"])}
+    for look, first, end in zip(looks, ends, ends[1:], strict=False):
+        evidence |= {f"{look}_{name}": np.bincount(row[first:end], own[first:end], len(top)) for name, own in sums.items()}
+    return evidence

@@ -17,7 +17,7 @@ from unbraid.models.sequences import Sequences
 from unbraid.models.slots import charge_of
 from unbraid.raw.points import HIGHEST_MZ
 from unbraid.raw.shape import PeakShape, mobility_scale
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, starts_of
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, starts_of, unsigned
 from unbraid.runtime.resources import map_in_order
 
 OWNED_FIT = 0.1  # from which an owner claims an ion; fitted on simulated runs
@@ -56,6 +56,17 @@ class Owners(NamedTuple):
         return Owners(per_mz, starts_of(np.bincount(band)), rows, rivals.time[rows], rivals.mz[rows])
 
 
+class Claims(NamedTuple):
+    """The peaks that owners claim. Those of candidate i are first[i]:end[i]."""
+
+    first: Array
+    end: Array
+    flag: Array  # its place among the flags
+    mz: Array
+    height: Array  # of the ion, also for its isotope
+    is_isotope: Array
+
+
 @leaf
 def _flag_ions(ions: MeasuredIons, row: int, tolerance: float, flags: Array, on: bool) -> None:
     for ion in range(ions.start[row], ions.start[row + 1]):
@@ -65,18 +76,37 @@ def _flag_ions(ions: MeasuredIons, row: int, tolerance: float, flags: Array, on:
 
 
 @leaf
-def _mark_shared(
-    ions: MeasuredIons, weaker: int, owner: int, tolerance: float, ceiling: float, flags: Array, shared: Array
-) -> None:
-    """Mark the weaker's flagged ions that are the owner's or their next isotopes, up to `ceiling` times as high."""
+def _list_claims(ions: MeasuredIons, owner: int, shared: Array, claims: Claims, count: int) -> int:
+    """Add an owner's ions and their next isotopes to the `count` claims so far, and return how many there are then."""
+    claims.first[owner] = count
     for owned in range(ions.start[owner], ions.start[owner + 1]):
         for isotope in range(2 if ions.values[owned].fit >= OWNED_FIT and not shared[owned] else 0):
             mz = ions.values[owned].mz + isotope * ISOTOPE_SPACING / charge_of(signed(ions.slot[owned]))
-            if not flags[int(min(mz, HIGHEST_MZ) * FLAGS_PER_MZ)]:
-                continue
-            highest = ions.values[owned].height * (min(ceiling, HIGHEST_ISOTOPE) if isotope else ceiling)
-            for ion in range(ions.start[weaker], ions.start[weaker + 1]):
-                shared[ion] |= abs(ions.values[ion].mz - mz) <= tolerance * mz and ions.values[ion].height < highest
+            claims.flag[count], claims.mz[count] = int(min(mz, HIGHEST_MZ) * FLAGS_PER_MZ), mz
+            claims.height[count], claims.is_isotope[count], count = ions.values[owned].height, isotope, count + 1
+    claims.end[owner] = count
+    return count
+
+
+@leaf
+def _mark_shared(
+    ions: MeasuredIons,
+    weaker: int,
+    claims: Claims,
+    owner: int,
+    tolerance: float,
+    ceiling: float,
+    flags: Array,
+    shared: Array,
+) -> None:
+    """Mark the weaker's flagged ions that the owner claims, up to `ceiling` times as high."""
+    for claim in range(claims.first[owner], claims.end[owner]):
+        if flags[claims.flag[claim]]:
+            mz = claims.mz[claim]
+            highest = claims.height[claim] * (min(ceiling, HIGHEST_ISOTOPE) if claims.is_isotope[claim] else ceiling)
+            for ion in range(unsigned(ions.start[weaker]), unsigned(ions.start[weaker + 1])):
+                if abs(ions.values[ion].mz - mz) <= tolerance * mz:
+                    shared[ion] |= ions.values[ion].height < highest
 
 
 @leaf
@@ -87,11 +117,11 @@ def _yield_to_owners(
     row: int,
     shape: PeakShape,
     tolerance: float,
-    so_far: tuple[Array, Array, Array],
+    so_far: tuple[Array, Array, Array, Claims],
     shared: Array,
 ) -> bool:
     """Mark the flagged ions that stronger candidates in the same scans own. Returns whether one has the precursor."""
-    (stays, tallest, flags), time, mz, taken = so_far, rivals.time[row], rivals.mz[row], False
+    (stays, tallest, flags, claims), time, mz, taken = so_far, rivals.time[row], rivals.mz[row], False
     low, high, reach = rivals.window_low[row], rivals.window_high[row], FLANKS * rivals.seconds[row]
     scale, bands = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility), len(owners.start) - 1
     for band in range(int(max(low, 0.0) * owners.bands_per_mz), int(min(high * owners.bands_per_mz + 1, bands))):
@@ -111,13 +141,13 @@ def _yield_to_owners(
                 isotopes = (mz - owners.mz[at]) * charge / ISOTOPE_SPACING
                 off = abs(isotopes - np.rint(isotopes)) * ISOTOPE_SPACING / (charge * mz)
                 taken |= -0.5 < isotopes < CLAIMED_ISOTOPES + 0.5 and off <= tolerance
-                _mark_shared(ions, row, owner, tolerance, np.inf, flags, shared)
+                _mark_shared(ions, row, claims, owner, tolerance, np.inf, flags, shared)
             elif mobility_offset <= 2 * FLANKS and FLANK_HEIGHT * tallest[owner] > tallest[row]:
-                _mark_shared(ions, row, owner, tolerance, FLANK_HEIGHT, flags, shared)
+                _mark_shared(ions, row, claims, owner, tolerance, FLANK_HEIGHT, flags, shared)
     return taken
 
 
-@kernel
+@leaf
 def _share_in_order(
     rivals: Rivals,
     kin: Kin,
@@ -129,10 +159,12 @@ def _share_in_order(
     shape: PeakShape,
     tolerance: float,
     most_shared: float,
-) -> tuple[Array, Array, Array]:
+    room: tuple[Array, Array, Claims],
+    found: tuple[Array, Array, Array],
+) -> None:
     """Visit the candidates from the strongest down.
 
-    Returns which ions a stronger one owns, which candidates stay, and whose precursor peak a stronger one has. A
+    Marks in `found` which ions a stronger one owns, which candidates stay, and whose precursor a stronger one has. A
     candidate goes if a stronger one on the same elution peak has its sequence and mass, or its sequence where it rests
     on a shift; or if owned ions carry more than `most_shared` of its ions' `weights`. Candidates of one competition are
     alternatives and take nothing from each other. On one peak, from the strongest down:
@@ -141,13 +173,8 @@ def _share_in_order(
         SWLFGHK    y3 y4 b2              y3 and y4 are its kin's, and b2 is too little: goes
         VLNPQTR    y3 y4 y5 b3           b3 happens to weigh as much as an owned ion: stays, on the other three
     """
-    time = rivals.time
-    flags, tallest = np.zeros(int(2 * HIGHEST_MZ * FLAGS_PER_MZ), np.bool_), np.zeros(len(time))
-    shared, stays, taken = (
-        np.zeros(len(weights), np.bool_),
-        np.zeros(len(time), np.bool_),
-        np.zeros(len(time), np.bool_),
-    )
+    (flags, tallest, claims), (shared, stays, taken), claimed = room, found, signed(0)
+    so_far = stays, tallest, flags, claims
     for row in order:
         repeats, borrowed = yield_to_kin(rivals, kin, sequences, ions, row, shape, stays, shared)
         if repeats:
@@ -155,14 +182,15 @@ def _share_in_order(
         for ion in range(ions.start[row], ions.start[row + 1]):
             tallest[row] = max(tallest[row], ions.values[ion].height * ions.values[ion].fit)
         _flag_ions(ions, row, tolerance, flags, True)
-        taken[row] = _yield_to_owners(rivals, owners, ions, row, shape, tolerance, (stays, tallest, flags), shared)
+        taken[row] = _yield_to_owners(rivals, owners, ions, row, shape, tolerance, so_far, shared)
         _flag_ions(ions, row, tolerance, flags, False)
         whole, owned, own = 0.0, 0.0, 0
         for ion in range(ions.start[row], ions.start[row + 1]):
             whole, owned = whole + weights[ion], owned + weights[ion] * shared[ion]
             own += not shared[ion] and ions.values[ion].fit > OWN_FIT and ions.values[ion].mz > LOWEST_OWN_MZ
         stays[row] = whole > 0 and owned <= most_shared * whole and (borrowed < 2 or own >= OWN_IONS)
-    return shared, stays, taken
+        if stays[row] and rivals.may_own[row]:
+            claimed = _list_claims(ions, row, shared, claims, claimed)
 
 
 def share_out(
@@ -188,9 +216,14 @@ def share_out(
 
     def piece(rows: tuple[int, int]) -> tuple[Array, Array, Array]:
         near = (time[order] >= time[rows[0]] - 2 * reach) & (time[order] <= time[rows[1] - 1] + 2 * reach)
-        return _share_in_order(
-            rivals, kin, owners, sequences, ions, weights, order[near], shape, tolerance, most_shared
-        )
+        own, count = order[near], len(time)
+        most = 2 * int(np.diff(ions.start)[own[rivals.may_own[own]]].sum())
+        columns = (np.empty(most, kind) for kind in (np.uint32, np.float32, np.float32, bool))
+        claims = Claims._make([*np.empty((2, count), np.uint32), *columns])
+        room = np.zeros(int(2 * HIGHEST_MZ * FLAGS_PER_MZ), bool), np.zeros(count), claims
+        found = np.zeros(len(weights), bool), np.zeros(count, bool), np.zeros(count, bool)
+        _share_in_order(rivals, kin, owners, sequences, ions, weights, own, shape, tolerance, most_shared, room, found)
+        return found
 
     shared, stays, taken = np.zeros(len(weights), bool), np.zeros(len(time), bool), np.zeros(len(time), bool)
     for (first, end), found in zip(pieces, map_in_order(piece, pieces, threads), strict=True):

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.isotopes import deisotope
-from unbraid.raw.points import Box, correlation_of, find_bins, noise_units, own_share, passes
+from unbraid.raw.logarithm import log_steps
+from unbraid.raw.noise import noise_units
+from unbraid.raw.points import HIGHEST_MZ, ISOTOPE_REACH, LOWEST_MZ, Box, correlation_of, own_share
 from unbraid.raw.profiles import filter_moments, sample_profile, scans_around
-from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging, biweight, mobility_scale
-from unbraid.runtime.kernels import Array, kernel, leaf, threshold_for, unsigned
-from unbraid.runtime.vectors import lowest_bit
+from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging, mobility_scale
+from unbraid.runtime.kernels import Array, gather_ranges, kernel, leaf, signed, starts_of, threshold_for, unsigned
+from unbraid.runtime.vectors import float_bits, lowest_bit
 from unbraid.tables.store import CentredPeaks, Peaks
 
 TIME_REACH = 3.0  # deviations over which a fragment is compared with the profile
@@ -26,8 +28,11 @@ NEXT_BIN, SECOND_BIN = 0.75, 0.35  # what neighbouring bins add to a pile: a Gau
 LOWEST_PILE, LOWEST_PILE_WITHOUT_MOBILITY = 1.0, 0.2
 LEAST_ISOTOPE_PPM = 3.0  # added to the scatter of points when isotopes are looked for
 
-# Rows of sums over a pile's points, each weighted by the elution profile; then over its trace, scan by scan.
-SIGNAL, MZ, MOBILITY_OFFSET, SHUT_OUT, TIME_OFFSET, AREA, SQUARE, PRODUCT = range(8)
+LEVELS, LEVEL_BITS = 2048, 17  # heights are ranked by the upper bits of a float32, in 64 steps for each doubling
+
+# Sums over a pile's points, each weighted by the elution profile; and sums over its trace, scan by scan.
+MZ, MOBILITY_OFFSET, SHUT_OUT = range(3)
+SIGNAL, TIME_OFFSET, AREA, SQUARE = range(4)
 
 
 class Anchors(NamedTuple):
@@ -72,9 +77,13 @@ class Room(NamedTuple):
     flags: Array  # a bit for each bin
     flagged_words: Array  # a bit for each word of those
     used: Array  # bins, or points
+    weighed: Array  # the points of one scan, as `_weigh` leaves them
     tops: Array
-    heights: Array
-    sums: Array  # [row, top]
+    levels: Array  # of the tops' heights; later each point's top
+    counts: Array  # by level
+    of_points: Array  # [top, sum]; this and the next two have a place 0 that belongs to no top
+    of_traces: Array  # [sum, top]
+    traces: Array  # [scan, top]
     mz: Array  # these two are the peaks
     intensity: Array
 
@@ -87,12 +96,13 @@ def _order_by_row(peaks: tuple[Array, ...], bins: Array, scans: Scans) -> None:
     for scan in range(len(start) - 1):
         following = scans.rows[scan]
         following[1] = following[0] = start[scan]
-        for point in range(start[scan], start[scan + 1]):
-            following[int((mobility[point] - lowest) * per_mobility) + 2] += 1
+        first, end = unsigned(start[scan]), unsigned(start[scan + 1])
+        for point in range(first, end):
+            following[unsigned(int((mobility[point] - lowest) * per_mobility) + 2)] += 1
         for at in range(2, len(following)):
             following[at] += following[at - 1]
-        for point in range(start[scan], start[scan + 1]):
-            row = int((mobility[point] - lowest) * per_mobility) + 1
+        for point in range(first, end):
+            row = unsigned(int((mobility[point] - lowest) * per_mobility) + 1)
             at = unsigned(following[row])
             following[row] += 1
             scans.bin[at], scans.mz[at] = bins[point] + PEAK_BINS, mz[point]
@@ -104,11 +114,11 @@ def _order_by_row(peaks: tuple[Array, ...], bins: Array, scans: Scans) -> None:
 def order_by_mobility(peaks: Peaks, shape: PeakShape) -> Scans:
     lowest, span = (float(peaks.mobility.min()), float(np.ptp(peaks.mobility))) if len(peaks.mz) else (0.0, 0.0)
     rows = MOBILITY_ROWS if span else 1
-    bins, (mz, intensity, mobility, low, high) = np.empty(len(peaks.mz), np.int32), map(np.empty_like, peaks[2:])
-    find_bins(peaks.mz, 1e6 / max(shape.ms2_ppm, NARROWEST_BIN), bins)
+    bins = log_steps(peaks.mz, LOWEST_MZ, HIGHEST_MZ, 1e6 / max(shape.ms2_ppm, NARROWEST_BIN))
+    mz, intensity, mobility, low, high = map(np.empty_like, peaks[2:])
     scans = Scans(
         peaks.time, noise_units(peaks.start, peaks.intensity), np.zeros((len(peaks.time), rows + 2), np.int64),
-        lowest, (rows - 1) / span if span else 0.0, np.empty_like(bins), mz, intensity, mobility, low, high,
+        lowest, (rows - 1) / span if span else 0.0, np.empty(len(bins), np.uint32), mz, intensity, mobility, low, high,
         isinstance(peaks, CentredPeaks),
     )  # fmt: skip
     _order_by_row(peaks[1:], bins, scans)
@@ -120,48 +130,70 @@ def order_by_mobility(peaks: Peaks, shape: PeakShape) -> Scans:
 
 
 @leaf
-def _passed(scans: Scans, precursor: float, point: int) -> bool:
-    if len(scans.isolated_low) == 0 or precursor <= 0:
-        return True
-    return passes(scans.isolated_low[point], scans.isolated_high[point], precursor)
+def _weigh(scans: Scans, box: Box, first: int, end: int, weighed: Array) -> None:
+    """The heights of some points under the kernel in mobility; negative where the precursor was shut out."""
+    mobility, intensity = scans.mobility[first:end], scans.intensity[first:end]
+    centre, scale = np.float32(box.mobility), np.float32(box.scale * 7**-0.5)
+    for point in range(len(mobility)):
+        offset = (mobility[point] - centre) * scale
+        inside = max(np.float32(1) - offset * offset, np.float32(0))
+        weighed[point] = intensity[point] * inside * inside
+    low, high = scans.isolated_low[first:end], scans.isolated_high[first:end]
+    lightest, heaviest = np.float32(box.precursor), np.float32(box.precursor + ISOTOPE_REACH)
+    for point in range(len(low) if box.precursor > 0 else 0):
+        weighed[point] = weighed[point] if (low[point] <= heaviest) & (lightest <= high[point]) else -weighed[point]
 
 
 @leaf
-def _pile_up(scans: Scans, box: Box, weights: Array, low: int, high: int, piles: Array, used: Array) -> int:
-    """Add the weighted points of the mobility rows low:high into `piles`, listing the touched bins in `used`."""
-    count = 0
+def _pile_up(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], room: Room) -> int:
+    """Add the weighted points of some mobility rows into the piles, listing the touched bins in `used`."""
+    piles, used, weighed, count = room.piles, room.used, room.weighed, unsigned(0)
     for step in range(len(weights)):
         if weights[step] < LEAST_WEIGHT:
             continue
-        for point in range(unsigned(scans.rows[box.first + step, low]), unsigned(scans.rows[box.first + step, high])):
-            at, passed = unsigned(scans.bin[point]), _passed(scans, box.precursor, point)
-            weight = weights[step] * biweight((scans.mobility[point] - box.mobility) * box.scale)
-            used[unsigned(count)] = at
-            count += (piles[at] == 0) & passed
-            piles[at] += (1e-20 + scans.intensity[point] * weight) * passed
-    return count
+        first, end = scans.rows[box.first + step, rows[0]], scans.rows[box.first + step, rows[1]]
+        bins, weight = scans.bin[first:end], np.float32(weights[step])
+        _weigh(scans, box, first, end, weighed)
+        for point in range(len(bins)):
+            weighed[point] = max(weighed[point] * weight, np.float32(0))
+        for point in range(len(bins)):
+            at = bins[point]
+            before = piles[at]
+            used[count], piles[at] = at, before + weighed[point]
+            count += unsigned((float_bits(before) == 0) & (float_bits(weighed[point]) > 0))
+    return signed(count)
 
 
 @leaf
 def _tops(room: Room, touched: int, floor: float, most: int) -> int:
     """The bins whose pile, with its neighbours, exceeds `floor` and is the highest around; about half of `most`."""
-    piles, tops, heights, count = room.piles, room.tops, room.heights, 0
+    piles, tops, levels, counts, count = room.piles, room.tops, room.levels, room.counts, unsigned(0)
+    lowest, one, two, three = float_bits(floor), unsigned(1), unsigned(2), unsigned(3)
     for place in range(touched):
         at = unsigned(room.used[place])
-        one, two, three = unsigned(1), unsigned(2), unsigned(3)
-        height = piles[at] + NEXT_BIN * (piles[at - one] + piles[at + one])
-        height += SECOND_BIN * (piles[at - two] + piles[at + two])
-        tops_before = (piles[at] > piles[at - one]) & (piles[at] > piles[at - two]) & (piles[at] > piles[at - three])
-        tops_after = (piles[at] >= piles[at + one]) & (piles[at] >= piles[at + two]) & (piles[at] >= piles[at + three])
-        tops[unsigned(count)], heights[unsigned(count)] = at, height
-        count += (height > floor) & tops_before & tops_after
+        height = piles[at] + np.float32(NEXT_BIN) * (piles[at - one] + piles[at + one])
+        height += np.float32(SECOND_BIN) * (piles[at - two] + piles[at + two])
+        before = max(max(piles[at - one], piles[at - two]), piles[at - three])
+        after = max(max(piles[at + one], piles[at + two]), piles[at + three])
+        levels[place] = float_bits(height) * ((piles[at] > before) & (piles[at] >= after))
     for place in range(touched):
-        piles[unsigned(room.used[place])] = 0
-    floor, kept = threshold_for(heights[:count], most // 2), 0
+        level = levels[place]
+        tops[count], levels[count] = room.used[place], level
+        count += unsigned(level > lowest)
+    for level in range(LEVELS):
+        counts[level] = 0
     for top in range(count):
-        tops[unsigned(kept)] = tops[top]
-        kept += heights[top] > floor
-    return min(kept, most)
+        levels[top] = min(levels[top] - lowest >> LEVEL_BITS, LEVELS - 1)
+        counts[levels[top]] += 1
+    for place in range(touched):
+        piles[room.used[place]] = 0
+    level, above, kept = LEVELS - 1, signed(counts[LEVELS - 1]), unsigned(0)
+    while level and above < most // 2:
+        level, above = level - 1, above + counts[level - 1]
+    for top in range(count):
+        tops[kept] = tops[top]
+        kept += unsigned(levels[top] >= level)
+    return min(signed(kept), most)
 
 
 @leaf
@@ -187,40 +219,49 @@ def _claim_bins(room: Room, count: int) -> None:
 
 
 @leaf
-def _integrate(
-    scans: Scans, box: Box, matched: tuple[Array, float], rows: tuple[int, int], room: Room, traces: Array
-) -> None:
-    """Fill `traces` [scan, top] and the room's sums. `matched` is the profile's height at each scan, and its centre."""
-    (weights, centre), sums, owned, count = matched, room.sums, room.used, traces.shape[1]
-    for row in range(len(sums)):
-        for top in range(count):
-            sums[row, top] = 0.0
+def _integrate(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], room: Room, count: int) -> None:
+    """Fill the room's traces and its sums over points."""
+    sums, owned, owner, weighed, top_of = room.of_points, room.used, room.owner, room.weighed, room.levels
+    for top in range(count + 1):
+        sums[top, MZ], sums[top, MOBILITY_OFFSET], sums[top, SHUT_OUT] = 0.0, 0.0, 0.0
     for step in range(len(weights)):
-        found, bounds = 0, scans.rows[box.first + step]
-        for point in range(unsigned(bounds[rows[0]]), unsigned(bounds[rows[1]])):
-            owned[unsigned(found)] = point
-            found += room.owner[unsigned(scans.bin[point])] > 0
+        first, end = scans.rows[box.first + step, rows[0]], scans.rows[box.first + step, rows[1]]
+        bins, mz, mobility = scans.bin[first:end], scans.mz[first:end], scans.mobility[first:end]
+        trace, weight, found = room.traces[step], weights[step], unsigned(0)
+        for top in range(count + 1):
+            trace[top] = 0.0
+        _weigh(scans, box, first, end, weighed)
+        for point in range(len(bins)):
+            top_of[point] = owner[bins[point]]
+        for point in range(len(bins)):
+            owned[found] = point
+            found += unsigned(top_of[point] > 0)
         for place in range(found):
-            point = unsigned(owned[place])
-            top = unsigned(room.owner[unsigned(scans.bin[point])] - 1)
-            mobility_offset = (scans.mobility[point] - box.mobility) * box.scale
-            height = scans.intensity[point] * biweight(mobility_offset)
-            if not _passed(scans, box.precursor, point):
-                sums[SHUT_OUT, top] += height * weights[step]
-                continue
-            traces[step, top] += height
-            height *= weights[step]
-            sums[SIGNAL, top] += height
-            sums[MZ, top] += height * scans.mz[point]
-            sums[MOBILITY_OFFSET, top] += height * mobility_offset
+            point = owned[place]
+            top, height = top_of[point], max(weighed[point], np.float32(0))
+            trace[top] += height
+            sums[top, MZ] += height * weight * mz[point]
+            if box.scale > 0:
+                sums[top, MOBILITY_OFFSET] += height * weight * (mobility[point] - box.mobility)
+            if len(scans.isolated_low):
+                sums[top, SHUT_OUT] += (height - weighed[point]) * weight
+
+
+@leaf
+def _sum_traces(time: Array, weights: Array, centre: float, room: Room, count: int) -> None:
+    """`centre` is that of the profile, whose height at each `time` is in `weights`."""
+    sums = room.of_traces
+    signal, moment, area, square = sums[SIGNAL], sums[TIME_OFFSET], sums[AREA], sums[SQUARE]
+    for top in range(count + 1):
+        signal[top], moment[top], area[top], square[top] = 0.0, 0.0, 0.0, 0.0
     for step in range(len(weights)):
-        trace, weight, late = traces[step], weights[step], scans.time[box.first + step] - centre
-        for top in range(count):
-            sums[TIME_OFFSET, top] += trace[top] * weight * late / sums[SIGNAL, top]
-        for top in range(count):
-            sums[AREA, top] += trace[top]
-            sums[SQUARE, top] += trace[top] * trace[top]
-            sums[PRODUCT, top] += trace[top] * weight
+        trace, weight, late = room.traces[step], weights[step], time[step] - centre
+        for top in range(count + 1):
+            signal[top] += trace[top] * weight
+            moment[top] += trace[top] * (weight * late)
+        for top in range(count + 1):
+            area[top] += trace[top]
+            square[top] += np.float64(trace[top]) * trace[top]
 
 
 @leaf
@@ -228,23 +269,23 @@ def _peaks(
     scans: Scans, box: Box, weights: Array, levels: tuple[float, float, float], rules: Rules, room: Room, count: int
 ) -> int:
     """Keep the tops that follow the profile. `levels` is the filter's power, the noise unit, and a peak's deviation."""
-    (power, unit, seconds), sums, size = levels, room.sums, len(weights)
+    (power, unit, seconds), sums, size = levels, room.of_traces, len(weights)
     cycle = (scans.time[box.first + size - 1] - scans.time[box.first]) / max(size - 1, 1)
     area, square, kept = 0.0, 0.0, 0
     for weight in weights:
         area, square = area + weight, square + weight * weight
-    for top in range(count):
-        for at in range(room.tops[top] - PEAK_BINS, room.tops[top] + PEAK_BINS + 1):
-            room.owner[unsigned(at)] = 0
-        total, time_offset = sums[SIGNAL, top], sums[TIME_OFFSET, top]
-        mobility_offset = sums[MOBILITY_OFFSET, top] / total
-        correlation = correlation_of(size, sums[AREA, top], area, sums[SQUARE, top], square, sums[PRODUCT, top])
+    for top in range(1, count + 1):
+        for at in range(-PEAK_BINS, PEAK_BINS + 1):
+            room.owner[unsigned(room.tops[top - 1] + at)] = 0
+        total, own = sums[SIGNAL, top], room.of_points[top]
+        time_offset, mobility_offset = sums[TIME_OFFSET, top] / total, own[MOBILITY_OFFSET] * box.scale / total
+        correlation = correlation_of(size, sums[AREA, top], area, sums[SQUARE, top], square, total)
         # The filter halves an offset, so twice the mean offset estimates the distance between the apexes.
         apart = 2 * abs(time_offset) > rules.apex_scans * cycle
         apart |= 2 * abs(mobility_offset) > rules.apex_mobility * box.scale + 1e-9
         fit = belonging(correlation, time_offset / seconds, mobility_offset, total / unit)
-        share = 1.0 if scans.are_centred else own_share(total, sums[SHUT_OUT, top])
-        room.mz[unsigned(kept)], room.intensity[unsigned(kept)] = sums[MZ, top] / total, total / power * fit * share
+        share = 1.0 if scans.are_centred else own_share(total, own[SHUT_OUT])
+        room.mz[unsigned(kept)], room.intensity[unsigned(kept)] = own[MZ] / total, total / power * fit * share
         kept += (total > 0) & (correlation > rules.min_correlation) & (not apart)
     return kept
 
@@ -266,10 +307,11 @@ def _extract(
         power, centre, unit = filter_moments(weights, time[first:end], scans.unit[first:end])
 
         box = Box(first, shape.ms2_ppm, mobility, scale, anchors.mz[anchor])
-        touched = _pile_up(scans, box, weights, low, high, room.piles, room.used)
+        touched = _pile_up(scans, box, weights, (low, high), room)
         count = _tops(room, touched, (LOWEST_PILE if scale else LOWEST_PILE_WITHOUT_MOBILITY) * unit, len(room.mz))
         _claim_bins(room, count)
-        _integrate(scans, box, (weights, centre), (low, high), room, np.zeros((end - first, count)))
+        _integrate(scans, box, weights, (low, high), room, count)
+        _sum_traces(time[first:end], weights, centre, room, count)
         count = _peaks(scans, box, weights, (power, unit, shape.seconds), rules, room, count)
 
         count = deisotope(room.mz[:count], room.intensity[:count], tolerance, 1 if anchors.charge[anchor] == 1 else 2)
@@ -294,17 +336,25 @@ def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rul
     listed = 1 + max(bins, int(np.ptp(scans.rows, axis=1).max(initial=0)))
     room = Room(
         piles=np.zeros(bins, np.float32),
-        owner=np.zeros(bins, np.int16),
+        owner=np.zeros(bins, np.uint16),
         flags=np.zeros(bins // 64 + 1, np.uint64),
         flagged_words=np.zeros(bins // 64**2 + 1, np.uint64),
-        used=np.empty(listed, np.int32),
+        used=np.empty(listed, np.uint32),
+        weighed=np.empty(listed, np.float32),
         tops=np.empty(listed, np.int32),
-        heights=np.empty(listed, np.float32),
-        sums=np.empty((PRODUCT + 1, most)),
+        levels=np.empty(listed, np.uint32),
+        counts=np.empty(LEVELS, np.int32),
+        of_points=np.empty((most + 1, SHUT_OUT + 1)),
+        of_traces=np.empty((SQUARE + 1, most + 1)),
+        traces=np.empty((len(scans.time), most + 1), np.float32),
         mz=np.empty(most, np.float32),
         intensity=np.empty(most, np.float32),
     )
     start = np.zeros(len(anchors.time) + 1, np.int64)
     mz, intensity = np.empty((2, len(anchors.time) * rules.most_peaks + 1), np.float32)
-    _extract(scans, anchors, shape, rules, room, (start, mz, intensity))
-    return start, mz[: start[-1]].copy(), intensity[: start[-1]].copy()
+    # Anchors that follow each other then read much the same points, which stay in the cache.
+    order = np.lexsort((anchors.mobility, anchors.time // (TIME_REACH * shape.seconds)))
+    _extract(scans, Anchors._make(column[order] for column in anchors), shape, rules, room, (start, mz, intensity))
+    back = np.argsort(order)
+    peaks = gather_ranges(start[back], counts := np.diff(start)[back])
+    return starts_of(counts), mz[peaks], intensity[peaks]

@@ -15,7 +15,7 @@ DECOY_PREFIXES = ("rev_", "reverse_", "reversed_", "decoy_", "xxx_", "###rev###"
 GENE_PATTERNS = [
     re.compile(pattern)
     for pattern in (
-        r"(?<!\S)GN=(\S.*?)\s*(?=\s[A-Za-z]+=|\s\[|\s\||$)",  # UniProt, where a gene may hold spaces
+        r"GN=(?<!\SGN=)(\S.*?)\s*(?=\s[A-Za-z]+=|\s\[|\s\||$)",  # UniProt, where a gene may hold spaces
         r"\bgene_symbol:(\S.*?)\s*(?=\s[a-z_]+:|$)",  # Ensembl
         r"\[gene=((?:[^\[\]]|\[[^\]]*\])+)\]",  # NCBI's translated coding sequences
         r"^\S*?ENS[A-Z]*P\d[^|\s]*(?:\|[^|]*){5}\|([^|]+)\|\d+\|?(?:\s|$)",  # GENCODE: the seventh field
@@ -27,6 +27,7 @@ GENE_PATTERNS = [
 ]
 CONTAMINANT = re.compile(r"(#*(?i:con|cont|contam|contaminants?|crap)\d*[#_|:-]+)((?:sp|tr)\|[^|;]+\|)([^|;]*)")
 IGNORED = str.maketrans("", "", " \t\n\xa0\x1a0123456789")
+PLAIN = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ*"
 log = logging.getLogger(__name__)
 
 
@@ -56,8 +57,8 @@ def accession_and_name(header: str) -> tuple[str, str]:
 
 def _entries(path: Path) -> Iterator[Protein]:
     # Files joined with `cat` keep their byte-order marks in the middle.
-    text = re.sub(r"(?m)^[ \t]*[;#].*$", "", read_text(path).replace("\ufeff", ""))
-    before, *entries = re.split(r"\n[ \t]*>", "\n" + text)
+    text = "\n" + read_text(path).replace("\ufeff", "")
+    before, *entries = re.split(r"\n[ \t]*>", re.sub(r"\n[ \t]*[;#][^\n]*", "\n", text))
     if not entries and not before.strip():
         raise InputError(path, "the file is empty", "Give a protein FASTA file")
     if before.strip():
@@ -66,8 +67,10 @@ def _entries(path: Path) -> Iterator[Protein]:
         header, _, lines = entry.partition("\n")
         if not header.strip():
             raise InputError(path, f"entry {number} has no name after its '>'", "Give every entry a name")
-        name, sequence = header.split()[0], lines.translate(IGNORED).upper()
-        if stray := re.search(r"[^A-Z*]", sequence):
+        name, sequence = header.split(None, 1)[0], lines.replace("\n", "")
+        if sequence.encode("ascii", "replace").translate(None, PLAIN) and (
+            stray := re.search(r"[^A-Z*]", sequence := sequence.translate(IGNORED).upper())
+        ):
             cause = f"the sequence of {name} holds {stray[0]!r}, which is no amino acid"
             raise InputError(path, cause, "Correct or remove that entry")
         yield Protein(_without_prefix(name), gene_of(header.strip()), sequence.rstrip("*"))
@@ -81,7 +84,7 @@ def _targets(path: Path) -> list[Protein]:
     residues = "".join(protein.sequence for protein in targets)
     if not residues:
         raise InputError(path, "it holds no target protein with a sequence", "Give a protein FASTA file")
-    if len(residues) >= 50 and sum(map(residues.count, "ACGTUN")) > 0.97 * len(residues):
+    if len(residues) >= 50 and len(residues.encode().translate(None, b"ACGTUN")) < 0.03 * len(residues):
         raise InputError(path, "these are nucleotide sequences", "Translate them, or give a protein FASTA file")
     return targets
 

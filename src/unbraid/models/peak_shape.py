@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from unbraid.raw.maxima import find_maxima
+from unbraid.raw.maxima import Seeds, find_maxima
 from unbraid.raw.points import Box, Points, index_points, probe
 from unbraid.raw.scanning import faint_points
 from unbraid.raw.shape import PeakShape, mobility_scale
@@ -80,30 +80,29 @@ def half_height_width(place: Array, height: Array, apex: int) -> float:
 
 
 @kernel
-def _widths(points: Points, seeds: Array, ppm: float, has_mobility: bool) -> Array:
-    widths = np.full((2, len(seeds)), np.nan)
+def _widths(points: Points, seeds: Seeds, ppm: float, has_mobility: bool) -> Array:
+    widths = np.full((2, len(seeds.scan)), np.nan)
     everywhere, trace = np.ones(len(points.time)), np.empty(len(points.time))
     offsets, mobilogram = np.arange(-24, 25) * 0.002, np.empty(49)
-    for number, seed in enumerate(seeds):
-        mz, mobility, scan = np.float64(points.mz[seed]), np.float64(points.mobility[seed]), signed(points.scan[seed])
+    for seed in range(len(seeds.scan)):
+        mz, mobility, scan = np.float64(seeds.mz[seed]), np.float64(seeds.mobility[seed]), signed(seeds.scan[seed])
         scale = mobility_scale(mobility, 2 * FIRST_MOBILITY_WIDTH)
         probe(points, mz, Box(0, 2 * ppm, mobility, scale, 0.0), everywhere, trace)
-        widths[0, number] = half_height_width(points.time, trace, scan)
+        widths[0, seed] = half_height_width(points.time, trace, scan)
         if has_mobility:
             scale = mobility_scale(mobility, 0.002)
             for at, offset in enumerate(offsets):
                 box = Box(scan, 2 * ppm, mobility * (1 + offset), scale, 0.0)
                 mobilogram[at] = probe(points, mz, box, everywhere[:1], trace[:1])[0]
-            widths[1, number] = half_height_width(offsets, mobilogram, 24)
+            widths[1, seed] = half_height_width(offsets, mobilogram, 24)
     return widths
 
 
 def _peak_widths(ppm: float, has_mobility: bool, peaks: Peaks) -> Array:
     """Full widths in time and in mobility of strong features; NaN where one cannot be told."""
-    points = index_points(peaks, ppm)
-    seeds = find_maxima(points, 1.5, FIRST_MOBILITY_WIDTH * has_mobility, 30.0 if has_mobility else 1.0)
-    seeds = seeds[np.argsort(-points.intensity[seeds], kind="stable")[: min(CLEAR_FEATURES, len(seeds) // 3 + 1)]]
-    return _widths(points, seeds[:: 1 + len(seeds) // SAMPLE_FEATURES].copy(), ppm, has_mobility)
+    seeds = find_maxima(peaks, ppm, 1.5, FIRST_MOBILITY_WIDTH * has_mobility, 30.0 if has_mobility else 1.0)
+    clear = np.argsort(-seeds.intensity, kind="stable")[: min(CLEAR_FEATURES, len(seeds.scan) // 3 + 1)]
+    return _widths(index_points(peaks, ppm), seeds.take(clear[:: 1 + len(clear) // SAMPLE_FEATURES]), ppm, has_mobility)
 
 
 def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | None) -> list[Peaks]:

@@ -16,7 +16,7 @@ from unbraid.peptides.index import Forms, PeptideIndex
 from unbraid.runtime.resources import map_in_order
 from unbraid.settings import SearchSettings
 
-QUERIES_PER_TASK, CLOSED_PER_TASK, PAGES_AT_ONCE, SHORTLIST = 500, 150, 8, 48
+QUERIES_PER_TASK, CLOSED_PER_TASK, PAGES_AT_ONCE, SHORTLIST = 500, 150, 16, 48
 
 
 @dataclass(frozen=True)
@@ -101,10 +101,12 @@ class Engine:
         highs = np.append(queries.window_high[wide] * limits.highest_charge, mass - shifts.low.min(initial=0))
         if len(lows) == 0:
             return ranking
-        shortlist, database = (
-            Ranking.empty(count, max(SHORTLIST, keep)),
-            (self.index.proteome.letters, self.index.chemistry),
-        )
+        # Neighbours in this order reach the same pages, which then stay in the cache.
+        rows = np.flatnonzero(wide | ((queries.charge > 0) & (queries.precursor_mz > 0) & (len(shifts.low) > 0)))
+        place = np.where(wide, -queries.window_low, queries.precursor_mz * queries.charge)
+        rows = rows[np.argsort(place[rows], kind="stable")]
+        queries, database = queries.take(rows), (self.index.proteome.letters, self.index.chemistry)
+        shortlist, scored = Ranking.empty(len(rows), max(SHORTLIST, keep)), Ranking.empty(len(rows), keep)
         for forms in [among] if among else self.index.slices():
             first, end = np.searchsorted(forms.mass, [lows.min() - 10, highs.max() + 1])
             parts = [
@@ -114,5 +116,7 @@ class Engine:
             for at in range(0, len(parts), PAGES_AT_ONCE):
                 pages = list(map_in_order(partial(index_page, *database), parts[at : at + PAGES_AT_ONCE], self.threads))
                 self._in_parallel(partial(_shortlist_pages, pages, limits, shifts), queries, shortlist)
-        self._in_parallel(partial(score_shortlist, *database, limits), queries, shortlist, ranking)
+        self._in_parallel(partial(score_shortlist, *database, limits), queries, shortlist, scored)
+        for column, values in zip(ranking, scored, strict=True):
+            column[rows] = values
         return ranking

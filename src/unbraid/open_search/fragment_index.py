@@ -1,6 +1,6 @@
 """Wide and open search. A wide precursor window holds too many forms to score, so a fragment index picks a shortlist.
 
-The forms are taken in pages of 32,768, so that a form and its decoy have 16-bit numbers and the page's tallies stay in
+The forms are taken in pages of 8,192, so that a form and its decoy have 16-bit numbers and the page's tallies stay in
 the cache. A page's index lists, for each narrow m/z bin, the entries that have an ion there:
 
     bin 500.270: 7, 912     peaks at 500.27 and 613.36 add to the tallies of 7, 912, 7 and 40,
@@ -9,6 +9,7 @@ the cache. A page's index lists, for each narrow m/z bin, the entries that have 
 It is built in milliseconds, used by every query whose masses reach the page, and dropped.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,18 @@ from unbraid.open_search.scoring import (
     paint,
     shifted_hyperscore,
 )
-from unbraid.peptides.digest import HAS_DECOY
+from unbraid.peptides.digest import HAS_DECOY, PEPTIDES_AHEAD
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.peptides.index import Forms
-from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
+from unbraid.runtime.machine import WIDE, bits_between, prefetch
+from unbraid.runtime.vectors import lowest_bit
 
-FORMS_PER_PAGE = 32_768
+FORMS_PER_PAGE = 8192  # a budget
 BINS_PER_MZ, BINS = 200.0, 400_000
-BLOCK = 64  # tallies that are passed over with one comparison
+MOST_PEAKS = 10_000  # of a query: twice the highest --search-peaks, for ties
+BLOCK = 64  # tallies that are passed over with one branch
+LEAST_TALLY = 12  # three faint peaks
 
 
 class Page(NamedTuple):
@@ -57,6 +62,7 @@ def index_page(letters: Array, chemistry: Chemistry, forms: Forms) -> Page:
     bins, ends = np.empty(4 * forms.length.sum(), np.int32), np.zeros(2 * len(forms.mass) + 1, np.int64)
     following, count = np.zeros(BINS + 3, np.int32), 0
     for form in range(len(forms.mass)):
+        prefetch(letters, forms.position[min(form + PEPTIDES_AHEAD, len(forms.mass) - 1)])
         size = signed(forms.length[form])
         weigh(chemistry, letters, signed(forms.position[form]), size, forms.mods[form], masses)
         for decoy in range(2):
@@ -69,8 +75,9 @@ def index_page(letters: Array, chemistry: Chemistry, forms: Forms) -> Page:
             ends[2 * form + decoy + 1] = count
     for ion in range(count):
         following[unsigned(bins[ion] + 2)] += 1
-    for at in range(1, len(following)):
-        following[at] += following[at - 1]
+    so_far = 0
+    for at in range(len(following)):
+        following[at] = so_far = so_far + following[at]
     entries = np.empty(count, np.uint16)
     for entry in range(len(ends) - 1):
         for ion in range(ends[entry], ends[entry + 1]):
@@ -81,28 +88,38 @@ def index_page(letters: Array, chemistry: Chemistry, forms: Forms) -> Page:
 
 
 @leaf
-def _tally_peak(page: Page, mz: float, reach: float, weight: int, tallies: Array) -> None:
+def _find_entries(page: Page, mz: float, reach: float, weight: int, found: Array, count: int) -> int:
+    """Add the range of the entries that have an ion near `mz`, with its weight, to the `count` rows of `found`."""
     low, high = int((mz - reach) * BINS_PER_MZ), int((mz + reach) * BINS_PER_MZ) + 1
-    if low >= 0 and high <= BINS:
-        for at in range(unsigned(page.bin_start[low]), unsigned(page.bin_start[high])):
-            tallies[page.entries[at]] += weight
+    if low < 0 or high > BINS:
+        return count
+    first, end = page.bin_start[unsigned(low)], page.bin_start[unsigned(high)]
+    found[count, 0], found[count, 1], found[count, 2] = first, end, weight
+    prefetch(page.entries, first)
+    prefetch(page.entries, end)
+    return count + 1
 
 
 @leaf
-def _tally(page: Page, queries: Queries, query: int, limits: Limits, mass: float, tallies: Array) -> None:
+def _tally(page: Page, queries: Queries, query: int, limits: Limits, mass: float, found: Array, tallies: Array) -> None:
     """Add a weight for each peak to the entries with an ion there.
 
     Given the precursor's `mass`, a peak's complement counts too. The complement of a fragment that carries a shift
     carries none, so shifted fragments find their peptide in an index of unshifted ones.
     """
+    count, precursor_error = 0, 0.5 * limits.precursor * mass
+    for peak in range(unsigned(queries.start[query]), unsigned(queries.start[query + 1])):
+        mz, weight = queries.mz[peak], 4 + int(queries.intensity[peak] * 0.05)
+        count = _find_entries(page, mz, 0.8 * limits.fragment * mz, weight, found, count)
+        if mass > 0:
+            reach = 0.6 * math.sqrt((limits.fragment * mz) ** 2 + precursor_error**2)
+            count = _find_entries(page, mass + 2 * PROTON - mz, reach, weight - 1, found, count)
     for entry in range(len(tallies)):
         tallies[entry] = 0
-    for peak in range(queries.start[query], queries.start[query + 1]):
-        mz, weight = queries.mz[peak], 4 + int(queries.intensity[peak] * 0.05)
-        _tally_peak(page, mz, 0.8 * limits.fragment * mz, weight, tallies)
-        if mass > 0:
-            reach = 0.6 * np.hypot(limits.fragment * mz, 0.5 * limits.precursor * mass)
-            _tally_peak(page, mass + 2 * PROTON - mz, reach, weight - 1, tallies)
+    for row in range(count):
+        weight = found[row, 2]
+        for at in range(found[row, 0], found[row, 1]):
+            tallies[page.entries[at]] += weight
 
 
 @leaf
@@ -110,26 +127,26 @@ def _collect(page: Page, tallies: Array, first: int, end: int, charge: int, quer
     """Offer the forms first:end, and their decoys, by their tallies."""
     forms, last = page.forms, shortlist.score.shape[1] - 1
     shortlist.scored[query] += 2 * (end - first)
+    floor = max(int(shortlist.score[query, last]), LEAST_TALLY)
     for block in range(2 * first // BLOCK * BLOCK, 2 * end, BLOCK):
-        floor, highest = np.uint16(max(shortlist.score[query, last], 12.0)), np.uint16(0)
-        for entry in range(BLOCK):
-            highest = max(highest, tallies[unsigned(block + entry)])
-        for entry in range(max(block, 2 * first), min(block + BLOCK, 2 * end) if highest >= floor else 0):
-            if tallies[entry] >= floor:
-                form = entry >> 1
-                place, size, flags = (
-                    signed(forms.position[form]),
-                    signed(forms.length[form]),
-                    signed(forms.flags[form]),
-                )
+        high = 0
+        for part in range(0, BLOCK, WIDE):
+            high |= bits_between(tallies, block + part, floor, 2**16 - 1) << part
+        while high:
+            entry, high = block + lowest_bit(high), high & (high - 1)
+            if first <= entry >> 1 < end and tallies[entry] >= floor:
+                form = unsigned(entry >> 1)
+                place, size, flags = signed(forms.position[form]), signed(forms.length[form]), signed(forms.flags[form])
                 packed = pack_entry(place, size, flags, charge, 0, 0, entry & 1)
                 offer(shortlist, query, np.float64(tallies[entry]), packed, forms.mods[form], 0.0)
+                floor = max(int(shortlist.score[query, last]), LEAST_TALLY)
 
 
 @kernel
 def shortlist_page(page: Page, limits: Limits, shifts: Shifts, queries: Queries, shortlist: Ranking) -> None:
     """A query with no precursor takes the masses of its whole window; one with a charge, those that `shifts` allow."""
     masses, tallies = page.forms.mass, np.zeros(2 * FORMS_PER_PAGE, np.uint16)
+    found = np.empty((2 * MOST_PEAKS, 3), np.uint32)
     for query in range(len(queries.charge)):
         wide, tallied = np.isnan(queries.precursor_mz[query]), False
         mass = 0.0 if wide else (queries.precursor_mz[query] - PROTON) * queries.charge[query]
@@ -145,10 +162,11 @@ def shortlist_page(page: Page, limits: Limits, shifts: Shifts, queries: Queries,
                 high = mass - shifts.low[window] + limits.precursor * mass
             if high < masses[0] or low > masses[-1]:
                 continue
-            first, end = np.searchsorted(masses, low), min(np.searchsorted(masses, high), reached)
+            first = first_at_or_after(masses, signed(0), len(masses), low)
+            end = min(first_at_or_after(masses, first, len(masses), high), reached)
             if first < end:
                 if not tallied:
-                    _tally(page, queries, query, limits, mass, tallies)
+                    _tally(page, queries, query, limits, mass, found, tallies)
                     tallied = True
                 _collect(page, tallies, first, end, charge, query, shortlist)
                 reached = reached if wide else first

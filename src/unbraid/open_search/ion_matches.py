@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.open_search.scoring import Queries
-from unbraid.runtime.kernels import Array, kernel, starts_of
+from unbraid.runtime.kernels import Array, kernel, starts_of, unsigned
 
 
 class IonMatches(NamedTuple):
@@ -33,9 +33,12 @@ def _match(
             prefix += residues[bond]
             for series in range(4 if charge[candidate] > 1 else 2):
                 target = (mass - prefix if series & 1 else prefix) / (1 + series // 2) + PROTON
-                peak = np.searchsorted(mz, target / (1 + tolerance))
+                peak, left, lowest = 0, len(mz), target * (1 - tolerance)
+                while left > 1:  # a bisection with no branch to mispredict
+                    peak += (left >> 1) * (mz[unsigned(peak + (left >> 1))] < lowest)
+                    left -= left >> 1
                 while peak < len(mz) and mz[peak] * (1 - tolerance) <= target:
-                    if queries.intensity[first + peak] > intensity[ion + series]:
+                    if mz[peak] * (1 + tolerance) >= target and queries.intensity[first + peak] > intensity[ion + series]:
                         intensity[ion + series] = queries.intensity[first + peak]
                         ppm[ion + series] = 1e6 * (mz[peak] / target - 1)
                     peak += 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.peptides.forms import Picks
-from unbraid.runtime.kernels import Array, kernel, leaf
+from unbraid.runtime.kernels import Array, kernel, leaf, unsigned
 
 TAIL = 32  # the best scores of a spectrum, from which its chance distribution is extrapolated
 
@@ -51,21 +51,18 @@ def offer(ranking: Ranking, query: int, score: float, entry: int, mods: int, shi
     mixed = (np.uint64(entry) + np.uint64(mods) * np.uint64(0x2545F4914F6CDD1D)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
     score += np.float64(mixed >> np.uint64(40)) * 2.0**-44
-    at, keep = ranking.score.shape[1] - 1, ranking.entry.shape[1]
-    if score <= ranking.score[query, at]:
+    scores, entries, forms, shifts = ranking.score[query], ranking.entry[query], ranking.mods[query], ranking.shift[query]
+    at, keep, one = unsigned(len(scores) - 1), unsigned(len(entries)), unsigned(1)
+    if score <= scores[at]:
         return
-    while at and ranking.score[query, at - 1] < score:
-        ranking.score[query, at] = ranking.score[query, at - 1]
+    while at and scores[at - one] < score:
+        scores[at] = scores[at - one]
         if at < keep:
-            ranking.entry[query, at], ranking.mods[query, at] = (
-                ranking.entry[query, at - 1],
-                ranking.mods[query, at - 1],
-            )
-            ranking.shift[query, at] = ranking.shift[query, at - 1]
-        at -= 1
-    ranking.score[query, at] = score
+            entries[at], forms[at], shifts[at] = entries[at - one], forms[at - one], shifts[at - one]
+        at -= one
+    scores[at] = score
     if at < keep:
-        ranking.entry[query, at], ranking.mods[query, at], ranking.shift[query, at] = entry, mods, shift
+        entries[at], forms[at], shifts[at] = entry, mods, shift
 
 
 @kernel

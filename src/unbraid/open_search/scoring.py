@@ -10,7 +10,7 @@ import numpy as np
 
 from unbraid.chemistry.masses import PROTON
 from unbraid.peptides.forms import MAX_SLOTS
-from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, gather_ranges, leaf, signed, starts_of, unsigned
 
 BINS_PER_MZ, HIGHEST_MZ = 64.0, 4096.0
 TABLE_SIZE = int(BINS_PER_MZ * HIGHEST_MZ)
@@ -33,6 +33,10 @@ class Queries(NamedTuple):
 
     def rows(self, first: int, end: int) -> "Queries":
         return Queries(*(column[first:end] for column in self[:4]), self.start[first : end + 1], *self[5:])  # type: ignore[call-arg]
+
+    def take(self, rows: Array) -> "Queries":
+        peaks = gather_ranges(self.start[rows], counts := np.diff(self.start)[rows])
+        return Queries._make([*(own[rows] for own in self[:4]), starts_of(counts), self.mz[peaks], self.intensity[peaks]])
 
 
 class Limits(NamedTuple):

@@ -7,10 +7,12 @@ import numpy as np
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.peptides.proteome import CUT, ISOLEUCINE, LEUCINE, PROTEIN_START, STOP, Proteome
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.machine import prefetch
 from unbraid.settings import IndexSettings
 
 PROTEIN_N_TERM, PROTEIN_C_TERM, HAS_DECOY, FULLY_SPECIFIC = 1, 2, 4, 8
 SPECIFIC_ENDS = {"full": 2, "semi": 1, "none": 0}
+PEPTIDES_AHEAD = 8  # their letters are fetched this early
 HASH_START, HASH_FACTOR = np.uint64(0xCBF29CE484222325), np.uint64(0x9E3779B97F4A7C15)
 # Whole-number masses add up alike in any order, so a peptide, its repeats and its decoy always share a range.
 NOMINAL = np.zeros(256, np.int64)
@@ -87,6 +89,7 @@ def sequence_keys(letters: Array, position: Array, length: Array, decoy: bool) -
     """A 63-bit hash of each sequence, in which I equals L."""
     keys = np.empty(len(position), np.int64)
     for peptide in range(len(position)):
+        prefetch(letters, position[min(peptide + PEPTIDES_AHEAD, len(position) - 1)])
         key, size = HASH_START, signed(length[peptide])
         for site in range(size):
             letter = letters[position[peptide] + (decoy_site(site, size) if decoy else site)]

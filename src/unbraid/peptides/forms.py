@@ -59,9 +59,8 @@ class Picks(NamedTuple):
 
 
 def count_mods(mods: Array) -> Array:
-    return sum(
-        ((mods & MODS_MASK) >> bit > 0 for bit in range(0, CHANNEL_SHIFT, MOD_BITS)), np.zeros(len(mods), np.int64)
-    )
+    """Modifications fill the bits from the lowest on."""
+    return np.searchsorted(1 << np.arange(0, CHANNEL_SHIFT, MOD_BITS), mods & MODS_MASK, "right")
 
 
 def sites_of(rule: Rule) -> tuple[int, list[int]]:

@@ -21,6 +21,7 @@ from unbraid.settings import IndexSettings
 
 FORMAT, FORMAT_VERSION = "peptide index", 1
 DESCRIPTION = "index.json"
+TABLE_FROM = 50  # with a position for every so many residues, a table by residue is quicker than searching
 REMEDY = "Make it with `unbraid build-index`"
 
 
@@ -80,7 +81,10 @@ class PeptideIndex:
         if first < size:
             laid = 1 + (position.astype(np.int64) - first) * (first - 1) // (size - first)
             position = np.where(position < first, position, laid)
-        return np.searchsorted(self.proteome.protein_ends, position)
+        ends = self.proteome.protein_ends
+        if len(position) < size // TABLE_FROM:
+            return np.searchsorted(ends, position)
+        return np.arange(len(ends), dtype=np.int32).repeat(np.diff(ends, prepend=-1))[position]
 
     @property
     def parent_lengths(self) -> Array:

@@ -1,4 +1,4 @@
-"""Analysing small runs side by side, as parts of each stage keep only one core busy."""
+"""Doing steps side by side, as parts of each stage keep only one core busy."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,9 @@ from pathlib import Path
 from threading import Event
 
 from unbraid.pipeline.ledger import Step
+from unbraid.runtime.files import files_of
 from unbraid.runtime.resources import available_memory
+from unbraid.settings import IndexSettings
 
 # Budgets. A larger run spends little of its time on one core, and is left all the memory.
 SMALL_RUN_BYTES, MEMORY_PER_RUN = 2**29, 4 * 2**30
@@ -17,15 +19,30 @@ SMALL_RUN_BYTES, MEMORY_PER_RUN = 2**29, 4 * 2**30
 Chains = dict[str | None, list[Step]]  # each run's steps in order; None stands for the study
 
 
-def _size(path: Path) -> int:
-    return sum(part.stat().st_size for part in (path.rglob("*") if path.is_dir() else [path]) if part.is_file())
-
-
 def runs_abreast(paths: Sequence[Path], threads: int) -> int:
     """How many of these raw runs to analyse at once."""
-    if any(_size(path) > SMALL_RUN_BYTES for path in paths):
+    if any(sum(part.stat().st_size for part in files_of(path)) > SMALL_RUN_BYTES for path in paths):
         return 1
     return max(1, min(len(paths), threads, available_memory() // MEMORY_PER_RUN))
+
+
+def split_off_index(steps: Sequence[Step], settings: IndexSettings, threads: int) -> tuple[list[Step], list[Step]]:
+    """The step that may go on while the runs are converted, which keeps one core busy; and the others.
+
+    An index without an enzyme at both ends takes minutes and much memory, so it waits for the runs to prove whole.
+    """
+    early = [step for step in steps if step.stage == "build-index" and settings.specificity == "full" and threads > 1]
+    return early, [step for step in steps if step not in early]
+
+
+@contextmanager
+def meanwhile(steps: Sequence[Step], do: Callable[[Step], None]) -> Iterator[None]:
+    """Do the steps on another thread. They are done when the block ends."""
+    with ThreadPoolExecutor(1) as pool:
+        doing = [pool.submit(do, step) for step in steps]
+        yield
+        for step in doing:
+            step.result()
 
 
 def phases(steps: Sequence[Step], runs: Collection[str]) -> Iterator[Chains]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from unbraid import __version__
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.record import timed_step
-from unbraid.runtime.files import write_text
+from unbraid.runtime.files import files_of, write_text
 
 FORMAT_VERSION = 2
 log = logging.getLogger(__name__)
@@ -28,8 +28,7 @@ class Step(NamedTuple):
 
 def _state(path: Path) -> list[Any]:
     """What changes when a file, or any file in a folder, is rewritten or replaced."""
-    files = sorted(part for part in path.rglob("*") if part.is_file()) if path.is_dir() else [path]
-    status = [(part, part.stat()) for part in files if part.exists()]
+    status = [(part, part.stat()) for part in files_of(path)]
     return [[str(part.resolve()), s.st_size, s.st_mtime_ns, s.st_ctime_ns] for part, s in status]
 
 

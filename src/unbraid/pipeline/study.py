@@ -10,7 +10,7 @@ from typing import Any
 from unbraid.formats.design.contrasts import check_design
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.runs.readers import identify
-from unbraid.pipeline.abreast import phases, runs_abreast, started
+from unbraid.pipeline.abreast import meanwhile, phases, runs_abreast, split_off_index, started
 from unbraid.pipeline.checks import check_ends, check_study
 from unbraid.pipeline.database import Database
 from unbraid.pipeline.layout import Layout
@@ -89,11 +89,13 @@ def _analysed(plan: Plan, ledger: Ledger, roster: Roster) -> bool:
     steps = plan.analysis()
     ledger.withdraw_others(steps, [*plan.layout.reports, *(path for step in steps for path in step.inputs)])
     abreast = runs_abreast([run.path for run in plan.runs], plan.threads)
+    early, steps = split_off_index(steps, plan.settings.index, plan.threads)
     for chains in phases(steps, set(plan.names)):
-        with started(chains, ledger.do, abreast, plan.threads) as waits:
+        with meanwhile(early, ledger.do), started(chains, ledger.do, abreast, plan.threads) as waits:
             for run, wait in waits.items():
                 with roster.working_on(run):
                     wait()
+        early = []
         if len(roster.runs) < len(plan.runs):
             return False
     return True

@@ -5,125 +5,161 @@ the few scan-by-mobility planes around the present bin exist at a time. Cost fol
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.raw.logarithm import log_steps
+from unbraid.raw.noise import noise_units
 from unbraid.raw.patches import PATCH, add_patch, clear_patch
-from unbraid.raw.points import Points
-from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
+from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ
+from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.machine import bits_above
+from unbraid.runtime.vectors import float_bits
+from unbraid.tables.store import Peaks
 
 MZ_REACH, PLANES = 2, 8  # bins that the Gaussian spans on each side; planes in the ring, a power of two
 NEIGHBOUR_BINS = 3  # a maximum tops all points this many m/z bins away
 # In deviations of a peak; fitted on simulated runs.
 SMOOTHING, NEIGHBOUR_SCANS, MOBILITY_ROW = 0.7, 1.2, 0.8
 LEAST_SMOOTHING, NEIGHBOUR_ROWS = 0.6, 2  # in scans, and in rows of mobility
+MOBILITIES = 0.1, 5.0  # no 1/K0 lies outside
 
 
-@leaf
-def _filled_bins(bin_start: Array) -> tuple[int, int]:
-    """The first bin that holds a point, and the one after the last."""
-    first = first_at_or_after(bin_start, signed(0), len(bin_start), signed(1)) - 1
-    return first, first_at_or_after(bin_start, signed(0), len(bin_start), signed(bin_start[-1]))
+class Cells(NamedTuple):
+    """Points in order of m/z bin, and then as they were read."""
+
+    bin: Array
+    scan: Array
+    row: Array  # of mobility
+    intensity: Array
+
+
+class Seeds(NamedTuple):
+    scan: Array
+    mz: Array
+    mobility: Array
+    intensity: Array
+
+    def take(self, rows: Array) -> "Seeds":
+        return Seeds._make(column[rows] for column in self)
 
 
 @leaf
 def _smooth(
-    points: Points,
-    row: Array,
-    over_time: Array,
-    over_mobility: Array,
-    layout: tuple[int, int],
-    cells: Array,
-    heights: Array,
+    cells: Cells, over_time: Array, over_mobility: Array, layout: tuple[int, int], planes: Array, heights: Array
 ) -> None:
     """`layout` is the rows of a plane, margins included, and the place of the centre in `over_mobility`."""
-    bin_start, scan, intensity = points.bin_start, points.scan, points.intensity
-    tall, (stride, middle), size = len(over_time), layout, len(cells) // PLANES
+    bins, scan, row, intensity = cells
+    tall, (stride, middle), size = len(over_time), layout, len(planes) // PLANES
     centre = (tall // 2) * stride + middle
     near, far = np.float32(math.exp(-0.5)), np.float32(math.exp(-2.0))
-    first, end = _filled_bins(bin_start)
-    for ahead in range(first, end + MZ_REACH):
-        here, behind = ahead - MZ_REACH, ahead - 2 * MZ_REACH
-        if bin_start[unsigned(max(behind, first))] == bin_start[unsigned(min(ahead + 1, end))]:
-            continue
-        if ahead < end:
-            for point in range(bin_start[ahead], bin_start[ahead + 1]):
-                corner = (ahead % PLANES) * size + scan[point] * stride + row[point]
-                for step in range(tall):
-                    add_patch(cells, corner + step * stride, intensity[point] * over_time[step], over_mobility)
-        if here >= first:
-            for point in range(bin_start[here], bin_start[here + 1]):
-                at = scan[point] * stride + row[point] + centre
-                heights[point] = (
-                    cells[here % PLANES * size + at]
-                    + near * (cells[(here - 1) % PLANES * size + at] + cells[(here + 1) % PLANES * size + at])
-                    + far * (cells[(here - 2) % PLANES * size + at] + cells[(here + 2) % PLANES * size + at])
-                )
-        if behind >= first:
-            for point in range(bin_start[behind], bin_start[behind + 1]):
-                corner = (behind % PLANES) * size + scan[point] * stride + row[point]
-                for step in range(tall):
-                    clear_patch(cells, corner + step * stride)
+    point, added, cleared, one, count = unsigned(0), unsigned(0), unsigned(0), unsigned(1), unsigned(len(bins))
+    while point < count:
+        here = signed(bins[point])
+        while bins[cleared] < here - MZ_REACH:
+            corner = (bins[cleared] & PLANES - 1) * size + scan[cleared] * stride + row[cleared]
+            for step in range(tall):
+                clear_patch(planes, corner + step * stride)
+            cleared += one
+        while added < count and bins[added] <= here + MZ_REACH:
+            corner = (bins[added] & PLANES - 1) * size + scan[added] * stride + row[added]
+            for step in range(tall):
+                add_patch(planes, corner + step * stride, intensity[added] * over_time[step], over_mobility)
+            added += one
+        own, below, above = (here & PLANES - 1) * size, (here - 1 & PLANES - 1) * size, (here + 1 & PLANES - 1) * size
+        lowest, highest = (here - 2 & PLANES - 1) * size, (here + 2 & PLANES - 1) * size
+        while point < count and bins[point] == here:
+            at = scan[point] * stride + row[point] + centre
+            heights[point] = (
+                planes[unsigned(own + at)]
+                + near * (planes[unsigned(below + at)] + planes[unsigned(above + at)])
+                + far * (planes[unsigned(lowest + at)] + planes[unsigned(highest + at)])
+            )
+            point += one
 
 
-def smoothed_heights(points: Points, row: Array, rows: int, over_time: Array, over_mobility: Array) -> Array:
+def smoothed_heights(cells: Cells, over_time: Array, over_mobility: Array) -> Array:
     """The signal at each point after smoothing with a Gaussian of one m/z bin and the two given odd-sized kernels.
 
-    `row` is each point's mobility bin, below `rows`. A plane holds one m/z bin's points, spread over scans and rows.
-    Planes are reused in a ring; while bin 10 is read, this is their state:
+    A plane holds one m/z bin's points, spread over scans and rows. Planes are reused in a ring; while bin 10 is read,
+    this is their state:
 
         bin       7        8 and 9    10      11         12
         plane     cleared  read       read    read       filled just now, and read
     """
-    patch, heights = np.zeros(PATCH, np.float32), np.empty(len(row), np.float32)
+    patch, heights = np.zeros(PATCH, np.float32), np.empty(len(cells.bin), np.float32)
     patch[: len(over_mobility)] = over_mobility
-    stride = rows + PATCH - 1
-    planes = np.zeros(PLANES * (len(points.time) + len(over_time) - 1) * stride, np.float32)
-    if len(row):
-        _smooth(points, row, over_time, patch, (stride, len(over_mobility) // 2), planes, heights)
+    stride = int(cells.row.max(initial=0)) + PATCH
+    planes = np.zeros(PLANES * (int(cells.scan.max(initial=0)) + len(over_time)) * stride, np.float32)
+    _smooth(cells, over_time, patch, (stride, len(over_mobility) // 2), planes, heights)
     return heights
 
 
 @leaf
 def _mark_maxima(
-    points: Points, row: Array, heights: Array, reaches: tuple[int, int], cursors: Array, stands: Array
+    cells: Cells, heights: Array, reaches: tuple[int, int], stride: int, planes: Array, stands: Array
 ) -> None:
-    """Clear `stands` for each point that a neighbour tops. `cursors` has room for each neighbouring bin."""
-    bin_start, scan, (scan_reach, row_reach) = points.bin_start, points.scan, reaches
-    first, end = _filled_bins(bin_start)
-    for here in range(first, end):
-        if bin_start[unsigned(here)] == bin_start[unsigned(here + 1)]:
-            continue
-        for turn in range(len(cursors)):
-            cursors[turn] = 0
-        for point in range(bin_start[here], bin_start[here + 1]):
-            height, own_scan, own_row, turn = heights[point], scan[point], row[point], 0
-            while stands[point] and turn < len(cursors):
-                at = here + (turn + 1) // 2 * (1 if turn & 1 else -1)  # nearest bins first, for an early end
-                if first <= at < end:
-                    # A bin's points rise in scan, so where their neighbours begin never moves back.
-                    other, last = unsigned(max(cursors[turn], bin_start[at])), unsigned(bin_start[at + 1])
-                    while other < last and scan[other] < own_scan - scan_reach:
-                        other += unsigned(1)
-                    cursors[turn] = other
-                    while other < last and scan[other] <= own_scan + scan_reach:
-                        near = (abs(row[other] - own_row) <= row_reach) & (signed(other) != point)
-                        if near & ((heights[other] > height) | ((heights[other] == height) & (signed(other) < point))):
-                            stands[point] = False
-                            break
-                        stands[other] &= not near  # spares that point its own search
-                        other += unsigned(1)
-                turn += 1
+    """Clear `stands` for each point that a neighbour tops. A plane holds the bits of each cell's greatest height."""
+    (bins, scan, row, _), (scan_reach, row_reach), size = cells, reaches, len(planes) // PLANES
+    centre, near_rows = scan_reach * stride + row_reach, (2 << 2 * row_reach) - 1
+    point, added, cleared, one, count = unsigned(0), unsigned(0), unsigned(0), unsigned(1), unsigned(len(bins))
+    while point < count:
+        here = signed(bins[point])
+        while bins[cleared] < here - NEIGHBOUR_BINS:
+            planes[unsigned((bins[cleared] & PLANES - 1) * size + scan[cleared] * stride + row[cleared] + centre)] = 0
+            cleared += one
+        while added < count and bins[added] <= here + NEIGHBOUR_BINS:
+            at = unsigned((bins[added] & PLANES - 1) * size + scan[added] * stride + row[added] + centre)
+            planes[at], added = max(planes[at], float_bits(heights[added])), added + one
+        while point < count and bins[point] == here:
+            corner, level, turn = scan[point] * stride + row[point], float_bits(heights[point]), 0
+            own, is_highest = unsigned((here & PLANES - 1) * size + corner + centre), stands[point]
+            is_highest &= planes[own] <= level
+            while is_highest and turn <= 2 * NEIGHBOUR_BINS:
+                other = here + (turn + 1 >> 1) * (2 * (turn & 1) - 1)  # nearest bins first, for an early end
+                higher, first = 0, (other & PLANES - 1) * size + corner
+                for step in range(2 * scan_reach + 1):
+                    higher |= bits_above(planes, first + step * stride, level)
+                is_highest, turn = higher & near_rows == 0, turn + 1
+            # Of equal heights the first wins, so it tops those that come later.
+            stands[point], planes[own], point = is_highest, max(planes[own], level + 1), point + one
 
 
-def local_maxima(
-    points: Points, row: Array, heights: Array, neighbour_units: float, scan_reach: int, row_reach: int
-) -> Array:
-    """The points that no neighbour tops, among those whose neighbours add at least `neighbour_units` of signal."""
-    stands = heights - points.intensity >= (neighbour_units * points.unit).take(points.scan)
-    if len(row):
-        _mark_maxima(points, row, heights, (scan_reach, row_reach), np.empty(2 * NEIGHBOUR_BINS + 1, np.int64), stands)
-    return np.flatnonzero(stands).astype(np.int32)
+def local_maxima(cells: Cells, heights: Array, stands: Array, scan_reach: int, row_reach: int) -> Array:
+    """Those of the points in the mask `stands` that no neighbour tops."""
+    stride, stands = int(cells.row.max(initial=0)) + PATCH, stands.copy()
+    planes = np.zeros(PLANES * (int(cells.scan.max(initial=0)) + 2 * scan_reach + 1) * stride, np.int32)
+    _mark_maxima(cells, heights, (scan_reach, row_reach), stride, planes, stands)
+    return np.flatnonzero(stands)
+
+
+@leaf
+def _pack_keys(bins: Array, keys: Array) -> None:
+    for point in range(len(bins)):
+        keys[point] = signed(bins[point]) << 32 | point
+
+
+@leaf
+def _fill_cells(keys: Array, read: Cells, cells: Cells) -> None:
+    for at in range(len(keys)):
+        point = unsigned(keys[at] & 0xFFFFFFFF)
+        cells.bin[at], cells.scan[at] = keys[at] >> 32, read.scan[point]
+        cells.row[at], cells.intensity[at] = read.row[point], read.intensity[point]
+
+
+def cells_of(peaks: Peaks, ppm: float, mobility: float) -> tuple[Cells, Array]:
+    """In bins `ppm` wide and rows of the share `mobility` of 1/K0; and each point's place among the peaks."""
+    bins, keys = log_steps(peaks.mz, LOWEST_MZ, HIGHEST_MZ, 1e6 / ppm), np.empty(len(peaks.mz), np.int64)
+    _pack_keys(bins, keys)
+    keys.sort()
+    row = np.zeros(len(bins), np.uint16)
+    if mobility and len(row):
+        lowest = max(float(peaks.mobility.min()), MOBILITIES[0])
+        row = log_steps(peaks.mobility, lowest, MOBILITIES[1], 1 / mobility).astype(np.uint16)
+    read = Cells(bins, np.arange(len(peaks.time), dtype=np.int32).repeat(np.diff(peaks.start)), row, peaks.intensity)
+    _fill_cells(keys, read, cells := Cells(bins, *map(np.empty_like, read[1:])))
+    return cells, np.bitwise_and(keys, 0xFFFFFFFF, out=keys)
 
 
 def _gaussian(deviation: float) -> Array:
@@ -131,20 +167,20 @@ def _gaussian(deviation: float) -> Array:
     return np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2).astype(np.float32)
 
 
-def find_maxima(points: Points, scans: float, mobility: float, neighbour_units: float, summed_frames: int = 0) -> Array:
-    """Seed points for features of given deviations.
+def find_maxima(
+    peaks: Peaks, ppm: float, scans: float, mobility: float, neighbour_units: float, summed_frames: int = 0
+) -> Seeds:
+    """Seed points, in rising m/z, for features that deviate by `ppm`, `scans` scans, and the share `mobility` of 1/K0.
 
-    Those are one m/z bin, `scans` scans, and the share `mobility` of 1/K0.
-    Smoothing is narrower than a peak, so that close features stay apart. In time it is a plain sum of
-    `summed_frames` frames where that is given.
+    A seed's neighbours add at least `neighbour_units` of signal to it. Smoothing is narrower than a peak, so that
+    close features stay apart. In time it is a plain sum of `summed_frames` frames where that is given.
     """
     over_time = (
         np.ones(summed_frames | 1, np.float32) if summed_frames else _gaussian(max(SMOOTHING * scans, LEAST_SMOOTHING))
     )
-    if mobility and len(points.mobility):
-        row = (np.log(points.mobility.clip(0.1, 5)) * np.float32(1 / (MOBILITY_ROW * mobility))).astype(np.float32)
-        row, over_mobility = (row - row.min()).astype(np.int32), _gaussian(1.0)
-    else:
-        row, over_mobility = np.zeros(len(points.scan), np.int32), np.ones(1, np.float32)
-    heights = smoothed_heights(points, row, int(row.max(initial=0)) + 1, over_time, over_mobility)
-    return local_maxima(points, row, heights, neighbour_units, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS)
+    cells, place = cells_of(peaks, ppm, MOBILITY_ROW * mobility)
+    heights = smoothed_heights(cells, over_time, _gaussian(1.0) if mobility else np.ones(1, np.float32))
+    least = (neighbour_units * noise_units(peaks.start, peaks.intensity)).astype(np.float32)
+    stands = heights - cells.intensity >= least[cells.scan]
+    found = local_maxima(cells, heights, stands, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS)
+    return Seeds(cells.scan[found], peaks.mz[place[found]], peaks.mobility[place[found]], cells.intensity[found])

@@ -1,29 +1,43 @@
-"""Raw points ordered by m/z bin and then by scan, so that any ion's chromatogram is a few short reads."""
+"""Raw points ordered so that any ion's chromatogram is a few short reads.
+
+Neighbouring scans form a slab, and a slab's points are in order of m/z bin. With two scans to a slab:
+
+    as read     scan 0: bins 7, 9    scan 1: bins 7, 8    scan 2: bin 7
+    in order    slab 0: bin 7 (scans 0, 1), bin 8 (scan 1), bin 9 (scan 0)    slab 1: bin 7 (scan 2)
+
+So an m/z range is one run of points in each slab, and those are sifted sixteen at a time.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.raw.logarithm import MANTISSA_BITS
+from unbraid.raw.noise import noise_units
 from unbraid.raw.shape import BIWEIGHT_REACH, biweight
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.machine import WIDE, bits_between, prefetch
+from unbraid.runtime.vectors import float_bits, lowest_bit
 from unbraid.tables.store import CentredPeaks, Peaks
 
 LOWEST_MZ, HIGHEST_MZ = 50.0, 6000.0
 ISOTOPE_REACH = 1.0  # Th above a precursor within which its strong isotopes lie
-POINTS_PER_BAND = 2**15  # that are sorted at once; their columns fit in a core's cache
 SHARPEST = 2.0  # of the most ions; calibration and unresolved neighbours leave this much. Fitted on simulated runs.
-SAMPLED_PEAKS = 512  # of a scan, for its noise unit; a budget
+# Budgets: the points of a slab, as long as its scans are within these powers of two; and the least points of a bin.
+POINTS_PER_SLAB, SLAB_BITS, POINTS_PER_BIN = 2**17, (3, 6), 0.7
 
 
 class Points(NamedTuple):
-    """Bin b holds the points bin_start[b]:bin_start[b + 1]. Bins are equal steps of log m/z from LOWEST_MZ."""
+    """Bin b of slab s holds the points bin_start[s, b]:bin_start[s, b + 1]. Columns have WIDE places to spare."""
 
     time: Array  # by scan
     unit: Array  # by scan
-    bins_per_log: float
+    slab_bits: int  # a slab has 2 ** slab_bits scans
+    dropped_bits: int  # a bin is the upper bits of its m/z as a float32, less `first_bin`
+    first_bin: int
     bin_start: Array
-    scan: Array
+    scan: Array  # within its slab
     mz: Array
     intensity: Array
     mobility: Array
@@ -42,82 +56,67 @@ class Box(NamedTuple):
     precursor: float  # m/z; 0 takes every point, whatever was isolated
 
 
-@kernel
-def noise_units(start: Array, intensity: Array) -> Array:
-    """The height of a faint peak in each scan: about one ion on a TOF, and just over the noise floor on an Orbitrap.
-
-    It is the geometric mean of the peaks that lie under the scan's geometric mean.
-    """
-    unit = np.zeros(len(start) - 1)
-    for scan in range(len(unit)):
-        ceiling, step = np.inf, 1 + (start[scan + 1] - start[scan]) // SAMPLED_PEAKS
-        for _ in range(2):
-            total, count = 0.0, 0
-            for peak in range(start[scan], start[scan + 1], step):
-                if 0 < intensity[peak] <= ceiling:
-                    total, count = total + math.log(intensity[peak]), count + 1
-            if count:
-                unit[scan] = math.exp(total / count)
-                ceiling = unit[scan] * 1.0001
-    typical = unit.sum() / (unit > 0).sum() if (unit > 0).any() else 1.0
-    for scan in range(len(unit)):
-        if unit[scan] == 0:
-            unit[scan] = typical
-    return unit
+@leaf
+def _bin(points: Points, mz: float) -> int:
+    return min(max((float_bits(mz) >> points.dropped_bits) - points.first_bin, 0), points.bin_start.shape[1] - 3)
 
 
 @leaf
-def bin_of(mz: float, bins_per_log: float) -> int:
-    return int(math.log(min(max(LOWEST_MZ, mz), HIGHEST_MZ) * (1 / LOWEST_MZ)) * bins_per_log)
+def _gather(values: Array, order: Array, out: Array) -> None:
+    for at in range(len(order) if len(values) else 0):
+        out[at] = values[order[at]]
 
 
 @leaf
-def find_bins(mz: Array, bins_per_log: float, bins: Array) -> None:
-    for point in range(len(mz)):
-        bins[point] = bin_of(np.float64(mz[point]), bins_per_log)
-
-
-@leaf
-def _order_by_bin(peaks: tuple[Array, ...], bins: Array, cursors: Array, following: Array, points: Points) -> None:
-    """A counting sort into `points`, whose `bin_start` is all but the last of `following`, which starts as zeros.
-
-    as read     scan 0: bins 7, 9    scan 1: bins 7, 8
-    in order    bin 7: scans 0, 1    bin 8: scan 1    bin 9: scan 0
-
-    It takes a band of bins from all scans at a time, so that what it writes stays in the cache.
-    """
+def _sort_slabs(peaks: tuple[Array, ...], points: Points, bins: Array, order: Array) -> None:
+    """A counting sort of each slab into `points`, whose `bin_start` starts as zeros. The last two are room for one."""
     start, mz, intensity, mobility, low, high = peaks
-    for point in range(len(bins)):
-        following[unsigned(bins[point] + 2)] += 1
-    for at in range(1, len(following)):
-        following[at] += following[at - 1]
-    top, last = signed(0), len(following) - 2
-    while top < last:
-        top = first_at_or_after(following, top + 2, last + 1, signed(following[top + 1] + POINTS_PER_BAND)) - 1
-        for scan in range(len(cursors)):
-            point, end = unsigned(cursors[scan]), unsigned(start[scan + 1])
-            while point < end and bins[point] < top:
-                at = unsigned(following[unsigned(bins[point] + 1)])
-                following[unsigned(bins[point] + 1)] += 1
-                points.scan[at], points.mz[at] = scan, mz[point]
-                points.intensity[at], points.mobility[at] = intensity[point], mobility[point]
-                if len(low):
-                    points.isolated_low[at], points.isolated_high[at] = low[point], high[point]
-                point += unsigned(1)
-            cursors[scan] = point
+    for slab in range(len(points.bin_start)):
+        first_scan, following = slab << points.slab_bits, points.bin_start[slab]
+        end_scan = min(first_scan + (1 << points.slab_bits), len(start) - 1)
+        first, size = start[first_scan], start[end_scan] - start[first_scan]
+        own_mz, scans = mz[first:], points.scan[first:]
+        for point in range(size):
+            bins[point] = _bin(points, own_mz[point])
+        for point in range(size):
+            following[bins[point] + unsigned(2)] += 1
+        so_far = 0
+        for at in range(len(following)):
+            following[at] = so_far = so_far + following[at]
+        for scan in range(first_scan, end_scan):
+            for point in range(unsigned(start[scan] - first), unsigned(start[scan + 1] - first)):
+                place = following[bins[point] + unsigned(1)]
+                following[bins[point] + unsigned(1)] = place + 1
+                order[place], scans[place] = point, scan - first_scan
+        for at in range(len(following)):
+            following[at] += first
+        _gather(own_mz, order[:size], points.mz[first:])
+        _gather(intensity[first:], order[:size], points.intensity[first:])
+        _gather(mobility[first:], order[:size], points.mobility[first:])
+        _gather(low[first:], order[:size], points.isolated_low[first:])
+        _gather(high[first:], order[:size], points.isolated_high[first:])
 
 
-def index_points(peaks: Peaks, bin_ppm: float) -> Points:
-    """The peaks of some scans, in m/z bins that are `bin_ppm` wide."""
-    bins, bins_per_log = np.empty(len(peaks.mz), np.int32), 1e6 / bin_ppm
-    find_bins(peaks.mz, bins_per_log, bins)
-    following = np.zeros(int(math.log(HIGHEST_MZ * (1 / LOWEST_MZ)) * bins_per_log) + 3, np.int32)
-    mz, intensity, mobility, low, high = map(np.empty_like, peaks[2:])
+def index_points(peaks: Peaks, ppm: float) -> Points:
+    """The peaks of some scans, to be probed with kernels in m/z that are about `ppm` wide."""
+    scans, count = len(peaks.time), len(peaks.mz)
+    slab_bits = int(np.clip(round(math.log2(POINTS_PER_SLAB * (scans + 1) / (count + 1))), *SLAB_BITS))
+    sizes = np.diff(peaks.start[:: 1 << slab_bits], append=count)
+    filled = np.flatnonzero(np.diff(peaks.start))
+    ends = peaks.mz[peaks.start[filled]].min(initial=HIGHEST_MZ), peaks.mz[peaks.start[filled + 1] - 1].max(initial=0)
+    lowest, highest = np.sort(np.clip(ends, LOWEST_MZ, HIGHEST_MZ)).astype(np.float32).view(np.int32).tolist()
+    # In a sparse lane, fine bins would cost more to count through than the points do.
+    width = max(2e-6 * ppm * 2**MANTISSA_BITS, POINTS_PER_BIN * (highest - lowest) / (sizes.max() + 1), 1)
+    dropped_bits = math.ceil(math.log2(width))
+    first_bin, last_bin = lowest >> dropped_bits, highest >> dropped_bits
+    mz, intensity, mobility = (np.empty(count + WIDE, np.float32) for _ in range(3))
+    low, high = (np.empty(len(peaks.isolated_low), np.float32) for _ in range(2))
     points = Points(
-        peaks.time, noise_units(peaks.start, peaks.intensity), bins_per_log, following[:-1], np.empty_like(bins),
+        peaks.time, noise_units(peaks.start, peaks.intensity), slab_bits, dropped_bits, first_bin,
+        np.zeros((-(-scans >> slab_bits), last_bin - first_bin + 3), np.uint32), np.empty(count + WIDE, np.uint8),
         mz, intensity, mobility, low, high, isinstance(peaks, CentredPeaks),
     )  # fmt: skip
-    _order_by_bin(peaks[1:], bins, peaks.start[:-1].copy(), following, points)
+    _sort_slabs(peaks[1:], points, *np.empty((2, sizes.max()), np.uint32))
     return points
 
 
@@ -134,17 +133,35 @@ def passes(low: float, high: float, precursor: float) -> bool:
 
 
 @leaf
-def bins_around(points: Points, mz: float, ppm: float) -> tuple[int, int]:
-    """The first and the last bin that a kernel in m/z reaches. The margin covers the curve of the logarithm."""
-    centre = math.log(min(max(LOWEST_MZ, mz), HIGHEST_MZ) * (1 / LOWEST_MZ)) * points.bins_per_log
-    reach = 1.001e-6 * BIWEIGHT_REACH * ppm * points.bins_per_log
-    return max(int(centre - reach), 0), min(int(centre + reach), len(points.bin_start) - 2)
+def slabs_of(points: Points, first: int, end: int) -> tuple[int, int]:
+    """The range of slabs that hold the scans first:end."""
+    return first >> points.slab_bits, ((min(end, len(points.time)) - 1) >> points.slab_bits) + 1
 
 
 @leaf
-def sharpness(points: Points, point: int) -> float:
+def run_of(points: Points, slab: int, mz: float, ppm: float) -> tuple[int, int]:
+    """The range of a slab's points that lie in the bins which a kernel in m/z reaches."""
+    reach = 1.01e-6 * BIWEIGHT_REACH * ppm * mz
+    lowest, highest = unsigned(_bin(points, mz - reach)), unsigned(_bin(points, mz + reach) + 1)
+    return signed(points.bin_start[unsigned(slab), lowest]), signed(points.bin_start[unsigned(slab), highest])
+
+
+@leaf
+def read_ahead(points: Points, mz: float, box: Box, size: int) -> None:
+    """Fetch what a probe over `size` scans will read. Several probes' points then arrive together."""
+    first_slab, end_slab = slabs_of(points, box.first, box.first + size)
+    for slab in range(first_slab, end_slab):
+        first = run_of(points, slab, mz, box.ppm)[0]
+        prefetch(points.scan, first)
+        prefetch(points.mz, first)
+        prefetch(points.mobility, first)
+        prefetch(points.intensity, first)
+
+
+@leaf
+def sharpness(intensity: float, unit: float) -> float:
     """How many times better a centred point's m/z is known than a lone ion's, as it is the mean of its ions'."""
-    ions = max(points.intensity[point] / points.unit[points.scan[point]], 1.0)
+    ions = max(intensity / unit, 1.0)
     return math.sqrt(ions / (1 + (ions - 1) / SHARPEST**2))
 
 
@@ -157,31 +174,35 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
     quadrupole shut the box's precursor out belong to another: they are left out, and lower the sum. Centred points
     are only left out, as each has all the ions of its own precursor.
     """
-    scans, size = points.scan, len(trace)
+    size = len(trace)
     for step in range(size):
         trace[step] = 0.0
     per_mz, total, foreign, mz_sum, mobility_sum, count = 1e6 / (box.ppm * mz), 0.0, 0.0, 0.0, 0.0, 0
     moving = len(points.isolated_low) > 0 and box.precursor > 0
-    lowest, highest = bins_around(points, mz, box.ppm)
-    for at in range(lowest, highest + 1):
-        end = signed(points.bin_start[at + 1])
-        for point in range(first_at_or_after(scans, signed(points.bin_start[at]), end, box.first), end):
-            step = scans[point] - box.first
-            if step >= size:
-                break
-            mz_offset, mobility_offset = (
-                (points.mz[point] - mz) * per_mz,
-                (points.mobility[point] - box.mobility) * box.scale,
-            )
-            sharpened = mz_offset * sharpness(points, point) if points.are_centred else mz_offset
-            height = points.intensity[point] * biweight(sharpened) * biweight(mobility_offset)
-            if moving and not passes(points.isolated_low[point], points.isolated_high[point], box.precursor):
-                foreign += height * weights[step]
-                continue
-            trace[step] += height
-            height *= weights[step]
-            total, count = total + height, count + (height > 0)
-            mz_sum, mobility_sum = mz_sum + height * mz_offset, mobility_sum + height * mobility_offset
+    mz_reach, mobility_reach = 1.01 * BIWEIGHT_REACH / per_mz, BIWEIGHT_REACH / max(box.scale, 1e-9)
+    first_slab, end_slab = slabs_of(points, box.first, box.first + size)
+    for slab in range(first_slab, end_slab if size else 0):
+        (first, end), lead = run_of(points, slab, mz, box.ppm), (slab << points.slab_bits) - box.first
+        for chunk in range(first, end, WIDE):
+            inside = (1 << min(end - chunk, WIDE)) - 1
+            inside &= bits_between(points.scan, chunk, max(-lead, 0), min(size - 1 - lead, 255))
+            inside &= bits_between(points.mz, chunk, mz - mz_reach, mz + mz_reach)
+            inside &= bits_between(points.mobility, chunk, box.mobility - mobility_reach, box.mobility + mobility_reach)
+            while inside:
+                point, inside = unsigned(chunk + lowest_bit(inside)), inside & (inside - 1)
+                step, height = unsigned(points.scan[point] + lead), points.intensity[point]
+                mz_offset = sharpened = (points.mz[point] - mz) * per_mz
+                mobility_offset = (points.mobility[point] - box.mobility) * box.scale
+                if points.are_centred:
+                    sharpened *= sharpness(height, points.unit[unsigned(box.first) + step])
+                height *= biweight(sharpened) * biweight(mobility_offset)
+                if moving:
+                    passed = passes(points.isolated_low[point], points.isolated_high[point], box.precursor)
+                    foreign, height = foreign + height * weights[step] * (1 - passed), height * passed
+                trace[step] += height
+                height *= weights[step]
+                total, count = total + height, count + (height > 0)
+                mz_sum, mobility_sum = mz_sum + height * mz_offset, mobility_sum + height * mobility_offset
     if total <= 0:
         return 0.0, 0.0, 0.0, 0
     return (

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
-from unbraid.raw.points import Points, bins_around, passes, sharpness
+from unbraid.raw.points import Points, passes, run_of, sharpness, slabs_of
 from unbraid.raw.shape import BIWEIGHT_REACH, biweight
-from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, starts_of
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, starts_of, unsigned
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import Peaks
 
@@ -49,17 +49,19 @@ def _centres(points: Points, peaks: tuple[Array, ...], ppm: float, centres: Arra
     for peak in range(len(mz)):
         reach, per_second, per_mz = BIWEIGHT_REACH * seconds[peak], 1 / seconds[peak], 1e6 / (ppm * mz[peak])
         first = first_at_or_after(points.time, signed(0), len(points.time), time[peak] - reach)
-        total, moment, variance = 0.0, 0.0, 0.0
-        lowest, highest = bins_around(points, mz[peak], ppm)
-        for at in range(lowest, highest + 1):
-            end = signed(points.bin_start[at + 1])
-            for point in range(first_at_or_after(points.scan, signed(points.bin_start[at]), end, first), end):
-                scan, low, high = points.scan[point], points.isolated_low[point], points.isolated_high[point]
-                if points.time[scan] > time[peak] + reach:
-                    break
+        end = first_at_or_after(points.time, first, len(points.time), time[peak] + reach)
+        (first_slab, end_slab), total, moment, variance = slabs_of(points, first, end), 0.0, 0.0, 0.0
+        for slab in range(first_slab, end_slab):
+            first_point, end_point = run_of(points, slab, mz[peak], ppm)
+            for point in range(unsigned(first_point), unsigned(end_point)):
+                scan = (slab << points.slab_bits) + points.scan[point]
+                if not (first <= scan) & (scan < end):
+                    continue
+                low, high = points.isolated_low[point], points.isolated_high[point]
                 if precursor[peak] == 0 or passes(low, high, precursor[peak]):
+                    sharper = sharpness(points.intensity[point], points.unit[scan])
                     weight = biweight((points.time[scan] - time[peak]) * per_second)
-                    weight *= biweight((points.mz[point] - mz[peak]) * per_mz * sharpness(points, point))
+                    weight *= biweight((points.mz[point] - mz[peak]) * per_mz * sharper)
                     trust = weight * (2 * DEVIATIONS / (high - low)) ** 2
                     total, moment = total + trust, moment + trust * 0.5 * (low + high)
                     variance += weight * trust

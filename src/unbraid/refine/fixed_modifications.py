@@ -18,7 +18,7 @@ from unbraid.evidence.precursor_search import MASS_DEVIATIONS
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.digest import FULLY_SPECIFIC
-from unbraid.peptides.forms import RESIDUE, Picks, count_mods
+from unbraid.peptides.forms import MODS_MASK, RESIDUE, Picks
 from unbraid.peptides.index import Forms, PeptideIndex
 from unbraid.runtime.kernels import Array, pairs_within, starts_of
 from unbraid.tables.columns import numbers
@@ -40,8 +40,8 @@ def _with_residue(index: PeptideIndex, confident: pa.Table, residue: str) -> tup
     found = np.unique(index.parent_proteins(numbers(confident["position"])))
     is_residue, parts = index.proteome.letters == ord(residue), []
     for forms in index.slices():
-        plain = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (count_mods(forms.mods) == 0))
-        plain = plain[np.isin(index.parent_proteins(forms.position[plain]), found)]
+        plain = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (forms.mods & MODS_MASK == 0))
+        plain = plain[np.isin(index.parent_proteins(forms.position[plain]), found, kind="table")]
         parts.append([column[plain] for column in forms])
     forms, before = Forms._make(np.concatenate(column) for column in zip(*parts, strict=True)), starts_of(is_residue)
     counts = before[forms.position + forms.length] - before[forms.position]

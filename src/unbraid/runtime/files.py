@@ -40,6 +40,11 @@ def file_stem(run: str) -> str:
     return re.sub(r"[/\\\0]", "_", run)
 
 
+def files_of(path: Path) -> list[Path]:
+    """A file itself, or all files under a folder; none if it does not exist."""
+    return sorted(part for part in (path.rglob("*") if path.is_dir() else [path]) if part.is_file())
+
+
 def require_file(path: Path) -> None:
     if not path.exists():
         raise InputError(path, "no such file", "Check the path")

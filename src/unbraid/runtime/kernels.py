@@ -68,9 +68,10 @@ def threshold_for(heights: Array, count: int) -> float:
     """
     if len(heights) <= count:
         return 0.0
-    high = 0.0
-    for height in heights:
-        high = max(high, height)
+    highest = np.float32(0)
+    for at in range(len(heights)):
+        highest = max(highest, heights[at])
+    high = np.float64(highest)
     low = 1e-9 * high
     for _ in range(24):
         middle, above = np.float32(np.sqrt(low * high)), 0

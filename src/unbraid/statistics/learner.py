@@ -1,6 +1,7 @@
 """What rescoring asks of a classifier, and the linear one that it uses."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.resources import map_in_order
 
 Model = Callable[[Array], Array]  # from rows of evidence to scores; higher is better
-Learner = Callable[[Array, Array], Model]  # from the evidence of confident targets, and of decoys
+# From the evidence of confident targets and of decoys; and the model of the round before, if it had the same columns.
+Learner = Callable[[Array, Array, Model | None], Model]
 
 SAMPLE_ROWS = 20_000
 LINEAR_RANGE = 4.0  # in robust standard deviations; evidence further out is compressed logarithmically
+FARTHEST = 1e30  # in those ranges; a float32 holds it
 PENALTY = 40.0
 NEWTON_STEPS = 30
 
@@ -35,39 +38,49 @@ def standardised(evidence: Sequence[Array], threads: int | None = 1) -> Array:
     matrix = np.empty((len(varying), len(evidence[0])), np.float32)
 
     def scaled(values: Array) -> Array:
-        values = values.astype(np.float64)
-        low, middle, high = np.quantile(values[:: 1 + len(values) // SAMPLE_ROWS], [0.16, 0.5, 0.84])
-        values = np.arcsinh((values - middle) / (LINEAR_RANGE * ((high - low) / 2 or values.std())))
-        return (values - values.mean()) / values.std()
+        low, middle, high = np.quantile(values[:: 1 + len(values) // SAMPLE_ROWS].astype(np.float64), [0.16, 0.5, 0.84])
+        values = np.subtract(values, middle, dtype=np.float64)
+        values /= LINEAR_RANGE * ((high - low) / 2 or values.std())
+        values = np.arcsinh(values.clip(-FARTHEST, FARTHEST), dtype=np.float32, casting="same_kind")
+        values -= values.mean(dtype=np.float64)
+        return values / (values.std() or 1)
 
     for row, values in zip(matrix, map_in_order(scaled, varying, threads), strict=True):
         row[:] = values
     return np.ascontiguousarray(matrix.T)
 
 
-def linear_svm(targets: Array, decoys: Array) -> Model:
-    """Minimise the squared hinge loss plus PENALTY times the squared weights, by Newton's method.
+class Linear(NamedTuple):
+    weights: Array  # and last an intercept, which scores leave out
+
+    def __call__(self, evidence: Array) -> Array:
+        # Unlike BLAS, einsum gives equal rows equal scores wherever they stand, so ties stay ties.
+        return np.einsum("ij,j->i", evidence, self.weights[:-1])
+
+
+def linear_svm(targets: Array, decoys: Array, earlier: Model | None = None) -> Model:
+    """Minimise the squared hinge loss plus PENALTY times the squared weights, by Newton's method from `earlier`.
 
     The loss is a sum, so the penalty holds a short run's model firmly and a long run's hardly at all.
     """
-    signed = np.ones((len(targets) + len(decoys), targets.shape[1] + 1))
-    signed[: len(targets), :-1], signed[len(targets) :, :-1] = targets, decoys
-    signed[len(targets) :] *= -1
+    signed = np.empty((len(targets) + len(decoys), targets.shape[1] + 1), np.float32)
+    signed[: len(targets), :-1], signed[: len(targets), -1], signed[len(targets) :, -1] = targets, 1, -1
+    np.negative(decoys, out=signed[len(targets) :, :-1])
     penalty = np.append(np.full(targets.shape[1], PENALTY), 1e-6)
-    weights, margin = np.zeros(len(penalty)), np.zeros(len(signed))
+    weights = earlier.weights if isinstance(earlier, Linear) else np.zeros(len(penalty), np.float32)
+    margin = signed @ weights
 
     def loss(weights: Array, margin: Array) -> float:
         return float(np.square(np.maximum(1 - margin, 0)).sum() + penalty @ np.square(weights))
 
     for _ in range(NEWTON_STEPS):
-        inside = signed[margin < 1]
-        step = np.linalg.solve(inside.T @ inside + np.diag(penalty), inside.sum(axis=0)) - weights
+        inside = signed.compress(margin < 1, axis=0)
+        pull = np.ones(len(inside), np.float32) @ inside
+        step = np.linalg.solve(inside.T @ inside + np.diag(penalty), pull).astype(np.float32) - weights
         change, before = signed @ step, loss(weights, margin)
         after, length = min((loss(weights + size * step, margin + size * change), size) for size in (0.1, 0.5, 1, 2))
         if after < before:
             weights, margin = weights + length * step, margin + length * change
         if after > 0.999 * before:
             break
-    direction = weights[:-1].astype(np.float32)
-    # Unlike BLAS, einsum gives equal rows equal scores wherever they stand, so ties stay ties.
-    return lambda evidence: np.einsum("ij,j->i", evidence, direction)
+    return Linear(weights)

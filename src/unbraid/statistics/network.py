@@ -1,121 +1,205 @@
-"""A small neural network that tells targets from decoys. A member's weights are one flat array."""
+"""A small neural network that tells targets from decoys. A member's weights are one matrix of LANES columns.
+
+Its rows are those of the second layer, that layer's biases, the output layer, the first layer, and a linear bypass.
+The evidence gets a column of ones for the other biases, and is padded to whole vectors.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array, kernel
+from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.vectors import LANES, add, aligned, load, load_from, multiply, spread, store, total, where_positive
 from unbraid.statistics.learner import Model
 
-MEMBERS, HIDDEN, SECOND = 3, 32, 16
-BATCH, EPOCHS, MOST_STEPS = 256, 12, 2500
+MEMBERS, BATCH, EPOCHS, FEWEST_STEPS, MOST_STEPS = 3, 256, 8, 300, 2500
 LEARNING_RATE, WEIGHT_DECAY, INPUT_NOISE = 6e-3, 0.15, 0.15
+PART = 32  # rows that pass through the network together, and stay in the cache meanwhile
+SECOND, BIAS, OUTPUT, FIRST = 0, LANES, LANES + 1, LANES + 2  # where each part of the weights begins
 
 
-def fan_in(columns: int) -> Array:
-    """For each weight, the inputs of its layer; 0 for a bias. The order is that of `_layers`."""
-    sizes = [columns * HIDDEN, HIDDEN * SECOND, SECOND, columns, HIDDEN + SECOND + 1]
-    return np.repeat([columns, HIDDEN, SECOND, columns, 0], sizes)
+class Room(NamedTuple):
+    """For one PART of rows. Each matrix has LANES columns."""
+
+    evidence: Array  # flat, a padded row after another
+    first: Array  # this and the next are the layers' activations
+    second: Array
+    at_first: Array  # this and the next are the slopes of the loss there
+    at_second: Array
+    logit: Array
+    turned: Array  # the second layer's weights, transposed
+
+    @staticmethod
+    def of(width: int) -> "Room":
+        shapes = PART * width, *[(PART, LANES)] * 4, PART, (LANES, LANES)
+        return Room._make(aligned(np.zeros(shape, np.float32)) for shape in shapes)
 
 
-@kernel
-def _layers(weights: Array, columns: int) -> tuple[Array, Array, Array, Array, Array]:
-    """Views of the two hidden layers, the output layer, the bypass, and the biases of the three layers."""
-    second, output = columns * HIDDEN, (columns + SECOND) * HIDDEN
-    return (
-        weights[:second].reshape(columns, HIDDEN),
-        weights[second:output].reshape(HIDDEN, SECOND),
-        weights[output : output + SECOND],
-        weights[output + SECOND : output + SECOND + columns],
-        weights[output + SECOND + columns :],
-    )
+def padded(evidence: Array) -> Array:
+    rows = np.zeros((len(evidence), LANES * (evidence.shape[1] // LANES + 1)), np.float32)
+    rows[:, : evidence.shape[1]], rows[:, evidence.shape[1]] = evidence, 1
+    return rows
 
 
-@kernel
-def _rectified(inputs: Array, layer: Array, bias: Array) -> Array:
-    sums = np.dot(inputs, layer)
-    for row in range(len(sums)):
-        for unit in range(sums.shape[1]):
-            sums[row, unit] = max(sums[row, unit] + bias[unit], np.float32(0))
-    return sums
+@leaf
+def _add_rows(factors: Array, at: int, stride: int, rows: Array, count: int, sums: Array, row: int) -> None:
+    """sums[row] += factors[at] * rows[0] + factors[at + stride] * rows[1] + ..., for an even `count` of rows."""
+    even, odd = load(sums, row), spread(0.0)
+    for term in range(0, count, 2):
+        even = add(even, multiply(spread(factors[unsigned(at + term * stride)]), load(rows, term)))
+        odd = add(odd, multiply(spread(factors[unsigned(at + (term + 1) * stride)]), load(rows, term + 1)))
+    store(sums, row, add(even, odd))
 
 
-@kernel
-def forward(weights: Array, evidence: Array) -> tuple[Array, Array, Array]:
-    """The activations of both hidden layers, and the log odds."""
-    first_layer, second_layer, output, bypass, bias = _layers(weights, evidence.shape[1])
-    first = _rectified(evidence, first_layer, bias)
-    second = _rectified(first, second_layer, bias[HIDDEN:])
-    logit, direct = np.dot(second, output), np.dot(evidence, bypass)
-    for row in range(len(logit)):
-        logit[row] += direct[row] + bias[-1]
-    return first, second, logit
+@leaf
+def _forward(weights: Array, inputs: int, room: Room, flat_first: Array) -> None:
+    width, bypass = len(room.evidence) // PART, FIRST + inputs
+    for row in range(PART):
+        store(room.first, row, spread(0.0))
+        _add_rows(room.evidence, row * width, signed(1), weights[FIRST:], inputs, room.first, row)
+        store(room.first, row, where_positive(load(room.first, row), load(room.first, row)))
+    for row in range(PART):
+        store(room.second, row, load(weights, BIAS))
+        _add_rows(flat_first, row * LANES, signed(1), weights[SECOND:], signed(LANES), room.second, row)
+        second = where_positive(load(room.second, row), load(room.second, row))
+        store(room.second, row, second)
+        sums = multiply(second, load(weights, OUTPUT))
+        for vector in range(width // LANES):
+            own = load_from(room.evidence, row * width + vector * LANES)
+            sums = add(sums, multiply(own, load(weights, bypass + vector)))
+        room.logit[row] = total(sums)
 
 
-@kernel
-def _pass_back(slopes: Array, activations: Array, at_bias: Array) -> None:
-    for row in range(len(slopes)):
-        for unit in range(slopes.shape[1]):
-            slopes[row, unit] *= np.float32(activations[row, unit] > 0)
-            at_bias[unit] += slopes[row, unit]
+@leaf
+def _backward(weights: Array, inputs: int, room: Room, flat: tuple[Array, Array], gradient: Array) -> None:
+    """Add to `gradient`. The room's `logit` holds the slopes of the loss at the logits."""
+    width, bypass, (flat_first, flat_at_second) = len(room.evidence) // PART, FIRST + inputs, flat
+    for row in range(PART):
+        slope = spread(room.logit[row])
+        at_second = where_positive(load(room.second, row), multiply(slope, load(weights, OUTPUT)))
+        store(room.at_second, row, at_second)
+        store(gradient, BIAS, add(load(gradient, BIAS), at_second))
+        for vector in range(width // LANES):
+            own = multiply(slope, load_from(room.evidence, row * width + vector * LANES))
+            store(gradient, bypass + vector, add(load(gradient, bypass + vector), own))
+    for row in range(PART):
+        store(room.at_first, row, spread(0.0))
+        _add_rows(flat_at_second, row * LANES, signed(1), room.turned, signed(LANES), room.at_first, row)
+        store(room.at_first, row, where_positive(load(room.first, row), load(room.at_first, row)))
+    _add_rows(room.logit, signed(0), signed(1), room.second, signed(PART), gradient, signed(OUTPUT))
+    for unit in range(LANES):
+        _add_rows(flat_first, unit, signed(LANES), room.at_second, signed(PART), gradient, SECOND + unit)
+    for column in range(inputs):
+        _add_rows(room.evidence, column, width, room.at_first, signed(PART), gradient, FIRST + column)
 
 
-@kernel
-def loss_gradient(weights: Array, evidence: Array, is_target: Array) -> Array:
-    """Of the mean logistic loss."""
-    first, second, at_logit = forward(weights, evidence)
-    gradient, at_second = np.zeros(len(weights), np.float32), np.empty(second.shape, np.float32)
-    _, second_layer, output, _, _ = _layers(weights, evidence.shape[1])
-    parts = _layers(gradient, evidence.shape[1])
-    for row in range(len(evidence)):
-        at_logit[row] = (0.5 + 0.5 * math.tanh(0.5 * at_logit[row]) - is_target[row]) / len(evidence)
-        gradient[-1] += at_logit[row]
-        for unit in range(SECOND):
-            at_second[row, unit] = at_logit[row] * output[unit]
-    _pass_back(at_second, second, parts[4][HIDDEN:])
-    at_first = np.dot(at_second, second_layer.T)
-    _pass_back(at_first, first, parts[4])
-    np.dot(evidence.T, at_first, parts[0])
-    np.dot(first.T, at_second, parts[1])
-    np.dot(second.T, at_logit, parts[2])
-    np.dot(evidence.T, at_logit, parts[3])
+class Batches(NamedTuple):
+    """The first `targets` rows of the padded `evidence` are targets."""
+
+    evidence: Array
+    targets: int
+    rows: Array  # [step, row]
+    noise: Array  # a step adds the rows from noise_at[step] on
+    noise_at: Array
+
+
+@leaf
+def _add_gradient(
+    weights: Array, inputs: int, batches: Batches, step: int, room: Room, flat: tuple[Array, Array], gradient: Array
+) -> None:
+    """Of one batch's mean logistic loss."""
+    rows, width = batches.rows[step], batches.evidence.shape[1]
+    for unit in range(LANES):
+        for lane in range(LANES):
+            room.turned[unit, lane] = weights[SECOND + lane, unit]
+    for first in range(0, len(rows), PART):
+        for row in range(PART):
+            own, jitter = batches.evidence[rows[first + row]], batches.noise[batches.noise_at[step] + first + row]
+            noisy = room.evidence[row * width :]
+            for column in range(width):
+                noisy[column] = own[column] + jitter[column]
+        _forward(weights, inputs, room, flat[0])
+        for row in range(PART):
+            chance = 1 / (1 + math.exp(-min(max(room.logit[row], -30.0), 30.0)))
+            room.logit[row] = (chance - (rows[first + row] < batches.targets)) / len(rows)
+        _backward(weights, inputs, room, flat, gradient)
+
+
+@leaf
+def _descend(
+    weights: Array, inputs: int, batches: Batches, room: Room, flat: tuple[Array, Array], state: tuple[Array, ...]
+) -> None:
+    """AdamW, a step for each batch. `state` is the gradient, its mean and its mean square, all zeros at first."""
+    (gradient, mean, square), steps = state, len(batches.rows)
+    for step in range(steps):
+        _add_gradient(weights, inputs, batches, step, room, flat, gradient)
+        rate = np.float32(LEARNING_RATE * min((step + 1) / 20, 1.02 - (step + 1) / steps))
+        memory, kept = np.float32(max(0.01, 1 / (step + 1))), np.float32(1 - rate * WEIGHT_DECAY)
+        for row in range(len(weights)):
+            for lane in range(weights.shape[1]):
+                slope, gradient[row, lane] = gradient[row, lane], 0
+                # The tiny terms keep unused weights' averages from becoming subnormal, which is very slow.
+                mean[row, lane] += np.float32(0.1) * (slope - mean[row, lane]) + np.float32(1e-20)
+                square[row, lane] += memory * (slope * slope - square[row, lane]) + np.float32(1e-20)
+                change = rate * mean[row, lane] / (np.sqrt(square[row, lane]) + np.float32(1e-6))
+                weights[row, lane] = kept * weights[row, lane] - change
+
+
+@leaf
+def _add_logits(weights: Array, inputs: int, evidence: Array, room: Room, flat_first: Array, logits: Array) -> None:
+    """`evidence` is flat, and padded."""
+    for first in range(0, len(logits), PART):
+        own = evidence[first * (len(room.evidence) // PART) :]
+        for at in range(min(len(room.evidence), len(own))):
+            room.evidence[at] = own[at]
+        _forward(weights, inputs, room, flat_first)
+        for row in range(min(PART, len(logits) - first)):
+            logits[first + row] += room.logit[row]
+
+
+def inputs_of(columns: int) -> int:
+    """With the column of ones, and rounded up to an even number."""
+    return columns + 2 - columns % 2
+
+
+def mean_logits(members: list[Array], evidence: Array) -> Array:
+    rows, logits = padded(evidence), np.zeros(len(evidence), np.float32)
+    room = Room.of(rows.shape[1])
+    for weights in members:
+        _add_logits(weights, inputs_of(evidence.shape[1]), rows.ravel(), room, room.first.ravel(), logits)
+    return logits / np.float32(len(members))
+
+
+def loss_gradient(weights: Array, targets: Array, decoys: Array) -> Array:
+    """What training descends, without its noise. The rows must fill whole PARTs."""
+    rows = padded(np.vstack([targets, decoys]))
+    batches = Batches(rows, len(targets), np.arange(len(rows))[None], 0 * rows, np.zeros(1, np.int64))
+    room, gradient = Room.of(rows.shape[1]), np.zeros_like(weights)
+    flat = room.first.ravel(), room.at_second.ravel()
+    _add_gradient(weights, inputs_of(targets.shape[1]), batches, 0, room, flat, gradient)
     return gradient
 
 
-@kernel
-def _train(weights: Array, evidence: Array, targets: int, batches: Array, noise: Array, noise_at: Array) -> None:
-    """AdamW, a step for each batch of rows. The first `targets` rows of the evidence are targets."""
-    mean, square = np.zeros(len(weights)), np.zeros(len(weights))
-    batch, is_target = np.empty((BATCH, evidence.shape[1]), np.float32), np.empty(BATCH, np.float32)
-    for step in range(len(batches)):
-        for at in range(BATCH):
-            row, jitter = evidence[batches[step, at]], noise[noise_at[step] + at]
-            is_target[at] = batches[step, at] < targets
-            for column in range(len(row)):
-                batch[at, column] = row[column] + jitter[column]
-        gradient = loss_gradient(weights, batch, is_target)
-        rate, memory = LEARNING_RATE * min((step + 1) / 20, 1.02 - (step + 1) / len(batches)), max(0.01, 1 / (step + 1))
-        for at in range(len(weights)):
-            mean[at] += 0.1 * (gradient[at] - mean[at])
-            square[at] += memory * (gradient[at] * gradient[at] - square[at])
-            decay = WEIGHT_DECAY * (at < len(weights) - HIDDEN - SECOND - 1)
-            weights[at] -= rate * (mean[at] / (math.sqrt(square[at]) + 1e-6) + decay * weights[at])
+def first_weights(columns: int, random: np.random.Generator) -> Array:
+    """Random, with a variance of a half over the inputs of each layer; biases are 0."""
+    inputs, bypass = inputs_of(columns), padded(np.ones((1, columns))).reshape(-1, LANES)
+    variance = np.vstack([np.ones((FIRST + inputs, LANES)), bypass]) / (2 * columns)
+    variance[:FIRST], variance[BIAS], variance[FIRST + columns : FIRST + inputs] = 1 / (2 * LANES), 0, 0
+    return aligned((random.standard_normal(variance.shape) * np.sqrt(variance)).astype(np.float32))
 
 
 def neural_network(targets: Array, decoys: Array) -> Model:
     """An ensemble with two hidden layers and a linear bypass, trained from a fixed seed."""
-    random, evidence = np.random.default_rng(0), np.vstack([targets, decoys])
-    centre, inputs = evidence.mean(axis=0), fan_in(evidence.shape[1])
-    evidence = evidence - centre
-    members = (random.standard_normal((MEMBERS, len(inputs))) * (inputs > 0) / np.sqrt(2 * inputs.clip(1))).astype("f4")
-    noise = INPUT_NOISE * random.standard_normal((8 * BATCH, evidence.shape[1]), np.float32)
-    steps = min(max(EPOCHS * len(evidence) // BATCH, 300), MOST_STEPS)
+    random, evidence, columns = np.random.default_rng(0), np.vstack([targets, decoys]), targets.shape[1]
+    centre = evidence.mean(axis=0)
+    evidence, noise = padded(evidence - centre), padded(INPUT_NOISE * random.standard_normal((8 * BATCH, columns)))
+    noise[:, columns] = 0
+    steps, room = min(max(EPOCHS * len(evidence) // BATCH, FEWEST_STEPS), MOST_STEPS), Room.of(evidence.shape[1])
+    members = [first_weights(columns, random) for _ in range(MEMBERS)]
     for weights in members:
-        batches = random.integers(len(evidence), size=(steps, BATCH))
-        _train(weights, evidence, len(targets), batches, noise, random.integers(7 * BATCH, size=steps))
-
-    def model(rows: Array) -> Array:
-        parts = np.array_split(rows - centre, len(rows) // 20_000 + 1)
-        return np.concatenate([np.mean([forward(weights, part)[2] for weights in members], axis=0) for part in parts])
-
-    return model
+        rows, noise_at = random.integers(len(evidence), size=(steps, BATCH)), random.integers(7 * BATCH, size=steps)
+        state = tuple(aligned(np.zeros_like(weights)) for _ in range(3))
+        flat = room.first.ravel(), room.at_second.ravel()
+        _descend(weights, inputs_of(columns), Batches(evidence, len(targets), rows, noise, noise_at), room, flat, state)
+    return lambda rows: mean_logits(members, rows - centre)

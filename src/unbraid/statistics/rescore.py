@@ -87,7 +87,7 @@ def _train(
 ) -> tuple[Model, Array] | None:
     """A model and its scores for these same candidates, or None if there are too few examples."""
     decoys = np.flatnonzero(competition.decoy)
-    trained, previous = None, np.empty(0, np.int64)
+    trained, model, previous = None, None, np.empty(0, np.int64)
     for _ in range(iterations):
         targets = _confident_targets(competition, score)
         if min(len(targets), len(decoys)) < MIN_EXAMPLES:
@@ -97,7 +97,7 @@ def _train(
         hardest = decoys
         if len(decoys) > MAX_EXAMPLES:
             hardest = np.sort(decoys[np.argpartition(-score[decoys], MAX_EXAMPLES)[:MAX_EXAMPLES]])
-        model = learner(evidence[targets[:: 1 + len(targets) // MAX_EXAMPLES]], evidence[hardest])
+        model = learner(evidence[targets[:: 1 + len(targets) // MAX_EXAMPLES]], evidence[hardest], model)
         score, previous = model(evidence), targets
         trained = model, score
     return trained

@@ -9,7 +9,8 @@ packed column is little-endian 32-bit words:
 import numpy as np
 import pyarrow as pa
 
-from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, leaf, unsigned
+from unbraid.runtime.machine import word_at
 from unbraid.tables.columns import numbers
 
 BLOCK = 32  # so that a block of width w fills exactly w words
@@ -17,7 +18,7 @@ HEAD_WORDS = 3
 # A code is the value's own bits; their step from the bits before, for rising values; or a place among the levels.
 BITS, STEPS, LEVELS = 0, 1, 2
 SAMPLE = 8192  # values that are looked at to see whether they repeat
-WORD = np.dtype("<u4")
+WORD, ALL_BITS = np.dtype("<u4"), np.uint64(2**64 - 1)
 
 
 @leaf
@@ -44,22 +45,27 @@ def _pack_blocks(codes: Array, widths: Array, words: Array) -> int:
 
 
 @leaf
-def _unpack_blocks(widths: Array, words: Array, coding: int, levels: Array, bits: Array) -> None:
-    """Write the values' bits, in whole blocks. `words` must have two words to spare at its end."""
-    position, previous = unsigned(0), unsigned(0)
+def _code(data: Array, first_byte: int, width: int, at: int) -> int:
+    position = unsigned(at) * width
+    return word_at(data, first_byte + (position >> unsigned(3))) >> (position & unsigned(7)) & ~(ALL_BITS << width)
+
+
+@leaf
+def _unpack_blocks(widths: Array, data: Array, coding: int, levels: Array, bits: Array) -> None:
+    """Write the values' bits, in whole blocks. `data` is the blocks' bytes, with eight to spare at its end."""
+    first_byte, previous, last_level = unsigned(0), unsigned(0), unsigned(len(levels) - 1)
     for block in range(len(widths)):
-        width = unsigned(widths[block])
-        mask = (unsigned(1) << width) - unsigned(1)
-        for at in range(BLOCK):
-            word = position >> unsigned(5)
-            pair = unsigned(words[word]) | unsigned(words[word + unsigned(1)]) << unsigned(32)
-            code = pair >> (position & unsigned(31)) & mask
-            position += width
-            if coding == LEVELS:
-                code = unsigned(levels[unsigned(min(signed(code), len(levels) - 1))])
-            elif coding == STEPS:
-                code = previous = previous + code
-            bits[unsigned(BLOCK * block + at)] = code
+        width, out = unsigned(widths[block]), bits[BLOCK * block :]
+        if coding == LEVELS:
+            for at in range(BLOCK):
+                out[at] = levels[min(_code(data, first_byte, width, at), last_level)]
+        elif coding == STEPS:
+            for at in range(BLOCK):
+                out[at] = previous = previous + _code(data, first_byte, width, at)
+        else:
+            for at in range(BLOCK):
+                out[at] = _code(data, first_byte, width, at)
+        first_byte += unsigned(4) * width
 
 
 def _coded(bits: Array, rising: bool) -> tuple[int, Array, Array]:
@@ -86,16 +92,23 @@ def pack(values: Array, *, rising: bool = False) -> bytes:
     return b"".join(part.astype(WORD, copy=False).tobytes() for part in parts)
 
 
-def unpack(packed: bytes | pa.Buffer) -> Array:
-    """The values that `pack` was given. Raises ArrowInvalid, as a damaged file does, if the parts do not add up."""
+def packed_count(packed: bytes | pa.Buffer) -> int:
+    return int.from_bytes(memoryview(packed)[4:8], "little")
+
+
+def unpack(packed: bytes | pa.Buffer, out: Array | None = None) -> Array:
+    """The values that `pack` was given. Raises ArrowInvalid, as a damaged file does, if the parts do not add up.
+
+    `out` has room for them in whole blocks.
+    """
     words = np.concatenate([np.frombuffer(packed, WORD, len(packed) // 4), np.zeros(HEAD_WORDS, np.uint32)])
     coding, count, level_count = words[:HEAD_WORDS].tolist()
     blocks, first_width = -(-count // BLOCK), HEAD_WORDS + level_count
     first_block = first_width + -(-blocks // 4)
-    widths = words[first_width:first_block].astype(WORD).view(np.uint8)[:blocks]
+    widths = words[first_width:first_block].view(np.uint8)[:blocks]
     is_whole = len(packed) == 4 * (first_block + int(widths.sum())) and widths.max(initial=0) <= 32
     if not is_whole or coding > LEVELS or (coding == LEVELS) != (level_count > 0):
         raise pa.ArrowInvalid("its packed peaks do not add up")
-    bits = np.empty(BLOCK * blocks, np.uint32)
-    _unpack_blocks(widths, words[first_block:], coding, words[HEAD_WORDS:first_width], bits)
+    bits = (np.empty(BLOCK * blocks, np.float32) if out is None else out)[: BLOCK * blocks].view(np.uint32)
+    _unpack_blocks(widths, words[first_block:].view(np.uint8), coding, words[HEAD_WORDS:first_width], bits)
     return bits[:count].view(np.float32)

@@ -5,6 +5,7 @@ and the cell is empty for a column that the scans lack. In version 1, each row h
 """
 
 import math
+import threading
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,7 +20,7 @@ import pyarrow.parquet as pq
 
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.packing import pack, unpack
+from unbraid.tables.packing import BLOCK, pack, packed_count, unpack
 from unbraid.tables.parquet import Metadata, TableFormat, open_table, reading, table_writer
 from unbraid.tables.scan import Scan, Scanning
 
@@ -66,6 +67,10 @@ class Peaks(NamedTuple):
     mobility: Array  # all 0 in data without mobility
     isolated_low: Array  # these two are empty unless the lane is a pseudo-window
     isolated_high: Array
+
+    def scans(self, first: int, end: int) -> "Peaks":
+        start = self.start[first : end + 1]
+        return type(self)(self.time[first:end], start - start[0], *(part[start[0] : start[-1]] for part in self[2:]))
 
 
 class CentredPeaks(Peaks):
@@ -159,6 +164,8 @@ class RunStore:
         self._columns = {name: numbers(table[name]) for name in table.column_names}
         sizes = np.array([self._footer.row_group(i).num_rows for i in range(self._footer.num_row_groups)], np.int64)
         self._group_start = starts_of(sizes)
+        self._peak_start = starts_of(self._columns["peak_count"])
+        self._of_thread = threading.local()  # each keeps the file open, as opening it costs more than a small lane does
         by_lane = np.argsort(self._columns["lane"], kind="stable")
         self._rows = np.split(by_lane, np.cumsum(np.bincount(self._columns["lane"], minlength=len(self.lanes)))[:-1])
 
@@ -183,30 +190,37 @@ class RunStore:
         if len(rows) == 0:
             return Peaks(np.empty(0), np.zeros(1, np.int64), *(np.empty(0, np.float32) for _ in PEAK_COLUMNS))
         groups = np.unique(np.searchsorted(self._group_start, rows, "right") - 1)
-        with (
-            reading(self.path, RUN_STORE),
-            pq.ParquetFile(self.path, metadata=self._footer, page_checksum_verification=True) as file,
-        ):
-            parts = [self._group_peaks(file, int(group), rows[0], rows[-1] + 1) for group in groups]
-        mz, intensity, mobility, low, high = (
-            column[0] if len(column) == 1 else np.concatenate(column) for column in zip(*parts, strict=True)
-        )
+        with reading(self.path, RUN_STORE):
+            columns = self._peak_columns(groups)
+        start = starts_of(self._columns["peak_count"][rows])
+        skipped = self._peak_start[rows[0]] - self._peak_start[self._group_start[groups[0]]]
+        mz, intensity, mobility, low, high = (column[skipped : skipped + start[-1]] for column in columns)
         if len(mobility) == 0:
             mobility = np.zeros(len(mz), np.float32)
-        start = starts_of(self._columns["peak_count"][rows])
         kind = CentredPeaks if len(low) and "scanning" in self.metadata else Peaks
         return kind(self._columns["time"][rows], start, mz, intensity, mobility, low, high)
 
-    def _group_peaks(self, file: pq.ParquetFile, group: int, first_row: int, end_row: int) -> list[Array]:
-        """Each of PEAK_COLUMNS, for those rows of a group that lie in first_row:end_row of the file."""
-        table = file.read_row_group(group, PEAK_COLUMNS, use_threads=False)
-        if self.metadata["format_version"] == 1:
-            columns = [flat_column(column)[1] for column in table.columns]
-        else:
-            cells = (column[0].as_buffer() for column in table.columns)
-            columns = [unpack(cell) if len(cell) else np.empty(0, np.float32) for cell in cells]
-        first, end = self._group_start[group : group + 2]
-        start = starts_of(self._columns["peak_count"][first:end])
-        if any(len(column) not in (0, start[-1]) for column in columns):
-            raise pa.ArrowInvalid("its peaks are not as many as its scans say")
-        return [column[start[max(first_row - first, 0)] : start[min(end_row, end) - first]] for column in columns]
+    def _peak_columns(self, groups: Array) -> list[Array]:
+        """Each of PEAK_COLUMNS for whole row groups; empty for a column that they all lack."""
+        if not hasattr(self._of_thread, "file"):
+            self._of_thread.file = pq.ParquetFile(self.path, metadata=self._footer, page_checksum_verification=True)
+        start = starts_of(np.diff(self._peak_start[self._group_start])[groups])
+        columns = [np.empty(0, np.float32) for _ in PEAK_COLUMNS]
+        for group, first, end in zip(groups.tolist(), start, start[1:], strict=False):
+            table = self._of_thread.file.read_row_group(group, PEAK_COLUMNS, use_threads=False)
+            for place, stored in enumerate(table.columns):
+                is_packed = self.metadata["format_version"] > 1
+                values = stored[0].as_buffer() if is_packed else flat_column(stored)[1]
+                if len(values) == 0:
+                    columns[place][first:end] = 0
+                    continue
+                if len(columns[place]) == 0:
+                    columns[place] = np.empty(start[-1] + BLOCK, np.float32)
+                    columns[place][:first] = 0
+                if (packed_count(values) if is_packed else len(values)) != end - first:
+                    raise pa.ArrowInvalid("its peaks are not as many as its scans say")
+                if is_packed:
+                    unpack(values, columns[place][first:])
+                else:
+                    columns[place][first:end] = values
+        return columns

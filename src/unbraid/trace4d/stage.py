@@ -31,6 +31,8 @@ from unbraid.trace4d.traces import FLANK, trace_seeds
 # These constants are empirical, set on simulated runs and checked on real slices.
 SPARSE_SAMPLING = 1.3  # with cycles longer than this many deviations, a fragment may show in one scan only
 NARROWEST_PEAK = 0.6  # in cycles: a narrower deviation could not be told from the scans
+# In deviations of time: how far outside a block its isotopes may peak, and how far around those their rivals count.
+SEED_MARGIN, SMOOTHED_MARGIN = 1.5, 2.0
 log = logging.getLogger(__name__)
 
 
@@ -55,10 +57,16 @@ def _trace_block(
     """The monoisotopic features of a lane whose apex lies between two times."""
     is_ms1, cycle = store.lanes[lane].kind == "ms1", cycle_seconds(store.scans(lane, "time"))
     ppm, seconds = shape.ms1_ppm if is_ms1 else shape.ms2_ppm, max(shape.seconds, NARROWEST_PEAK * cycle)
-    margin, needed = (FLANK + 2) * seconds, _needed_support(is_ms1, cycle, shape)
+    margin, needed = (FLANK + SEED_MARGIN) * seconds, _needed_support(is_ms1, cycle, shape)
     first, last = scan_range(store, lane, begin - margin, end + margin)
-    points = index_points(store.read(lane, first, last), ppm)
-    seeds = find_maxima(points, seconds / cycle, shape.mobility, needed.neighbour_units, settings.summed_frames)
+    peaks, margin = store.read(lane, first, last), (SEED_MARGIN + SMOOTHED_MARGIN) * seconds
+    inner = [scan - first for scan in scan_range(store, lane, begin - margin, end + margin)]
+    widths = ppm, seconds / cycle, shape.mobility
+    seeds = find_maxima(peaks.scans(*inner), *widths, needed.neighbour_units, settings.summed_frames)
+    time, margin = peaks.time[seeds.scan + inner[0]], SEED_MARGIN * seconds + cycle
+    seeds = seeds._replace(scan=seeds.scan + inner[0]).take((time >= begin - margin) & (time < end + margin))
+    points = index_points(peaks, ppm)
+    del peaks
     lowest = settings.min_signal_to_noise if is_ms1 else settings.fragment_signal_to_noise
     traces = trace_seeds(
         points, seeds, ppm, seconds, seconds / cycle, shape.mobility, needed.points, needed.scans, lowest

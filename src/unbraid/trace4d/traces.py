@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.raw.maxima import Seeds
 from unbraid.raw.points import Box, Points, probe
 from unbraid.raw.shape import biweight, mobility_scale
-from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
 
 # These constants are empirical, set on simulated runs and checked on real slices.
 # Traces are integrated under weights this much wider than the peak, so that a height depends little on its scatter.
@@ -81,7 +82,7 @@ def _background(trace: Array, time: Array, apex: float, core: float) -> float:
 @kernel
 def trace_seeds(
     points: Points,
-    seeds: Array,
+    seeds: Seeds,
     ppm: float,
     seconds: float,
     scans: float,
@@ -92,7 +93,6 @@ def trace_seeds(
 ) -> Traces:
     """Measure each seed, and keep those with enough points, in enough scans, that stand clear of the noise.
 
-    seeds: (seeds,) places in `points` that are local maxima.
     ppm: the scatter of an ion's points in m/z.
     seconds, scans: a peak's deviation in time, in each unit.
     mobility_width: its deviation as a share of its 1/K0; 0 in a run without mobility.
@@ -105,23 +105,23 @@ def trace_seeds(
     the flanks give a background of 10, and the feature keeps what lies above that between its valleys:
     first_scan = 2 and values = 0 30 100 140 100 30 0, give or take a scan for the smoothing.
     """
-    time, size = points.time, len(seeds)
+    time, size = points.time, len(seeds.scan)
     core_scans, flank_scans = math.ceil(CORE * scans), math.ceil(FLANK * scans) + 1
     mzs, times, start = np.empty(size), np.empty(size), np.zeros(size + 1, np.int64)
     mobilities, heights, ratios = np.empty(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
     first_scans, values = np.empty(size, np.int32), np.empty(size * (4 * core_scans + 1), np.float32)
     all_weights, all_trace = np.empty(2 * flank_scans + 1), np.empty(2 * flank_scans + 1)
-    count = 0
-    for seed in seeds:
-        scan = signed(points.scan[seed])
-        mz, apex, mobility = np.float64(points.mz[seed]), time[scan], np.float64(points.mobility[seed])
+    count, per_second = 0, 1 / seconds
+    for seed in range(size):
+        scan = signed(seeds.scan[seed])
+        mz, apex, mobility = np.float64(seeds.mz[seed]), time[scan], np.float64(seeds.mobility[seed])
         scale = mobility_scale(mobility, MOBILITY_WIDENING * mobility_width)
         total, support, first, end = 0.0, 0, 0, 0
         for reach in (core_scans, flank_scans):
             first, end = max(scan - reach, 0), min(scan + reach + 1, len(time))
             weights, trace = all_weights[: end - first], all_trace[: end - first]
             for step in range(end - first):
-                weights[step] = biweight((time[first + step] - apex) / seconds)
+                weights[step] = biweight((time[unsigned(first + step)] - apex) * per_second)
             total, mz_offset, mobility_offset, support = probe(
                 points, mz, Box(first, MZ_WIDENING * ppm, mobility, scale, 0.0), weights, trace
             )
@@ -131,7 +131,7 @@ def trace_seeds(
             mobility += MOBILITY_STEP * mobility_offset / scale if scale else 0.0
             moment = 0.0
             for step in range(end - first):
-                moment += weights[step] * trace[step] * (time[first + step] - apex)
+                moment += weights[step] * trace[step] * (time[unsigned(first + step)] - apex)
             apex += TIME_STEP * moment / total
         if support < fewest_points:
             continue

@@ -3,13 +3,15 @@
 import math
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.formats.runs.filter_line import read_filter_line
-from unbraid.formats.runs.mzml_arrays import ArrayReader, External, Terms
+from unbraid.formats.runs.mzml_arrays import ArrayReader, External, StoredArray, Terms, stored_array
+from unbraid.formats.runs.mzml_batches import RecurringSpectrum
 from unbraid.formats.runs.source import Source, charge_of, finite
 from unbraid.formats.runs.xml_stream import Opener, walk
 from unbraid.tables.scan import Scan
@@ -29,6 +31,17 @@ FUNCTION = re.compile(r"\bfunction=(\d{1,4})")
 SCAN_NUMBER = re.compile(r"\bscan(?:Id)?=(\d+)")
 
 
+class Layout(NamedTuple):
+    """Where a spectrum's terms are."""
+
+    terms: Terms  # its own, and those of its scan
+    arrays: list[StoredArray]
+    scan_windows: list[Terms]
+    activation: Terms  # with `terms`
+    precursor: Terms  # of the first isolation, and of the selected ion
+    other_isolations: list[Terms]
+
+
 def read_mzml(source: Source, opener: Opener | None = None, external: External | None = None) -> Iterator[Scan]:
     """The last two give the text and the arrays of mzMLb."""
     reader = ArrayReader(source, external)
@@ -42,14 +55,18 @@ def read_mzml(source: Source, opener: Opener | None = None, external: External |
                 source.scan_count = int(count) if count.isdecimal() else None
                 continue
             if element.tag == "spectrum":
-                scan = _scan(source, element, groups, reader)
+                layout = getattr(element, "known", None) or _layout(element, groups)
+                scan = _scan(source, element, layout, reader)
             elif element.tag == "referenceableParamGroup":
                 groups[element.get("id", "")] = _terms(element, groups)
             elif element.tag == "instrumentConfiguration":
                 source.instrument = source.instrument or _instrument(_terms(element, groups))
         except ValueError as error:
             raise source.damaged(f"{element.tag} '{element.get('id')}': {error}") from None
-        element.clear()
+        if isinstance(element, RecurringSpectrum):
+            element.known = layout
+        else:
+            element.clear()
         if scan:
             yield scan
 
@@ -89,15 +106,27 @@ def _instrument(terms: Terms) -> str | None:
     return None
 
 
-def _scan(source: Source, spectrum: Element, groups: dict[str, Terms], reader: ArrayReader) -> Scan | None:
+def _layout(spectrum: Element, groups: dict[str, Terms]) -> Layout:
+    terms = _terms(spectrum, groups) | _terms(_first(spectrum, "scan"), groups)
+    isolations = [_terms(_first(precursor, "isolationWindow"), groups) for precursor in spectrum.iter("precursor")]
+    return Layout(
+        terms,
+        [stored_array(array, _terms(array, groups)) for array in spectrum.iter("binaryDataArray")],
+        [_terms(window, groups) for window in spectrum.iter("scanWindow")],
+        terms | _terms(_first(spectrum, "activation"), groups),
+        (isolations[0] if isolations else {}) | _terms(_first(spectrum, "selectedIon"), groups),
+        isolations[1:],
+    )
+
+
+def _scan(source: Source, spectrum: Element, layout: Layout, reader: ArrayReader) -> Scan | None:
     own_number = SCAN_NUMBER.search(spectrum.get("id", ""))
     number = source.unique_number(int(own_number[1]) if own_number else None)
-    terms = _terms(spectrum, groups) | _terms(_first(spectrum, "scan"), groups)
+    terms = layout.terms
     level = int(_number(terms, MS_LEVEL) or (1 if MS1_SPECTRUM in terms else 2 if MSN_SPECTRUM in terms else 0))
     if source.skips(level, NEGATIVE in terms):
         return None
-    listed = ((array, _terms(array, groups)) for array in spectrum.iter("binaryDataArray"))
-    arrays = reader.read(listed, spectrum.get("defaultArrayLength"))
+    arrays = reader.read(layout.arrays, spectrum.get("defaultArrayLength"))
     if "mz" not in arrays and len(arrays.get("intensity", ())):
         source.skipped["non_mass"] += 1
         return None
@@ -116,11 +145,11 @@ def _scan(source: Source, spectrum: Element, groups: dict[str, Terms], reader: A
     if function := FUNCTION.search(spectrum.get("id", "")):
         scan.function = int(function[1])
     if level == 1:
-        ranges = (_range(_terms(window, groups), SCAN_LOW, SCAN_HIGH) for window in spectrum.iter("scanWindow"))
+        ranges = (_range(window, SCAN_LOW, SCAN_HIGH) for window in layout.scan_windows)
         scan.scan_ranges = tuple(filter(None, ranges))
-        scan.collision_energy = _number(terms | _terms(_first(spectrum, "activation"), groups), COLLISION_ENERGY) or 0.0
+        scan.collision_energy = _number(layout.activation, COLLISION_ENERGY) or 0.0
     else:
-        _add_precursor(scan, spectrum, groups)
+        _add_precursor(scan, layout.precursor, layout.other_isolations)
     return scan
 
 
@@ -140,14 +169,12 @@ def _window(terms: Terms) -> tuple[float, float] | None:
     return (centre - below, centre + above) if centre else None
 
 
-def _add_precursor(scan: Scan, spectrum: Element, groups: dict[str, Terms]) -> None:
-    isolations = [_terms(_first(precursor, "isolationWindow"), groups) for precursor in spectrum.iter("precursor")]
-    terms = (isolations[0] if isolations else {}) | _terms(_first(spectrum, "selectedIon"), groups)
+def _add_precursor(scan: Scan, terms: Terms, other_isolations: list[Terms]) -> None:
     window = _window(terms)
     scan.window = window if window and window[1] > window[0] else None
-    scan.other_windows = tuple(
-        dict.fromkeys(other for other in map(_window, isolations[1:]) if other and other != window)
-    )
+    if other_isolations:
+        others = (other for other in map(_window, other_isolations) if other and other != window)
+        scan.other_windows = tuple(dict.fromkeys(others))
     selected = _number(terms, SELECTED_MZ) or _number(terms, OLD_SELECTED_MZ)
     scan.precursor_mz = selected or _number(terms, TARGET) or math.nan
     scan.precursor_charge = charge_of(terms.get(CHARGE, {}).get("value"))

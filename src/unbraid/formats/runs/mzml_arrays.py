@@ -2,7 +2,8 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -57,6 +58,33 @@ def _kind(terms: Terms) -> str:
     return kind
 
 
+class StoredArray(NamedTuple):
+    """What an array's terms say of it."""
+
+    element: Element
+    terms: Terms
+    kind: str
+    numpress: Callable[[bytes], Array] | None
+    is_compressed: bool
+    number_type: str | None
+    prediction: str  # linear, delta or empty
+
+
+def stored_array(element: Element, terms: Terms) -> StoredArray:
+    names = " ".join(terms)  # early writers of mzMLb gave a prediction as a user's parameter
+    linear = LINEAR_PREDICTED in terms or "linear prediction" in names
+    delta = DELTA_PREDICTED in terms or "delta prediction" in names
+    return StoredArray(
+        element,
+        terms,
+        _kind(terms),
+        next(filter(None, (NUMPRESS.get(key) or NUMPRESS_THEN_ZLIB.get(key) for key in terms)), None),
+        bool(terms.keys() & {ZLIB, TRUNCATED, DELTA_PREDICTED, LINEAR_PREDICTED, *NUMPRESS_THEN_ZLIB}),
+        next((NUMBER_TYPES[key] for key in terms if key in NUMBER_TYPES), None),
+        "linear" if linear else "delta" if delta else "",
+    )
+
+
 @kernel
 def _undo_prediction(values: Array, linear: bool) -> None:
     """Each value was stored as its miss of a guess from those before. Rounding must be the writer's, step by step."""
@@ -72,16 +100,15 @@ class ArrayReader:
         self._source, self._external = source, external
         self._told: set[str] = set()
 
-    def read(self, arrays: Iterable[tuple[Element, Terms]], length: str | None) -> dict[str, Array]:
+    def read(self, arrays: Sequence[StoredArray], length: str | None) -> dict[str, Array]:
         """Those of mz, intensity and mobility (1/K0) that a spectrum has; `binned` where it has had drift times."""
-        listed = [(_kind(terms), element, terms) for element, terms in arrays]
         found: dict[str, Array] = {}
-        for kind, element, terms in listed:
-            if kind in ("mz", "intensity", INVERSE, EITHER):
-                values = found[kind] = self._decode(element, terms)
-                if (wanted := element.get("arrayLength") or length) and int(wanted) > len(values):
+        for array in arrays:
+            if array.kind in ("mz", "intensity", INVERSE, EITHER):
+                values = found[array.kind] = self._decode(array)
+                if (wanted := array.element.get("arrayLength") or length) and int(wanted) > len(values):
                     raise ValueError(f"an array holds {len(values)} of its {wanted} values")
-        kinds = {kind for kind, _, _ in listed}
+        kinds = {array.kind for array in arrays}
         if INVERSE not in found and EITHER in found and self._is_inverse(found[EITHER]):
             found[INVERSE] = found[EITHER]
         if INVERSE in found:
@@ -110,25 +137,22 @@ class ArrayReader:
             log.warning("%s: %s", self._source.path, text)
         self._told.add(text)
 
-    def _decode(self, element: Element, terms: Terms) -> Array:
-        decode = next(filter(None, (NUMPRESS.get(key) or NUMPRESS_THEN_ZLIB.get(key) for key in terms)), None)
+    def _decode(self, array: StoredArray) -> Array:
+        element, terms, _, decode, compressed, number_type, prediction = array
         if DATASET in terms:
             values = self._from_dataset(element, terms, decode)
         elif not (text := element.findtext("binary")) or text.isspace():
             return np.empty(0)
         else:
-            compressed = bool(terms.keys() & {ZLIB, TRUNCATED, DELTA_PREDICTED, LINEAR_PREDICTED, *NUMPRESS_THEN_ZLIB})
-            number_type = next((NUMBER_TYPES[key] for key in terms if key in NUMBER_TYPES), None)
             if not (decode or (number_type and (compressed or UNCOMPRESSED in terms))):
                 names = ", ".join(term.get("name", key) for key, term in terms.items())
                 cause = f"the encoding of an array is not known ({names})"
                 raise InputError(self._source.path, cause, "Convert with zlib or none")
             data = unpack(text, compressed)
             values = np.empty(0) if not data else decode(data) if decode else np.frombuffer(data, number_type)
-        names = " ".join(terms)  # early writers of mzMLb gave a prediction as a user's parameter
-        linear = LINEAR_PREDICTED in terms or "linear prediction" in names
-        if linear or DELTA_PREDICTED in terms or "delta prediction" in names:
-            _undo_prediction(values := values.astype(np.float32 if values.itemsize == 4 else np.float64), linear)
+        if prediction:
+            values = values.astype(np.float32 if values.itemsize == 4 else np.float64)
+            _undo_prediction(values, prediction == "linear")
         return values
 
     def _from_dataset(self, element: Element, terms: Terms, decode: Callable[[bytes], Array] | None) -> Array:

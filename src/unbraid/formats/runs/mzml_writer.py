@@ -4,7 +4,6 @@ import gzip
 import hashlib
 import math
 import re
-import zlib
 from binascii import b2a_base64
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -33,60 +32,23 @@ def _term(number: int, name: str, value: object = "", unit: str = "") -> str:
     return f'<cvParam cvRef="MS" accession="MS:{number}" name="{name}" value="{value}"{unit}/>\n'
 
 
-def _short(number: int, name: str, rest: str = "") -> str:
-    return f'<cvParam cvRef="MS" accession="MS:{number}" name="{name}"{rest}/>'
-
-
-def _short_value(number: int, name: str, rest: str = "") -> str:
-    """With a field for the value."""
-    return _short(number, name, f' value="{{}}"{rest}')
-
-
 SPECTRUM_KINDS = {1: _term(1000579, "MS1 spectrum"), 2: _term(1000580, "MSn spectrum")}
 POSITIVE_CENTROIDS = _term(1000130, "positive scan") + _term(1000127, "centroid spectrum")
 PLAIN = _term(1000521, "32-bit float") + _term(1000576, "no compression")
 MZ_ARRAY = _term(1000514, "m/z array", unit=MZ)
 INTENSITY_ARRAY = _term(1000515, "intensity array", unit=COUNTS)
 MOBILITY_ARRAY = _term(1003006, "mean inverse reduced ion mobility array", unit=MOBILITY)
-# The text around a compact spectrum outweighs its peaks. So it names no unit where a term has only one.
-COMPACT_HEAD = (
-    '<spectrum index="{}" id="scan={}" defaultArrayLength="{}">'
-    + _short(1000580, "MSn spectrum")
-    + _short(1000511, "ms level", ' value="2"')
-    + _short(1000130, "positive scan")
-    + _short(1000127, "centroid spectrum")
-    + f'<scanList count="1">{_short(1000795, "no combination")}<scan>'
-    + _short_value(1000016, "scan start time", SECONDS)
-)
-COMPACT_MOBILITY = _short_value(1002815, "inverse reduced ion mobility")
-COMPACT_WINDOW = (
-    f"<isolationWindow>{_short_value(1000827, 'isolation window target m/z')}"
-    + _short_value(1000828, "isolation window lower offset")
-    + _short_value(1000829, "isolation window upper offset")
-    + "</isolationWindow>"
-)
-COMPACT_MZ, COMPACT_CHARGE = _short_value(1000744, "selected ion m/z"), _short_value(1000041, "charge state")
-COMPACT_INTENSITY = _short_value(1000042, "peak intensity")
-COMPACT_TAIL = (
-    f"</selectedIon></selectedIonList><activation>{_short(1000422, 'beam-type collision-induced dissociation')}"
-    '</activation></precursor></precursorList><binaryDataArrayList count="2"><binaryDataArray encodedLength="{}">'
-    + _short(1000521, "32-bit float")
-    + _short(1000576, "no compression")
-    + _short(1000514, "m/z array")
-    + '<binary>{}</binary></binaryDataArray><binaryDataArray encodedLength="{}">'
-    + _short(1000521, "32-bit float")
-    + _short(1000574, "zlib compression")
-    + _short(1000515, "intensity array")
-    + "<binary>{}</binary></binaryDataArray></binaryDataArrayList></spectrum>\n"
-)
 
 
-def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str, *, compact: bool = False) -> None:
-    """Write `count` scans, whose numbers must rise. A file of none has no index, as an empty one is not valid.
+def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str) -> None:
+    """Write `count` scans, whose numbers must rise. A path that ends in .gz is gzipped."""
+    scans, has_ms1 = _peek(iter(scans))
+    spectra = ([(scan.number, _spectrum(index, scan))] for index, scan in enumerate(scans))
+    write_spectra(path, spectra, count, run, has_ms1=has_ms1)
 
-    A `compact` file is for search engines. It holds what they read of an MS2 scan, and intensities to within 0.4%.
-    A path that ends in .gz is gzipped.
-    """
+
+def write_spectra(path: Path, batches: Iterable[list[tuple[int, str]]], count: int, run: str, *, has_ms1: bool) -> None:
+    """From each spectrum's scan number and ASCII text. A file of none has no index, as an empty one is not valid."""
     checksum, offsets = hashlib.sha1(usedforsecurity=False), []
     with written_whole(path) as partial, partial.open("wb", buffering=2**20) as raw, _stream(path, raw) as file:
 
@@ -94,13 +56,14 @@ def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str, *, compa
             checksum.update(data := text.encode())
             return file.write(data)
 
-        scans, has_ms1 = _peek(iter(scans))
         position = write('<?xml version="1.0" encoding="utf-8"?>\n')
         position += write(f"<indexedmzML {NAMESPACES} {SCHEMA.format('2_idx')}>\n" if count else "")
         position += write(_head(run, count, has_ms1))
-        for index, scan in enumerate(scans):
-            offsets.append(f'<offset idRef="scan={scan.number}">{position}</offset>\n')
-            position += write(_compact_spectrum(index, scan) if compact else _spectrum(index, scan))
+        for batch in batches:
+            for number, text in batch:
+                offsets.append(f'<offset idRef="scan={number}">{position}</offset>\n')
+                position += len(text)
+            write("".join(text for _, text in batch))
         if len(offsets) != count:
             raise ValueError(f"{count} scans were announced, and {len(offsets)} given")
         position += write("</spectrumList>\n</run>\n</mzML>\n")
@@ -209,29 +172,5 @@ def _precursor(scan: Scan) -> str:
 
 
 def _array(values: Array, terms: str) -> str:
-    text = _base64(values.astype("<f4", copy=False).tobytes())
+    text = b2a_base64(values.astype("<f4", copy=False).tobytes(), newline=False).decode()
     return f'<binaryDataArray encodedLength="{len(text)}">\n{PLAIN}{terms}<binary>{text}</binary>\n</binaryDataArray>\n'
-
-
-def _base64(data: bytes) -> str:
-    return b2a_base64(data, newline=False).decode()
-
-
-def _compact_spectrum(index: int, scan: Scan) -> str:
-    parts = [COMPACT_HEAD.format(index, scan.number, len(scan.mz), f"{scan.time:.4f}")]
-    if scan.precursor_mobility > 0:
-        parts.append(COMPACT_MOBILITY.format(f"{scan.precursor_mobility:.6f}"))
-    parts.append('</scan></scanList><precursorList count="1"><precursor>')
-    if scan.window and scan.window[1] > scan.window[0]:
-        low, high = scan.window
-        parts.append(COMPACT_WINDOW.format(f"{(low + high) / 2:.6f}", *[round((high - low) / 2, 6)] * 2))
-    parts.append('<selectedIonList count="1"><selectedIon>' + COMPACT_MZ.format(f"{scan.precursor_mz:.6f}"))
-    if scan.precursor_charge:
-        parts.append(COMPACT_CHARGE.format(scan.precursor_charge))
-    if scan.precursor_intensity > 0:
-        parts.append(COMPACT_INTENSITY.format(f"{scan.precursor_intensity:.7g}"))
-    # m/z does not compress. Intensities do once their two low bytes are 0, and a small table is far quicker to set up.
-    rounded = (scan.intensity.astype("<f4").view("<u4") + np.uint32(0x8000)) & np.uint32(0xFFFF0000)
-    packer = zlib.compressobj(1, wbits=10, memLevel=5, strategy=zlib.Z_HUFFMAN_ONLY)
-    mz, intensity = _base64(scan.mz.astype("<f4").tobytes()), _base64(packer.compress(rounded.data) + packer.flush())
-    return "".join(parts) + COMPACT_TAIL.format(len(mz), mz, len(intensity), intensity)

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 from xml.parsers import expat
 
 from unbraid.errors import InputError
-from unbraid.formats.runs.mzml_batches import around_spectra, plain_spectra
+from unbraid.formats.runs.mzml_batches import SpectrumParser, around_spectra
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, TooLarge
 from unbraid.runtime.files import open_binary
 
@@ -59,13 +59,14 @@ def walk(source: Source, opening: set[str], closing: set[str], opener: Opener | 
         raise source.damaged("it is not XML")
     parser: Any = XMLPullParser(("start", "end"))
     wanted = partial(_wanted, parser, {}, opening, closing)
+    of_spectra = SpectrumParser() if "spectrum" in closing else None
     with (opener or partial(open_binary, source.path))() as file:
         try:
             pending = 0
             for chunk in _chunks(source, file):
                 if (pending := pending + len(chunk)) > MAX_SPECTRUM_BYTES:
                     raise source.too_large("the text of one spectrum", f"{MAX_SPECTRUM_BYTES >> 20} MB")
-                for event in _events(parser, chunk, "spectrum" in closing, wanted):
+                for event in _events(parser, chunk, of_spectra, wanted):
                     pending = 0
                     yield event
             parser.close()
@@ -74,14 +75,14 @@ def walk(source: Source, opening: set[str], closing: set[str], opener: Opener | 
             raise source.damaged(f"XML: {error}") from None
 
 
-def _events(parser: Any, chunk: bytes, is_mzml: bool, wanted: Callable[[], Iterator[Event]]) -> Iterator[Event]:
-    head, middle, tail = around_spectra(chunk) if is_mzml else (chunk, b"", b"")
+def _events(parser: Any, chunk: bytes, of_spectra: SpectrumParser | None, wanted: Callable[[], Iterator[Event]]) -> Iterator[Event]:
+    head, middle, tail = around_spectra(chunk) if of_spectra else (chunk, b"", b"")
     parser.feed(head)
     has_closed_spectrum = False  # as it has not, if what looks like the end of one is in a comment
     for closes, element in wanted():
         has_closed_spectrum = closes and element.tag == "spectrum"
         yield closes, element
-    if middle and has_closed_spectrum and (spectra := plain_spectra(middle)) is not None:
+    if of_spectra and middle and has_closed_spectrum and (spectra := of_spectra.plain_spectra(middle)) is not None:
         yield from ((True, spectrum) for spectrum in spectra)
     else:
         parser.feed(middle)

@@ -19,10 +19,12 @@ from unbraid.peptides.forms import MAX_SLOTS, Chemistry, weigh
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.runtime.kernels import Array, leaf, signed
+from unbraid.runtime.machine import prefetch
 
 # Budgets of time: a precursor with a rarer charge, or lower prior log odds, is left to the search.
 # A protein's odds stay well above this cut, so its usual forms are sought however deep the run is.
-RAREST_CHARGE, LEAST_PRIOR = 0.02, -3.5
+RAREST_CHARGE, LEAST_PRIOR = 0.02, -2.7
+FORMS_AHEAD = 6  # their residues are fetched this early, as forms lie all over the proteome
 
 
 class Precursors(NamedTuple):
@@ -34,6 +36,14 @@ class Precursors(NamedTuple):
 
     def take(self, rows: Array | slice) -> "Precursors":
         return Precursors._make(column[rows] for column in self)
+
+
+@leaf
+def read_later_residues(proteome: Array, sought: SoughtForms, precursors: Precursors, at: int) -> None:
+    last = len(precursors.form) - 1
+    prefetch(sought.forms.position, precursors.form[min(at + 2 * FORMS_AHEAD, last)])
+    prefetch(sought.forms.mods, precursors.form[min(at + FORMS_AHEAD, last)])
+    prefetch(proteome, sought.forms.position[precursors.form[min(at + FORMS_AHEAD, last)]])
 
 
 @leaf
@@ -51,9 +61,13 @@ def _list(
     for part in range(len(ranges)):
         charge = ranges[part, 0]
         for form in range(ranges[part, 1], ranges[part, 2]):
+            prefetch(proteome, forms.position[min(form + FORMS_AHEAD, len(sought.fold) - 1)])
             place, size, fold = signed(forms.position[form]), signed(forms.length[form]), sought.fold[form]
+            prior = sought.kind_odds[form] + sought.protein_odds[form]
+            if prior < LEAST_PRIOR:
+                continue
             share = charge_share[fold, charge_class(proteome, place, size), min(charge, CHARGES - 1)]
-            prior = sought.kind_odds[form] + sought.protein_odds[form] + math.log(share)
+            prior += math.log(share)
             if share < RAREST_CHARGE or prior < LEAST_PRIOR:
                 continue
             # A target and its decoy have the same residues and the same ends, and so the same rough index.
@@ -71,8 +85,8 @@ def _list(
 def _on_gradient(precursors: Precursors, sought: SoughtForms, gradient: Gradient) -> Precursors:
     """What is not held elutes in the void, and what is held too well in the wash."""
     if gradient.has_ends:
-        ends = gradient.indices[:, [0, -1]].astype(np.float32)[sought.fold[precursors.form]]
-        np.clip(precursors.retention, ends[:, 0], ends[:, 1], out=precursors.retention)
+        fold, (first, last) = sought.fold.take(precursors.form), gradient.indices.T[[0, -1]].astype(np.float32)
+        np.minimum(np.maximum(precursors.retention, first.take(fold)), last.take(fold), out=precursors.retention)
     return precursors
 
 
@@ -121,6 +135,7 @@ def _predict(
 ) -> None:
     letters, masses, state = room
     for at in range(len(precursors.form)):
+        read_later_residues(proteome, sought, precursors, at)
         form, decoy = signed(precursors.form[at]), signed(precursors.decoy[at])
         size = spell_precursor(proteome, chemistry, sought, form, decoy, letters, masses)
         encode(letters, masses, signed(0), size, state.tokens)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.peptides.forms import count_mods
+from unbraid.peptides.forms import MAX_SLOTS, count_mods
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.proteome import CUT
 from unbraid.refine.second_pass.sought_forms import SoughtForms
@@ -19,6 +19,7 @@ from unbraid.tables.columns import flat_column, numbers
 
 LEVELS = 3  # none, one, and more missed cleavages or modifications
 PRIOR_MATCHES = 20.0
+LONGER_CLASSES = 17, 21, 26, 31  # residues; shorter peptides are one class, as the search alone misses many of them
 # However long a protein, and however deep the run, having no match yet costs it no more than these log odds.
 LEAST_PROTEIN_ODDS = -2.0
 
@@ -26,16 +27,26 @@ LEAST_PROTEIN_ODDS = -2.0
 class Priors(NamedTuple):
     cuts: Array  # up to each position of the proteome
     matches_by_kind: Array
+    matches_by_length: Array
     protein_odds: Array
 
     def applied_to(self, index: PeptideIndex, sought: SoughtForms) -> SoughtForms:
-        """With each form's log odds by its protein, and by its kind against the average of `sought`."""
+        """With each form's log odds by its protein, and by its kind and length against the average of `sought`."""
         forms = sought.forms
-        kind = _kinds(self.cuts, forms.position, forms.length, forms.mods)
-        at_large = (np.bincount(kind, minlength=LEVELS**2) + 1.0) / (len(kind) + LEVELS**2)
-        by_kind = (self.matches_by_kind / at_large + PRIOR_MATCHES) / (self.matches_by_kind.sum() + PRIOR_MATCHES)
+        by_kind = _log_odds(self.matches_by_kind, _kinds(self.cuts, forms.position, forms.length, forms.mods))
+        by_length = np.minimum(_log_odds(self.matches_by_length, _length_classes(forms.length)), 0)
         by_protein = self.protein_odds[index.parent_proteins(forms.position)]
-        return sought._replace(kind_odds=np.log(by_kind, dtype=np.float32)[kind], protein_odds=by_protein)
+        return sought._replace(kind_odds=by_kind + by_length, protein_odds=by_protein)
+
+
+def _log_odds(matches: Array, of_form: Array) -> Array:
+    """For each form, how much more its class is among the matches than among the forms."""
+    at_large = (np.bincount(of_form, minlength=len(matches)) + 1.0) / (len(of_form) + len(matches))
+    return np.log((matches / at_large + PRIOR_MATCHES) / (matches.sum() + PRIOR_MATCHES), dtype=np.float32)[of_form]
+
+
+def _length_classes(length: Array) -> Array:
+    return np.searchsorted(LONGER_CLASSES, np.arange(MAX_SLOTS), "right").astype(np.int8)[length]
 
 
 def _kinds(cuts: Array, position: Array, length: Array, mods: Array) -> Array:
@@ -54,4 +65,5 @@ def fit_priors(index: PeptideIndex, confident: pa.Table, by_protein: bool) -> Pr
     distinct = np.unique(numbers(confident["pair"]), return_index=True)[1]
     found = np.bincount(index.parent_proteins(position[distinct]), minlength=len(sizes := index.parent_lengths))
     odds = np.log((found + UNSEEN_PEPTIDES) / (found.sum() * sizes / sizes.sum() + UNSEEN_PEPTIDES))
-    return Priors(cuts, kinds, (np.maximum(odds, LEAST_PROTEIN_ODDS) * by_protein).astype(np.float32))
+    lengths = np.bincount(_length_classes(length), minlength=len(LONGER_CLASSES) + 1)
+    return Priors(cuts, kinds, lengths, (np.maximum(odds, LEAST_PROTEIN_ODDS) * by_protein).astype(np.float32))

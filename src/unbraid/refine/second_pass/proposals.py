@@ -27,10 +27,11 @@ from unbraid.tables.columns import list_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import group_numbers
 
-PROPOSALS_PER_MATCH, FEWEST_PROPOSALS = 40, 200
-# Budgets of time: the share of all precursors that the first screen passes, and how many the second does for each
-# proposal. The screens know nothing of mobility, and must pass more where that would tell.
-SCREENS, SCREENS_WITH_MOBILITY = (0.35, 5), (0.5, 12)
+# Budgets of time. Narrow windows give such clean spectra that the search leaves far less to find for each match.
+PROPOSALS_PER_MATCH, NARROW_SHARE, FEWEST_PROPOSALS = 36, 0.45, 200
+# How many precursors the first and the second screen pass for each proposal. They know nothing of mobility, and must
+# pass more where that would tell.
+SCREENS, SCREENS_WITH_MOBILITY = (5.0, 2.0), (6.0, 2.5)
 SEARCHED_PER_MATCH, FEWEST_SEARCHED = 8, 10_000
 SAME_PLACE = 1.5  # deviations of time
 PROPOSAL = np.dtype([*((name, "f8" if name == "shift" else "i8") for name in Picks._fields), *SIGHTING.descr])
@@ -49,28 +50,21 @@ class Proposer:
 
     def matches_between(self, begin: float, end: float, low: float = 0.0, high: float = np.inf) -> int:
         """The clear matches in a stretch of time and of m/z, which set how many candidates are worth measuring."""
-        mz, time = numbers(self.confident["theoretical_mz"]), numbers(self.confident["time"])
+        mz, time = (self.confident[name].to_numpy() for name in ("theoretical_mz", "time"))
         return int(np.count_nonzero((mz >= low) & (mz < high) & (time >= begin) & (time <= end)))
 
     def _best_of(
-        self,
-        sought: SoughtForms,
-        window: tuple[float, float, float],
-        lane: Lane,
-        screen: Screen,
-        wanted: int,
-        share_of_run: float,
+        self, sought: SoughtForms, window: tuple[float, float, float], lane: Lane, screen: Screen, wanted: int
     ) -> Array:
         """Each look at the precursors costs more than the one before, and is given fewer of them."""
         index, predictors, rough, spread = self.index, self.predictors, self.rough, self.predictors.gradient.spread
-        first_share, scanned = SCREENS_WITH_MOBILITY if lane.grid.rows > 1 else SCREENS
+        timed, scanned = SCREENS_WITH_MOBILITY if lane.grid.rows > 1 else SCREENS
         precursors = precursors_between(index, sought, window, self.charges, predictors, rough.retention)
         scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
-        passing = max(int(share_of_run * first_share * len(scores)), 2 * scanned * wanted)
-        precursors = precursors.take(_highest(scores, passing))
+        precursors = precursors.take(_highest(scores, int(timed * wanted)))
         precursors = with_network_retention(index, sought, precursors, predictors)
         scores = rough_scores(index, sought, precursors, rough, (spread, 0.0), screen)
-        precursors = precursors.take(_highest(scores, scanned * wanted))
+        precursors = precursors.take(_highest(scores, int(scanned * wanted)))
         found = scan_precursors(index, sought, precursors, predictors, lane)
         best = _highest(np.where(found["score"] > 0, found["score"], -np.inf), wanted)
         return _proposals(sought, precursors.take(best), found[best])
@@ -83,7 +77,7 @@ class Proposer:
             return None
         usual_shape = measurer.shape._replace(seconds=float(np.median(measurer.widths.seconds)))
         grid = Grid.over(numbers(fragments["time"]), numbers(fragments["mobility"]), usual_shape)
-        mz, faims = numbers(measurer.precursors["mz"]), numbers(measurer.precursors["faims"])
+        mz, faims = (measurer.precursors[name].to_numpy() for name in ("mz", "faims"))
         inside = measurer.precursors.filter(
             (mz > lane.low - 1) & (mz < lane.high + 1) & (faims == np.float32(lane.faims))
         )
@@ -100,11 +94,12 @@ class Proposer:
         )
         wanted = FEWEST_PROPOSALS + PROPOSALS_PER_MATCH * self.matches_between(begin, end, lane.low, lane.high)
         voters = Lane(grid, eluting_by_column(self.predictors.gradient, grid), *votes)
+        is_narrow, screen = lane.high - lane.low <= NARROW, Screen.of(voters)
+        wanted = int(NARROW_SHARE * wanted) if is_narrow else wanted
         # A narrow window holds most of the ions of a precursor that lies just under it.
-        window = lane.low, lane.high, ISOTOPE_SPACING if lane.high - lane.low <= NARROW else 0.0
-        screen, share_of_run = Screen.of(voters), self.matches_between(begin, end) / self.confident.num_rows
+        window = lane.low, lane.high, ISOTOPE_SPACING * is_narrow
         best = [
-            self._best_of(sought, window, voters, screen, wanted // 2 if derived else wanted, share_of_run)
+            self._best_of(sought, window, voters, screen, wanted // 2 if derived else wanted)
             for derived, sought in enumerate(self.sought)
         ]
         proposals = np.concatenate(best)

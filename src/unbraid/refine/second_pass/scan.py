@@ -22,7 +22,7 @@ from unbraid.models.summed import MOBILITY_UNIT, REFERENCE_MZ, corrected_predict
 from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.precursors import Precursors, spell_precursor
+from unbraid.refine.second_pass.precursors import Precursors, read_later_residues, spell_precursor
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import BALLOT, MOST_BALLOTS, Expected, Grid, Votes, count_votes, gather_votes
 from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
@@ -138,6 +138,7 @@ def _scan(
 ) -> None:
     grid, (peptide, ballots, cells) = lane.grid, room
     for at in range(len(found)):
+        read_later_residues(proteome, sought, precursors, at)
         form, decoy, charge = signed(precursors.form[at]), signed(precursors.decoy[at]), signed(precursors.charge[at])
         fold, shift, index = sought.fold[form], sought.shift[form], np.float64(precursors.retention[at])
         mz, spread = sought.forms.mass[form] / charge + PROTON, predictors.gradient.spread

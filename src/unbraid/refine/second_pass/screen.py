@@ -17,7 +17,7 @@ from unbraid.models.slots import SERIES
 from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, weigh
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.precursors import Precursors
+from unbraid.refine.second_pass.precursors import Precursors, read_later_residues
 from unbraid.refine.second_pass.rough_models import RoughModels
 from unbraid.refine.second_pass.scan import PRECURSOR_VOTE, SHIFTED_SPREAD, Lane, columns_around
 from unbraid.refine.second_pass.sheets import LEVELS_PER_VOTE, Sheet, make_sheet, sheet_bin
@@ -60,6 +60,7 @@ def _score(
 ) -> None:
     forms, fragments, masses, rows, votes = sought.forms, screen.fragments, screen.masses, screen.rows, screen.votes
     for at in range(len(scores)):
+        read_later_residues(proteome, sought, precursors, at)
         form, decoy, charge = unsigned(precursors.form[at]), precursors.decoy[at], precursors.charge[at]
         place, size, fold = signed(forms.position[form]), signed(forms.length[form]), unsigned(sought.fold[form])
         index, mass, shift = precursors.retention[at], forms.mass[form], sought.shift[form]

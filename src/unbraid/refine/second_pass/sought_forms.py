@@ -26,11 +26,12 @@ class SoughtForms(NamedTuple):
 
     @staticmethod
     def of(index: PeptideIndex, forms: Forms, shift: Array, site: Array, lowest_odds: float = -np.inf) -> "SoughtForms":
-        order = np.argsort(forms.mass, kind="stable")
-        forms = Forms._make(column[order] for column in forms)
+        if (np.diff(forms.mass) < 0).any():
+            order = np.argsort(forms.mass, kind="stable")
+            forms, shift, site = Forms._make(column[order] for column in forms), shift[order], site[order]
         fold = sequence_keys(index.proteome.letters, forms.position, forms.length, False) % FOLDS
         even, by_motif = np.zeros(len(fold), np.float32), index.settings.specificity == "none"
-        return SoughtForms(forms, shift[order], site[order], fold, even, even, lowest_odds, by_motif)
+        return SoughtForms(forms, shift, site, fold, even, even, lowest_odds, by_motif)
 
 
 @kernel

@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.models.mass_error import Calibration
-from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ, bin_of
+from unbraid.raw.logarithm import log_steps
+from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ
 from unbraid.raw.scanning import precursor_places
 from unbraid.raw.shape import PeakShape, biweight
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
 from unbraid.tables.columns import numbers
 
 CELL = 0.8  # of a peak's deviation, in time and in mobility
@@ -87,20 +88,13 @@ def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: fl
     if per_deviation.any():
         places = places * np.maximum(np.std(precursor) * per_deviation[inside], 1)
     weights = clarity * np.log1p(0.5 / (alike / places + 0.01))
-    bins = _bins(mz, 1e6 / (4 * ppm))
+    bins = log_steps(mz.astype(np.float32), LOWEST_MZ, HIGHEST_MZ, 1e6 / (4 * ppm))
     order = np.lexsort((column[inside], bins))
-    bin_start = np.bincount(bins + 1, minlength=bin_of(HIGHEST_MZ, 1e6 / (4 * ppm)) + 2).cumsum(dtype=np.int32)
+    last_bin = int(math.log(HIGHEST_MZ / LOWEST_MZ) * 1e6 / (4 * ppm)) + 1
+    bin_start = np.arange(len(bins) + 1, dtype=np.int32).repeat(np.diff(bins[order], prepend=-1, append=last_bin + 1))
     rows = inside[order]
     place = time[rows], mobility[rows], precursor[rows], per_deviation[rows]
     return Votes(ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], *place)
-
-
-@kernel
-def _bins(mz: Array, bins_per_log: float) -> Array:
-    bins = np.empty(len(mz), np.int64)
-    for feature in range(len(mz)):
-        bins[feature] = bin_of(mz[feature], bins_per_log)
-    return bins
 
 
 @leaf
