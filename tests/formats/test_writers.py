@@ -1,14 +1,19 @@
 import hashlib
 import re
+import zlib
+from dataclasses import replace
 from importlib import resources
 
 import numpy as np
 import pytest
 from lxml import etree
 
+from unbraid.formats.runs.deflating import deflated
 from unbraid.formats.runs.mgf_writer import write_mgf
+from unbraid.formats.runs.mzml_compact import CompactSpectra, write_compact_mzml
 from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.formats.runs.readers import read_scans
+from unbraid.runtime.kernels import starts_of
 from unbraid.tables.scan import Scan
 
 RUN = '1 <Müller> & "co"\n'
@@ -27,6 +32,39 @@ def scans():
     ]  # fmt: skip
 
 
+def write_compact(path, scans):
+    def batch(scans):
+        names = "number", "time", "precursor_mobility", "precursor_charge", "precursor_intensity", "precursor_mz"
+        columns = (np.array([getattr(scan, name) for scan in scans]) for name in names)
+        peaks = (np.concatenate([getattr(scan, name) for scan in scans]) for name in ("mz", "intensity"))
+        start = starts_of(np.array([len(scan.mz) for scan in scans]))
+        return CompactSpectra(*columns, *np.array([scan.window for scan in scans], float).T, start, *peaks)
+
+    write_compact_mzml(path, [batch(scans[:3]), batch(scans[3:])], len(scans), RUN)
+
+
+def test_zlib_reads_the_intensities_whatever_bytes_they_hold():
+    upper_halves = np.random.default_rng(0).permutation(2**16).astype(np.uint32)
+    start = np.array([0, 0, 1, 3, 6, 10, 5000, 2**16])
+    ends, streams = deflated(start, (upper_halves << 16).view(np.float32))
+    for array in range(len(start) - 1):
+        read = np.frombuffer(zlib.decompress(streams[ends[array] : ends[array + 1]].tobytes()), "<u4")
+        np.testing.assert_array_equal(read, upper_halves[start[array] : start[array + 1]] << 16)
+
+
+@pytest.mark.parametrize("shapes", [0, 2])
+def test_spectra_read_alike_whether_or_not_their_shapes_are_reused(tmp_path, scans, shapes, monkeypatch):
+    many = [
+        replace(scan, number=100 * turn + scan.number, time=turn + scan.time) for turn in range(4) for scan in scans
+    ]
+    write_mzml(path := tmp_path / "run.mzML", many, len(many), RUN)
+    path.write_text(path.read_text("utf-8").replace('value="12.5000"', 'value="&#49;2.5000"'), "utf-8")
+    reused = list(map(repr, read_scans(path)))
+    monkeypatch.setattr("unbraid.formats.runs.mzml_batches.MOST_SHAPES", shapes)
+    assert reused == list(map(repr, read_scans(path)))
+    assert [scan.time for scan in read_scans(path)] == [scan.time for scan in many]
+
+
 @pytest.mark.parametrize("form", ["mzML", "mzML.gz", "mgf"])
 def test_spectra_read_back(tmp_path, scans, form):
     path = tmp_path / f"run.{form}"
@@ -39,7 +77,7 @@ def test_spectra_read_back(tmp_path, scans, form):
 
 
 def test_compact_mzml_keeps_every_mz_and_intensities_to_four_in_a_thousand(tmp_path, scans, pyteomics_mzml):
-    write_mzml(path := tmp_path / "run.mzML", scans[1:], len(scans) - 1, RUN, compact=True)
+    write_compact(path := tmp_path / "run.mzML", scans[1:])
     for spectrum, written in zip(pyteomics_mzml(path), scans[1:], strict=True):
         np.testing.assert_array_equal(spectrum["m/z array"], written.mz)
         np.testing.assert_allclose(spectrum["intensity array"], written.intensity, rtol=0.004)
@@ -73,7 +111,7 @@ def test_a_wrong_count_leaves_no_file(tmp_path, scans):
 
 
 def test_compact_mzml_is_valid_and_keeps_its_precursors(tmp_path, scans):
-    write_mzml(path := tmp_path / "run.mzML", scans, len(scans), RUN, compact=True)
+    write_compact(path := tmp_path / "run.mzML", scans)
     schema = resources.files("psims") / "validation/xsd/mzML1.1.2_idx.xsd"
     etree.XMLSchema(file=str(schema)).assertValid(etree.parse(path))
     for scan, written in zip(read_scans(path), scans, strict=True):

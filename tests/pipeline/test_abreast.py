@@ -5,8 +5,9 @@ from threading import Barrier, Event
 import pytest
 
 from unbraid.pipeline import abreast
-from unbraid.pipeline.abreast import phases, runs_abreast, started
+from unbraid.pipeline.abreast import meanwhile, phases, runs_abreast, split_off_index, started
 from unbraid.pipeline.ledger import Step
+from unbraid.settings import IndexSettings
 
 PATIENCE = 60  # seconds; only a fault makes a test wait
 
@@ -43,6 +44,24 @@ def test_a_phase_ends_after_converting_and_at_each_step_of_the_study():
         {None: ["join", "trace", "percolate"]},
         {"a": ["quantify"]},
     ]
+
+
+def test_only_a_quick_index_is_built_while_the_runs_are_converted():
+    steps = [step("convert", "a"), step("build-index", None), step("trace", "a")]
+    assert split_off_index(steps, IndexSettings(), 2) == (steps[1:2], steps[::2])
+    assert split_off_index(steps, IndexSettings(), 1) == ([], steps)
+    assert split_off_index(steps, IndexSettings(specificity="semi"), 2) == ([], steps)
+
+
+def test_a_step_goes_on_meanwhile_and_its_error_reaches_the_caller():
+    both_work = Barrier(2, timeout=PATIENCE)
+
+    def fail():
+        both_work.wait()
+        raise ValueError("no peptide")
+
+    with pytest.raises(ValueError, match="no peptide"), meanwhile([step("build-index", None, fail)], do):
+        both_work.wait()
 
 
 def test_two_runs_work_at_once_and_the_last_takes_all_threads():

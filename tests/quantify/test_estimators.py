@@ -130,6 +130,9 @@ def test_the_allowance_for_relatives_falls_on_the_lone_peptides_of_proteins():
     assert is_lone(entries).tolist() == [False, False, True, True, True]
     pep = entry_peps(np.zeros(5), np.ones(5), np.ones(2), is_lone(entries), allowance=0.3)
     assert pep == pytest.approx([0, 0, 0.2, 0.2, 0.2])
+    assert entry_peps(np.zeros(5), np.ones(5), np.ones(2), np.zeros(5, bool), allowance=0.3) == pytest.approx(
+        [0.12] * 5
+    )
 
 
 def test_the_kernels_find_a_peak_beside_a_taller_stranger():

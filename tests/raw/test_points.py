@@ -1,11 +1,15 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from made_peaks import ion_peaks, peaks_of, random_peaks
 
 from unbraid.models.peak_shape import half_height_width, mass_scatter
-from unbraid.raw.maxima import NEIGHBOUR_BINS, local_maxima, smoothed_heights
+from unbraid.raw.logarithm import quick_log
+from unbraid.raw.maxima import NEIGHBOUR_BINS, cells_of, local_maxima, smoothed_heights
+from unbraid.raw.noise import noise_units
 from unbraid.raw.points import Box, index_points, pearson, probe
-from unbraid.runtime.kernels import gather_ranges, threshold_for
+from unbraid.runtime.kernels import first_at_or_after, gather_ranges, starts_of, threshold_for
 
 
 def biweight(x):
@@ -40,30 +44,59 @@ def test_signal_that_arrives_while_the_precursor_is_shut_out_counts_against_an_i
     assert total([520, 520], 510.0) == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_smoothing_and_maxima_equal_those_over_all_pairs(seed):
-    random = np.random.default_rng(seed)
-    points = index_points(random_peaks(random, 700), 10.0)
-    row, bins = (
-        random.integers(12, size=700).astype(np.int32),
-        np.repeat(np.arange(len(points.bin_start) - 1), np.diff(points.bin_start)),
-    )
+@pytest.mark.parametrize(("count", "scans"), [(3000, 200), (200_000, 40), (0, 3)])
+def test_probe_reads_across_slabs_and_past_the_ends_of_the_mz_range(count, scans):
+    random = np.random.default_rng(0)
+    peaks = random_peaks(random, count, scans, mobility=False)
+    points, scan = index_points(peaks, 8.0), np.repeat(np.arange(scans), np.diff(peaks.start))
+    for mz in (40, 499.999, 500.1, 500.205, 7000):
+        first, end = np.sort(random.integers(scans + 1, size=2))
+        height = peaks.intensity * biweight((peaks.mz.astype(float) - mz) / (8e-6 * mz))
+        probe(points, float(mz), Box(first, 8.0, 0.0, 0.0, 0.0), np.ones(scans), trace := np.empty(end - first))
+        assert trace == pytest.approx(np.bincount(scan, height, scans)[first:end], rel=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "ppm"), [(0, 10.0), (1, 10.0), (2, 2000.0)])
+def test_smoothing_and_maxima_equal_those_over_all_pairs(seed, ppm):
+    """Wide bins are counted one by one, and narrow ones in groups."""
+    peaks = random_peaks(np.random.default_rng(seed), 700)
+    cells = cells_of(peaks, ppm, 0.008)
+    bins = np.log(peaks.mz.astype(float) / 50) * 1e6 // ppm
+    assert cells.place.tolist() == np.argsort(bins, kind="stable").tolist()
+    assert (cells.bin == bins[cells.place]).all()
+    assert (cells.intensity == peaks.intensity[cells.place]).all()
+    assert (cells.scan == np.repeat(np.arange(20), np.diff(peaks.start))[cells.place]).all()
+    assert (cells.row == np.log(peaks.mobility.astype(float) / peaks.mobility.min())[cells.place] // 0.008).all()
+
     over_time, over_mobility = np.float32([0.2, 0.6, 1, 0.6, 0.2]), np.float32([0.5, 1, 0.5])
-    by_bin, by_scan, by_row = (np.abs(x[:, None] - x) for x in (bins, points.scan, row))
+    by_bin, by_scan, by_row = (np.abs(x[:, None] - x.astype(int)) for x in cells[:3])
     weight = (
         np.exp(-0.5 * by_bin**2)
         * (by_bin <= 2)
         * np.pad(over_time[2:], (0, 20))[by_scan]
-        * np.pad(over_mobility[1:], (0, 12))[by_row]
+        * np.pad(over_mobility[1:], (0, 14))[by_row]
     )
-    heights = smoothed_heights(points, row, 12, over_time, over_mobility)
-    assert heights == pytest.approx(weight @ points.intensity, rel=1e-4)
+    heights = smoothed_heights(cells, over_time, over_mobility)
+    assert heights == pytest.approx(weight @ cells.intensity, rel=1e-4)
 
     tops = (heights > heights[:, None]) | ((heights == heights[:, None]) & np.tri(700, k=-1, dtype=bool))
-    near = (by_bin <= NEIGHBOUR_BINS) & (by_scan <= 2) & (by_row <= 1)
-    wanted = ~(near & tops).any(axis=1) & (heights - points.intensity >= 0.5 * points.unit[points.scan])
+    near, stands = (by_bin <= NEIGHBOUR_BINS) & (by_scan <= 2) & (by_row <= 1), heights > cells.intensity + 10
+    wanted = ~(near & tops).any(axis=1) & stands
     assert wanted.any()
-    assert local_maxima(points, row, heights, 0.5, 2, 1).tolist() == np.flatnonzero(wanted).tolist()
+    assert local_maxima(cells, heights, stands, 2, 1).tolist() == np.flatnonzero(wanted).tolist()
+
+
+def test_the_quick_logarithm():
+    values = np.float32(10 ** np.random.default_rng(0).uniform(-6, 6, 300))
+    assert [quick_log(value) for value in values] == pytest.approx(np.log(values.astype(float)), abs=1e-9)
+
+
+def test_a_noise_unit_is_the_geometric_mean_of_the_lower_peaks():
+    scans = [np.float32(10 ** np.random.default_rng(size).uniform(-9, 30, size)) for size in (300, 0, 7, 1)]
+    logs = [np.log(heights.astype(float)) for heights in scans if len(heights)]
+    units = [np.exp(own[own <= own.mean() + 1e-9].mean()) for own in logs]
+    found = noise_units(starts_of(np.array(list(map(len, scans)))), np.concatenate(scans))
+    assert found == pytest.approx([units[0], np.mean(units), *units[1:]], rel=1e-6)
 
 
 @pytest.mark.parametrize("ppm", [3.0, 8.0, 20.0])
@@ -88,3 +121,6 @@ def test_small_helpers():
     assert pearson(first, np.ones(9)) == 0
     assert (heights > threshold_for(heights, 77)).sum() == 77
     assert gather_ranges(np.array([5, 0, 2]), np.array([2, 0, 3])).tolist() == [5, 6, 2, 3, 4]
+    rising = np.array([1.0, 2, 2, 2, 5, 7])
+    for low, high, wanted in product(range(7), range(7), (0.0, 2.0, 3.0, 7.0, 8.0)):
+        assert first_at_or_after(rising, low, high, wanted) == low + np.searchsorted(rising[low:high], wanted)

@@ -18,7 +18,7 @@ from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
 from unbraid.refine.second_pass.precursors import precursors_between, with_network_retention
-from unbraid.refine.second_pass.priors import fit_priors
+from unbraid.refine.second_pass.priors import LONGER_CLASSES, fit_priors
 from unbraid.refine.second_pass.rough_models import RoughModels, fit_rough_models
 from unbraid.refine.second_pass.scan import Lane, eluting_by_column, scan_precursors
 from unbraid.refine.second_pass.screen import LEAST_VOTE, Screen, rough_scores
@@ -169,8 +169,10 @@ def test_priors_favour_found_proteins_and_usual_kinds_of_form(tmp_path):
     priors = (fit_priors(index, confident, flag).applied_to(index, sought) for flag in (True, False))
     odds, without = (own.kind_odds + own.protein_odds for own in priors)
     assert np.median(odds[found & ~missed]) > 1 > -1 > np.median(odds[~found & missed])
-    assert len(set(without[missed])) == len(set(without[~missed])) == 1
-    assert without[missed][0] < without[~missed][0] - 1
+    short = forms.length < LONGER_CLASSES[0]
+    assert len(set(without[missed & short])) == len(set(without[~missed & short])) == 1
+    assert without[missed & short][0] < without[~missed & short][0] - 1
+    assert without[missed & (forms.length >= LONGER_CLASSES[-1])].max() < without[missed & short][0] - 0.5
 
 
 def test_entrapment_peptides_share_the_favour_of_target_proteins(tmp_path):

@@ -1,29 +1,38 @@
 import numpy as np
 import pytest
 
-from unbraid.statistics.network import HIDDEN, SECOND, fan_in, forward, loss_gradient, neural_network
+from unbraid.runtime.vectors import LANES
+from unbraid.statistics.network import (
+    BIAS,
+    FIRST,
+    OUTPUT,
+    first_weights,
+    inputs_of,
+    loss_gradient,
+    mean_logits,
+    neural_network,
+)
 
 
 def plain_logit(weights, evidence):
-    columns = evidence.shape[1]
-    sizes = [columns * HIDDEN, HIDDEN * SECOND, SECOND, columns, HIDDEN, SECOND]
-    first, second, output, bypass, first_bias, second_bias, bias = np.split(weights, np.cumsum(sizes))
-    hidden = np.maximum(evidence @ first.reshape(columns, -1) + first_bias, 0)
-    return np.maximum(hidden @ second.reshape(HIDDEN, -1) + second_bias, 0) @ output + evidence @ bypass + bias
+    rows, first = np.c_[evidence, np.ones(len(evidence))], weights[FIRST:]
+    hidden = np.maximum(np.maximum(rows @ first[: rows.shape[1]], 0) @ weights[:LANES] + weights[BIAS], 0)
+    return hidden @ weights[OUTPUT] + rows @ first[inputs_of(evidence.shape[1]) :].ravel()[: rows.shape[1]]
 
 
-@pytest.mark.parametrize("columns", [1, 7])
+@pytest.mark.parametrize("columns", [1, 6, 32])
 def test_the_gradient_is_the_slope_of_a_plain_loss(columns):
     random = np.random.default_rng(columns)
-    weights = 0.3 * random.standard_normal(len(fan_in(columns)), np.float32)
-    evidence, is_target = random.standard_normal((20, columns), np.float32), np.float32(random.random(20) < 0.5)
+    weights = 0.3 * random.standard_normal(first_weights(columns, random).shape, np.float32)
+    evidence, is_target = random.standard_normal((64, columns), np.float32), np.arange(64) < 25
 
     def loss(weights):
         return np.logaddexp(0, (1 - 2 * is_target) * plain_logit(weights, evidence)).mean()
 
-    slopes = [(loss(weights + step) - loss(weights - step)) / 2e-7 for step in 1e-7 * np.eye(len(weights))]
-    assert forward(weights, evidence)[2] == pytest.approx(plain_logit(weights, evidence), abs=1e-5)
-    assert loss_gradient(weights, evidence, is_target) == pytest.approx(slopes, abs=1e-5)
+    steps = 1e-7 * np.eye(weights.size).reshape(-1, *weights.shape)
+    slopes = [(loss(weights + step) - loss(weights - step)) / 2e-7 for step in steps]
+    assert mean_logits([weights], evidence[:50]) == pytest.approx(plain_logit(weights, evidence[:50]), abs=1e-4)
+    assert loss_gradient(weights, evidence[:25], evidence[25:]).ravel() == pytest.approx(slopes, abs=1e-5)
 
 
 def test_it_learns_what_no_line_can():

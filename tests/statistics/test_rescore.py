@@ -5,7 +5,7 @@ from synthetic_candidates import PRESENT, candidate_columns
 
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.learner import PENALTY, finite, linear_svm, standardised
-from unbraid.statistics.rescore import Competition, rescore
+from unbraid.statistics.rescore import TRAINING_FDRS, Competition, confident_for_training, rescore
 
 
 def unpack(columns):
@@ -40,7 +40,7 @@ def test_no_model_scores_a_pair_that_it_was_trained_on():
     evidence.append(pair.astype(np.float32))
     seen, held_out = set(), []
 
-    def spy(targets, decoys):
+    def spy(targets, decoys, earlier):
         trained_on = set(targets[:, -1]) | set(decoys[:, -1])
         model = linear_svm(targets, decoys)
 
@@ -61,11 +61,30 @@ def test_folds_share_a_scale_whatever_scale_their_models_have():
     arguments = (*unpack(candidate_columns(0, 2000, 500)), PercolateSettings())
     random = np.random.default_rng(0)
 
-    def stretched(targets, decoys):
+    def plain(targets, decoys, earlier):
+        return linear_svm(targets, decoys)
+
+    def stretched(targets, decoys, earlier):
         model, factor = linear_svm(targets, decoys), random.uniform(1, 100)
         return lambda rows: factor * (model(rows).astype(float) + 3)
 
-    assert rescore(*arguments, stretched).score == pytest.approx(rescore(*arguments).score, abs=1e-4)
+    assert rescore(*arguments, stretched).score == pytest.approx(rescore(*arguments, plain).score, abs=1e-4)
+
+
+@pytest.mark.parametrize("present", [0, 60, 500])
+def test_the_targets_to_train_on_are_those_that_q_values_pass(present):
+    _, score, competition, _ = unpack(candidate_columns(0, 2000, present))
+    rows, q = competition.winning_targets(score := score.round(1))
+    counts = [np.count_nonzero(q <= fdr) for fdr in TRAINING_FDRS]
+    enough = np.flatnonzero(np.array(counts) >= max(20, min(200, counts[-1] // 2)))
+    fdr = TRAINING_FDRS[enough[0] if len(enough) else -1]
+    assert confident_for_training(competition, score).tolist() == rows[q <= fdr].tolist()
+
+
+def test_a_linear_model_ends_at_the_same_weights_from_any_start():
+    targets, decoys = np.random.default_rng(0).normal([[[1]], [[0]]], 1, (2, 400, 4)).astype(np.float32)
+    onwards = linear_svm(targets, decoys, linear_svm(decoys[:50], targets[:50]))
+    assert onwards(np.eye(4)) == pytest.approx(linear_svm(targets, decoys)(np.eye(4)), abs=0.01)
 
 
 def test_a_model_that_does_worse_gives_way_to_the_fixed_score():

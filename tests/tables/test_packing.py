@@ -23,6 +23,12 @@ def test_every_bit_comes_back(kind, rising):
         assert unpack(pack(values, rising=rising)).tobytes() == values.tobytes()
 
 
+def test_values_that_repeat_only_in_the_sample_come_back():
+    values = np.arange(20 * 8191, dtype=np.float32)
+    values[::20] = 0
+    assert unpack(pack(values)).tobytes() == values.tobytes()
+
+
 def test_damage_is_an_error_or_other_values_and_never_a_read_out_of_bounds():
     random = np.random.default_rng(0)
     packed = pack(KINDS["counts"](random, 500))

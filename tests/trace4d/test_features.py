@@ -12,9 +12,9 @@ from unbraid.trace4d.traces import savitzky_golay, trace_seeds
 
 
 def traced(ions, seed, summed_frames=0):
-    points = index_points(ion_peaks(np.random.default_rng(seed), ions), 5.0)
-    seeds = find_maxima(points, 2.0, 0.01, 2.5, summed_frames)
-    return trace_seeds(points, seeds, 5.0, 2.0, 2.0, 0.01, 5, 2, 3.0)
+    peaks = ion_peaks(np.random.default_rng(seed), ions)
+    seeds = find_maxima(peaks, 5.0, 2.0, 0.01, 2.5, summed_frames)
+    return trace_seeds(index_points(peaks, 5.0), seeds, 5.0, 2.0, 2.0, 0.01, 5, 2, 3.0)
 
 
 @pytest.mark.parametrize(("seed", "summed_frames"), [(0, 0), (1, 0), (2, 3)])

@@ -66,12 +66,13 @@ def entry_peps(pep: Array, runs: Array, decoy_runs: Array, lone: Array, allowanc
 
     So among the entries seen in 1, 2 to 3, 4 to 7 runs and so on, the PEPs are scaled towards the count of decoys.
     The `allowance` is for relatives of real peptides, which recur and score like true entries. They mostly name a
-    paralogue that is not there, so it is shared among the `lone` peptides of their proteins.
+    paralogue that is not there, so it is shared among the `lone` peptides of their proteins, or else among all.
     """
     pep = np.nan_to_num(pep)
     kind, decoy_kind = (np.log2(np.maximum(count, 1)).astype(np.int64) for count in (runs, decoy_runs))
     expected = np.bincount(kind, pep, 64)
     scale = (np.bincount(decoy_kind, minlength=64) + PRIOR_DECOYS) / (expected + PRIOR_DECOYS)
+    lone = lone | ~lone.any()
     relatives = allowance * len(decoy_runs) * lone / max(int(lone.sum()), 1)
     return np.minimum(pep * scale[kind] + relatives, 1)
 

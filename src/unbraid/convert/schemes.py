@@ -58,16 +58,18 @@ def lane_scans(source: Source, settings: ConvertSettings, threads: int | None, s
     scans = merge_ms1_segments(scans)
     if sliding:
         return stack_sliding_windows(scans)
-    return scans if settings.bins_as_windows or source.msx else _with_sweeps_stacked(source, scans, settings.reader)
+    if settings.bins_as_windows or source.msx:
+        return scans
+    return _with_sweeps_stacked(source, scans, settings.reader, threads)
 
 
-def _with_sweeps_stacked(source: Source, scans: Iterator[Scan], reader: str) -> Iterator[Scan]:
+def _with_sweeps_stacked(source: Source, scans: Iterator[Scan], reader: str, threads: int | None) -> Iterator[Scan]:
     """Scans of true windows pass unchanged. Profiles are measured in the middle of the run, where peptides elute."""
     sample, scans = look_ahead(scans, SAMPLE_BINS)
     if (bins := even_bins(sample)) is None:
         return scans
     source.scanning = measure_scanning(read_source(source.afresh(MIDDLE), reader, 1), bins)
-    return stack_sweeps(scans, source.scanning, bins.direction) if source.scanning else scans
+    return stack_sweeps(scans, source.scanning, bins.direction, threads) if source.scanning else scans
 
 
 def _acquisition(source: Source, sample: list[Scan], declared: str, listed: bool) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.runtime.kernels import Array, leaf
+from unbraid.runtime.kernels import Array, leaf, unsigned
 from unbraid.tables.columns import flat_column, numbers
 
 
@@ -35,6 +35,11 @@ def in_time_order(features: pa.Table) -> pa.Table:
 @leaf
 def lay_out(features: Chromatograms, feature: int, first: int, trace: Array) -> None:
     """Put a feature's heights on the scans from `first` on, with 0 where it has none."""
+    values, lead = (
+        features.values[features.start[feature] : features.start[feature + 1]],
+        first - features.first_scan[feature],
+    )
     for step in range(len(trace)):
-        at = features.start[feature] + first + step - features.first_scan[feature]
-        trace[step] = features.values[at] if features.start[feature] <= at < features.start[feature + 1] else 0.0
+        trace[step] = 0.0
+    for step in range(max(-lead, 0), min(len(values) - lead, len(trace))):
+        trace[unsigned(step)] = values[unsigned(step + lead)]

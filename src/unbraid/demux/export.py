@@ -2,20 +2,32 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.formats.runs.mzml_compact import CompactSpectra, write_compact_mzml
 from unbraid.runtime.kernels import Array, leaf, threshold_for
+from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import open_table
 from unbraid.tables.scan import Scan
 from unbraid.tables.spectra import SPECTRA, SPECTRUM_FIELDS
 
 SPECTRA_PER_BATCH = 2000  # a budget
-COMPACT_COLUMNS = "spectrum", "time", "mobility", "charge", "precursor_intensity", "precursor_mz", "window_low", "window_high"
+COMPACT_COLUMNS = (
+    "spectrum",
+    "time",
+    "mobility",
+    "charge",
+    "precursor_intensity",
+    "precursor_mz",
+    "window_low",
+    "window_high",
+)
 
 
 @leaf
@@ -28,17 +40,15 @@ def _mark_strongest(start: Array, intensity: Array, most: int, kept: Array) -> N
             marks[peak] = heights[peak] > floor
 
 
-def _compact(spectra: Path, most_peaks: int | None) -> Iterator[CompactSpectra]:
-    with open_table(spectra, SPECTRA)[0] as file:
-        for batch in file.iter_batches(SPECTRA_PER_BATCH, use_threads=False):
-            (start, mz), (_, intensity) = flat_column(batch["mz"]), flat_column(batch["intensity"])
-            _mark_strongest(start, intensity, most_peaks or len(mz), kept := np.empty(len(mz), bool))
-            *head, charge, height, precursor_mz, low, high = (numbers(batch[name]) for name in COMPACT_COLUMNS)
-            # A spectrum seeded by fragments carries its window's centre. With a charge, no engine needs the window.
-            precursor = np.where(np.isnan(precursor_mz), (low + high) / 2, precursor_mz), np.where(charge, np.nan, low)
-            rows = np.flatnonzero(kept)
-            peaks = np.searchsorted(rows, start), mz.take(rows), intensity.take(rows)
-            yield CompactSpectra._make([*head, charge, height, *precursor, high, *peaks])
+def _compact(batch: pa.RecordBatch, most_peaks: int | None) -> CompactSpectra:
+    (start, mz), (_, intensity) = flat_column(batch["mz"]), flat_column(batch["intensity"])
+    _mark_strongest(start, intensity, most_peaks or len(mz), kept := np.empty(len(mz), bool))
+    *head, charge, height, precursor_mz, low, high = (numbers(batch[name]) for name in COMPACT_COLUMNS)
+    # A spectrum seeded by fragments carries its window's centre. With a charge, no engine needs the window.
+    precursor = np.where(np.isnan(precursor_mz), (low + high) / 2, precursor_mz), np.where(charge, np.nan, low)
+    rows = np.flatnonzero(kept)
+    peaks = np.searchsorted(rows, start), mz.take(rows), intensity.take(rows)
+    return CompactSpectra._make([*head, charge, height, *precursor, high, *peaks])
 
 
 def _scans(spectra: Path) -> Iterator[Scan]:
@@ -66,9 +76,19 @@ def _scans(spectra: Path) -> Iterator[Scan]:
 
 
 def export_spectra(
-    spectra: Path, count: int, run: str, mzml: Path | None, mgf: Path | None, mzml_peaks: int | None = None
+    spectra: Path,
+    count: int,
+    run: str,
+    mzml: Path | None,
+    mgf: Path | None,
+    mzml_peaks: int | None = None,
+    threads: int | None = 1,
 ) -> None:
     if mzml:
-        write_compact_mzml(mzml, _compact(spectra, mzml_peaks), count, run)
+        with open_table(spectra, SPECTRA)[0] as file:
+            batches = file.iter_batches(SPECTRA_PER_BATCH, use_threads=False)
+            write_compact_mzml(
+                mzml, map_in_order(partial(_compact, most_peaks=mzml_peaks), batches, threads), count, run
+            )
     if mgf:
         write_mgf(mgf, _scans(spectra), run)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from unbraid.demux.chromatograms import Chromatograms, in_time_order, lay_out
 from unbraid.raw.points import pearson
 from unbraid.raw.shape import PeakShape, mobility_scale
-from unbraid.runtime.kernels import Array, gather_ranges, kernel, leaf, starts_of
+from unbraid.runtime.kernels import Array, first_at_or_after, gather_ranges, kernel, leaf, signed, starts_of, unsigned
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES
 from unbraid.tables.groups import ranks_in_groups
@@ -16,6 +16,7 @@ from unbraid.tables.store import Lane
 
 LOWEST_MZ, LOWEST_SEED_MZ = 140.0, 300.0
 CLOSE_CORRELATION, LOWEST_CUT, BANDWIDTH = 0.9, 0.8, 0.05
+FAR = 6  # bandwidths, beyond which a correlation adds nothing to the density
 NEAR = 1.5  # deviations of time and of mobility within which features are compared
 LOWEST_SIGNAL_TO_NOISE = 3.0
 CLEAR_PRECURSOR, SAME_APEX, MOST_SUSPECTS = 10.0, 0.5, 3  # signal to noise; deviations; precursors for a spectrum
@@ -28,7 +29,7 @@ def valley_cut(correlations: Array) -> float:
     for step in range(round(100 * (1 - LOWEST_CUT)) + 1):
         level, density = 1 - step / 100, 0.0
         for value in correlations:
-            density += math.exp(-0.5 * ((value - level) / BANDWIDTH) ** 2) if value > 0.5 else 0.0
+            density += math.exp(-0.5 * ((value - level) / BANDWIDTH) ** 2) if value > level - FAR * BANDWIDTH else 0.0
         if falling and density > previous:
             return min(level + 0.01, CLOSE_CORRELATION)
         falling, previous = density < previous, density
@@ -46,24 +47,18 @@ def group_fragments(
     time, width, room = features.time, 2 * reach + 1, len(order) // fewest + 1
     seeds, centres = np.empty(room, np.int64), np.zeros((room, 3))
     first_scans, summed = np.empty(room, np.int64), np.zeros((room, width), np.float32)
+    near, traces, correlations = np.empty(len(time), np.int64), np.empty((len(time) + 1, width)), np.empty(len(time))
     count = 0
     for seed in order:
         if not free[seed] or features.mz[seed] < LOWEST_SEED_MZ:
             continue
-        low, high = (
-            np.searchsorted(time, time[seed] - NEAR * shape.seconds),
-            np.searchsorted(time, time[seed] + NEAR * shape.seconds),
-        )
-        first = max(min(np.searchsorted(scans, time[seed]) - reach, len(scans) - width), 0)
-        near, traces, correlations = (
-            np.empty(high - low, np.int64),
-            np.empty((high - low + 1, width)),
-            np.empty(high - low),
-        )
+        low = first_at_or_after(time, signed(0), len(time), time[seed] - NEAR * shape.seconds)
+        high = first_at_or_after(time, low, len(time), time[seed] + NEAR * shape.seconds)
+        first = max(min(first_at_or_after(scans, signed(0), len(scans), time[seed]) - reach, len(scans) - width), 0)
         lay_out(features, seed, first, traces[-1])
         scale, size, close = mobility_scale(np.float64(features.mobility[seed]), shape.mobility), 0, 0
-        for other in range(low, high):
-            if free[other] and abs(features.mobility[other] - features.mobility[seed]) * scale <= NEAR / 2:
+        for other in range(unsigned(low), unsigned(high)):
+            if free[other] & (abs(features.mobility[other] - features.mobility[seed]) * scale <= NEAR / 2):
                 lay_out(features, other, first, traces[size])
                 near[size], correlations[size] = other, pearson(traces[size], traces[-1])
                 close, size = close + (correlations[size] > CLOSE_CORRELATION), size + 1
@@ -106,9 +101,8 @@ def explained(features: Chromatograms, time: Array, mobility: Array, shape: Peak
             mobility_scale(np.float64(features.mobility[feature]), shape.mobility),
             math.sqrt(variance) * shape.seconds,
         )
-        for at in range(
-            np.searchsorted(time, features.time[feature] - reach), np.searchsorted(time, features.time[feature] + reach)
-        ):
+        first = first_at_or_after(time, signed(0), len(time), features.time[feature] - reach)
+        for at in range(first, first_at_or_after(time, first, len(time), features.time[feature] + reach)):
             late, along = (
                 (time[at] - features.time[feature]) / shape.seconds,
                 (mobility[at] - features.mobility[feature]) * scale,

@@ -75,6 +75,6 @@ def demux(
     if mzml or mgf:
         from unbraid.demux.export import export_spectra
 
-        export_spectra(out, count, run.run, mzml, mgf, settings.mzml_peaks)
+        export_spectra(out, count, run.run, mzml, mgf, settings.mzml_peaks, threads)
     log.info(f"{run.run}: {count:,} {'DDA spectra' if is_dda else 'pseudo-spectra'}")
     return {"spectra": count}

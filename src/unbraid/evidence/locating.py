@@ -15,7 +15,7 @@ from unbraid.models.mass_error import Calibration
 from unbraid.raw.points import Box, Points, index_points, pearson, probe
 from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging
 from unbraid.raw.views import Task, cycle_seconds, read_view
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.runtime.resources import map_in_order
 from unbraid.tables.store import RunStore
 
@@ -75,7 +75,7 @@ def matched_filter(deviation: float) -> Array:
 @leaf
 def scans_near(time: Array, begin: float, end: float) -> tuple[int, int]:
     """The first scan between two times, and their number."""
-    first = first_at_or_after(time, 0, len(time), begin)
+    first = first_at_or_after(time, signed(0), len(time), begin)
     return first, first_at_or_after(time, first, len(time), end) - first
 
 

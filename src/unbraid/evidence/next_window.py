@@ -52,8 +52,13 @@ def next_window_evidence(
         evidence["next_window_share"] = share
     ions, weights, _ = measurer.ions(pa.concat_tables(tables))
     row = np.concatenate(list(looks.values())).repeat(np.diff(ions.start))
-    height, ends = predicted[sequences.slot_start[row] + ions.slot], ions.start[starts_of(np.array(list(map(len, tables))))]
+    height, ends = (
+        predicted[sequences.slot_start[row] + ions.slot],
+        ions.start[starts_of(np.array(list(map(len, tables))))],
+    )
     sums = {"weight": weights * height, "present": height**2 * np.sqrt(ions.values["fit"])}
     for look, first, end in zip(looks, ends, ends[1:], strict=False):
-        evidence |= {f"{look}_{name}": np.bincount(row[first:end], own[first:end], len(top)) for name, own in sums.items()}
+        evidence |= {
+            f"{look}_{name}": np.bincount(row[first:end], own[first:end], len(top)) for name, own in sums.items()
+        }
     return evidence

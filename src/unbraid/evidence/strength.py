@@ -61,7 +61,8 @@ def claims_of(strength: Array, evidence: Evidence, is_shifted: Array) -> Array:
 
 def confident_winners(candidates: pa.Table, strength: Array) -> Array:
     """A mask of the winners of competitions that are strong enough to own peaks, decoys among them."""
-    wins = ranks_in_groups(numbers(candidates["contest"]), strength) == 0
+    wins = np.zeros(len(strength), bool)
+    wins[best_rows(group_numbers(candidates, ["contest"]), strength)] = True
     # A strong precursor wins many spectra. Counted each time, it would let a crowd of chance matches in.
     rows = np.flatnonzero(wins)
     rows = rows[best_rows(group_numbers(candidates, ["pair", "decoy", "charge"])[rows], strength[rows])]

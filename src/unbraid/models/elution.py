@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import Array, leaf
 
 STEP = 0.5
 GRID = np.arange(-10, 16 + STEP, STEP, dtype=np.float32)  # holds a tailing peak three times as broad as usual
@@ -66,13 +66,22 @@ def _backgrounds(heights: Array, amplitude: Array, profile: Array, shape: Array)
     return np.minimum((low + high) / 2, OVER_LOWER_FLANK * low)
 
 
-def _weights(traces: Traces, net: Array, amplitude: Array, background: Array, profile: Array, robust: bool) -> Array:
-    """The inverse variance of each point, lowered where it stands over the profile."""
-    model, unit = amplitude[..., None] * profile[:, None], traces.unit[..., None]
-    variance = unit * (model + background[..., None] + unit) + (MODEL_ERROR * amplitude[..., None]) ** 2
-    variance += SCAN_CV**2 * model * amplitude[..., None]
-    excess = np.maximum(net - model, 0) ** 2 / EXCESS**2 if robust else 0
-    return (unit > 0) / (variance + excess + np.float32(1e-12))
+@leaf
+def _weigh(traces: Traces, amplitude: Array, background: Array, profile: Array, net: Array, weight: Array) -> None:
+    """Fill `net` with the heights over the background, and `weight` with the inverse variance of each of them.
+
+    That is lowered where a point stands over the profile.
+    """
+    for row in range(len(amplitude)):
+        for ion in range(amplitude.shape[1]):
+            top, level, unit = amplitude[row, ion], background[row, ion], traces.unit[row, ion]
+            constant = np.float32(unit * (level + unit) + (MODEL_ERROR * top) ** 2 + 1e-12)
+            per_model, heights = np.float32(unit + SCAN_CV**2 * top), traces.heights[row, ion]
+            own_net, own_weight, shape = net[row, ion], weight[row, ion], profile[row]
+            for step in range(len(shape)):
+                above, model = heights[step] - level, top * shape[step]
+                excess = max(above - model, np.float32(0)) * np.float32(1 / EXCESS)
+                own_net[step], own_weight[step] = above, unit / (constant + per_model * model + excess * excess)
 
 
 def _shape_step(shape: Array, usual: Array, consensus: Array, weight: Array) -> Array:
@@ -102,19 +111,18 @@ def fit_elution(traces: Traces, trust: Array, usual: Array) -> Fitted:
     shape, background = usual.astype(np.float32), np.zeros(scale.shape, np.float32)
     profile = profiles(shape)[0]
     amplitude = (heights @ profile[:, :, None])[..., 0] / (profile**2).sum(axis=1, keepdims=True)
+    net, weight, say = np.empty_like(heights), np.empty_like(heights), trust * traces.scans
     for turn in range(ROUNDS):
-        net = heights - background[..., None]
-        weight = _weights(traces, net, amplitude, background, profile, robust=True) * (trust * traces.scans)[..., None]
-        power = (amplitude[:, None] ** 2 @ weight)[:, 0]
-        consensus = (amplitude[:, None] @ (weight * net))[:, 0] / (power + np.float32(1e-12))
+        _weigh(traces, amplitude, background, profile, net, weight)
+        power = ((say * amplitude**2)[:, None] @ weight)[:, 0]
+        consensus = ((say * amplitude)[:, None] @ (weight * net))[:, 0] / (power + np.float32(1e-12))
         shape = _shape_step(shape, usual, consensus, power)
         profile = profiles(shape)[0]
         if turn:
             background = _backgrounds(heights, amplitude, profile, shape)
-        net = heights - background[..., None]
-        weight = _weights(traces, net, amplitude, background, profile, robust=True) * profile[:, None]
-        power = (weight @ profile[:, :, None])[..., 0] + np.float32(1e-12)
-        amplitude = np.maximum((weight * net).sum(axis=2) / power, 0)
+        _weigh(traces, amplitude, background, profile, net, weight)
+        power = (weight @ (profile**2)[:, :, None])[..., 0] + np.float32(1e-12)
+        amplitude = np.maximum(((weight * net) @ profile[:, :, None])[..., 0] / power, 0)
     per_height = scale * STEP * profile.sum(axis=1, keepdims=True)
     # Beside counting, each scan may have lost a peak under the detector's floor.
     counted = (amplitude + 2 * background) / (traces.scans * profile.sum(axis=1, keepdims=True) + 1e-6)

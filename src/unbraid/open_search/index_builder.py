@@ -30,6 +30,7 @@ from unbraid.tables.candidates import ENTRAPMENT_PREFIX
 BYTES_PER_FORM, BYTES_BUILDING, BYTES_PER_RESIDUE = 22, 160, 12  # stored; while a slice is built; for the proteome
 LARGEST_SLICE, SMALLEST_SLICE = 4_000_000, 1_000
 MOST_FORMS, MOST_RESIDUES = 5_000_000_000, 2**31 - 2
+USUAL_FORMS = 2  # of a peptide; where there are more, they are listed a second time
 MASS_BITS, PLACE_BITS = 22, 24
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ class Slicer:
         """Store the forms of a nominal mass range, in several slices if they are many, and return their checksums."""
         peptides = digest(self.proteome, Rules.of(self.settings), low, high, self.by_mass[low:high].sum())
         limit = self.largest if high - low > 1 else 2**PLACE_BITS - 1
-        count = self._list(peptides, limit, 0)[0]
+        count, mass, peptide, mods = self._list(peptides, limit, min(USUAL_FORMS * len(peptides.position), limit))
         if count > limit and high - low == 1:
             cause = f"the peptides of {low} Da alone have over {limit:,} forms"
             raise InputError("--variable-mods", cause, "Allow fewer modifications, or lower --max-variable-mods")
@@ -73,9 +74,10 @@ class Slicer:
             halves = [self.write(folder, *half) for half in self.ranges(low, high, 2)]
             checksums = {name: checksum for written, _ in halves for name, checksum in written.items()}
             return checksums, sum((counts for _, counts in halves), Counter())
-        _, mass, peptide, mods = self._list(peptides, limit, count)
+        if count > len(mass):
+            _, mass, peptide, mods = self._list(peptides, limit, count)
         # Sorting one packed key is several times as quick as an argsort.
-        key = np.sort(np.rint(mass * 2**MASS_BITS).astype(np.int64) << PLACE_BITS | np.arange(count))
+        key = np.sort(np.rint(mass[:count] * 2**MASS_BITS).astype(np.int64) << PLACE_BITS | np.arange(count))
         order = key & (2**PLACE_BITS - 1)
         mass, peptide = (key >> PLACE_BITS) / 2**MASS_BITS, peptide[order]
         forms = Forms._make([mass, *(column[peptide] for column in peptides), mods[order]])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON, WATER
-from unbraid.open_search.scoring import Queries
-from unbraid.runtime.kernels import Array, kernel, starts_of, unsigned
+from unbraid.open_search.scoring import TABLE_SIZE, Painted, Queries, first_peak, paint
+from unbraid.runtime.kernels import Array, leaf, starts_of
 
 
 class IonMatches(NamedTuple):
@@ -17,47 +17,56 @@ class IonMatches(NamedTuple):
     ppm: Array
 
 
-@kernel
+@leaf
 def _match(
-    queries: Queries, query: Array, charge: Array, residue_start: Array, masses: Array, tolerance: float
-) -> tuple[Array, Array]:
-    size = 4 * (len(masses) - len(query))
-    intensity, ppm = np.zeros(size, np.float32), np.zeros(size, np.float32)
-    ion = 0
+    queries: Queries,
+    query: Array,
+    charge: Array,
+    residues: tuple[Array, Array],
+    tolerance: float,
+    table: Array,
+    out: IonMatches,
+) -> None:
+    """`table` is clear, and is left so. The candidates of one query follow each other."""
+    residue_start, masses = residues
     for candidate in range(len(query)):
-        first, end = queries.start[query[candidate]], queries.start[query[candidate] + 1]
-        mz = queries.mz[first:end]
-        residues = masses[residue_start[candidate] : residue_start[candidate + 1]]
-        mass, prefix = residues.sum() + WATER, 0.0
-        for bond in range(len(residues) - 1):
-            prefix += residues[bond]
+        own, ion = query[candidate], out.start[candidate]
+        peaks = slice(queries.start[own], queries.start[own + 1])
+        spectrum = Painted(table, queries.mz[peaks], queries.intensity[peaks], tolerance)
+        if candidate == 0 or query[candidate - 1] != own:
+            paint(spectrum, True)
+        mass, prefix = WATER, 0.0
+        for site in range(residue_start[candidate], residue_start[candidate + 1]):
+            mass += masses[site]
+        for site in range(residue_start[candidate], residue_start[candidate + 1] - 1):
+            prefix += masses[site]
             for series in range(4 if charge[candidate] > 1 else 2):
-                target = (mass - prefix if series & 1 else prefix) / (1 + series // 2) + PROTON
-                peak, left, lowest = 0, len(mz), target * (1 - tolerance)
-                while left > 1:  # a bisection with no branch to mispredict
-                    peak += (left >> 1) * (mz[unsigned(peak + (left >> 1))] < lowest)
-                    left -= left >> 1
-                while peak < len(mz) and mz[peak] * (1 - tolerance) <= target:
-                    if mz[peak] * (1 + tolerance) >= target and queries.intensity[first + peak] > intensity[ion + series]:
-                        intensity[ion + series] = queries.intensity[first + peak]
-                        ppm[ion + series] = 1e6 * (mz[peak] / target - 1)
+                target = (mass - prefix if series & 1 else prefix) * (0.5 if series & 2 else 1.0) + PROTON
+                peak = first_peak(spectrum, target)
+                while 0 <= peak < len(spectrum.mz) and spectrum.mz[peak] * (1 - tolerance) <= target:
+                    is_near = spectrum.mz[peak] * (1 + tolerance) >= target
+                    if is_near and spectrum.intensity[peak] > out.intensity[ion + series]:
+                        out.intensity[ion + series] = spectrum.intensity[peak]
+                        out.ppm[ion + series] = 1e6 * (spectrum.mz[peak] / target - 1)
                     peak += 1
             ion += 4
-    return intensity, ppm
+        if candidate == len(query) - 1 or query[candidate + 1] != own:
+            paint(spectrum, False)
 
 
 def match_ions(
     queries: Queries, query: Array, charge: Array, residue_start: Array, masses: Array, tolerance: float
 ) -> IonMatches:
     start = starts_of(4 * (np.diff(residue_start) - 1))
-    return IonMatches(start, *_match(queries, query, charge, residue_start, masses, tolerance))
+    matches = IonMatches(start, *np.zeros((2, start[-1]), np.float32))
+    _match(queries, query, charge, (residue_start, masses), tolerance, np.zeros(TABLE_SIZE, np.int16), matches)
+    return matches
 
 
 def match_evidence(matches: IonMatches, total_intensity: Array, tolerance_ppm: float) -> dict[str, Array]:
     bond_start = matches.start[:-1] // 4
     bonds = np.diff(matches.start) // 4
-    intensity, ppm = matches.intensity.reshape(-1, 4), matches.ppm.reshape(-1, 4)
-    seen = intensity > 0
+    seen = matches.intensity.reshape(-1, 4) > 0
 
     def total(values: Array) -> Array:
         return np.add.reduceat(values.astype(np.float64), bond_start)
@@ -68,7 +77,8 @@ def match_evidence(matches: IonMatches, total_intensity: Array, tolerance_ppm: f
         return np.maximum.reduceat(place - np.maximum.accumulate(last_gap), bond_start)
 
     b_seen, y_seen = seen[:, 0] | seen[:, 2], seen[:, 1] | seen[:, 3]
-    matched = total(intensity.sum(axis=1))
+    matched = np.add.reduceat(matches.intensity, matches.start[:-1]).astype(np.float64)
+    errors = np.add.reduceat(np.abs(matches.ppm) * matches.intensity, matches.start[:-1])
     return {
         "matched_b": total(seen[:, 0]),
         "matched_y": total(seen[:, 1]),
@@ -79,5 +89,5 @@ def match_evidence(matches: IonMatches, total_intensity: Array, tolerance_ppm: f
         "longest_b": longest_run(b_seen),
         "longest_y": longest_run(y_seen),
         "matched_intensity_share": matched / total_intensity,
-        "fragment_error": total((np.abs(ppm) * intensity).sum(axis=1)) / np.maximum(matched, 1e-9) / tolerance_ppm,
+        "fragment_error": errors / np.maximum(matched, 1e-9) / tolerance_ppm,
     }

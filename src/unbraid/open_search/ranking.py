@@ -51,7 +51,12 @@ def offer(ranking: Ranking, query: int, score: float, entry: int, mods: int, shi
     mixed = (np.uint64(entry) + np.uint64(mods) * np.uint64(0x2545F4914F6CDD1D)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
     score += np.float64(mixed >> np.uint64(40)) * 2.0**-44
-    scores, entries, forms, shifts = ranking.score[query], ranking.entry[query], ranking.mods[query], ranking.shift[query]
+    scores, entries, forms, shifts = (
+        ranking.score[query],
+        ranking.entry[query],
+        ranking.mods[query],
+        ranking.shift[query],
+    )
     at, keep, one = unsigned(len(scores) - 1), unsigned(len(entries)), unsigned(1)
     if score <= scores[at]:
         return

@@ -36,7 +36,9 @@ class Queries(NamedTuple):
 
     def take(self, rows: Array) -> "Queries":
         peaks = gather_ranges(self.start[rows], counts := np.diff(self.start)[rows])
-        return Queries._make([*(own[rows] for own in self[:4]), starts_of(counts), self.mz[peaks], self.intensity[peaks]])
+        return Queries._make(
+            [*(own[rows] for own in self[:4]), starts_of(counts), self.mz[peaks], self.intensity[peaks]]
+        )
 
 
 class Limits(NamedTuple):
@@ -82,8 +84,14 @@ def height_from(mz: Array, intensity: Array, peak: int, end: int, tolerance: flo
 
 
 @leaf
+def first_peak(spectrum: Painted, target: float) -> int:
+    """The first that could match an m/z, or -1."""
+    return signed(spectrum.table[min(unsigned(signed(target * BINS_PER_MZ)), unsigned(TABLE_SIZE - 1))]) - 1
+
+
+@leaf
 def height_at(spectrum: Painted, target: float) -> float:
-    peak = spectrum.table[min(unsigned(signed(target * BINS_PER_MZ)), unsigned(TABLE_SIZE - 1))] - 1
+    peak = first_peak(spectrum, target)
     return height_from(spectrum.mz, spectrum.intensity, peak, len(spectrum.mz), spectrum.tolerance, target)
 
 

@@ -1,6 +1,7 @@
 """Measuring a run's mass accuracy with a wide search of its strongest spectra."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -42,6 +43,7 @@ def measure_tolerances(engine: Engine, spectra: pa.Table) -> Tolerances:
     wanted = CENTRING_SPECTRA if precursor and fragment else SAMPLE_SPECTRA
     chosen = np.isin(np.arange(spectra.num_rows), rows[:: max(1, len(rows) // wanted)])
     queries = make_queries(spectra.filter(chosen), engine.settings, wide)
+    engine = replace(engine, settings=replace(engine.settings, max_isotope_error=0))  # few of the strongest have one
     ranking = (engine.indexed if by_window else engine.closed)(queries, wide, 1)
     hits, _, ions, precursor_ppm = match(engine.index, queries, ranking, wide)
     confident = confident_targets(-hits.log_expect, hits.picks.decoy > 0)

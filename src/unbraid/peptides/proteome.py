@@ -8,12 +8,13 @@ import numpy as np
 from unbraid.chemistry.enzymes import Enzyme, parse_enzyme
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.formats.fasta import Protein
-from unbraid.runtime.kernels import Array, kernel, leaf
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.settings import IndexSettings
 
 STOP, ISOLEUCINE, LEUCINE, METHIONINE = b"*ILM"
 CUT, PROTEIN_START = 1, 2  # bits of Proteome.bounds
 WORD = 5  # peptides are looked up by their first residues
+USUAL_PROTEINS = 4  # of a peptide; where they have more on average, they are looked up a second time
 LETTER_CODE = np.full(256, len(RESIDUE_MASSES), np.int64)
 LETTER_CODE[list("".join(RESIDUE_MASSES).encode())] = np.arange(len(RESIDUE_MASSES))
 LETTER_CODE[ISOLEUCINE] = LETTER_CODE[LEUCINE]
@@ -42,7 +43,7 @@ def cut_before(text: Array, enzyme: Enzyme) -> Array:
     for left, right in enzyme:
         cuts[np.ix_(list(left.encode()), list(right.encode()))] = True
     cuts[STOP, :] = cuts[:, STOP] = True
-    return np.append(False, cuts[text[:-1], text[1:]])[: len(text)]
+    return np.append(False, cuts.ravel()[text[:-1].astype(np.uint16) << 8 | text[1:]])[: len(text)]
 
 
 def joined(proteins: Sequence[Protein]) -> Array:
@@ -87,26 +88,35 @@ def make_proteome(proteins: Sequence[Protein], settings: IndexSettings) -> Prote
     return Proteome(letters, bounds, ends, *_index_words(letters, may_begin))
 
 
-@kernel
+@leaf
+def _find_places(proteome: Proteome, peptides: tuple[Array, Array, Array], start: Array, found: Array) -> None:
+    """Count all places in `start`, and store as many as `found` holds."""
+    (letters, bounds, protein_ends, word_start, places), (position, length, specific_ends), count = (
+        proteome,
+        peptides,
+        0,
+    )
+    for peptide in range(len(position)):
+        first, size, previous = position[peptide], length[peptide], -1
+        word = _word(letters, first)
+        for at in range(word_start[word], word_start[word + 1]):
+            place, site = signed(places[at]), WORD
+            while site < size and LETTER_CODE[letters[place + site]] == LETTER_CODE[letters[first + site]]:
+                site += 1
+            if site < size or (bounds[place] > 0) + (bounds[place + size] & CUT) < specific_ends[peptide]:
+                continue
+            protein = first_at_or_after(protein_ends, signed(0), len(protein_ends), place)
+            if protein != previous:
+                if count < len(found):
+                    found[count] = place
+                previous, count = protein, count + 1
+        start[peptide + 1] = count
+
+
 def places_of(proteome: Proteome, position: Array, length: Array, specific_ends: Array) -> tuple[Array, Array]:
     """Starts, and the first place in each protein where a peptide occurs (I counts as L) with its specific ends."""
-    letters, bounds, protein_ends, word_start, places = proteome
-    start, found = np.zeros(len(position) + 1, np.int64), np.empty(0, np.int64)
-    for _ in range(2):  # count, then fill
-        found, count = np.empty(start[-1], np.int64), 0
-        for peptide in range(len(position)):
-            first, size, previous = position[peptide], length[peptide], -1
-            word = _word(letters, first)
-            for place in places[word_start[word] : word_start[word + 1]]:
-                site = WORD
-                while site < size and LETTER_CODE[letters[place + site]] == LETTER_CODE[letters[first + site]]:
-                    site += 1
-                if site < size or (bounds[place] > 0) + (bounds[place + size] & CUT) < specific_ends[peptide]:
-                    continue
-                protein = np.searchsorted(protein_ends, place)
-                if protein != previous:
-                    if count < len(found):
-                        found[count] = place
-                    previous, count = protein, count + 1
-            start[peptide + 1] = count
-    return start, found
+    peptides, start = (position, length, specific_ends), np.zeros(len(position) + 1, np.int64)
+    _find_places(proteome, peptides, start, found := np.empty(USUAL_PROTEINS * len(position), np.int64))
+    if start[-1] > len(found):
+        _find_places(proteome, peptides, start, found := np.empty(start[-1], np.int64))
+    return start, found[: start[-1]]

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -27,7 +27,9 @@ REACH, NARROWEST_REACH = 3.5, 1.5  # in deviations of the alignment, and of a pe
 UNCALIBRATED_PPM = 10.0  # a kernel this wide finds ions that are up to about 20 ppm off
 RECENTRED_KERNEL, RECENTRED_PPM = 1.6, 3.0  # in deviations; and the error that one shift for a task may leave
 GOOD_FIT, FEWEST_IONS = 0.2, 10
-ANCHORS_PER_SHARE, SMALLEST_SHARE = 400, 8  # with many anchors, masses are calibrated on a share of the windows
+# With many anchors, masses are calibrated on a share of the windows, and of the stretches of MS1.
+ANCHORS_PER_SHARE, SMALLEST_SHARE, FEWEST_PARTS = 400, 8, 4
+Part = TypeVar("Part")
 
 
 class Anchors(NamedTuple):
@@ -140,6 +142,11 @@ def _ion_errors(store: RunStore, shape: PeakShape, assays: Assays, places: Place
     return np.array([own.ions[row, ion], place.time[row], errors, own.fold[row]])
 
 
+def _share_of(parts: list[Part], anchors: int) -> list[Part]:
+    step = int(np.clip(min(anchors // ANCHORS_PER_SHARE, len(parts) // FEWEST_PARTS), 1, SMALLEST_SHARE))
+    return parts[step // 2 :: step]
+
+
 def calibrate_masses(
     store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, threads: int | None
 ) -> tuple[Calibration, Calibration]:
@@ -154,7 +161,7 @@ def calibrate_masses(
 
     tasks = fragment_tasks(store, assays, anchors.time, anchors.mobility)
     windows = list(dict.fromkeys(task.lanes for task in tasks))
-    step = int(np.clip(min(len(nothing) // ANCHORS_PER_SHARE, len(windows) // 4), 1, SMALLEST_SHARE))
-    tasks = [task for task in tasks if task.lanes in windows[step // 2 :: step]]
-    precursors = fitted(assays.isotopes(), shape.ms1_ppm, isotope_tasks(store, anchors.time))
+    windows = _share_of(windows, len(nothing))
+    tasks, stretches = [task for task in tasks if task.lanes in windows], isotope_tasks(store, anchors.time)
+    precursors = fitted(assays.isotopes(), shape.ms1_ppm, _share_of(stretches, len(nothing)))
     return precursors, fitted(assays, shape.ms2_ppm, tasks)

@@ -69,7 +69,13 @@ def _channel_rates(channel: Array, score: Array, loses: Array, decoys: Decoys) -
 
 
 def decide(
-    entries: pa.Table, proposals: Proposals, weighed: Weighed, expected: Places, shape: PeakShape, threshold: Threshold
+    entries: pa.Table,
+    proposals: Proposals,
+    weighed: Weighed,
+    expected: Places,
+    shape: PeakShape,
+    threshold: Threshold,
+    threads: int | None = 1,
 ) -> Decisions:
     """Each entry competes with its decoy. What the search identified stays, whatever its peak looks like.
 
@@ -84,7 +90,7 @@ def decide(
     has_decoy, located = proposals.takes_part[1::2], proposals.located.score
     first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
-    score = learned_scores(columns, located, proposals.takes_part, group_numbers(own, ["sequence"]))
+    score = learned_scores(columns, located, proposals.takes_part, group_numbers(own, ["sequence"]), threads)
     score[~stays] = score.min() - 1
     decoys, loses = (
         Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), threshold.allowance),

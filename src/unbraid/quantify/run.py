@@ -77,7 +77,8 @@ def _decided(
     count = len(proposals.entry) // 2
     if count and not measurer.is_dda:
         weighed = weigh(measurer, entries, proposals)
-        return decide(entries, proposals, weighed, expected, measurer.shape, threshold), weighed.is_shared[::2]
+        decisions = decide(entries, proposals, weighed, expected, measurer.shape, threshold, measurer.threads)
+        return decisions, weighed.is_shared[::2]
     # A DDA run has no chromatograms of fragments to weigh, and holds only what the search identified.
     columns = {field.name: np.ones(count) for field in QUANTITIES.schema if field.name.endswith(("q", "pep"))}
     columns |= {"decoy": np.zeros(count, bool), "score": proposals.located.score[::2]}

@@ -13,7 +13,7 @@ LOG_OF_TWO, LOG_OF_MIDDLE = math.log(2), math.log(MIDDLE)
 
 
 @leaf
-def quick_log(value: float) -> float:
+def quick_log(value: np.float32) -> float:
     """Of a positive float32, to within 1e-9. The mantissa's is the series of 2 artanh((m - 1.5) / (m + 1.5))."""
     bits = float_bits(value)
     mantissa = 1.0 + np.int32(bits & (2**MANTISSA_BITS - 1)) * 2.0**-MANTISSA_BITS

@@ -2,6 +2,9 @@
 
 The grid of m/z by scan by mobility is almost empty, so it is never built. The m/z bins are visited in order, and only
 the few scan-by-mobility planes around the present bin exist at a time. Cost follows the points, not the grid.
+
+The planes are reused in a ring, and lie interleaved as [row, scan, plane]. So all that is near a point in one row of
+mobility is one short run of memory.
 """
 
 import math
@@ -11,11 +14,10 @@ import numpy as np
 
 from unbraid.raw.logarithm import log_steps
 from unbraid.raw.noise import noise_units
-from unbraid.raw.patches import PATCH, add_patch, clear_patch
 from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ
-from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
 from unbraid.runtime.machine import bits_above
-from unbraid.runtime.vectors import float_bits
+from unbraid.runtime.vectors import LANES, add, aligned, float_bits, load_from, multiply, spread, total
 from unbraid.tables.store import Peaks
 
 MZ_REACH, PLANES = 2, 8  # bins that the Gaussian spans on each side; planes in the ring, a power of two
@@ -23,6 +25,7 @@ NEIGHBOUR_BINS = 3  # a maximum tops all points this many m/z bins away
 # In deviations of a peak; fitted on simulated runs.
 SMOOTHING, NEIGHBOUR_SCANS, MOBILITY_ROW = 0.7, 1.2, 0.8
 LEAST_SMOOTHING, NEIGHBOUR_ROWS = 0.6, 2  # in scans, and in rows of mobility
+POINTS_PER_BAND = 2**15  # that are sorted at once; their columns fit in a core's cache
 MOBILITIES = 0.1, 5.0  # no 1/K0 lies outside
 
 
@@ -33,6 +36,7 @@ class Cells(NamedTuple):
     scan: Array
     row: Array  # of mobility
     intensity: Array
+    place: Array  # among the peaks
 
 
 class Seeds(NamedTuple):
@@ -46,120 +50,126 @@ class Seeds(NamedTuple):
 
 
 @leaf
-def _smooth(
-    cells: Cells, over_time: Array, over_mobility: Array, layout: tuple[int, int], planes: Array, heights: Array
-) -> None:
-    """`layout` is the rows of a plane, margins included, and the place of the centre in `over_mobility`."""
-    bins, scan, row, intensity = cells
-    tall, (stride, middle), size = len(over_time), layout, len(planes) // PLANES
-    centre = (tall // 2) * stride + middle
-    near, far = np.float32(math.exp(-0.5)), np.float32(math.exp(-2.0))
-    point, added, cleared, one, count = unsigned(0), unsigned(0), unsigned(0), unsigned(1), unsigned(len(bins))
-    while point < count:
-        here = signed(bins[point])
+def _corner(cells: Cells, point: int, stride: int) -> int:
+    """Where a point's neighbourhood begins among the planes. Its own cell lies a fixed step further on."""
+    return signed(cells.row[point]) * stride + signed(cells.scan[point]) * PLANES
+
+
+def _ring(cells: Cells, scans: int, rows: int, kind: type) -> tuple[Array, int, int]:
+    """Empty planes for neighbourhoods of odd sizes, the step from row to row, and that from a corner to the middle."""
+    stride = (int(cells.scan.max(initial=0)) + scans) * PLANES + LANES
+    planes: Array = aligned(np.zeros((int(cells.row.max(initial=0)) + rows) * stride, kind))
+    return planes, stride, rows // 2 * stride + scans // 2 * PLANES
+
+
+@leaf
+def _smooth(cells: Cells, taps: Array, over_mobility: Array, ring: tuple[Array, int, int], heights: Array) -> None:
+    """`taps` has the weights along a row of a neighbourhood, for each plane that can be the middle one."""
+    (planes, stride, middle), bins, added, cleared, one = ring, cells.bin, unsigned(0), unsigned(0), unsigned(1)
+    for point in range(unsigned(len(bins))):
+        here = bins[point]
         while bins[cleared] < here - MZ_REACH:
-            corner = (bins[cleared] & PLANES - 1) * size + scan[cleared] * stride + row[cleared]
-            for step in range(tall):
-                clear_patch(planes, corner + step * stride)
+            planes[unsigned(_corner(cells, cleared, stride) + middle + (bins[cleared] & PLANES - 1))] = 0
             cleared += one
-        while added < count and bins[added] <= here + MZ_REACH:
-            corner = (bins[added] & PLANES - 1) * size + scan[added] * stride + row[added]
-            for step in range(tall):
-                add_patch(planes, corner + step * stride, intensity[added] * over_time[step], over_mobility)
-            added += one
-        own, below, above = (here & PLANES - 1) * size, (here - 1 & PLANES - 1) * size, (here + 1 & PLANES - 1) * size
-        lowest, highest = (here - 2 & PLANES - 1) * size, (here + 2 & PLANES - 1) * size
-        while point < count and bins[point] == here:
-            at = scan[point] * stride + row[point] + centre
-            heights[point] = (
-                planes[unsigned(own + at)]
-                + near * (planes[unsigned(below + at)] + planes[unsigned(above + at)])
-                + far * (planes[unsigned(lowest + at)] + planes[unsigned(highest + at)])
-            )
-            point += one
+        while added < unsigned(len(bins)) and bins[added] <= here + MZ_REACH:
+            at = unsigned(_corner(cells, added, stride) + middle + (bins[added] & PLANES - 1))
+            planes[at], added = planes[at] + cells.intensity[added], added + one
+        corner, weights, height = _corner(cells, point, stride), taps[here & PLANES - 1], spread(0.0)
+        for first in range(0, len(weights), LANES):
+            sums = spread(0.0)
+            for row in range(len(over_mobility)):
+                sums = add(sums, multiply(spread(over_mobility[row]), load_from(planes, corner + row * stride + first)))
+            height = add(height, multiply(sums, load_from(weights, first)))
+        heights[point] = total(height)
 
 
 def smoothed_heights(cells: Cells, over_time: Array, over_mobility: Array) -> Array:
-    """The signal at each point after smoothing with a Gaussian of one m/z bin and the two given odd-sized kernels.
-
-    A plane holds one m/z bin's points, spread over scans and rows. Planes are reused in a ring; while bin 10 is read,
-    this is their state:
-
-        bin       7        8 and 9    10      11         12
-        plane     cleared  read       read    read       filled just now, and read
-    """
-    patch, heights = np.zeros(PATCH, np.float32), np.empty(len(cells.bin), np.float32)
-    patch[: len(over_mobility)] = over_mobility
-    stride = int(cells.row.max(initial=0)) + PATCH
-    planes = np.zeros(PLANES * (int(cells.scan.max(initial=0)) + len(over_time)) * stride, np.float32)
-    _smooth(cells, over_time, patch, (stride, len(over_mobility) // 2), planes, heights)
+    """The signal at each point after smoothing with a Gaussian of one m/z bin and the two given odd-sized kernels."""
+    over_mz, size = np.pad(_gaussian(1.0), (0, PLANES - 2 * MZ_REACH - 1)), PLANES * len(over_time)
+    taps, heights = np.zeros((PLANES, size + -size % LANES), np.float32), np.empty(len(cells.bin), np.float32)
+    for plane in range(PLANES):
+        taps[plane, :size] = np.outer(over_time, np.roll(over_mz, plane - MZ_REACH)).ravel()
+    _smooth(cells, aligned(taps), over_mobility, _ring(cells, len(over_time), len(over_mobility), np.float32), heights)
     return heights
 
 
 @leaf
 def _mark_maxima(
-    cells: Cells, heights: Array, reaches: tuple[int, int], stride: int, planes: Array, stands: Array
+    cells: Cells, heights: Array, reaches: tuple[int, int], ring: tuple[Array, int, int], stands: Array
 ) -> None:
     """Clear `stands` for each point that a neighbour tops. A plane holds the bits of each cell's greatest height."""
-    (bins, scan, row, _), (scan_reach, row_reach), size = cells, reaches, len(planes) // PLANES
-    centre, near_rows = scan_reach * stride + row_reach, (2 << 2 * row_reach) - 1
-    point, added, cleared, one, count = unsigned(0), unsigned(0), unsigned(0), unsigned(1), unsigned(len(bins))
-    while point < count:
-        here = signed(bins[point])
+    (planes, stride, middle), (scan_reach, row_reach), bins = ring, reaches, cells.bin
+    added, cleared, one = unsigned(0), unsigned(0), unsigned(1)
+    for point in range(unsigned(len(bins))):
+        here = bins[point]
         while bins[cleared] < here - NEIGHBOUR_BINS:
-            planes[unsigned((bins[cleared] & PLANES - 1) * size + scan[cleared] * stride + row[cleared] + centre)] = 0
+            planes[unsigned(_corner(cells, cleared, stride) + middle + (bins[cleared] & PLANES - 1))] = 0
             cleared += one
-        while added < count and bins[added] <= here + NEIGHBOUR_BINS:
-            at = unsigned((bins[added] & PLANES - 1) * size + scan[added] * stride + row[added] + centre)
+        while added < unsigned(len(bins)) and bins[added] <= here + NEIGHBOUR_BINS:
+            at = unsigned(_corner(cells, added, stride) + middle + (bins[added] & PLANES - 1))
             planes[at], added = max(planes[at], float_bits(heights[added])), added + one
-        while point < count and bins[point] == here:
-            corner, level, turn = scan[point] * stride + row[point], float_bits(heights[point]), 0
-            own, is_highest = unsigned((here & PLANES - 1) * size + corner + centre), stands[point]
-            is_highest &= planes[own] <= level
-            while is_highest and turn <= 2 * NEIGHBOUR_BINS:
-                other = here + (turn + 1 >> 1) * (2 * (turn & 1) - 1)  # nearest bins first, for an early end
-                higher, first = 0, (other & PLANES - 1) * size + corner
-                for step in range(2 * scan_reach + 1):
-                    higher |= bits_above(planes, first + step * stride, level)
-                is_highest, turn = higher & near_rows == 0, turn + 1
-            # Of equal heights the first wins, so it tops those that come later.
-            stands[point], planes[own], point = is_highest, max(planes[own], level + 1), point + one
+        corner, level, turn = _corner(cells, point, stride), float_bits(heights[point]), 0
+        while stands[point] and turn <= 2 * row_reach:
+            row, higher = row_reach + (turn + 1 >> 1) * (2 * (turn & 1) - 1), 0  # nearest first, for an early end
+            for step in range(2 * scan_reach + 1):
+                higher |= bits_above(planes, corner + row * stride + step * PLANES, level)
+            stands[point], turn = higher == 0, turn + 1
+        own = unsigned(corner + middle + (here & PLANES - 1))
+        planes[own] = max(planes[own], level + 1)  # of equal heights the first wins, so it tops those that come later
 
 
 def local_maxima(cells: Cells, heights: Array, stands: Array, scan_reach: int, row_reach: int) -> Array:
     """Those of the points in the mask `stands` that no neighbour tops."""
-    stride, stands = int(cells.row.max(initial=0)) + PATCH, stands.copy()
-    planes = np.zeros(PLANES * (int(cells.scan.max(initial=0)) + 2 * scan_reach + 1) * stride, np.int32)
-    _mark_maxima(cells, heights, (scan_reach, row_reach), stride, planes, stands)
+    ring, stands = _ring(cells, 2 * scan_reach + 1, 2 * row_reach + 1, np.int32), stands.copy()
+    _mark_maxima(cells, heights, (scan_reach, row_reach), ring, stands)
     return np.flatnonzero(stands)
 
 
 @leaf
-def _pack_keys(bins: Array, keys: Array) -> None:
+def _sort_cells(
+    read: tuple[Array, Array, Array, Array], shift: int, cursors: Array, following: Array, cells: Cells
+) -> None:
+    """A counting sort on the bins without their lowest `shift` bits, by insertion among those that then tie.
+
+    It takes a band of bins from all scans at a time, so that what it writes stays in the cache. `following` is zeros.
+    """
+    (start, bins, row, intensity), one, so_far = read, unsigned(1), 0
     for point in range(len(bins)):
-        keys[point] = signed(bins[point]) << 32 | point
+        following[unsigned((bins[point] >> shift) + 2)] += 1
+    for at in range(len(following)):
+        following[at] = so_far = so_far + following[at]
+    top, last = signed(0), len(following) - 2
+    while top < last:
+        top = first_at_or_after(following, top + 2, last + 1, signed(following[top + 1] + POINTS_PER_BAND)) - 1
+        for scan in range(len(cursors)):
+            point, end = unsigned(cursors[scan]), unsigned(start[scan + 1])
+            while point < end and bins[point] >> shift < top:
+                slot = unsigned((bins[point] >> shift) + 1)
+                at, following[slot] = unsigned(following[slot]), following[slot] + 1
+                # The place before a slot's first is unfilled, and so 0, or holds a lower bin.
+                while shift and at and cells.bin[at - one] > bins[point]:
+                    cells.bin[at], cells.scan[at] = cells.bin[at - one], cells.scan[at - one]
+                    cells.row[at], cells.intensity[at] = cells.row[at - one], cells.intensity[at - one]
+                    cells.place[at], at = cells.place[at - one], at - one
+                cells.bin[at], cells.scan[at], cells.row[at] = bins[point], scan, row[point]
+                cells.intensity[at], cells.place[at], point = intensity[point], point, point + one
+            cursors[scan] = point
 
 
-@leaf
-def _fill_cells(keys: Array, read: Cells, cells: Cells) -> None:
-    for at in range(len(keys)):
-        point = unsigned(keys[at] & 0xFFFFFFFF)
-        cells.bin[at], cells.scan[at] = keys[at] >> 32, read.scan[point]
-        cells.row[at], cells.intensity[at] = read.row[point], read.intensity[point]
-
-
-def cells_of(peaks: Peaks, ppm: float, mobility: float) -> tuple[Cells, Array]:
-    """In bins `ppm` wide and rows of the share `mobility` of 1/K0; and each point's place among the peaks."""
-    bins, keys = log_steps(peaks.mz, LOWEST_MZ, HIGHEST_MZ, 1e6 / ppm), np.empty(len(peaks.mz), np.int64)
-    _pack_keys(bins, keys)
-    keys.sort()
-    row = np.zeros(len(bins), np.uint16)
-    if mobility and len(row):
+def cells_of(peaks: Peaks, ppm: float, mobility: float) -> Cells:
+    """In bins `ppm` wide, and rows of the share `mobility` of 1/K0."""
+    bins, count = log_steps(peaks.mz, LOWEST_MZ, HIGHEST_MZ, 1e6 / ppm), len(peaks.mz)
+    row, highest = np.zeros(count, np.uint16), int(bins.max(initial=0))
+    if mobility and count:
         lowest = max(float(peaks.mobility.min()), MOBILITIES[0])
         row = log_steps(peaks.mobility, lowest, MOBILITIES[1], 1 / mobility).astype(np.uint16)
-    read = Cells(bins, np.arange(len(peaks.time), dtype=np.int32).repeat(np.diff(peaks.start)), row, peaks.intensity)
-    _fill_cells(keys, read, cells := Cells(bins, *map(np.empty_like, read[1:])))
-    return cells, np.bitwise_and(keys, 0xFFFFFFFF, out=keys)
+    shift = (highest // (4 * count + 1)).bit_length()  # in a sparse lane, counting through all bins would cost most
+    cells = Cells(
+        np.zeros_like(bins), np.empty_like(bins), np.empty_like(row), np.empty(count, "f4"), np.empty_like(bins)
+    )
+    following = np.zeros((highest >> shift) + 3, np.int32)
+    _sort_cells((peaks.start, bins, row, peaks.intensity), shift, peaks.start[:-1].copy(), following, cells)
+    return cells
 
 
 def _gaussian(deviation: float) -> Array:
@@ -178,9 +188,10 @@ def find_maxima(
     over_time = (
         np.ones(summed_frames | 1, np.float32) if summed_frames else _gaussian(max(SMOOTHING * scans, LEAST_SMOOTHING))
     )
-    cells, place = cells_of(peaks, ppm, MOBILITY_ROW * mobility)
+    cells = cells_of(peaks, ppm, MOBILITY_ROW * mobility)
     heights = smoothed_heights(cells, over_time, _gaussian(1.0) if mobility else np.ones(1, np.float32))
     least = (neighbour_units * noise_units(peaks.start, peaks.intensity)).astype(np.float32)
-    stands = heights - cells.intensity >= least[cells.scan]
-    found = local_maxima(cells, heights, stands, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS)
-    return Seeds(cells.scan[found], peaks.mz[place[found]], peaks.mobility[place[found]], cells.intensity[found])
+    stands = heights - cells.intensity >= least.take(cells.scan)
+    found = local_maxima(cells, heights, stands, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS * bool(mobility))
+    place = cells.place[found]
+    return Seeds(cells.scan[found], peaks.mz[place], peaks.mobility[place], cells.intensity[found])

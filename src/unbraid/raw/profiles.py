@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.raw.shape import PeakShape
-from unbraid.runtime.kernels import Array, kernel, starts_of
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, starts_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
@@ -88,15 +88,15 @@ def usual_profile(features: pa.Table, store: RunStore, shape: PeakShape, widths:
     return profile / profile.max()
 
 
-@kernel
+@leaf
 def scans_around(time: Array, apex: float, reach: float) -> tuple[int, int]:
     """The scans within `reach` seconds of an apex, and at least the two nearest on each side."""
-    middle = int(np.searchsorted(time, apex))
-    first = max(min(int(np.searchsorted(time, apex - reach)), middle - 2), 0)
-    return first, min(max(int(np.searchsorted(time, apex + reach)), middle + 2), len(time))
+    middle = first_at_or_after(time, signed(0), len(time), apex)
+    first = max(min(first_at_or_after(time, signed(0), middle, apex - reach), middle - 2), 0)
+    return first, min(max(first_at_or_after(time, middle, len(time), apex + reach), middle + 2), len(time))
 
 
-@kernel
+@leaf
 def filter_moments(weights: Array, time: Array, unit: Array) -> tuple[float, float, float]:
     """The power of a matched filter over some scans, and the time and the noise unit that it sees there."""
     power, centre, noise = 1e-30, 0.0, 1e-30

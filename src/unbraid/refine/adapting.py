@@ -37,7 +37,7 @@ def collect_examples(
     traced = FeatureFile(features, run)
     with file, reading(candidates, CANDIDATES):
         check_origin(candidates, searched, traced)
-        confident = confident_by_search(file).targets
+        confident = confident_by_search(file, threads).targets
     examples = examples_of(confident, calibrated_measurer(run, traced, confident, threads))
     write_table(out, EXAMPLES, examples, {"run": run.run})
     return {"examples": examples.num_rows}

@@ -44,6 +44,7 @@ from unbraid.tables.candidates import PARENT_COLUMNS
 from unbraid.tables.columns import list_column, numbers, take_rows, with_columns
 from unbraid.tables.groups import group_numbers
 
+SEARCHED_IONS = "fragment_intensity", "fragment_ppm"  # columns that only DDA needs; in DIA the ions are measured anew
 FEWEST_RIVALS, RIVALS_PER_OWNER = 10_000, 7  # a budget: weaker candidates than these have no chance, and are dropped
 RECURRING = 1  # confident matches of other peptides that a shift needs before the second pass may claim it
 NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
@@ -71,8 +72,8 @@ class Refiner:
 
     def refine(self, candidates: pa.Table) -> pa.Table:
         """The candidates that stand, in order of time, with their evidence."""
-        weighed = self._weigh(self._with_precursors(self._in_competitions(candidates)))
-        strength = strength_of(weighed.table, weighed.evidence, self.measurer.threads)
+        weighed, threads = self._weigh(self._with_precursors(self._in_competitions(candidates))), self.measurer.threads
+        strength = strength_of(weighed.table, weighed.evidence, threads)
         weighed = weighed if self.measurer.is_dda else self._with_chimeras(weighed, strength)
         confident = confident_winners(weighed.table, strength)
         masses = self._judge_masses(weighed, confident)
@@ -86,7 +87,8 @@ class Refiner:
             masses = self._judge_masses(weighed, confident & ownership.stays)
             stands, is_distinct = ownership.stays & masses.stands, ownership.is_distinct
         verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": masses.is_confirmed & is_distinct}
-        table = with_columns(weighed.table.drop_columns("fragment_ppm"), verdicts).filter(stands)
+        table = with_columns(weighed.table, verdicts)
+        table = take_rows(table.drop_columns(["fragment_ppm"] * self.measurer.is_dda), np.flatnonzero(stands), threads)
         evidence = {name: values[stands] for name, values in weighed.evidence.items()}
         return self._with_context(table, evidence, strength[stands])
 
@@ -109,15 +111,21 @@ class Refiner:
         sequences, measured = Sequences.of(candidates), self.measurer.ions(candidates)
         none_shared = np.zeros(len(measured.weights), bool)
         fixed_mass, mz = self.index.chemistry.fixed_mass, numbers(candidates["theoretical_mz"])
-        heights, placed, summed, support = side_by_side(
+
+        def by_predicted_ions() -> tuple[Array, Evidence]:
+            heights = predict_heights(self.predictors.models.intensities, sequences)
+            ions = measured.ions, measured.weights, none_shared
+            return heights, prediction_evidence(sequences.slot_start, heights, *ions)
+
+        placed, (heights, predicted), summed, spans, support = side_by_side(
             self.measurer.threads,
-            partial(predict_heights, self.predictors.models.intensities, sequences),
             partial(self._place_evidence, candidates),
+            by_predicted_ions,
             partial(ion_evidence, measured.ions, measured.weights, none_shared, sequences.lengths),
+            partial(span_evidence, measured.ions, measured.weights, none_shared, sequences),
             partial(modification_support, sequences, fixed_mass, mz, *measured),
         )
-        predicted = prediction_evidence(sequences.slot_start, heights, measured.ions, measured.weights, none_shared)
-        summed |= span_evidence(measured.ions, measured.weights, none_shared, sequences)
+        summed |= spans
         summed |= next_window_evidence(candidates, sequences, heights, measured, self.measurer)
         if self.measurer.store.scanning:
             summed |= bin_evidence(measured.ions, measured.weights, none_shared)
@@ -191,15 +199,16 @@ class Refiner:
     def _on_own_ions(self, weighed: Weighed, ownership: Ownership) -> Weighed:
         """Weigh each candidate again, on the ions that stronger ones leave it."""
         sequences, measured, shared = weighed.sequences, weighed.measured, ownership.shared
-        predicted, summed, heights = side_by_side(
+        predicted, summed, heights, spans = side_by_side(
             self.measurer.threads,
             partial(
                 prediction_evidence, sequences.slot_start, weighed.heights, measured.ions, measured.weights, shared
             ),
             partial(ion_evidence, measured.ions, measured.weights, shared, sequences.lengths),
             partial(measured.intensities, sequences.lengths, ~shared),
+            partial(span_evidence, measured.ions, measured.weights, shared, sequences),
         )
-        summed |= span_evidence(measured.ions, measured.weights, shared, sequences)
+        summed |= spans
         if self.measurer.store.scanning:
             summed |= bin_evidence(measured.ions, measured.weights, shared)
         return weighed._replace(
@@ -228,4 +237,5 @@ class Refiner:
             columns |= dict(zip(PARENT_COLUMNS, parents, strict=True))
         columns |= {name: values.astype(np.float32) for name, values in evidence.items()}
         unheard_of = evidence["from_second_pass"] & (shift != 0) & (evidence["shift_popularity"] < np.log1p(RECURRING))
-        return with_columns(table, columns).filter(~unheard_of)
+        table = with_columns(table, columns)
+        return table.filter(~unheard_of) if unheard_of.any() else table

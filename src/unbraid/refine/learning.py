@@ -40,7 +40,7 @@ def _passing(score: Array, decoy: Array) -> Array:
     return score >= score[confident_targets(score, decoy)].min(initial=np.inf)
 
 
-def confident_by_search(file: pq.ParquetFile) -> Confident:
+def confident_by_search(file: pq.ParquetFile, threads: int | None) -> Confident:
     """By the search alone, among unshifted matches. Window-wide scores have their own scale."""
     names = ["minus_log_expect", "decoy", "log_rank", "is_shifted", "is_window_wide"]
     score, decoy, log_rank, shifted, wide = map(numbers, file.read(names, use_threads=False).columns)
@@ -48,7 +48,7 @@ def confident_by_search(file: pq.ParquetFile) -> Confident:
     for kind in (0, 1):
         best = np.flatnonzero((log_rank == 0) & (shifted == 0) & (wide == kind))
         wanted[best[_passing(score[best], decoy[best])]] = True
-    table = read_rows(file, wanted)
+    table = read_rows(file, wanted, threads=threads)
     precursor = group_numbers(table, ["modified_sequence", "charge"])
     return Confident(table.take(np.sort(best_rows(precursor, score[wanted] - WINDOW_WIDE_PENALTY * wide[wanted]))))
 
@@ -80,6 +80,7 @@ def examples_of(confident: pa.Table, measurer: Measurer) -> pa.Table:
 def learn(file: pq.ParquetFile, confident: pa.Table, measurer: Measurer, models: PeptideModels) -> Predictors:
     """Adapt `models` to one run's confident targets. `file` holds all its candidates."""
     rows = np.arange(file.metadata.num_rows)
-    anything = Sequences.of(read_rows(file, rows % (len(rows) // MOST_AT_LARGE + 1) == 0))
+    sampled, columns = rows % (len(rows) // MOST_AT_LARGE + 1) == 0, ["sequence", "residue_masses", "charge", "pair"]
+    anything = Sequences.of(read_rows(file, sampled, columns, measurer.threads))
     examples = examples_of(confident, measurer)
     return calibrated(adapt(models, examples, measurer.threads), examples, fit_motif(Sequences.of(examples), anything))

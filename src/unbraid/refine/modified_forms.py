@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from unbraid.chemistry.masses import PROTON
 from unbraid.evidence.ions import MeasuredIons
+from unbraid.evidence.measuring import MEASURED_BY
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import bond_of, is_y
 from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE
@@ -63,6 +64,7 @@ def modification_support(
 def with_plain_forms(candidates: pa.Table, support: Support) -> tuple[pa.Table, Array]:
     """The candidates, then the plainer forms that could explain doubtful ones; and the rows of those."""
     rows = np.flatnonzero(support.is_doubtful & (support.plain_mz > 0))
+    candidates = candidates.select(MEASURED_BY)
     plain = with_columns(
         candidates.take(rows), {"theoretical_mz": support.plain_mz[rows], "charge": support.plain_charge[rows]}
     )

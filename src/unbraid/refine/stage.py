@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import pairwise, starmap
 from pathlib import Path
 
@@ -11,23 +12,25 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.place import plausible
 from unbraid.evidence.rivals import FLANKS
 from unbraid.models.predictors import PeptideModels, shipped_models
 from unbraid.models.stored import read_models
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.views import run_blocks
-from unbraid.refine.block import Refiner
+from unbraid.refine.block import SEARCHED_IONS, Refiner
 from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
 from unbraid.refine.learning import Confident, confident_by_evidence, confident_by_search, learn
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
 from unbraid.refine.second_pass.priors import fit_priors
-from unbraid.refine.second_pass.proposals import PROPOSALS_PER_MATCH, Proposer
+from unbraid.refine.second_pass.proposals import FEWEST_SEARCHED, PROPOSALS_PER_MATCH, SEARCHED_PER_MATCH, Proposer
 from unbraid.refine.second_pass.rough_models import fit_rough_models
 from unbraid.refine.second_pass.sought_forms import database_forms
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.progress import track
+from unbraid.runtime.resources import side_by_side
 from unbraid.settings import RefineSettings
 from unbraid.tables.candidates import CANDIDATES, evidence_columns
 from unbraid.tables.columns import numbers
@@ -57,14 +60,21 @@ def _stretches(store: RunStore, time: Array, proposer: Proposer | None) -> list[
     return list(pairwise(np.unique(edges).tolist()))
 
 
-def _refined_blocks(file: pq.ParquetFile, refiner: Refiner, proposer: Proposer | None) -> Iterator[pa.Table]:
+def _refined_blocks(
+    file: pq.ParquetFile, refiner: Refiner, proposer: Proposer | None, most_searched: int | None = None
+) -> Iterator[pa.Table]:
     """The refined candidates of each stretch of the run. Rivals just outside a stretch take part."""
-    store, time = refiner.measurer.store, numbers(file.read(["time"])["time"])
-    blocks, margin = _stretches(store, time, proposer), FLANKS * refiner.measurer.widths.seconds.max()
+    measurer, time = refiner.measurer, numbers(file.read(["time"], use_threads=False)["time"])
+    store, margin = measurer.store, FLANKS * measurer.widths.seconds.max()
+    blocks = _stretches(store, time, proposer)
+    columns = [name for name in file.schema_arrow.names if measurer.is_dda or name not in SEARCHED_IONS]
 
     def refined(begin: float, end: float) -> pa.Table:
-        table = read_rows(file, (time >= begin - margin) & (time < end + margin))
-        table = proposer.with_proposals(table, begin - margin, end + margin) if proposer else table
+        table = read_rows(file, (time >= begin - margin) & (time < end + margin), columns, measurer.threads)
+        if proposer:
+            table = proposer.with_proposals(table, begin - margin, end + margin)
+        elif most_searched:
+            table = plausible(refiner.predictors, table, most_searched)
         table = refiner.refine(table)
         return table.filter((numbers(table["time"]) >= begin) & (numbers(table["time"]) < end))
 
@@ -82,7 +92,8 @@ def _learned(
     """The matches that were learned from, and a refiner with their predictors."""
     refiner = Refiner(measurer, learn(file, confident.targets, measurer, models), index, settings)
     if len(confident.targets) < ENOUGH_TO_LEARN and not measurer.is_dda:
-        more = confident_by_evidence(pa.concat_tables(_refined_blocks(file, refiner, None)))
+        most = FEWEST_SEARCHED + SEARCHED_PER_MATCH * len(confident.targets)
+        more = confident_by_evidence(pa.concat_tables(_refined_blocks(file, refiner, None, most)))
         if len(more.targets) > len(confident.targets):
             confident, refiner = more, replace(refiner, predictors=learn(file, more.targets, measurer, models))
     if refiner.predictors.gradient.spread == np.inf:
@@ -168,16 +179,19 @@ def refine(
     with file, reading(candidates, CANDIDATES):
         check_origin(candidates, searched, traced)
         check_index(candidates, searched, peptides)
-        confident = confident_by_search(file)
+        confident = confident_by_search(file, threads)
         measurer = calibrated_measurer(run, traced, confident.targets, threads)
         spreads = measurer.precursor_calibration.spread, measurer.fragment_calibration.spread
         message = "%s: calibrated on %d matches; errors now scatter by %.1f ppm for precursors and %.1f for fragments"
         log.info(message, run.run, len(confident.targets), *spreads)
         confident, refiner = _learned(file, confident, measurer, known, peptides, settings)
-        misfits = find_misfits(peptides, measurer, confident.targets)
+        misfits, proposer = side_by_side(
+            threads,
+            partial(find_misfits, peptides, measurer, confident.targets),
+            partial(_second_pass, refiner, traced, confident, searched["settings"]),
+        )
         refiner = replace(refiner, misfit_residues="".join(misfit.residue for misfit in misfits))
         searched = searched | _warnings(run, [misfit.warning for misfit in misfits])
-        proposer = _second_pass(refiner, traced, confident, searched["settings"])
         counts = _write(out, _refined_blocks(file, refiner, proposer), searched, refiner)
         counts = {"candidates": file.metadata.num_rows, **counts, "clear_matches": len(confident.targets)}
     log.info(f"{run.run}: {counts['kept']:,} candidates stand, {counts['second_pass']:,} of them from the second pass")

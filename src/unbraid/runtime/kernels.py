@@ -51,13 +51,11 @@ def pairs_within(low: Array, high: Array, values: Array) -> tuple[Array, Array]:
 @leaf
 def first_at_or_after(rising: Array, low: int, high: int, wanted: float) -> int:
     """The first place in low:high whose value is at least `wanted`."""
-    while low < high:
-        middle = (low + high) >> 1
-        if rising[middle] < wanted:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    place, left, one = unsigned(low), unsigned(max(high - low, 0)), unsigned(1)
+    while left > one:  # with no branch to mispredict
+        half = left >> one
+        place, left = place + half * unsigned(rising[place + half] < wanted), left - half
+    return signed(place) + (left > 0 and rising[place] < wanted)
 
 
 @leaf

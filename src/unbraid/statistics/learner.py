@@ -1,7 +1,7 @@
 """What rescoring asks of a classifier, and the linear one that it uses."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,7 +50,8 @@ def standardised(evidence: Sequence[Array], threads: int | None = 1) -> Array:
     return np.ascontiguousarray(matrix.T)
 
 
-class Linear(NamedTuple):
+@dataclass(frozen=True)
+class Linear:
     weights: Array  # and last an intercept, which scores leave out
 
     def __call__(self, evidence: Array) -> Array:

@@ -37,7 +37,9 @@ class Winners(NamedTuple):
     on_one_peak: Array  # the two were found at the same place
 
 
-def learned_scores(evidence: Sequence[Array], fixed: Array, takes_part: Array, peptide: Array) -> Array:
+def learned_scores(
+    evidence: Sequence[Array], fixed: Array, takes_part: Array, peptide: Array, threads: int | None = 1
+) -> Array:
     """Rows 2i and 2i + 1 are a target of peptide[i] and its decoy. A row that takes no part scores 0.
 
     The two do not compete while a score is learned. The folds' scores are joined on the scale of their winning decoys,
@@ -46,7 +48,9 @@ def learned_scores(evidence: Sequence[Array], fixed: Array, takes_part: Array, p
     rows, score = np.flatnonzero(takes_part), np.zeros(len(takes_part))
     columns, apart = [values[rows] for values in evidence], Competition(np.arange(len(rows)), rows % 2 == 1)
     with threadpool_limits(1):
-        score[rows] = rescore(columns, fixed[rows], apart, peptide[rows // 2], PercolateSettings()).score
+        score[rows] = rescore(
+            columns, fixed[rows], apart, peptide[rows // 2], PercolateSettings(), threads=threads
+        ).score
     return score
 
 

@@ -32,7 +32,7 @@ class Room(NamedTuple):
 
     @staticmethod
     def of(width: int) -> "Room":
-        shapes = PART * width, *[(PART, LANES)] * 4, PART, (LANES, LANES)
+        shapes = [(PART * width,), *[(PART, LANES)] * 4, (PART,), (LANES, LANES)]
         return Room._make(aligned(np.zeros(shape, np.float32)) for shape in shapes)
 
 

@@ -74,12 +74,17 @@ def _winning_decoy_scores(competition: Competition, score: Array) -> Array:
     return score[rows[competition.decoy[rows]]]
 
 
-def _confident_targets(competition: Competition, score: Array) -> Array:
-    rows, q = competition.winning_targets(score)
-    counts = [int(np.count_nonzero(q <= fdr)) for fdr in TRAINING_FDRS]
+def confident_for_training(competition: Competition, score: Array) -> Array:
+    rows = competition.winners(score)
+    is_decoy = competition.decoy[rows]
+    targets, decoys = np.sort(score[rows[~is_decoy]]), np.sort(score[rows[is_decoy]])
+    # As `q_values` counts, without ranking every row: the targets from each one on, and the decoys that reach it.
+    accepted = len(targets) - np.searchsorted(targets, targets)
+    rate = (len(decoys) - np.searchsorted(decoys, targets) + 1) / accepted
+    counts = [int(accepted[rate <= fdr].max(initial=0)) for fdr in TRAINING_FDRS]
     wanted = max(MIN_EXAMPLES, min(WANTED_TARGETS, counts[-1] // 2))
-    fdr = next((fdr for fdr, count in zip(TRAINING_FDRS, counts, strict=True) if count >= wanted), TRAINING_FDRS[-1])
-    return rows[q <= fdr]
+    count = next((count for count in counts if count >= wanted), counts[-1])
+    return rows[~is_decoy & (score[rows] >= targets[-count])] if count else rows[:0]
 
 
 def _train(
@@ -89,7 +94,7 @@ def _train(
     decoys = np.flatnonzero(competition.decoy)
     trained, model, previous = None, None, np.empty(0, np.int64)
     for _ in range(iterations):
-        targets = _confident_targets(competition, score)
+        targets = confident_for_training(competition, score)
         if min(len(targets), len(decoys)) < MIN_EXAMPLES:
             break
         if len(np.setxor1d(targets, previous, assume_unique=True)) <= len(targets) // 500:
@@ -109,7 +114,7 @@ def _train_network(evidence: Array, competition: Competition, score: Array) -> M
     All their targets are examples, not only the confident ones: it then learns the odds of target to decoy, and not
     the boundary that the linear score has drawn.
     """
-    confident, winners = len(_confident_targets(competition, score)), competition.winners(score)
+    confident, winners = len(confident_for_training(competition, score)), competition.winners(score)
     if confident < NETWORK_TARGETS:
         return None
     best = np.sort(winners[np.argsort(-score[winners], kind="stable")[: NETWORK_REACH * confident]])

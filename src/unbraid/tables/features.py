@@ -6,11 +6,10 @@ import zlib
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
 from unbraid.tables.columns import numbers
-from unbraid.tables.parquet import TableFormat, open_table, reading
+from unbraid.tables.parquet import TableFormat, ThreadsFiles, open_table, reading
 from unbraid.tables.store import RunStore
 
 FEATURES = TableFormat(
@@ -48,7 +47,7 @@ class FeatureFile:
         self.path = path
         file, self.metadata = open_table(path, FEATURES)
         with file:
-            self._footer = file.metadata
+            self._files, self._names = ThreadsFiles(path, file.metadata), file.schema_arrow.names
         if self.metadata["run"] != store.run or self.metadata["store"] != fingerprint(store):
             cause = f"these features of '{self.metadata['run']}' were not traced from {store.path}"
             raise InputError(path, cause, "Give the run store and the features of one run")
@@ -58,20 +57,22 @@ class FeatureFile:
         """Later files carry it, as they refer to these features by their rows."""
         return zlib.crc32(json.dumps(self.metadata, sort_keys=True).encode())
 
-    def _read(self, groups: list[int]) -> pa.Table:
-        with (
-            reading(self.path, FEATURES),
-            pq.ParquetFile(self.path, metadata=self._footer, page_checksum_verification=True) as file,
-        ):
-            return file.read_row_groups(groups, use_threads=False).combine_chunks().replace_schema_metadata()
+    def _read(self, groups: list[int], columns: list[str] | None = None) -> pa.Table:
+        with reading(self.path, FEATURES):
+            table = self._files.own.read_row_groups(groups, columns, use_threads=False)
+        return table.combine_chunks().replace_schema_metadata()
 
     def precursors(self) -> pa.Table:
         """In order of time."""
         return self._read(self.metadata["precursor_groups"])
 
-    def fragments(self, lane: int, begin: float = -math.inf, end: float = math.inf) -> pa.Table:
+    def fragments(
+        self, lane: int, begin: float = -math.inf, end: float = math.inf, *, chromatograms: bool = True
+    ) -> pa.Table:
         """The fragments of a lane whose apex lies between two times."""
         groups = self.metadata["fragment_groups"].get(str(lane), [])
-        table = self._read([group for group, first, last in groups if first <= end and last >= begin])
+        columns = [name for name in self._names if chromatograms or name != "chromatogram"]
+        table = self._read([group for group, first, last in groups if first <= end and last >= begin], columns)
         time = numbers(table["time"])
-        return table.filter((time >= begin) & (time <= end))
+        inside = (time >= begin) & (time <= end)
+        return table if inside.all() else table.filter(inside)

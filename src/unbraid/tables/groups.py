@@ -12,10 +12,10 @@ from unbraid.tables.columns import numbers
 def group_numbers(table: pa.Table, keys: Iterable[str]) -> Array:
     """For each row, a number from 0 that it shares with the rows of equal `keys`, in order of first appearance."""
     group = np.zeros(len(table), np.int64)
-    for key in keys:
+    for place, key in enumerate(keys):
         encoded = table[key].dictionary_encode().combine_chunks()
         combined = group * len(encoded.dictionary) + numbers(encoded.indices)
-        group = numbers(pa.array(combined).dictionary_encode().indices).astype(np.int64)
+        group = numbers(pa.array(combined).dictionary_encode().indices).astype(np.int64) if place else combined
     return group
 
 

@@ -11,13 +11,13 @@ import pyarrow as pa
 
 from unbraid.runtime.kernels import Array, leaf, unsigned
 from unbraid.runtime.machine import word_at
-from unbraid.tables.columns import numbers
 
 BLOCK = 32  # so that a block of width w fills exactly w words
 HEAD_WORDS = 3
 # A code is the value's own bits; their step from the bits before, for rising values; or a place among the levels.
 BITS, STEPS, LEVELS = 0, 1, 2
 SAMPLE = 8192  # values that are looked at to see whether they repeat
+SLOT_BITS, HASH_FACTOR = 16, np.uint64(0x9E3779B97F4A7C15)  # of the table that finds the levels
 WORD, ALL_BITS = np.dtype("<u4"), np.uint64(2**64 - 1)
 
 
@@ -68,6 +68,23 @@ def _unpack_blocks(widths: Array, data: Array, coding: int, levels: Array, bits:
         first_byte += unsigned(4) * width
 
 
+@leaf
+def _hash_values(bits: Array, slots: Array, slot_of: Array) -> bool:
+    """Give each distinct value one of the `slots`, which start at -1. False if more than half of them are needed."""
+    count = 0
+    for at in range(len(bits)):
+        slot = (unsigned(bits[at]) * HASH_FACTOR) >> unsigned(64 - SLOT_BITS)
+        while slots[slot] != bits[at]:
+            if slots[slot] < 0:
+                slots[slot], count = bits[at], count + 1
+                if 2 * count > len(slots):
+                    return False
+            else:
+                slot = (slot + unsigned(1)) & unsigned(2**SLOT_BITS - 1)
+        slot_of[at] = slot
+    return True
+
+
 def _coded(bits: Array, rising: bool) -> tuple[int, Array, Array]:
     """The coding, the levels and the codes."""
     if rising:  # the step back to a new scan's first m/z wraps round, and only widens its own block
@@ -76,9 +93,13 @@ def _coded(bits: Array, rising: bool) -> tuple[int, Array, Array]:
     if 2 * (np.count_nonzero(np.diff(sample)) + 1) >= len(sample):
         return BITS, bits[:0], bits
     # Mobilities and ion counts take few values. Counts are mostly low, so in rising order their codes are too.
-    encoded = pa.array(bits).dictionary_encode()
-    levels, place = np.unique(numbers(encoded.dictionary), return_inverse=True)
-    return LEVELS, levels, place.astype(np.uint32).take(encoded.indices.to_numpy())
+    slots, slot_of = np.full(2**SLOT_BITS, -1), np.empty(len(bits), np.uint16)
+    if not _hash_values(bits, slots, slot_of):
+        return BITS, bits[:0], bits
+    used = np.flatnonzero(slots >= 0)
+    used, code = used[np.argsort(slots[used])], np.zeros(len(slots), np.uint32)
+    code[used] = np.arange(len(used))
+    return LEVELS, slots[used], code[slot_of]
 
 
 def pack(values: Array, *, rising: bool = False) -> bytes:

@@ -1,12 +1,15 @@
 """Parquet files that declare their format, its version, and the settings that made them."""
 
 import json
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -14,6 +17,7 @@ from unbraid import __version__
 from unbraid.errors import InputError
 from unbraid.runtime.files import require_file, written_whole
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.resources import map_in_order
 
 METADATA_KEY = "unbraid"
 Metadata = dict[str, Any]
@@ -99,6 +103,8 @@ def table_writer(
     schema = schema or form.schema
     text_columns = [column.name for column in schema if column.type == pa.string()]
     options = {"compression": "zstd", "use_dictionary": text_columns, "write_page_checksum": True} | options
+    if options["compression"] != "zstd":  # a work file, in which only a spectrum is ever looked up
+        options.setdefault("write_statistics", [name for name in schema.names if name == "spectrum"])
     with written_whole(path) as partial, pq.ParquetWriter(partial, schema, **options) as writer:
         yield writer
         writer.add_key_value_metadata(form.stamp(metadata))
@@ -109,12 +115,28 @@ def write_table(path: Path, form: TableFormat, table: pa.Table, metadata: Metada
         writer.write_table(table)
 
 
-def read_rows(file: pq.ParquetFile, wanted: Array, columns: list[str] | None = None) -> pa.Table:
+def read_rows(
+    file: pq.ParquetFile, wanted: Array, columns: list[str] | None = None, threads: int | None = 1
+) -> pa.Table:
     """The rows of a mask, reading only the row groups that hold one."""
-    parts, first = [file.schema_arrow.empty_table().select(columns or file.schema_arrow.names)], 0
-    for group in range(file.num_row_groups):
-        inside = wanted[first : first + file.metadata.row_group(group).num_rows]
-        if inside.any():
-            parts.append(file.read_row_group(group, columns, use_threads=False).filter(inside))
-        first += len(inside)
-    return pa.concat_tables(parts).combine_chunks().replace_schema_metadata()
+    sizes = np.array([file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)], np.int64)
+    masks = np.split(wanted, np.cumsum(sizes)[:-1])
+
+    def rows_of(group: int) -> pa.Table:
+        table = file.read_row_group(group, columns, use_threads=False)
+        return table if masks[group].all() else table.filter(masks[group])
+
+    parts = map_in_order(rows_of, [group for group, mask in enumerate(masks) if mask.any()], threads)
+    nothing = file.schema_arrow.empty_table().select(columns or file.schema_arrow.names)
+    return pa.concat_tables([nothing, *parts]).combine_chunks().replace_schema_metadata()
+
+
+class ThreadsFiles(threading.local):
+    """A file that each thread opens once. Opening it costs more than reading a small row group does."""
+
+    def __init__(self, path: Path, footer: pq.FileMetaData) -> None:
+        self._path, self._footer = path, footer
+
+    @cached_property
+    def own(self) -> pq.ParquetFile:
+        return pq.ParquetFile(self._path, metadata=self._footer, page_checksum_verification=True, pre_buffer=False)

@@ -5,7 +5,6 @@ and the cell is empty for a column that the scans lack. In version 1, each row h
 """
 
 import math
-import threading
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -21,7 +20,7 @@ import pyarrow.parquet as pq
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.packing import BLOCK, pack, packed_count, unpack
-from unbraid.tables.parquet import Metadata, TableFormat, open_table, reading, table_writer
+from unbraid.tables.parquet import Metadata, TableFormat, ThreadsFiles, open_table, reading, table_writer
 from unbraid.tables.scan import Scan, Scanning
 
 PEAK_COLUMNS = ["mz", "intensity", "mobility", "isolated_low", "isolated_high"]
@@ -142,7 +141,7 @@ def write_store(path: Path, metadata: Metadata, *, background: bool = False) -> 
 
     With `background`, one more thread does the writing, in the same order.
     """
-    options = {"compression": "none", "write_statistics": False}
+    options = {"compression": "none"}
     with table_writer(path, RUN_STORE, metadata, **options) as writer, ThreadPoolExecutor(1) as pool:
         store = StoreWriter(writer, pool if background else None)
         yield store
@@ -157,15 +156,15 @@ class RunStore:
         self.path = path
         file, self.metadata = open_table(path, RUN_STORE)
         with file, reading(path, RUN_STORE):
-            self._footer = file.metadata
+            footer = file.metadata
             table = file.read([name for name, _ in SCAN_FIELDS], use_threads=False)
+        self._files = ThreadsFiles(path, footer)
         self.run: str = self.metadata["run"]
         self.lanes = [Lane(**lane) for lane in self.metadata["lanes"]]
         self._columns = {name: numbers(table[name]) for name in table.column_names}
-        sizes = np.array([self._footer.row_group(i).num_rows for i in range(self._footer.num_row_groups)], np.int64)
+        sizes = np.array([footer.row_group(i).num_rows for i in range(footer.num_row_groups)], np.int64)
         self._group_start = starts_of(sizes)
         self._peak_start = starts_of(self._columns["peak_count"])
-        self._of_thread = threading.local()  # each keeps the file open, as opening it costs more than a small lane does
         by_lane = np.argsort(self._columns["lane"], kind="stable")
         self._rows = np.split(by_lane, np.cumsum(np.bincount(self._columns["lane"], minlength=len(self.lanes)))[:-1])
 
@@ -202,12 +201,10 @@ class RunStore:
 
     def _peak_columns(self, groups: Array) -> list[Array]:
         """Each of PEAK_COLUMNS for whole row groups; empty for a column that they all lack."""
-        if not hasattr(self._of_thread, "file"):
-            self._of_thread.file = pq.ParquetFile(self.path, metadata=self._footer, page_checksum_verification=True)
         start = starts_of(np.diff(self._peak_start[self._group_start])[groups])
         columns = [np.empty(0, np.float32) for _ in PEAK_COLUMNS]
         for group, first, end in zip(groups.tolist(), start, start[1:], strict=False):
-            table = self._of_thread.file.read_row_group(group, PEAK_COLUMNS, use_threads=False)
+            table = self._files.own.read_row_group(group, PEAK_COLUMNS, use_threads=False)
             for place, stored in enumerate(table.columns):
                 is_packed = self.metadata["format_version"] > 1
                 values = stored[0].as_buffer() if is_packed else flat_column(stored)[1]

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.raw.shape import mobility_scale
-from unbraid.runtime.kernels import Array, kernel
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.trace4d.traces import Traces
 
 MOST_ISOTOPES = 6  # a budget; later ones are faint in peptides under 5 kDa
@@ -37,7 +37,7 @@ class Envelopes(NamedTuple):
     mobility: Array
 
 
-@kernel
+@leaf
 def _nearest(
     traces: Traces,
     order: Array,
@@ -56,7 +56,8 @@ def _nearest(
     target = traces.mz[mono] + offset
     scale = mobility_scale(np.float64(mobility[mono]), mobility_width)
     best, best_distance = -1, np.inf
-    for at in range(np.searchsorted(mzs, target * (1 - MZ_REACH * ppm - MZ_REACH_FLOOR)), len(mzs)):
+    first = first_at_or_after(mzs, signed(0), len(mzs), target * (1 - MZ_REACH * ppm - MZ_REACH_FLOOR))
+    for at in range(first, len(mzs)):
         if mzs[at] > target * (1 + MZ_REACH * ppm + MZ_REACH_FLOOR):
             break
         other = order[at]

@@ -55,10 +55,6 @@ def _bracketed(entries: pa.Table) -> tuple[pa.Array, peptidoforms.Modifications]
     return peptidoforms.spelled(entries["sequence"], mods), mods
 
 
-def _packed(values: Array) -> bytes:
-    return min(values.tobytes(), zlib.compress(values.tobytes()), key=len)
-
-
 def _unpacked(blob: bytes, count: int, kind: str) -> Array:
     return np.frombuffer(blob if len(blob) == count * np.dtype(kind).itemsize else zlib.decompress(blob), kind, count)
 
@@ -107,7 +103,8 @@ def write_blib(path: Path, entries: pa.Table, fdr: float) -> None:
             bestSpectrum=1,
             **shared,
         )
-        packed_mz, packed_intensity = (list(map(_packed, parts)) for parts in (mz, intensity))
+        # The format allows plain arrays, and so few peaks do not compress.
+        packed_mz, packed_intensity = ([part.tobytes() for part in parts] for parts in (mz, intensity))
         insert(database, "RefSpectraPeaks", RefSpectraID=ids, peakMZ=packed_mz, peakIntensity=packed_intensity)
         modified_ids = (mods.peptide + 1).tolist()
         insert(

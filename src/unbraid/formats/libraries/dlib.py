@@ -1,5 +1,6 @@
 """EncyclopeDIA's .dlib, version 0.1.14: times in seconds, and peaks big-endian under zlib."""
 
+import struct
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
@@ -29,6 +30,11 @@ CREATE INDEX PeptideSeq_PeptideToProtein_index ON peptidetoprotein (PeptideSeq);
 """
 
 
+def _as_zlib(data: bytes) -> bytes:
+    """One stored block (RFC 1951). So few peaks do not compress, and setting up a compressor is slow."""
+    return b"\x78\x01\x01" + struct.pack("<HH", len(data), len(data) ^ 0xFFFF) + data + zlib.adler32(data).to_bytes(4)
+
+
 def write_dlib(path: Path, entries: pa.Table) -> None:
     sequence = entries["sequence"]
     mods = peptidoforms.merged_by_residue(sequence, peptidoforms.modifications_of(entries))
@@ -42,9 +48,9 @@ def write_dlib(path: Path, entries: pa.Table) -> None:
             PeptideModSeq=peptidoforms.spelled(sequence, mods, bare="[{:+.6f}]").to_pylist(),
             PeptideSeq=sequence.to_pylist(), Copies=entries["runs"].to_pylist(),
             RTInSeconds=(60 * numbers(entries["retention"])).tolist(), Score=entries["q"].to_pylist(),
-            MassEncodedLength=[part.nbytes for part in mz], MassArray=[zlib.compress(part.tobytes()) for part in mz],
+            MassEncodedLength=[part.nbytes for part in mz], MassArray=[_as_zlib(part.tobytes()) for part in mz],
             IntensityEncodedLength=[part.nbytes for part in intensity],
-            IntensityArray=[zlib.compress(part.tobytes()) for part in intensity], SourceFile="consensus",
+            IntensityArray=[_as_zlib(part.tobytes()) for part in intensity], SourceFile="consensus",
         )  # fmt: skip
         insert(
             database, "peptidetoprotein", PeptideSeq=links["sequence"], isDecoy=0, ProteinAccession=links["accession"]

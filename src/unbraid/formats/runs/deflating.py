@@ -19,7 +19,7 @@ def _field(value: int, bits: int) -> str:
 
 
 def _head() -> str:
-    """The bits of zlib's header, and of a last block's with its codes."""
+    """The bits of zlib's header, and of a last block's with its codes. They happen to fill 28 whole bytes."""
     of_length = {REPEAT: "0", 1: "10", 9: "11"}
     bits = _field(0x78, 8) + _field(0x01, 8) + _field(1, 1) + _field(2, 2)
     bits += _field(0, 5) + _field(1, 5) + _field(len(LENGTH_ORDER) - 4, 4)  # 257 symbols, and two unused distances
@@ -28,8 +28,7 @@ def _head() -> str:
     return bits + of_length[1] + of_length[9] + repeats + 2 * of_length[1]
 
 
-HEAD_BITS = np.array(list(_head()), np.int64)
-HEAD = np.packbits(HEAD_BITS, bitorder="little")
+HEAD = np.packbits(np.array(list(_head()), np.uint8), bitorder="little")
 CODES = np.array([0, *(int(_field(255 + symbol, 9), 2) for symbol in range(1, END_OF_BLOCK + 1))])
 MOST_OVERHEAD = len(HEAD) + 8  # bytes
 
@@ -40,7 +39,7 @@ def _deflate(start: Array, upper_halves: Array, out: Array, ends: Array) -> None
     for array in range(len(ends)):
         for at in range(len(HEAD)):
             out[end + at] = HEAD[at]
-        end, waiting, bits, low, high = end + len(HEAD_BITS) // 8, np.int64(HEAD[-1]), len(HEAD_BITS) % 8, 1, 0
+        end, waiting, bits, low, high = end + len(HEAD), 0, 0, 1, 0
         for at in range(start[array], start[array + 1]):
             bits, high = bits + 2, high + 2 * low  # the two zero bytes
             for byte in (upper_halves[at] & 255, upper_halves[at] >> 8):

@@ -70,8 +70,8 @@ TAIL = (
 
 def _texts(spectra: CompactSpectra, first_index: int) -> Iterator[tuple[int, str]]:
     start, mz = spectra.start.tolist(), spectra.mz.astype("<f4").data  # m/z does not compress
-    stream_start, streams = deflated(spectra.start, spectra.intensity)
-    stream_start, streams = stream_start.tolist(), streams.data
+    ends, packed = deflated(spectra.start, spectra.intensity)
+    stream_start, streams = ends.tolist(), packed.data
     rows = zip(*(column.tolist() for column in spectra[:8]), strict=True)
     for at, (number, time, mobility, charge, intensity, precursor_mz, low, high) in enumerate(rows):
         positions = b2a_base64(mz[start[at] : start[at + 1]], newline=False).decode()

@@ -12,8 +12,6 @@ from itertools import chain
 from pathlib import Path
 from typing import IO
 
-import numpy as np
-
 from unbraid import __version__
 from unbraid.runtime.files import written_whole
 from unbraid.runtime.kernels import Array

@@ -1,12 +1,13 @@
 """timsTOF frames as scans, whichever reader decoded them."""
 
 from collections.abc import Callable, Collection
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.formats.runs.source import Source
-from unbraid.runtime.kernels import Array, gather_ranges
+from unbraid.runtime.kernels import Array, gather_ranges, leaf, signed, starts_of, unsigned
 from unbraid.tables.scan import Scan
 
 MS1_FRAME, DDA_FRAME, DIA_FRAME = 0, 8, 9
@@ -69,7 +70,28 @@ def is_sliced(frames: Collection[Array]) -> bool:
 
 def scaled_intensity(stored: Array, accumulation_ms: float) -> Array:
     """Counts per 100 ms of accumulation, rounded as the vendor's library rounds them."""
-    return np.floor(stored * 100.0 / accumulation_ms + 0.5)
+    return stored if accumulation_ms == 100 else np.floor(stored * 100.0 / accumulation_ms + 0.5)
+
+
+@leaf
+def _list_keys(start: Array, tof: Array, spans: Array, keys: Array) -> None:
+    """The flight time and the place of each peak in some spans of mobility scans, as one number."""
+    count = unsigned(0)
+    for span in range(len(spans)):
+        for peak in range(unsigned(start[spans[span, 0]]), unsigned(start[spans[span, 1]])):
+            keys[count], count = signed(tof[peak]) << 32 | signed(peak), count + unsigned(1)
+
+
+@leaf
+def _take_peaks(keys: Array, of_peak: tuple[Array, Array], of_scan: Array, tof: Array, columns: Array) -> None:
+    """Fill the rows of `columns` with each key's intensity, and with what each row of `of_scan` says of its scan."""
+    scan_of, intensity = of_peak
+    for at in range(len(keys)):
+        tof[at], columns[0, at] = keys[at] >> 32, intensity[unsigned(keys[at] & 0xFFFFFFFF)]
+    for row in range(len(of_scan)):
+        values, out = of_scan[row], columns[row + 1]
+        for at in range(len(keys)):
+            out[at] = values[scan_of[unsigned(keys[at] & 0xFFFFFFFF)]]
 
 
 def frame_scans(
@@ -82,33 +104,32 @@ def frame_scans(
     mobility_of: Callable[[Array], Array],
 ) -> list[Scan]:
     """One scan for each window. An MS1 frame, which has none, and a sliced frame each stay whole."""
-    scan_count = len(peaks.start) - 1
-    scan_of = np.repeat(np.arange(scan_count, dtype=np.int32), np.diff(peaks.start))
-    mobility = mobility_of(np.arange(scan_count)).astype(np.float32)
-
-    def gather(rows: Array, level: int) -> tuple[Scan, Array]:
-        # Sorting keys that carry their own position is several times quicker than an argsort.
-        keys = peaks.tof[rows].astype(np.int64) << 32
-        keys |= rows
-        keys.sort()
-        rows = keys & 0xFFFFFFFF
-        mz, intensity, origin = mz_of(keys >> 32).astype(np.float32), peaks.intensity[rows], scan_of[rows]
-        return Scan(number, level, time, mz, intensity.astype(np.float32), mobility[origin]), origin
-
+    scan_count, is_whole = len(peaks.start) - 1, sliced and windows is not None
     table = np.array([[0.0, scan_count, 0, 0]]) if windows is None else windows
     slices, spans = slices_of(table, mobility_of), np.minimum(table[:, :2], scan_count).astype(np.int64)
-    if sliced and windows is not None:
+    of_scan = [mobility_of(np.arange(scan_count))]
+    if is_whole:  # where slices overlap, the later one holds
         row_of, counts = np.full(scan_count, -1), spans[:, 1] - spans[:, 0]
         row_of[gather_ranges(spans[:, 0], counts)] = np.repeat(np.arange(len(spans)), counts)
-        scan, origin = gather(np.flatnonzero((row_of >= 0)[scan_of]), 2)
-        scan.isolated_low, scan.isolated_high = (slices[row_of, side].astype(np.float32)[origin] for side in (0, 1))
-        scan.slices = slices
-        return [scan]
-    scans = []
-    for span, centre, (low, high, mobility_low, mobility_high) in zip(spans, table[:, 2], slices.tolist(), strict=True):
-        scan, _ = gather(np.arange(*peaks.start[span]), 1 if windows is None else 2)
+        of_scan += [slices[row_of, 0], slices[row_of, 1]]
+        spans = np.flatnonzero(np.diff(row_of >= 0, prepend=False, append=False)).reshape(-1, 2)
+    ends = starts_of(np.diff(peaks.start[spans]).ravel()).tolist()
+    parts = [slice(None)] if is_whole else list(starmap(slice, pairwise(ends)))
+    # Sorting keys that carry their own position is several times quicker than an argsort.
+    _list_keys(peaks.start, peaks.tof.astype(np.int64, copy=False), spans, keys := np.empty(ends[-1], np.int64))
+    for part in parts:
+        keys[part].sort()
+    scan_of = np.arange(scan_count, dtype=np.uint32).repeat(np.diff(peaks.start))
+    tof, columns = np.empty(len(keys)), np.empty((1 + len(of_scan), len(keys)), np.float32)
+    of_peak = scan_of, np.ascontiguousarray(peaks.intensity, np.float32)
+    _take_peaks(keys, of_peak, np.array(of_scan, np.float32), tof, columns)
+    mz, level = mz_of(tof).astype(np.float32), 1 if windows is None else 2
+    scans = [Scan(number, level, time, mz[part], columns[0, part], columns[1, part]) for part in parts]
+    if is_whole:
+        scans[0].isolated_low, scans[0].isolated_high, scans[0].slices = columns[2], columns[3], slices
+        return scans
+    for scan, centre, (low, high, mobility_low, mobility_high) in zip(scans, table[:, 2], slices.tolist(), strict=True):
         scan.mobility_range = (mobility_low, mobility_high)
         if windows is not None:
             scan.window, scan.precursor_mz = (low, high), float(centre)
-        scans.append(scan)
     return scans

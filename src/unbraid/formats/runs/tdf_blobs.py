@@ -5,7 +5,7 @@ import zstandard
 
 from unbraid.formats.runs.pasef import FramePeaks
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, TooLarge
-from unbraid.runtime.kernels import Array, kernel, starts_of
+from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 
 HEADER_BYTES = 8  # the blob's length and its number of mobility scans
 MAX_SCANS = 2**16
@@ -34,6 +34,31 @@ def encode_frame(peaks: FramePeaks) -> bytes:
     return np.array([HEADER_BYTES + len(packed), len(counts)], "<u4").tobytes() + packed
 
 
+@leaf
+def _word(planes: Array, place: int) -> int:
+    at = unsigned(place)
+    return (
+        signed(planes[0, at]) | signed(planes[1, at]) << 8 | signed(planes[2, at]) << 16 | signed(planes[3, at]) << 24
+    )
+
+
+@leaf
+def _read_planes(planes: Array, peaks: FramePeaks) -> bool:
+    """False if the counts of the scans exceed the peaks."""
+    start, scans = peaks.start, len(peaks.start) - 1
+    start[0], start[scans] = 0, len(peaks.tof)
+    for scan in range(1, scans):
+        start[scan] = start[scan - 1] + (_word(planes, scan) >> 1)
+    if start[scans - 1] > start[scans]:
+        return False
+    for scan in range(scans):
+        tof = -1
+        for peak in range(start[scan], start[scan + 1]):
+            tof += _word(planes, scans + 2 * peak)
+            peaks.tof[unsigned(peak)], peaks.intensity[unsigned(peak)] = tof, _word(planes, scans + 2 * peak + 1)
+    return True
+
+
 def _decode_zstd(blob: bytes, scan_count: int) -> FramePeaks:
     """Byte planes of words: the peak counts of the scans, then a TOF step and an intensity for each peak."""
     try:
@@ -45,13 +70,12 @@ def _decode_zstd(blob: bytes, scan_count: int) -> FramePeaks:
     peak_count, odd = divmod(len(data) - 4 * scan_count, 8)
     if peak_count < 0 or odd:
         raise ValueError("its size does not fit its scans")
-    words = np.stack(list(np.frombuffer(data, np.uint8).reshape(4, -1)), axis=1).view("<u4").ravel()
-    start = np.append(starts_of(words[1:scan_count] // 2), peak_count)
-    if start[-2] > peak_count:
+    peaks = FramePeaks(
+        np.empty(scan_count + 1, np.int64), np.empty(peak_count, np.int64), np.empty(peak_count, np.uint32)
+    )
+    if not _read_planes(np.frombuffer(data, np.uint8).reshape(4, -1), peaks):
         raise ValueError("its scans hold more peaks than the frame")
-    total = starts_of(words[scan_count::2])
-    tof = total[1:] - np.repeat(total[start[:-1]] + 1, np.diff(start))
-    return FramePeaks(start, tof, words[scan_count + 1 :: 2])
+    return peaks
 
 
 def _decode_lzf(blob: bytes, scan_count: int) -> FramePeaks:

@@ -75,7 +75,9 @@ def walk(source: Source, opening: set[str], closing: set[str], opener: Opener | 
             raise source.damaged(f"XML: {error}") from None
 
 
-def _events(parser: Any, chunk: bytes, of_spectra: SpectrumParser | None, wanted: Callable[[], Iterator[Event]]) -> Iterator[Event]:
+def _events(
+    parser: Any, chunk: bytes, of_spectra: SpectrumParser | None, wanted: Callable[[], Iterator[Event]]
+) -> Iterator[Event]:
     head, middle, tail = around_spectra(chunk) if of_spectra else (chunk, b"", b"")
     parser.feed(head)
     has_closed_spectrum = False  # as it has not, if what looks like the end of one is in a comment

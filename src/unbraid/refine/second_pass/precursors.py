@@ -23,7 +23,7 @@ from unbraid.runtime.machine import prefetch
 
 # Budgets of time: a precursor with a rarer charge, or lower prior log odds, is left to the search.
 # A protein's odds stay well above this cut, so its usual forms are sought however deep the run is.
-RAREST_CHARGE, LEAST_PRIOR = 0.02, -2.7
+RAREST_CHARGE, LEAST_PRIOR = 0.02, -3.0
 FORMS_AHEAD = 6  # their residues are fetched this early, as forms lie all over the proteome
 
 

@@ -21,17 +21,15 @@ from unbraid.refine.second_pass.scan import SIGHTING, Lane, eluting_by_column, s
 from unbraid.refine.second_pass.screen import Screen, rough_scores
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import Grid, make_votes
-from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.resources import side_by_side
-from unbraid.tables.columns import list_column, numbers, with_columns
+from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import group_numbers
 
 # Budgets of time. Narrow windows give such clean spectra that the search leaves far less to find for each match.
-PROPOSALS_PER_MATCH, NARROW_SHARE, FEWEST_PROPOSALS = 36, 0.45, 200
-# How many precursors the first and the second screen pass for each proposal. They know nothing of mobility, and must
-# pass more where that would tell.
-SCREENS, SCREENS_WITH_MOBILITY = (5.0, 2.0), (6.0, 2.5)
+PROPOSALS_PER_MATCH, NARROW_SHARE, FEWEST_PROPOSALS = 36, 0.7, 200
+TIMED, SCANNED = 7.0, 2.5  # precursors that the first and the second screen pass for each proposal
 SEARCHED_PER_MATCH, FEWEST_SEARCHED = 8, 10_000
 SAME_PLACE = 1.5  # deviations of time
 PROPOSAL = np.dtype([*((name, "f8" if name == "shift" else "i8") for name in Picks._fields), *SIGHTING.descr])
@@ -58,13 +56,12 @@ class Proposer:
     ) -> Array:
         """Each look at the precursors costs more than the one before, and is given fewer of them."""
         index, predictors, rough, spread = self.index, self.predictors, self.rough, self.predictors.gradient.spread
-        timed, scanned = SCREENS_WITH_MOBILITY if lane.grid.rows > 1 else SCREENS
         precursors = precursors_between(index, sought, window, self.charges, predictors, rough.retention)
         scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
-        precursors = precursors.take(_highest(scores, int(timed * wanted)))
+        precursors = precursors.take(_highest(scores, int(TIMED * wanted)))
         precursors = with_network_retention(index, sought, precursors, predictors)
         scores = rough_scores(index, sought, precursors, rough, (spread, 0.0), screen)
-        precursors = precursors.take(_highest(scores, int(scanned * wanted)))
+        precursors = precursors.take(_highest(scores, int(SCANNED * wanted)))
         found = scan_precursors(index, sought, precursors, predictors, lane)
         best = _highest(np.where(found["score"] > 0, found["score"], -np.inf), wanted)
         return _proposals(sought, precursors.take(best), found[best])
@@ -72,7 +69,7 @@ class Proposer:
     def _scan_lane(self, number: int, begin: float, end: float) -> Array | None:
         """The best precursors of a lane, as records of PROPOSAL."""
         measurer, lane = self.measurer, self.measurer.store.lanes[number]
-        fragments = self.features.fragments(number, begin, end)
+        fragments = self.features.fragments(number, begin, end, chromatograms=False)
         if fragments.num_rows == 0:
             return None
         usual_shape = measurer.shape._replace(seconds=float(np.median(measurer.widths.seconds)))
@@ -109,10 +106,7 @@ class Proposer:
         if (proposals := self._scan_lane(number, begin, end)) is None:
             return schema.empty_table()
         picks, lane = Picks._make(proposals[name].copy() for name in Picks._fields), self.measurer.store.lanes[number]
-        count, no_ions = (
-            len(proposals),
-            list_column(starts_of(4 * (picks.length - 1)), np.zeros(4 * (picks.length - 1).sum(), np.float32)),
-        )
+        count = len(proposals)
         columns = form_columns(self.index, picks, spell_out(self.index, picks)) | {
             "time": proposals["time"].copy(),
             "mobility": proposals["mobility"].copy(),
@@ -121,8 +115,6 @@ class Proposer:
             "window_low": np.full(count, lane.low),
             "window_high": np.full(count, lane.high),
             "feature": np.full(count, -1),
-            "fragment_intensity": no_ions,
-            "fragment_ppm": no_ions,
         }
         return pa.table({name: columns.get(name, np.zeros(count, np.int8)) for name in schema.names}).cast(schema)
 

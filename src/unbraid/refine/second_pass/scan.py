@@ -85,7 +85,7 @@ def _strongest(peptide: Peptide, size: int, top: float) -> int:
 def columns_around(eluting: Array, index: float, reach: float) -> tuple[int, int]:
     """The first and the last column in which a retention index may elute; none where the first is the greater."""
     first = first_at_or_after(eluting, signed(0), len(eluting), index - reach)
-    return first, first_at_or_after(eluting, first, len(eluting), index + reach) - 1
+    return first, first_at_or_after(eluting, signed(0), len(eluting), index + reach) - 1
 
 
 @leaf

@@ -13,21 +13,23 @@ import numpy as np
 from unbraid.chemistry.masses import PROTON
 from unbraid.models.charges import CHARGES
 from unbraid.models.residues import A
-from unbraid.models.slots import SERIES
+from unbraid.models.slots import B2, SERIES
 from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, weigh
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.precursors import Precursors, read_later_residues
+from unbraid.refine.second_pass.precursors import LEAST_PRIOR, Precursors, read_later_residues
 from unbraid.refine.second_pass.rough_models import RoughModels
 from unbraid.refine.second_pass.scan import PRECURSOR_VOTE, SHIFTED_SPREAD, Lane, columns_around
 from unbraid.refine.second_pass.sheets import LEVELS_PER_VOTE, Sheet, make_sheet, sheet_bin
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.votes import ODDS_PER_ROOT_VOTE
 from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.machine import prefetch
 from unbraid.runtime.vectors import LANES, add, largest, load_from, multiply, spread, square_root
 
 # Budgets of time: the deviations of retention that are read, and the least vote for which an ion is.
 ROUGH_REACH, LEAST_VOTE = 3.0, 0.08
+PRIOR_SLACK = 1.0  # an unlikely precursor is read only where its time costs it at most this below the least prior odds
 NEVER = 1e6  # a retention index that nothing has
 
 
@@ -35,15 +37,20 @@ class Screen(NamedTuple):
     fragments: Sheet
     precursors: Sheet
     eluting: Array  # the lane's, with a vector's worth of room after each fold's
-    masses: Array  # this and the next two are room for one peptide
+    masses: Array  # this and the rest are room for one peptide
     rows: Array
+    mzs: Array
     votes: Array
 
     @staticmethod
     def of(lane: Lane) -> "Screen":
         eluting = np.pad(lane.eluting.astype(np.float32), [(0, 0), (0, LANES)], constant_values=NEVER)
         sheets = (make_sheet(votes, lane.grid.columns) for votes in (lane.fragments, lane.precursors))
-        room = np.empty(MAX_SLOTS), np.empty(SERIES * MAX_SLOTS, np.int64), np.empty(SERIES * MAX_SLOTS, np.float32)
+        room = (
+            np.empty(MAX_SLOTS),
+            np.empty(SERIES * MAX_SLOTS, np.int64),
+            *np.empty((2, SERIES * MAX_SLOTS), np.float32),
+        )
         return Screen(next(sheets), next(sheets), eluting, *room)
 
 
@@ -58,14 +65,15 @@ def _score(
     screen: Screen,
     scores: Array,
 ) -> None:
-    forms, fragments, masses, rows, votes = sought.forms, screen.fragments, screen.masses, screen.rows, screen.votes
+    forms, (fragments, _, _, masses, rows, mzs, votes) = sought.forms, screen
     for at in range(len(scores)):
         read_later_residues(proteome, sought, precursors, at)
         form, decoy, charge = unsigned(precursors.form[at]), precursors.decoy[at], precursors.charge[at]
         place, size, fold = signed(forms.position[form]), signed(forms.length[form]), unsigned(sought.fold[form])
         index, mass, shift = precursors.retention[at], forms.mass[form], sought.shift[form]
         variance, eluting = variances[0] * (SHIFTED_SPREAD**2 if shift else 1.0) + variances[1], screen.eluting[fold]
-        first_column, last_column = columns_around(eluting, index, ROUGH_REACH * math.sqrt(variance))
+        squared_reach = min(2 * (precursors.prior[at] - LEAST_PRIOR + PRIOR_SLACK), ROUGH_REACH**2)
+        first_column, last_column = columns_around(eluting, index, math.sqrt(max(squared_reach, 0.0) * variance))
         in_ms1 = screen.precursors.row_start[sheet_bin(mass / charge + PROTON, screen.precursors.dropped_bits)]
         if first_column > last_column or (shift and not in_ms1):
             continue
@@ -79,12 +87,15 @@ def _score(
             right, after = unsigned(proteome[unsigned(place) + site] - A), mass - before
             ions = before + PROTON, after + PROTON, 0.5 * before + PROTON, 0.5 * after + PROTON
             for series in range(SERIES):
-                vote = by_place[unsigned(bond), series] * by_pair[left, right, series]
-                rows[count], votes[count] = sheet_bin(ions[series], fragments.dropped_bits), min(vote, np.float32(1))
-                count += unsigned(vote >= LEAST_VOTE)
+                if series != B2 or charge > 2:
+                    vote = by_place[unsigned(bond), series] * by_pair[left, right, series]
+                    mzs[count], votes[count] = ions[series], vote
+                    count += unsigned(vote >= np.float32(LEAST_VOTE))
             before, left = before + masses[site], right
         for ion in range(count):
-            rows[ion] = fragments.row_start[unsigned(rows[ion])]
+            rows[ion] = fragments.row_start[unsigned(sheet_bin(mzs[ion], fragments.dropped_bits))]
+            votes[ion] = min(votes[ion], np.float32(1))
+            prefetch(fragments.levels, rows[ion] + first_column)
         best = -np.inf
         for column in range(first_column, last_column + 1, LANES):
             total = multiply(spread(PRECURSOR_VOTE), load_from(screen.precursors.levels, in_ms1 + column))
