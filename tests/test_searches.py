@@ -76,7 +76,7 @@ def test_refining_in_stretches_finds_the_same_precursors(tmp_path, monkeypatch):
     refine = Refiner.refine
     monkeypatch.setattr(Refiner, "refine", lambda self, table: sizes.append(len(table)) or refine(self, table))
     cut = set(identify(made.run, [made.fasta], tmp_path)["Precursor.Id"])
-    assert len(sizes) == 28  # three stretches in the first round, and 25 where the second pass adds to them
+    assert len(sizes) == 25  # three stretches in the first round, and 22 where the second pass adds to them
     assert len(whole & cut) > 0.95 * len(whole | cut)
 
 

@@ -13,7 +13,7 @@ _INDEX, _WORD, _BYTE = ir.IntType(32), ir.IntType(64), ir.IntType(8)
 Compiled = tuple[Any, Callable[..., Any]]
 
 
-def _operation(definition: Callable[..., Compiled]) -> Callable[..., Any]:
+def operation(definition: Callable[..., Compiled]) -> Callable[..., Any]:
     """`definition` takes a typing context and its arguments' types, and gives a signature and a writer of code."""
     return intrinsic(definition)
 
@@ -48,19 +48,19 @@ def _compared(context: Any, builder: Any, signature: Any, arguments: Any, count:
     return builder.zext(builder.bitcast(holds, ir.IntType(count)), _WORD)
 
 
-@_operation
+@operation
 def bits_between(_: Any, values: Any, first: Any, low: Any, high: Any) -> Compiled:
     """A bit for each of the WIDE values from `first` on that lies from `low` to `high`, which take the values' type."""
     return types.int64(values, first, low, high), lambda *given: _compared(*given, WIDE, (">=", "<="))  # type: ignore[call-arg]
 
 
-@_operation
+@operation
 def bits_above(_: Any, values: Any, first: Any, level: Any) -> Compiled:
     """A bit for each of the NARROW values from `first` on that exceeds `level`."""
     return types.int64(values, first, level), lambda *given: _compared(*given, NARROW, (">",))  # type: ignore[call-arg]
 
 
-@_operation
+@operation
 def word_at(_: Any, data: Any, first: Any) -> Compiled:
     """The eight bytes from `first` on, as one unsigned number."""
 
@@ -71,7 +71,7 @@ def word_at(_: Any, data: Any, first: Any) -> Compiled:
     return types.uint64(data, first), code
 
 
-@_operation
+@operation
 def prefetch(_: Any, values: Any, place: Any) -> Compiled:
     """Start to bring a value into the cache, and go on without waiting. Any place is harmless."""
 

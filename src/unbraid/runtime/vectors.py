@@ -11,13 +11,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 from numpy.typing import NDArray
+
+from unbraid.runtime.machine import Compiled, operation
 
 LANES, CACHE_LINE = 32, 64
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
-Compiled = tuple[Any, Callable[..., Any]]
 
 
 class _VectorType(types.Type):
@@ -34,11 +35,6 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _operation(definition: Callable[..., Compiled]) -> Callable[..., Any]:
-    """`definition` takes a typing context and its arguments' types, and gives a signature and a writer of code."""
-    return intrinsic(definition)
-
-
 def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = signature.args[0]
     if kind.dtype != types.float32 or kind.layout != "C" or kind.ndim != 2:
@@ -50,7 +46,7 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.bitcast(builder.gep(rows.data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
 
 
-@_operation
+@operation
 def load(_: Any, rows: Any, row: Any) -> Compiled:
     """A row of a matrix with LANES columns."""
 
@@ -60,7 +56,7 @@ def load(_: Any, rows: Any, row: Any) -> Compiled:
     return Vector(rows, row), code
 
 
-@_operation
+@operation
 def load_from(_: Any, values: Any, first: Any) -> Compiled:
     """LANES values of a flat array of float32 or of bytes, from any place in it."""
     if values.dtype not in (types.float32, types.uint8) or values.layout != "C" or values.ndim != 1:
@@ -79,7 +75,7 @@ def load_from(_: Any, values: Any, first: Any) -> Compiled:
     return Vector(values, first), code
 
 
-@_operation
+@operation
 def store(_: Any, rows: Any, row: Any, vector: Any) -> Compiled:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=4)
@@ -88,7 +84,7 @@ def store(_: Any, rows: Any, row: Any, vector: Any) -> Compiled:
     return types.none(rows, row, vector), code
 
 
-@_operation
+@operation
 def spread(_: Any, value: Any) -> Compiled:
     """One number in every lane."""
 
@@ -100,17 +96,17 @@ def spread(_: Any, value: Any) -> Compiled:
     return Vector(value), code
 
 
-@_operation
+@operation
 def add(_: Any, first: Any, second: Any) -> Compiled:
     return Vector(first, second), lambda _, builder, __, arguments: builder.fadd(*arguments)
 
 
-@_operation
+@operation
 def multiply(_: Any, first: Any, second: Any) -> Compiled:
     return Vector(first, second), lambda _, builder, __, arguments: builder.fmul(*arguments)
 
 
-@_operation
+@operation
 def where_positive(_: Any, gate: Any, values: Any) -> Compiled:
     """`values` in the lanes where `gate` is above 0, and 0 in the others."""
 
@@ -129,12 +125,12 @@ def _folded(builder: Any, lanes: Any, join: Callable[[Any, Any], Any]) -> Any:
     return builder.extract_element(lanes, _INDEX(0))
 
 
-@_operation
+@operation
 def total(_: Any, vector: Any) -> Compiled:
     return types.float32(vector), lambda _, builder, __, arguments: _folded(builder, arguments[0], builder.fadd)
 
 
-@_operation
+@operation
 def largest(_: Any, vector: Any) -> Compiled:
     def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         return _folded(builder, arguments[0], lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
@@ -142,7 +138,7 @@ def largest(_: Any, vector: Any) -> Compiled:
     return types.float32(vector), code
 
 
-@_operation
+@operation
 def square_root(_: Any, vector: Any) -> Compiled:
     def code(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -151,7 +147,7 @@ def square_root(_: Any, vector: Any) -> Compiled:
     return Vector(vector), code
 
 
-@_operation
+@operation
 def float_bits(_: Any, value: Any) -> Compiled:
     """The bits of a number as a float32. Among positive numbers they rise with it, much as its logarithm does."""
 
@@ -162,7 +158,7 @@ def float_bits(_: Any, value: Any) -> Compiled:
     return types.int64(value), code
 
 
-@_operation
+@operation
 def positive_lanes(_: Any, vector: Any) -> Compiled:
     """A whole number with a bit set for each lane that is above 0."""
 
@@ -173,7 +169,7 @@ def positive_lanes(_: Any, vector: Any) -> Compiled:
     return types.int64(vector), code
 
 
-@_operation
+@operation
 def lowest_bit(_: Any, bits: Any) -> Compiled:
     return types.int64(bits), lambda _, builder, __, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 

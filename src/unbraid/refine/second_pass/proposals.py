@@ -30,6 +30,7 @@ from unbraid.tables.groups import group_numbers
 # Budgets of time. Narrow windows give such clean spectra that the search leaves far less to find for each match.
 PROPOSALS_PER_MATCH, NARROW_SHARE, FEWEST_PROPOSALS = 36, 0.7, 200
 TIMED, SCANNED = 7.0, 2.5  # precursors that the first and the second screen pass for each proposal
+SCANNING_FACTOR = 2  # on those two, as the screens know nothing of the centres that a scanning quadrupole gives
 SEARCHED_PER_MATCH, FEWEST_SEARCHED = 8, 10_000
 SAME_PLACE = 1.5  # deviations of time
 PROPOSAL = np.dtype([*((name, "f8" if name == "shift" else "i8") for name in Picks._fields), *SIGHTING.descr])
@@ -56,12 +57,13 @@ class Proposer:
     ) -> Array:
         """Each look at the precursors costs more than the one before, and is given fewer of them."""
         index, predictors, rough, spread = self.index, self.predictors, self.rough, self.predictors.gradient.spread
+        screened = wanted * SCANNING_FACTOR if self.measurer.store.scanning else wanted
         precursors = precursors_between(index, sought, window, self.charges, predictors, rough.retention)
         scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
-        precursors = precursors.take(_highest(scores, int(TIMED * wanted)))
+        precursors = precursors.take(_highest(scores, int(TIMED * screened)))
         precursors = with_network_retention(index, sought, precursors, predictors)
         scores = rough_scores(index, sought, precursors, rough, (spread, 0.0), screen)
-        precursors = precursors.take(_highest(scores, int(SCANNED * wanted)))
+        precursors = precursors.take(_highest(scores, int(SCANNED * screened)))
         found = scan_precursors(index, sought, precursors, predictors, lane)
         best = _highest(np.where(found["score"] > 0, found["score"], -np.inf), wanted)
         return _proposals(sought, precursors.take(best), found[best])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.raw.logarithm import MANTISSA_BITS
 from unbraid.raw.points import HIGHEST_MZ, LOWEST_MZ
 from unbraid.raw.shape import BIWEIGHT_REACH, biweight
 from unbraid.refine.second_pass.votes import NEIGHBOUR_VOTE, Votes
@@ -12,7 +13,6 @@ from unbraid.runtime.kernels import Array, leaf, signed
 from unbraid.runtime.vectors import LANES, float_bits
 
 LEVELS_PER_VOTE = 60.0  # a feature weighs under 4, which a byte then holds
-MANTISSA_BITS = 23  # of a float32
 BIN_KERNELS = 1.4  # the widest bin, in widths of the kernel in m/z; a budget
 LOWEST_BITS, HIGHEST_BITS = (int(np.float32(mz).view(np.int32)) for mz in (LOWEST_MZ, HIGHEST_MZ))
 FIRST_ROW = LANES + 1  # the empty bins' row is this much longer than the others
