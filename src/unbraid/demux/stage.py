@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict
-from itertools import chain
 from operator import call
 from pathlib import Path
 
@@ -42,12 +41,13 @@ def _pseudo_spectra(
             map_in_order(call, jobs, threads), f"{store.run}: demux, part {number} of {len(blocks)}", len(jobs)
         )
         table = pa.concat_tables([SPECTRA.schema.empty_table(), *results])
-        table = table.filter(numbers(pc.list_value_length(table["mz"])) >= settings.min_peaks)
-        table = table.take(np.argsort(numbers(table["time"]), kind="stable"))
+        rows = np.flatnonzero(numbers(pc.list_value_length(table["mz"])) >= settings.min_peaks)
+        table = table.take(rows[np.argsort(numbers(table["time"])[rows], kind="stable")])
         if settings.method == "fragment":
             table = table.append_column("suspects", suspects(table, methods.precursors, methods.shape))
         yield table.set_column(0, "spectrum", pa.array(count + 1 + np.arange(table.num_rows)))
         count += table.num_rows
+        del table
 
 
 def demux(
@@ -67,11 +67,13 @@ def demux(
     is_dda = run.metadata["acquisition"] == "dda"
     metadata, count = {"run": run.run, "features": traced.identity, "settings": asdict(settings)}, 0
     tables = dda_spectra(run) if is_dda else _pseudo_spectra(run, traced, settings, threads)
-    first = next(tables)
-    with table_writer(out, SPECTRA, metadata, first.schema, compression="lz4") as writer:
-        for table in chain([first], tables):
+    table = next(tables)
+    with table_writer(out, SPECTRA, metadata, table.schema, compression="lz4") as writer:
+        while table is not None:
             writer.write_table(table, row_group_size=SPECTRA_PER_GROUP)
             count += table.num_rows
+            del table  # one stretch at a time is held
+            table = next(tables, None)
     if mzml or mgf:
         from unbraid.demux.export import export_spectra
 

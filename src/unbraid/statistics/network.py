@@ -36,9 +36,12 @@ class Room(NamedTuple):
         return Room._make(aligned(np.zeros(shape, np.float32)) for shape in shapes)
 
 
-def padded(evidence: Array) -> Array:
-    rows = np.zeros((len(evidence), LANES * (evidence.shape[1] // LANES + 1)), np.float32)
-    rows[:, : evidence.shape[1]], rows[:, evidence.shape[1]] = evidence, 1
+def padded(*evidence: Array) -> Array:
+    """The parts' rows, each followed by a 1 and by zeros up to whole vectors."""
+    columns = evidence[0].shape[1]
+    rows = np.zeros((sum(map(len, evidence)), LANES * (columns // LANES + 1)), np.float32)
+    np.concatenate(evidence, out=rows[:, :columns])
+    rows[:, columns] = 1
     return rows
 
 
@@ -173,7 +176,7 @@ def mean_logits(members: list[Array], evidence: Array) -> Array:
 
 def loss_gradient(weights: Array, targets: Array, decoys: Array) -> Array:
     """What training descends, without its noise. The rows must fill whole PARTs."""
-    rows = padded(np.vstack([targets, decoys]))
+    rows = padded(targets, decoys)
     batches = Batches(rows, len(targets), np.arange(len(rows))[None], 0 * rows, np.zeros(1, np.int64))
     room, gradient = Room.of(rows.shape[1]), np.zeros_like(weights)
     flat = room.first.ravel(), room.at_second.ravel()
@@ -191,9 +194,10 @@ def first_weights(columns: int, random: np.random.Generator) -> Array:
 
 def neural_network(targets: Array, decoys: Array) -> Model:
     """An ensemble with two hidden layers and a linear bypass, trained from a fixed seed."""
-    random, evidence, columns = np.random.default_rng(0), np.vstack([targets, decoys]), targets.shape[1]
-    centre = evidence.mean(axis=0)
-    evidence, noise = padded(evidence - centre), padded(INPUT_NOISE * random.standard_normal((8 * BATCH, columns)))
+    random, evidence, columns = np.random.default_rng(0), padded(targets, decoys), targets.shape[1]
+    centre = evidence[:, :columns].mean(axis=0)
+    evidence[:, :columns] -= centre
+    noise = padded(INPUT_NOISE * random.standard_normal((8 * BATCH, columns)))
     noise[:, columns] = 0
     steps, room = min(max(EPOCHS * len(evidence) // BATCH, FEWEST_STEPS), MOST_STEPS), Room.of(evidence.shape[1])
     members = [first_weights(columns, random) for _ in range(MEMBERS)]
