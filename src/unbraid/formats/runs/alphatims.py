@@ -88,6 +88,10 @@ def _load(source: Source, path: Path) -> Any:
         raise InputError(source.path, cause, NATIVE) from None
 
 
+def _mz(data: Any, tof: Array) -> Array:
+    return data.mz_values.take(tof.astype(np.int64))
+
+
 def _mobility(data: Any, scan: Array) -> Array:
     return np.interp(scan, np.arange(len(data.mobility_values)), data.mobility_values)
 
@@ -98,5 +102,5 @@ def _scans(source: Source, data: Any, frame: Any, windows: Array | None) -> list
     span = slice(start[0], start[-1])
     intensity = pasef.scaled_intensity(data.intensity_values[span], frame.AccumulationTime)
     peaks = pasef.FramePeaks(start - start[0], data.tof_indices[span], intensity)
-    mz_of, mobility_of = data.mz_values.take, partial(_mobility, data)
+    mz_of, mobility_of = partial(_mz, data), partial(_mobility, data)
     return pasef.frame_scans(int(frame.Id), frame.Time, peaks, windows, source.sliced, mz_of, mobility_of)
