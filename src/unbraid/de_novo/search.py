@@ -15,7 +15,7 @@ from unbraid.de_novo.gaps import BOND_COST, Gaps
 from unbraid.de_novo.graph import PATHS, Reading, best_paths, make_nodes, node_score, spell_path
 from unbraid.de_novo.peaks import PeakLists, Spectrum, open_spectrum
 from unbraid.models.intensities import Intensities
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
+from unbraid.runtime.kernels import HASH_FACTOR, Array, first_at_or_after, kernel, leaf, signed
 
 # Budgets. Margins are in log odds under the best so far.
 KEPT, KEPT_MARGIN = 32, 12.0  # sequences that are returned for a spectrum
@@ -77,7 +77,7 @@ def _try(spectrum: Spectrum, readings: Readings, engine: Engine, pool: Pool, rea
         return
     for site in range(size):
         pool.letters[site], pool.masses[site] = alphabet.letters[tokens[site]], alphabet.masses[tokens[site]]
-        key, mass = (key ^ np.uint64(tokens[site] + 1)) * np.uint64(0x9E3779B97F4A7C15), mass + pool.masses[site]
+        key, mass = (key ^ np.uint64(tokens[site] + 1)) * HASH_FACTOR, mass + pool.masses[site]
     for other in range(count):
         if pool.candidates[other].key == key:
             return

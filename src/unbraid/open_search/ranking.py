@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.peptides.forms import Picks
-from unbraid.runtime.kernels import Array, kernel, leaf, unsigned
+from unbraid.runtime.kernels import HASH_FACTOR, Array, kernel, leaf, unsigned
 
 TAIL = 32  # the best scores of a spectrum, from which its chance distribution is extrapolated
 
@@ -48,7 +48,7 @@ def pack_entry(position: int, length: int, flags: int, charge: int, isotope: int
 @leaf
 def offer(ranking: Ranking, query: int, score: float, entry: int, mods: int, shift: float) -> None:
     """Ties are broken by a hash of the candidate, which favours neither targets nor decoys nor an earlier slice."""
-    mixed = (np.uint64(entry) + np.uint64(mods) * np.uint64(0x2545F4914F6CDD1D)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (np.uint64(entry) + np.uint64(mods) * np.uint64(0x2545F4914F6CDD1D)) * HASH_FACTOR
     mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
     score += np.float64(mixed >> np.uint64(40)) * 2.0**-44
     scores, entries, forms, shifts = (

@@ -6,14 +6,14 @@ import numpy as np
 
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.peptides.proteome import CUT, ISOLEUCINE, LEUCINE, PROTEIN_START, STOP, Proteome
-from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.kernels import HASH_FACTOR, Array, kernel, leaf, signed
 from unbraid.runtime.machine import prefetch
 from unbraid.settings import IndexSettings
 
 PROTEIN_N_TERM, PROTEIN_C_TERM, HAS_DECOY, FULLY_SPECIFIC = 1, 2, 4, 8
 SPECIFIC_ENDS = {"full": 2, "semi": 1, "none": 0}
 PEPTIDES_AHEAD = 8  # their letters are fetched this early
-HASH_START, HASH_FACTOR = np.uint64(0xCBF29CE484222325), np.uint64(0x9E3779B97F4A7C15)
+HASH_START = np.uint64(0xCBF29CE484222325)
 # Whole-number masses add up alike in any order, so a peptide, its repeats and its decoy always share a range.
 NOMINAL = np.zeros(256, np.int64)
 NOMINAL[list("".join(RESIDUE_MASSES).encode())] = np.rint(list(RESIDUE_MASSES.values()))

@@ -6,9 +6,9 @@ import numpy as np
 
 from unbraid.chemistry.enzymes import ANY, parse_enzyme, specific_residues
 from unbraid.formats.fasta import Protein
-from unbraid.peptides.digest import HASH_FACTOR, sequence_keys
+from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.proteome import among, cut_before, joined
-from unbraid.runtime.kernels import Array, kernel, signed
+from unbraid.runtime.kernels import HASH_FACTOR, Array, kernel, signed
 from unbraid.settings import IndexSettings
 
 

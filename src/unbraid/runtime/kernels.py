@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from unbraid.runtime.compiling import Kernel
 
 Array = NDArray[Any]
+HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio spreads bits evenly
 Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 LEAF_OPTIONS: dict[str, Any] = OPTIONS | {"_nrt": False}

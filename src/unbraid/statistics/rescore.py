@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import HASH_FACTOR, Array
 from unbraid.runtime.resources import map_in_order
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.evidence_matrix import EvidenceMatrix, evidence_matrix
@@ -56,7 +56,7 @@ class Scores(NamedTuple):
 
 def fold_of(pair: Array, folds: int) -> Array:
     """Mix the bits first, so that no pattern in the numbering of peptides reaches the folds."""
-    mixed = pair.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = pair.astype(np.uint64) * HASH_FACTOR
     return ((mixed >> np.uint64(33)) % np.uint64(folds)).astype(np.int64)
 
 

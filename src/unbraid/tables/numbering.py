@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.runtime.kernels import Array, leaf, starts_of, unsigned
+from unbraid.runtime.kernels import HASH_FACTOR, Array, leaf, starts_of, unsigned
 from unbraid.tables.columns import numbers, text_bytes
 
-MULTIPLIER, SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(29)  # 2^64 over the golden ratio spreads bits evenly
+SHIFT = np.uint64(29)
 END_OF_TEXT = np.uint64(256)  # no byte, so that ("ab", "c") and ("a", "bc") differ
 FREE = -1
 
@@ -20,9 +20,9 @@ def _mix_in(hashes: Array, start: Array, letters: Array) -> None:
     for row in range(len(hashes)):
         mixed = hashes[row]
         for at in range(start[row], start[row + 1]):
-            mixed = (mixed ^ unsigned(letters[at])) * MULTIPLIER
+            mixed = (mixed ^ unsigned(letters[at])) * HASH_FACTOR
             mixed ^= mixed >> SHIFT
-        mixed = (mixed ^ END_OF_TEXT) * MULTIPLIER
+        mixed = (mixed ^ END_OF_TEXT) * HASH_FACTOR
         hashes[row] = mixed ^ (mixed >> SHIFT)
 
 

@@ -9,7 +9,7 @@ packed column is little-endian 32-bit words:
 import numpy as np
 import pyarrow as pa
 
-from unbraid.runtime.kernels import Array, leaf, unsigned
+from unbraid.runtime.kernels import HASH_FACTOR, Array, leaf, unsigned
 from unbraid.runtime.machine import word_at
 
 BLOCK = 32  # so that a block of width w fills exactly w words
@@ -17,7 +17,7 @@ HEAD_WORDS = 3
 # A code is the value's own bits; their step from the bits before, for rising values; or a place among the levels.
 BITS, STEPS, LEVELS = 0, 1, 2
 SAMPLE = 8192  # values that are looked at to see whether they repeat
-SLOT_BITS, HASH_FACTOR = 16, np.uint64(0x9E3779B97F4A7C15)  # of the table that finds the levels
+SLOT_BITS = 16  # of the table that finds the levels
 WORD, ALL_BITS = np.dtype("<u4"), np.uint64(2**64 - 1)
 
 

@@ -202,11 +202,10 @@ class RunStore:
     def _peak_columns(self, groups: Array) -> list[Array]:
         """Each of PEAK_COLUMNS for whole row groups; empty for a column that they all lack."""
         start = starts_of(np.diff(self._peak_start[self._group_start])[groups])
-        columns = [np.empty(0, np.float32) for _ in PEAK_COLUMNS]
+        columns, is_packed = [np.empty(0, np.float32) for _ in PEAK_COLUMNS], self.metadata["format_version"] > 1
         for group, first, end in zip(groups.tolist(), start, start[1:], strict=False):
             table = self._files.own.read_row_group(group, PEAK_COLUMNS, use_threads=False)
             for place, stored in enumerate(table.columns):
-                is_packed = self.metadata["format_version"] > 1
                 values = stored[0].as_buffer() if is_packed else flat_column(stored)[1]
                 if len(values) == 0:
                     columns[place][first:end] = 0
