@@ -25,7 +25,7 @@ from inputs import parser_for, run_and_fasta, traced
 from unbraid.demux import demux
 from unbraid.open_search import build_index, open_search
 from unbraid.runtime.files import read_text
-from unbraid.runtime.resources import keep_freed_memory
+from unbraid.runtime.resources import prepare_process
 from unbraid.settings import DemuxSettings, IndexSettings, SearchSettings
 from unbraid.statistics.robust import confident_targets
 from unbraid.tables.parquet import read_table, write_table
@@ -105,7 +105,7 @@ def main() -> None:
     arguments = parser.parse_args()
     threads = arguments.threads
     os.environ["RAYON_NUM_THREADS"] = str(threads)
-    keep_freed_memory()
+    prepare_process()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         run, fasta, _ = run_and_fasta(arguments, folder)

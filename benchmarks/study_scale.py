@@ -35,7 +35,7 @@ from unbraid.quantify import merge_quantities
 from unbraid.refine import adapt_models
 from unbraid.refine.learning import MOST_EXAMPLES, MOST_FOR_INTENSITIES
 from unbraid.report import report
-from unbraid.runtime.resources import keep_freed_memory, peak_memory
+from unbraid.runtime.resources import prepare_process, peak_memory
 from unbraid.statistics.fdr import error_rates
 from unbraid.tables.candidates import DECOY_PREFIX, ION_SERIES, with_placements
 from unbraid.tables.columns import flat_column, joined, list_column, numbers, with_columns
@@ -159,7 +159,7 @@ def write_quantities(folder: Path, runs: int) -> list[Path]:
 
 
 def measured(work: Callable[[], object]) -> tuple[float, float, float]:
-    keep_freed_memory()  # as the command does
+    prepare_process()  # as the command does
     logging.disable(logging.WARNING)
     wall, cpu = time.perf_counter(), time.process_time()
     work()

@@ -1,4 +1,4 @@
-"""The one error that a user is meant to see."""
+"""The errors that a user is meant to see."""
 
 from pathlib import Path
 
@@ -12,3 +12,15 @@ class InputError(Exception):
 
     def __str__(self) -> str:
         return f"{self.source}: {self.cause}. {self.remedy}."
+
+
+class WorkerLostError(BaseException):
+    """A worker process ended by itself. Like an interrupt, this is no outcome of a task, and ends the whole call."""
+
+    def __init__(self, status: int) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        how = f"was killed by signal {-self.status}" if self.status < 0 else f"ended with status {self.status}"
+        return f"a worker process {how}"

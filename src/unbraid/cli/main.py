@@ -1,7 +1,6 @@
 """The `unbraid` command."""
 
 import logging
-import os
 import sqlite3
 import sys
 from collections.abc import Sequence
@@ -17,9 +16,10 @@ from unbraid.cli.nextflow import check, test_data
 from unbraid.cli.options import BAD_INPUT
 from unbraid.cli.registry import STAGES
 from unbraid.cli.study import demo, run
-from unbraid.errors import InputError
-from unbraid.runtime.resources import keep_freed_memory
+from unbraid.errors import InputError, WorkerLostError
+from unbraid.runtime.resources import prepare_process
 
+KILLED = 128  # a shell adds the signal's number to this
 OUT_OF_MEMORY = 137  # as if the kernel had killed the process, so that Nextflow retries it with more
 
 app = typer.Typer(
@@ -66,10 +66,7 @@ def unbraid(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    # The stages bring their own threads; those of BLAS would only spin beside them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    keep_freed_memory()
-    sys.setswitchinterval(0.0005)  # a thread whose kernel has returned waits this long for the GIL
+    prepare_process()
     try:
         with baked_kernels():
             app(arguments, prog_name="unbraid")
@@ -79,6 +76,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except MemoryError:
         print("error: the memory ran out. Allow more, or use fewer --threads.", file=sys.stderr)
         sys.exit(OUT_OF_MEMORY)
+    except WorkerLostError as error:
+        remedy = "If the memory ran out, give a lower --memory. Repeat the command to go on"
+        print(f"error: {error}. {remedy}.", file=sys.stderr)
+        sys.exit(KILLED - error.status if error.status < 0 else 1)
     except (OSError, sqlite3.OperationalError) as error:  # the second is how a library meets a full disk
         print(f"error: {error}. Check the disk and its permissions, then repeat the command.", file=sys.stderr)
         sys.exit(1)

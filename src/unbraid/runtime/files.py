@@ -24,6 +24,8 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+_unfinished: set[Path] = set()
+
 
 def run_name(path: Path) -> str:
     """The file's name without the suffixes that name its format; other dots stay."""
@@ -102,6 +104,10 @@ def make_folder(path: Path) -> None:
         raise InputError(path, "permission to write there is denied", "Choose another output path")
 
 
+def _partial_name(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
 @contextmanager
 def written_whole(path: Path, *, folder: bool = False) -> Iterator[Path]:
     """Yield a temporary path that becomes `path` if the block succeeds. Otherwise nothing is left behind."""
@@ -109,7 +115,8 @@ def written_whole(path: Path, *, folder: bool = False) -> Iterator[Path]:
         raise InputError(path, "this is a folder, and the output is a file", "Give a file name")
     new_folders = [parent for parent in path.absolute().parents if not parent.exists()]
     make_folder(path.parent)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = _partial_name(path)
+    _unfinished.add(partial)
     try:
         yield partial
         partial.replace(path)
@@ -119,6 +126,29 @@ def written_whole(path: Path, *, folder: bool = False) -> Iterator[Path]:
             with suppress(OSError):
                 parent.rmdir()
         raise
+    finally:
+        _unfinished.discard(partial)
+
+
+@contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A folder for the block's own files, on the disk that `path` is to be written to."""
+    make_folder(path.parent)
+    folder = _partial_name(path)
+    _unfinished.add(folder)
+    try:
+        folder.mkdir()
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        _unfinished.discard(folder)
+
+
+def abandon_unfinished() -> None:
+    """Remove what this process is writing, as it is about to end without unwinding."""
+    for path in list(_unfinished):
+        with suppress(OSError):
+            _remove(path)
 
 
 def write_text(path: Path, text: str) -> None:

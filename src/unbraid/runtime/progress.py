@@ -2,10 +2,11 @@
 
 import logging
 import sys
-import threading
 import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
+
+from unbraid.runtime.tasks import is_helper
 
 Item = TypeVar("Item")
 SECONDS_BETWEEN_LINES = 15
@@ -14,8 +15,7 @@ log = logging.getLogger(__name__)
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
     """Pass `items` through, showing how many of `total` are done."""
-    is_alone = threading.current_thread() is threading.main_thread()  # bars of runs side by side would clash
-    if is_alone and sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+    if not is_helper() and sys.stderr.isatty() and log.isEnabledFor(logging.INFO):  # several bars would clash
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress

@@ -1,8 +1,9 @@
-"""The threads and memory that this process may use, and an ordered thread pool."""
+"""The cores and the memory that this process may use, and what it does use."""
 
 import ctypes
 import gc
 import math
+import mmap
 import os
 import platform
 import re
@@ -11,6 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from itertools import chain
 from operator import call
 from pathlib import Path
@@ -20,7 +22,12 @@ from unbraid.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-CGROUP, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CGROUP = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+M_TRIM_THRESHOLD = -1  # this and the next two are from glibc's malloc.h
+M_MMAP_MAX = -4
+M_ARENA_MAX = -8
+KEPT_BYTES = 512 * 2**20  # a budget
 
 
 def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
@@ -91,17 +98,36 @@ def peak_memory() -> int | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def keep_freed_memory() -> None:
-    """Ask glibc to reuse freed arrays instead of returning them. Fresh pages are slow in virtual machines.
+def resident_memory() -> int:
+    """The bytes that this process holds now; where the system does not tell, the most that it has held."""
+    try:
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * mmap.PAGESIZE
+    except OSError:
+        return peak_memory() or 0
 
-    Threads and Arrow share the heap, as memory that one of them frees would otherwise be lost to the rest. Python
-    looks for cycles less often too, as nearly all that it would look at are modules.
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+def release_memory() -> None:
+    """Return to the system what `prepare_process` keeps."""
+    if libc := _glibc():
+        libc.malloc_trim(0)
+
+
+def prepare_process() -> None:
+    """Set up a process that is ours alone. Call it before NumPy and Arrow are imported.
+
+    glibc is asked to reuse freed arrays instead of returning them, as fresh pages are slow in virtual machines. Python
+    looks for cycles less often, as nearly all that it would look at are modules.
     """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are for tasks
+    sys.setswitchinterval(0.0005)  # the threads that pass messages wait this long for the GIL
     gc.set_threshold(10_000)
-    if platform.libc_ver()[0] == "glibc":
+    if libc := _glibc():
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-        trim_threshold, most_mappings, most_arenas = -1, -4, -8
-        libc = ctypes.CDLL(None)
-        libc.mallopt(most_mappings, 0)
-        libc.mallopt(most_arenas, 1 + available_threads() // 8)
-        libc.mallopt(trim_threshold, 512 * 2**20)
+        libc.mallopt(M_MMAP_MAX, 0)
+        libc.mallopt(M_ARENA_MAX, 1)
+        libc.mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)

@@ -1,0 +1,141 @@
+"""Running work as tasks, on all cores.
+
+A task is a function of an item, both of which can be pickled. It changes neither, and may run in any process. It may
+open tasks of its own. Outside a `workers` block, and on one core, a task is a plain call. So how work is cut into tasks
+must never depend on the number of cores, and then no result does.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from itertools import chain, islice
+from operator import call
+from typing import Any, TypeVar
+
+from unbraid.runtime.pool import CALLER, Pool, processes_for
+from unbraid.runtime.resources import available_memory, available_threads
+from unbraid.runtime.scheduler import Demand
+from unbraid.runtime.worker import Group, Outcome, Worker, attempt
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+SMALL_TASK_BYTES = 100 * 2**20  # what a task is taken to need, unless it says
+AHEAD_PER_PROCESS = 3  # items of a stream that are drawn before their turn; a budget
+MOST_SHORT_TASKS = 48  # handing a task over takes a millisecond or two, so many short calls are joined into this many
+
+_worker: ContextVar[Worker | None] = ContextVar("worker")  # not set outside a `workers` block, and None on one core
+
+
+@contextmanager
+def working_as(worker: Worker | None) -> Iterator[None]:
+    token = _worker.set(worker)
+    try:
+        yield
+    finally:
+        _worker.reset(token)
+
+
+@contextmanager
+def workers(threads: int | None, memory: int | None = None, *, at_once: bool = False) -> Iterator[None]:
+    """Run the block's tasks in at most `threads` processes, which together keep within `memory` bytes.
+
+    By default both are what the machine allows. Inside another such block, or a task, that one's workers serve.
+    With `at_once`, the processes start before there are tasks for them.
+    """
+    if _worker.get(False) is not False:
+        yield
+        return
+    memory = memory or available_memory()
+    processes = processes_for(threads or available_threads(), memory)
+    pool = Pool(processes, memory) if processes > 1 else None
+    try:
+        if pool and at_once:
+            pool.worker.report(("expect", processes))
+        with working_as(pool and pool.worker):
+            yield
+    finally:
+        if pool:
+            pool.close()
+
+
+def is_helper() -> bool:
+    """Whether a pool has started this process."""
+    worker = _worker.get(None)
+    return worker is not None and worker.number != CALLER
+
+
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], memory: int | Callable[[Item], int] = SMALL_TASK_BYTES
+) -> Iterator[Result]:
+    """Like `map`, with each call a task. `memory` is the bytes that one needs.
+
+    A sequence is offered whole. Of any other stream, a few items are drawn ahead for each process.
+    """
+    worker = _worker.get(None)
+    if worker is None or (isinstance(items, Sequence) and len(items) < 2):
+        yield from map(function, items)
+        return
+    ahead = len(items) if isinstance(items, Sequence) else AHEAD_PER_PROCESS * worker.terms.processes
+    stream = iter(items)
+    group = worker.open(function)
+    try:
+        index = 0
+        while True:
+            if drawn := list(islice(stream, index + ahead - group.count)):
+                worker.add(group, drawn, [Demand(memory(item) if callable(memory) else memory) for item in drawn])
+            del drawn
+            if index == group.count:
+                return
+            yield _result(worker, group, index)
+            index += 1
+    finally:
+        worker.close(group)
+
+
+def _result(worker: Worker, group: Group, index: int) -> Any:
+    ended = worker.outcome(group, index)
+    assert ended, "a task that follows no other always ends"
+    if ended[1].error:  # the others may be writing where the caller is about to clear up
+        worker.close(group)
+        worker.outcome(group)
+    return ended[1].result()
+
+
+def _each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    return [function(item) for item in items]
+
+
+def in_batches(
+    function: Callable[[Item], Result], items: Sequence[Item], memory: int = SMALL_TASK_BYTES
+) -> Iterator[Result]:
+    """`in_order` for calls that are the shorter the more there are of them, such as one for each window."""
+    size = 1 + len(items) // MOST_SHORT_TASKS
+    batches = [items[first : first + size] for first in range(0, len(items), size)]
+    return chain.from_iterable(in_order(partial(_each, function), batches, memory))
+
+
+def side_by_side(*functions: Callable[[], Any], memory: int = SMALL_TASK_BYTES) -> list[Any]:
+    """The results of functions that do not depend on each other. Give the longest first."""
+    return list(in_order(call, functions, memory))
+
+
+def as_they_end(
+    function: Callable[[Item], Any], items: Sequence[Item], demands: Sequence[Demand]
+) -> Iterator[tuple[int, Outcome]]:
+    """The place and the outcome of each task of a graph. One that is after a task which fails is never run."""
+    worker = _worker.get(None)
+    if worker is None:
+        succeeded: set[int] = set()
+        for index, (item, demand) in enumerate(zip(items, demands, strict=True)):
+            if succeeded.issuperset(demand.after):
+                outcome = attempt(function, item)
+                succeeded |= set() if outcome.error else {index}
+                yield index, outcome
+        return
+    group = worker.open(function)
+    try:
+        worker.add(group, items, demands)
+        yield from iter(partial(worker.outcome, group), None)
+    finally:
+        worker.close(group)
