@@ -18,7 +18,8 @@ from unbraid.tables.parquet import table_writer, write_table
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.psms import PSMS
 from unbraid.tables.scan import Scan
-from unbraid.tables.store import Lane, write_store
+from unbraid.tables.store import Lane
+from unbraid.tables.store_writer import write_store
 
 COUNT, LENGTH, SECONDS, DEVIATION = 600, 10, 240, 2.0
 NAMES = {0: "<script>alert(1)</script>", 1: "=1+1"}

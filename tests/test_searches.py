@@ -7,8 +7,8 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from identifying import identify
-
 from unbraid.refine.block import Refiner
+
 from unbraid.simulate import judge, simulate
 
 SIZE = {"minutes": 0.5, "precursors_per_minute": 1600}

@@ -233,6 +233,10 @@ class DeNovoSettings(StageSettings):
     )
 
 
+# Those of other stages that also act where quantify weighs and scores matches.
+MATCHING_SETTINGS = ("max_shared_evidence", "homology_allowance", "folds", "classifier", "iterations")
+
+
 @dataclass(frozen=True)
 class Settings:
     """The settings of all stages. Names are unique across them, so flags and files need no sections."""

@@ -14,7 +14,8 @@ from unbraid.models.mass_error import Calibration
 from unbraid.raw.shape import PeakShape
 from unbraid.tables.joined import evenly_chosen
 from unbraid.tables.scan import Scan
-from unbraid.tables.store import Lane, RunStore, write_store
+from unbraid.tables.store import Lane, RunStore
+from unbraid.tables.store_writer import write_store
 
 SHAPE = PeakShape(2.0, 0.01, 5.0, 8.0)
 LANES = [Lane("ms1"), Lane("dia", 400, 425), Lane("dia", 425, 450)]

@@ -115,7 +115,7 @@ def test_ddapasef_gives_each_precursor_once_with_all_its_ions(real_data, tmp_pat
     assert sorted(zip(store.scans(1, "precursor_mz"), store.scans(1, "precursor_charge"), strict=True)) == sorted(
         stated
     )
-    scans = [scan for scan in read_source(identify(path), "native", 1) if scan.level == 2]
+    scans = [scan for scan in read_source(identify(path), "native") if scan.level == 2]
     assert all(scan.mobility_range[0] < scan.precursor_mobility < scan.mobility_range[1] for scan in scans)
     points = np.concatenate([scan.intensity for scan in scans])
     assert store.read(1).intensity.sum() == pytest.approx(points.sum())

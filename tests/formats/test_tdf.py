@@ -25,7 +25,7 @@ def run(tmp_path_factory):
 
 
 def read(path, reader="native"):
-    return list(read_source(identify(path), reader, 2))
+    return list(read_source(identify(path), reader))
 
 
 def contents(folder):

@@ -69,7 +69,7 @@ def test_a_mutated_file_is_read_soundly_or_refused(tmp_path, version):
 @pytest.mark.parametrize("name", REAL)
 def test_the_peaks_of_real_files_are_those_that_opentfraw_reads(real_data, name):
     other = pytest.importorskip("opentfraw").RawFile(str(real_data / name))
-    scans = list(read_source(source := identify(real_data / name), "native", 1))
+    scans = list(read_source(source := identify(real_data / name), "native"))
     assert len(scans) + source.skipped["negative"] == other.num_scans
     for scan in scans:
         mz, intensity = other.peaks(scan.number)

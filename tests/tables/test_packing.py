@@ -4,7 +4,8 @@ import pytest
 
 from unbraid.tables.packing import pack, unpack
 from unbraid.tables.scan import Scan
-from unbraid.tables.store import Lane, RunStore, write_store
+from unbraid.tables.store import Lane, RunStore
+from unbraid.tables.store_writer import write_store
 
 KINDS = {
     "any bits": lambda random, count: random.integers(0, 2**32, count, np.uint32).view(np.float32),

@@ -15,11 +15,11 @@ from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
 from unbraid.errors import InputError
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import Task, plan_tasks, scan_range, split_in_time
+from unbraid.raw.views import Reading, each_reading, plan_readings, scan_range, split_in_time
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import workers
 from unbraid.tables.columns import flat_column, list_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import ranks_in_groups
@@ -41,15 +41,17 @@ class Correlator:
     joined: RunStore
     runs: Sequence[AlignedRun]
     shape: PeakShape
-    threads: int | None
+
+    @property
+    def _margin(self) -> float:
+        return MARGIN * self.shape.seconds
 
     def _sightings(self, lanes: Sequence[int], sought: Sought) -> Sightings:
         """With a row for each ion and a column for each run. One run's points are held at a time."""
         found = Sightings(*np.zeros((2, len(sought.mz), len(self.runs)), np.float32))
-        margin = MARGIN * self.shape.seconds
         for lane in lanes:
             ppm = self.shape.ms1_ppm if self.joined.lanes[lane].kind == "ms1" else self.shape.ms2_ppm
-            scans = scan_range(self.joined, lane, sought.time.min() - margin, sought.time.max() + margin)
+            scans = scan_range(self.joined, lane, sought.time.min() - self._margin, sought.time.max() + self._margin)
             time = self.joined.scans(lane, "time")[slice(*scans)]
             for column, run in enumerate(self.runs):
                 own = sight_ions(index_points(run.read(lane, time), ppm), sought, self.shape, ppm)
@@ -57,7 +59,7 @@ class Correlator:
                 found.moment[:, column] += own.moment
         return found
 
-    def _envelopes(self, spectra: pa.Table, task: Task) -> list[Array]:
+    def _envelopes(self, spectra: pa.Table, task: Reading) -> list[Array]:
         time, mobility, mz, charge = (
             numbers(spectra[name])[task.rows].astype(np.float64)
             for name in ("time", "mobility", "precursor_mz", "charge")
@@ -75,10 +77,10 @@ class Correlator:
             task
             for lane in self.joined.lanes_of("ms1")
             for rows in [np.flatnonzero((faims == np.float32(self.joined.lanes[lane].faims)) & (mz > 0))]
-            for task in split_in_time(self.joined, (lane,), rows, time)
+            for task in split_in_time(self.joined, (lane,), rows, time, self._margin)
         ]
         found = Sightings(*np.zeros((2, len(time), len(self.runs)), np.float32))
-        for task, own in zip(tasks, map_in_order(partial(self._envelopes, spectra), tasks, self.threads), strict=True):
+        for task, own in each_reading(partial(self._envelopes, spectra), tasks, self.joined, time, self._margin):
             found.amount[task.rows], found.moment[task.rows] = own
         return found
 
@@ -93,7 +95,7 @@ class Correlator:
         rows = 2 * np.arange(len(mz)) + (total[1::2] > DOUBLY_CHARGED * total[::2])
         return Sightings(found.amount[rows], found.moment[rows])
 
-    def _strays(self, spectra: pa.Table, precursors: Sightings, task: Task) -> Array:
+    def _strays(self, spectra: pa.Table, precursors: Sightings, task: Reading) -> Array:
         """A flag for each peak of the task's spectra."""
         spectra = spectra.take(task.rows)
         (start, mz), intensity = flat_column(spectra["mz"]), flat_column(spectra["intensity"])[1]
@@ -118,13 +120,13 @@ class Correlator:
         )
         isolated = np.where(mz > 0, mz, (low + high) / 2)
         tasks = [
-            Task(lanes, rows[first : first + SPECTRA_PER_TASK])
-            for lanes, rows in plan_tasks(self.joined, isolated, charge, time, mobility, faims)
+            Reading(lanes, rows[first : first + SPECTRA_PER_TASK])
+            for lanes, rows in plan_readings(self.joined, self._margin, isolated, charge, time, mobility, faims)
             for first in range(0, len(rows), SPECTRA_PER_TASK)
         ]
         (start, peak_mz), intensity = flat_column(spectra["mz"]), flat_column(spectra["intensity"])[1]
         kept, work = np.ones(len(peak_mz), bool), partial(self._strays, spectra, self._precursors(spectra))
-        for task, is_stray in zip(tasks, map_in_order(work, tasks, self.threads), strict=True):
+        for task, is_stray in each_reading(work, tasks, self.joined, time, self._margin):
             kept[gather_ranges(start[task.rows], np.diff(start)[task.rows])] = ~is_stray
         start = starts_of(kept)[start]
         return with_columns(
@@ -143,12 +145,17 @@ def correlate_runs(
     refuse_overwrite([out], [spectra, features, joined, *stores])
     store = RunStore(joined)
     runs, traced = aligned_runs(store, stores), FeatureFile(features, store)
-    correlator = Correlator(store, runs, PeakShape(**traced.metadata["shape"]), threads)
+    correlator = Correlator(store, runs, PeakShape(**traced.metadata["shape"]))
     file, metadata = open_table(spectra, SPECTRA)
     if metadata.get("features") != traced.identity:
         raise InputError(spectra, f"these spectra do not come from {features}", "Give the joined run's own files")
     counts, schema = {"spectra": file.metadata.num_rows, "peaks": 0, "dropped": 0}, file.schema_arrow.remove_metadata()
-    with file, reading(spectra, SPECTRA), table_writer(out, SPECTRA, metadata, schema, compression="lz4") as writer:
+    with (
+        workers(threads),
+        file,
+        reading(spectra, SPECTRA),
+        table_writer(out, SPECTRA, metadata, schema, compression="lz4") as writer,
+    ):
         for group in track(range(file.num_row_groups), "correlate-runs", file.num_row_groups):
             table = file.read_row_group(group, use_threads=False).combine_chunks()
             writer.write_table(cleaned := correlator.cleaned(table))

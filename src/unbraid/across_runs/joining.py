@@ -14,16 +14,18 @@ from unbraid.errors import InputError
 from unbraid.models.peak_shape import measure_shape
 from unbraid.raw.points import LOWEST_MZ
 from unbraid.raw.shape import PeakShape
+from unbraid.raw.views import BYTES_PER_PEAK
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import AcrossRunsSettings
 from unbraid.tables.features import fingerprint
 from unbraid.tables.joined import JOINED_RUN, evenly_chosen
 from unbraid.tables.parquet import Metadata
 from unbraid.tables.scan import Scan
-from unbraid.tables.store import Lane, RunStore, StoreWriter, write_store
+from unbraid.tables.store import Lane, RunStore
+from unbraid.tables.store_writer import StoreWriter, write_store
 
 PEAKS_PER_TASK = 12_000_000  # a budget, over all the runs
 log = logging.getLogger(__name__)
@@ -75,9 +77,9 @@ def _aligned(given: Sequence[tuple[RunStore, Anchors]]) -> tuple[RunStore, list[
     return reference, runs, summaries
 
 
-def _joined_shape(reference: RunStore, summaries: Sequence[Metadata], threads: int | None) -> PeakShape:
+def _joined_shape(reference: RunStore, summaries: Sequence[Metadata]) -> PeakShape:
     """The reference's, widened in time by what alignment leaves. That is measured between two runs, so half counts."""
-    shape = measure_shape(reference, threads)
+    shape = measure_shape(reference)
     left = [run["scatter_seconds"] for run in summaries if "alignment" in run and run["run"] != reference.run]
     return shape._replace(seconds=round(float(np.sqrt(shape.seconds**2 + np.mean(np.square(left or [0])) / 2)), 3))
 
@@ -91,12 +93,10 @@ def _write_blank(writer: StoreWriter) -> int:
     return 0
 
 
-def _write_mean(
-    writer: StoreWriter, reference: RunStore, runs: Sequence[AlignedRun], shape: PeakShape, threads: int | None
-) -> int:
+def _write_mean(writer: StoreWriter, reference: RunStore, runs: Sequence[AlignedRun], shape: PeakShape) -> int:
     """Returns the number of peaks."""
     writer.lanes, tasks, peaks = reference.lanes, list(_tasks(reference, len(runs))), 0
-    results = map_in_order(partial(_joined_scans, reference, runs, shape), tasks, threads)
+    results = in_order(partial(_joined_scans, reference, runs, shape), tasks, BYTES_PER_PEAK * PEAKS_PER_TASK)
     for (lane, _), scans in zip(tasks, track(results, "join-runs", len(tasks)), strict=True):
         for scan in scans:
             writer.add(lane, scan)
@@ -127,10 +127,11 @@ def join_runs(
     if len({store.run for store, _ in given}) < len(given):
         raise InputError("join-runs", "a run is given twice", "Give each run once")
     reference, runs, summaries = _aligned(given)
-    shape = _joined_shape(reference, summaries, threads)
+    shape = _joined_shape(reference, summaries)
     joined = {"reference": reference.run, "shape": shape._asdict(), "runs": summaries}
     metadata = (reference.metadata if runs else {"acquisition": "dia"}) | {"run": JOINED_RUN, "joined": joined}
-    with write_store(out, metadata) as writer:
-        peaks = _write_mean(writer, reference, runs, shape, threads) if runs else _write_blank(writer)
+    metadata.pop("mass_jumps", None)  # the runs are read with theirs undone
+    with workers(threads), write_store(out, metadata) as writer:
+        peaks = _write_mean(writer, reference, runs, shape) if runs else _write_blank(writer)
     log.info(f"{JOINED_RUN}: {len(runs)} runs are joined into {peaks:,} peaks, on the scales of {reference.run}")
     return {"runs": len(runs), "left_out": len(given) - len(runs), "peaks": peaks}

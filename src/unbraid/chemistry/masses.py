@@ -13,3 +13,5 @@ RESIDUE_MASSES = {
     "R": 156.10111102, "S": 87.03202840, "T": 101.04767847, "U": 150.95363559, "V": 99.06841391,
     "W": 186.07931295, "Y": 163.06332853,
 }  # fmt: skip
+
+LARGEST_OFFSET_PPM = 80.0  # by which all masses of a run may be off, and still be calibrated

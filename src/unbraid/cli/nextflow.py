@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from collections.abc import Collection
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated
@@ -26,12 +27,12 @@ from unbraid.runtime.files import refuse_overwrite, write_text
 from unbraid.settings import Settings, StageSettings, flag_of
 
 
-def _flags(settings: StageSettings) -> list[str]:
-    """The flags that turn the defaults into these settings."""
+def _flags(settings: StageSettings, only: Collection[str] | None = None) -> list[str]:
+    """The flags that turn the defaults into these settings, or `only` some of them."""
     flags = []
     for declared in fields(settings):
         value, flag = getattr(settings, declared.name), flag_of(declared.name)
-        if value != declared.default:
+        if value != declared.default and (only is None or declared.name in only):
             flags.append(f"{flag}={value}" if declared.type is not bool else flag if value else f"--no-{flag[2:]}")
     return flags
 
@@ -47,6 +48,8 @@ def _stage_flags(settings: Settings, *, searched: bool) -> dict[str, str]:
     # The FDR cuts only the study's tables, and contrasts only the merge's, so others repeat no task of a run.
     flags["rescore"] = _flags(replace(settings.percolate, fdr=Settings().percolate.fdr))
     flags["quantify"] = _flags(replace(settings.quantify, contrasts=Settings().quantify.contrasts))
+    for section in ALL_SETTINGS:
+        flags["quantify"] += _flags(getattr(settings, section), STAGES["quantify"].borrowed)
     flags["quantify"] += [] if searched else [f"--fdr={settings.percolate.fdr}", f"--labels={settings.index.labels}"]
     return {name: shlex.join(own) for name, own in flags.items()}
 

@@ -21,8 +21,13 @@ Command = Callable[..., Any]
 BAD_INPUT = 2
 LIBRARY_FORMATS = "TSV, Parquet, blib, dlib, PQP, msp, sptxt or mzSpecLib"
 ALL_SETTINGS = tuple(section.name for section in fields(Settings))
-Threads = Annotated[int | None, typer.Option(min=1, help="Threads to use.", show_default="all allowed cores")]
-Memory = Annotated[str | None, typer.Option(help="Memory that may be used, as in 8GB.", show_default="all allowed")]
+Threads = Annotated[
+    int | None,
+    typer.Option(min=1, help="Cores to use, each by a process of its own.", show_default="all allowed cores"),
+]
+Memory = Annotated[
+    str | None, typer.Option(help="Memory that all processes may use, as in 8GB.", show_default="all allowed")
+]
 Fasta = Annotated[list[Path] | None, path_option("Protein FASTA; repeat the option for several.")]
 EntrapmentFasta = Annotated[list[Path] | None, path_option("Proteins that the sample lacks, to test the error rate.")]
 StoredIndex = Annotated[Path | None, path_option("Peptide index from build-index, in place of --fasta.")]
@@ -63,12 +68,16 @@ def _flags(stage: str) -> Iterator[inspect.Parameter]:
         yield keyword(declared.name, Annotated[kind | None, option], None)  # type: ignore[operator]
 
 
-def with_settings(*stages: str) -> Callable[[Command], Command]:
-    """Replace a command's `settings` parameter by --preset, --config and a flag for each setting of `stages`."""
+def with_settings(*stages: str, borrowed: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """Replace a command's `settings` parameter by --preset, --config and a flag for each setting of `stages`.
+
+    It also gets the flags of the `borrowed` settings, which belong to other stages.
+    """
 
     def decorate(command: Command) -> Command:
         added = [keyword("preset", Preset, "default"), keyword("config", Config, None)]
         added += [flag for stage in stages for flag in _flags(stage)]
+        added += [flag for stage in ALL_SETTINGS if borrowed for flag in _flags(stage) if flag.name in borrowed]
 
         @wraps(command)
         def resolved(**arguments: Any) -> Any:

@@ -23,12 +23,15 @@ Record = Annotated[
 class Stage(NamedTuple):
     command: Command
     sections: tuple[str, ...]  # the fields of Settings that it takes
+    borrowed: tuple[str, ...]  # single settings of other sections that it takes too
 
 
 STAGES: dict[str, Stage] = {}
 
 
-def stage(*sections: str, conveniences: tuple[str, ...] = ()) -> Callable[[Callable[..., Counts]], Command]:
+def stage(
+    *sections: str, conveniences: tuple[str, ...] = (), borrowed: tuple[str, ...] = ()
+) -> Callable[[Callable[..., Counts]], Command]:
     """List a function as a stage command, with the flags of these sections of the settings, and with --record.
 
     It also gets the flags of the sections in `conveniences`, which a pipeline never passes to it.
@@ -36,7 +39,7 @@ def stage(*sections: str, conveniences: tuple[str, ...] = ()) -> Callable[[Calla
 
     def register(function: Callable[..., Counts]) -> Command:
         name = function.__name__.replace("_", "-")
-        resolved = with_settings(*sections, *conveniences)(function) if sections else function
+        resolved = with_settings(*sections, *conveniences, borrowed=borrowed)(function) if sections else function
 
         @wraps(resolved)
         def command(record: Path | None, **arguments: Any) -> None:
@@ -45,7 +48,7 @@ def stage(*sections: str, conveniences: tuple[str, ...] = ()) -> Callable[[Calla
                 _write_record(record, step)
 
         with_parameters(command, [*inspect.signature(resolved).parameters.values(), keyword("record", Record, None)])
-        STAGES[name] = Stage(command, sections)
+        STAGES[name] = Stage(command, sections, borrowed)
         return command
 
     return register

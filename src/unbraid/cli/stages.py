@@ -22,7 +22,7 @@ from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import read_rows
 from unbraid.runtime.files import refuse_overwrite, require_file
 from unbraid.runtime.resources import parse_memory
-from unbraid.settings import PercolateSettings, Settings
+from unbraid.settings import MATCHING_SETTINGS, PercolateSettings, Settings
 
 Store = Annotated[Path, input_path("Run store, from convert.")]
 Index = Annotated[Path, typer.Option(help="Peptide index, from build-index.", show_default=False)]
@@ -162,6 +162,7 @@ def refine(
     index: Index,
     out: Annotated[Path, output_path("Refined candidates to write (Parquet).")],
     models: Annotated[Path | None, path_option("Predictors from adapt-models, in place of the shipped ones.")] = None,
+    run_model: Annotated[Path | None, path_option("Also write what was learned of the run, for quantify.")] = None,
     threads: Threads = None,
 ) -> Counts:
     """Recalibrate masses, weigh each candidate against the raw data, and drop those on another's peaks.
@@ -170,7 +171,9 @@ def refine(
     """
     from unbraid.refine import refine
 
-    return refine(candidates, features, store, index, out, settings.refine, models=models, threads=threads)
+    return refine(
+        candidates, features, store, index, out, settings.refine, models=models, run_model=run_model, threads=threads
+    )
 
 
 @stage("ptm")
@@ -274,7 +277,7 @@ def import_library(
     return import_library(library, out, fasta=fasta or [])
 
 
-@stage("quantify")
+@stage("quantify", borrowed=MATCHING_SETTINGS)
 def quantify(
     settings: Settings,
     store: Store,
@@ -282,6 +285,7 @@ def quantify(
     out: Annotated[Path, output_path("The run's quantities to write (Parquet).")],
     psms: Psms = None,
     features: Annotated[Path | None, path_option("Features, which save measuring the peak shape again.")] = None,
+    run_model: Annotated[Path | None, path_option("The run's model, from refine; else it is learned here.")] = None,
     fdr: Annotated[float | None, typer.Option(help="Highest q-value of a match; --psms brings its own.")] = None,
     labels: Annotated[str | None, typer.Option(help="Labels of the channels; --psms brings its own.")] = None,
     threads: Threads = None,
@@ -292,7 +296,15 @@ def quantify(
     fdr = (settings.percolate if fdr is None else PercolateSettings(fdr=fdr)).fdr
     labels = settings.index.labels if labels is None else labels
     return quantify(
-        store, library, out, settings.quantify, psms=psms, features=features, fdr=fdr, labels=labels, threads=threads
+        *(store, library, out, settings.quantify),
+        psms=psms,
+        features=features,
+        run_model=run_model,
+        fdr=fdr,
+        labels=labels,
+        scoring=settings.percolate,
+        max_shared_evidence=settings.refine.max_shared_evidence,
+        threads=threads,
     )
 
 

@@ -75,7 +75,7 @@ def _look_inside(source: Source, settings: ConvertSettings, report: dict[str, An
     lanes: list[Lane] = []
     by_lane: defaultdict[int, list[Scan]] = defaultdict(list)
     try:
-        sample, scans = look_ahead(_stretch(lane_scans(source, settings, None, sliding)))
+        sample, scans = look_ahead(_stretch(lane_scans(source, settings, sliding)))
         sorter = LaneSorter(source, sample, lanes)
         for scan in scans:
             if (lane := sorter.lane_of(scan)) is not None:
@@ -117,9 +117,9 @@ def _peak_width(scans: list[Scan]) -> float | None:
 
 def _minutes(source: Source, reader: str, size: int) -> float | None:
     """Reading the end also shows whether the file is cut off. A large file that cannot be entered there is left."""
-    first, ending = next(read_source(source.afresh(), reader, 1), None), source.afresh(1.0)
+    first, ending = next(read_source(source.afresh(), reader), None), source.afresh(1.0)
     times = []
-    for scan in read_source(ending, reader, 1):
+    for scan in read_source(ending, reader):
         if not ending.start and size > SMALL_BYTES:
             return None
         times.append(scan.time)

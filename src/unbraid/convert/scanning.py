@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import cast
 
@@ -16,18 +17,19 @@ from unbraid.raw.noise import noise_units
 from unbraid.raw.points import ISOTOPE_REACH
 from unbraid.raw.scanning import DEVIATIONS, centre_deviation
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_order
 from unbraid.tables.scan import Scan, Scanning
 
 BOUNDS_PER_TH = 16  # bounds are rounded, as few distinct values take far less room in the store
 LANE_WIDTH = 0.6  # in windows; narrower ones mix less, and hold each point more often
 
 
-def stack_sweeps(scans: Iterator[Scan], scanning: Scanning, direction: int, threads: int | None) -> Iterator[Scan]:
-    def stacked(part: Scan | list[Scan]) -> list[Scan]:
-        return list(_pseudo_scans(part, scanning)) if isinstance(part, list) else [part]
+def _stacked(scanning: Scanning, part: Scan | list[Scan]) -> list[Scan]:
+    return list(_pseudo_scans(part, scanning)) if isinstance(part, list) else [part]
 
-    return chain.from_iterable(map_in_order(stacked, in_sweeps(scans, direction), threads))
+
+def stack_sweeps(scans: Iterator[Scan], scanning: Scanning, direction: int) -> Iterator[Scan]:
+    return chain.from_iterable(in_order(partial(_stacked, scanning), in_sweeps(scans, direction)))
 
 
 def _points(sweep: list[Scan], scanning: Scanning) -> Scan:

@@ -27,11 +27,11 @@ SAMPLE_BINS = 400  # scans that show whether there are bins
 log = logging.getLogger(__name__)
 
 
-def lane_scans(source: Source, settings: ConvertSettings, threads: int | None, sliding: bool = False) -> Iterator[Scan]:
+def lane_scans(source: Source, settings: ConvertSettings, sliding: bool = False) -> Iterator[Scan]:
     """`source.acquisition` is settled on return. With `sliding`, windows are stacked into pseudo-windows."""
     table = read_windows(Path(settings.windows)) if settings.windows else None
     source.sums_bins = settings.sum_bins
-    _, scans = look_ahead(read_source(source, settings.reader, threads), 1)  # the reader now has told what it knows
+    _, scans = look_ahead(read_source(source, settings.reader), 1)  # the reader now has told what it knows
     if source.acquisition:
         if settings.acquisition not in ("auto", source.acquisition):
             cause = f"it is declared as {settings.acquisition}, and is a {source.acquisition.upper()} run"
@@ -60,16 +60,16 @@ def lane_scans(source: Source, settings: ConvertSettings, threads: int | None, s
         return stack_sliding_windows(scans)
     if settings.bins_as_windows or source.msx:
         return scans
-    return _with_sweeps_stacked(source, scans, settings.reader, threads)
+    return _with_sweeps_stacked(source, scans, settings.reader)
 
 
-def _with_sweeps_stacked(source: Source, scans: Iterator[Scan], reader: str, threads: int | None) -> Iterator[Scan]:
+def _with_sweeps_stacked(source: Source, scans: Iterator[Scan], reader: str) -> Iterator[Scan]:
     """Scans of true windows pass unchanged. Profiles are measured in the middle of the run, where peptides elute."""
     sample, scans = look_ahead(scans, SAMPLE_BINS)
     if (bins := even_bins(sample)) is None:
         return scans
-    source.scanning = measure_scanning(read_source(source.afresh(MIDDLE), reader, 1), bins)
-    return stack_sweeps(scans, source.scanning, bins.direction, threads) if source.scanning else scans
+    source.scanning = measure_scanning(read_source(source.afresh(MIDDLE), reader), bins)
+    return stack_sweeps(scans, source.scanning, bins.direction) if source.scanning else scans
 
 
 def _acquisition(source: Source, sample: list[Scan], declared: str, listed: bool) -> str:

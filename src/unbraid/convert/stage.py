@@ -2,8 +2,11 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
+
+import numpy as np
 
 from unbraid.convert.lanes import LaneSorter, WindowsSlide
 from unbraid.convert.lookahead import look_ahead
@@ -11,12 +14,16 @@ from unbraid.convert.schemes import lane_scans
 from unbraid.errors import InputError
 from unbraid.formats.runs.readers import open_source
 from unbraid.formats.runs.source import Source
+from unbraid.raw.mass_jumps import STEP, find_jumps, jump_warnings, scan_steps
 from unbraid.runtime.files import refuse_overwrite, run_name
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import available_threads
+from unbraid.runtime.tasks import workers
 from unbraid.settings import ConvertSettings
 from unbraid.tables.parquet import Metadata
-from unbraid.tables.store import write_store
+from unbraid.tables.scan import MassJump, Scan
+from unbraid.tables.store import Lane
+from unbraid.tables.store_writer import write_store
 
 DEFAULTS = ConvertSettings()
 SKIPPED_AS = {
@@ -42,12 +49,12 @@ def convert(
     """
     refuse_overwrite([out], [run, Path(settings.windows) if settings.windows else None])
     name = name or run_name(run)
-    with open_source(run) as source:
+    with workers(threads), open_source(run) as source:
         try:
-            return _store(source.afresh(), out, settings, name, threads, sliding=False)
+            return _store(source.afresh(), out, settings, name, sliding=False)
         except WindowsSlide:  # they may start to at any time, so no sample could have told
             log.info("%s: its windows slide with time, so it is read again into pseudo-windows", name)
-            return _store(source.afresh(), out, settings, name, threads, sliding=True)
+            return _store(source.afresh(), out, settings, name, sliding=True)
 
 
 def require_fragments(source: Source, count: int) -> None:
@@ -68,19 +75,34 @@ def _skipped(source: Source) -> str:
     return ", ".join(f"{count:,} {SKIPPED_AS[reason]}" for reason, count in sorted(source.skipped.items()))
 
 
-def _store(
-    source: Source, out: Path, settings: ConvertSettings, name: str, threads: int | None, sliding: bool
-) -> dict[str, int]:
-    sample, scans = look_ahead(lane_scans(source, settings, threads, sliding))
+def _in_lanes(scans: Iterable[Scan], sorter: LaneSorter, counts: Counter[str]) -> Iterator[tuple[int, Scan]]:
+    for scan in scans:
+        if (lane := sorter.lane_of(scan)) is not None:
+            counts[f"ms{scan.level}_scans"] += 1
+            counts["peaks"] += len(scan.mz)
+            yield lane, scan
+
+
+def _mass_jumps(lanes: Sequence[Lane], steps: Sequence[tuple[int, Array]]) -> list[MassJump]:
+    """The MS2 scans of a DDA run do not repeat, so they are taken to jump with MS1."""
+
+    def of_kind(kind: str) -> Array:
+        return np.concatenate([np.empty(0, STEP), *(own for lane, own in steps if lanes[lane].kind == kind)])
+
+    of_ms1 = find_jumps(of_kind("ms1"), 1)
+    if any(lane.kind == "dda" for lane in lanes):
+        return of_ms1 + [jump._replace(level=2) for jump in of_ms1]
+    return of_ms1 + find_jumps(of_kind("dia"), 2)
+
+
+def _store(source: Source, out: Path, settings: ConvertSettings, name: str, sliding: bool) -> dict[str, int]:
+    sample, scans = look_ahead(lane_scans(source, settings, sliding))
     metadata: Metadata = {"run": name, "acquisition": source.acquisition, "settings": asdict(settings)}
     counts = Counter(dict.fromkeys(("ms1_scans", "ms2_scans", "peaks"), 0))
-    with write_store(out, metadata, background=(threads or available_threads()) > 1) as store:
+    with write_store(out, metadata) as store:
         sorter = LaneSorter(source, sample, store.lanes)
-        for scan in track(scans, f"Converting {name}", None if source.sliced or source.scanning else source.scan_count):
-            if (lane := sorter.lane_of(scan)) is not None:
-                store.add(lane, scan)
-                counts[f"ms{scan.level}_scans"] += 1
-                counts["peaks"] += len(scan.mz)
+        scans = track(scans, f"Converting {name}", None if source.sliced or source.scanning else source.scan_count)
+        steps = store.add_all(_in_lanes(scans, sorter, counts), scan_steps)
         require_fragments(source, counts["ms2_scans"])
         sorter.finish()
         scheme = sorter.describe()
@@ -90,11 +112,15 @@ def _store(
             "scheme": scheme,
             "msx": source.msx,
         }
+        if jumps := _mass_jumps(store.lanes, steps):
+            metadata["mass_jumps"] = [jump._asdict() for jump in jumps]
         if source.scanning:
             metadata["scanning"] = source.scanning._asdict()
     log.info(
         "%s: %s; %s", name, scheme, f"{counts['ms1_scans'] + counts['ms2_scans']:,} scans, {counts['peaks']:,} peaks"
     )
+    for warning in jump_warnings(jumps):
+        log.warning("%s: %s", name, warning)
     if source.centroided:
         log.info("%s: centroided %s profile spectra", name, f"{source.centroided:,}")
     if source.skipped["negative"] > MOST_CLEANING * source.levels.total():

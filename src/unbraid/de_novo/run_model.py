@@ -64,14 +64,14 @@ def _uncorrected(tolerance: float) -> Calibration:
     return Calibration(knots, level, knots, level, tolerance / TOLERANCE_DEVIATIONS or FIRST_PPM)
 
 
-def _predictors(examples: pa.Table, threads: int | None) -> Predictors:
-    return calibrated(adapt(shipped_models(), examples, threads), examples, np.empty(0))
+def _predictors(examples: pa.Table) -> Predictors:
+    return calibrated(adapt(shipped_models(), examples), examples, np.empty(0))
 
 
 def first_model(search: SearchSettings) -> RunModel:
     """For a run of which nothing is known yet."""
     fragments = _uncorrected(search.fragment_ppm)
-    predictors = _predictors(EXAMPLES.schema.empty_table(), 1)
+    predictors = _predictors(EXAMPLES.schema.empty_table())
     scatter = fragments.spread * np.sqrt(USUAL_SCATTER)
     return RunModel(_uncorrected(search.precursor_ppm), fragments, scatter, USUAL_ISOTOPE_ERRORS, predictors)
 
@@ -85,7 +85,7 @@ def calibrated_peaks(spectra: pa.Table, model: RunModel) -> PeakLists:
 
 def _refitted(old: Calibration, mz: Array, time: Array, ppm: Array, fold: Array) -> Calibration:
     new = fit_calibration(mz, time, ppm, fold)
-    return new._replace(spread=max(new.spread, LEAST_PPM)) if new.by_mz.any() else old
+    return new._replace(spread=max(new.spread, LEAST_PPM)) if new.is_fitted else old
 
 
 def _scatter_by_rank(ppm: Array, rank: Array, spread: float) -> Array:
@@ -97,7 +97,7 @@ def _scatter_by_rank(ppm: Array, rank: Array, spread: float) -> Array:
     return np.maximum.accumulate(np.maximum(scatter, LEAST_PPM)).round(3)
 
 
-def learn(model: RunModel, spectra: pa.Table, known: pa.Table, threads: int | None) -> RunModel:
+def learn(model: RunModel, spectra: pa.Table, known: pa.Table) -> RunModel:
     """A model of the run from some of its spectra. `known` has the peptide of each, in the columns of candidates."""
     if known.num_rows < FEWEST_KNOWN:
         return model
@@ -126,6 +126,4 @@ def learn(model: RunModel, spectra: pa.Table, known: pa.Table, threads: int | No
         "fragment_intensity": list_column(sequences.slot_start, intensity),
     }
     errors = np.bincount(isotope_error, minlength=len(USUAL_ISOTOPE_ERRORS)) + PRIOR_PEPTIDES * USUAL_ISOTOPE_ERRORS
-    return RunModel(
-        precursors, fragments, scatter, errors / errors.sum(), _predictors(EXAMPLES.table(columns), threads)
-    )
+    return RunModel(precursors, fragments, scatter, errors / errors.sum(), _predictors(EXAMPLES.table(columns)))

@@ -1,7 +1,7 @@
 """From spectra to candidate sequences, ranked by all that is predicted of them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -18,7 +18,7 @@ from unbraid.evidence.place import FREEDOM, predicted_place
 from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array, starts_of
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_order
 from unbraid.runtime.vectors import aligned
 from unbraid.settings import SearchSettings
 from unbraid.tables.columns import list_column, numbers
@@ -30,13 +30,16 @@ UNKNOWN_CHARGE_SHARES, HIGH_CHARGE_SHARE = {0: 1.0, 1: 0.1, 2: 0.6, 3: 0.25}, 0.
 PLACE_COLUMNS = ("spectrum", "time", "mobility", "faims", "feature", "precursor_mz", "window_low", "window_high")
 
 
+def _proposed(lists: PeakLists, readings: Readings, engine: Engine, spectra: tuple[int, int]) -> tuple[Array, Array]:
+    return propose(lists, readings, engine, *spectra)
+
+
 @dataclass(frozen=True)
 class Sequencer:
     alphabet: Alphabet
     model: RunModel
     network: Array
     search: SearchSettings
-    threads: int | None
 
     @cached_property
     def _engine(self) -> Engine:
@@ -73,11 +76,8 @@ class Sequencer:
     def candidates(self, spectra: pa.Table, lists: PeakLists) -> pa.Table:
         """In order of spectrum, whose `row` they give. `score` is their log odds, and `fit` the ions' part of that."""
         (readings, row, isotope_error), engine, count = self._readings(spectra, lists), self._engine, spectra.num_rows
-
-        def job(first: int) -> tuple[Array, Array]:
-            return propose(lists, readings, engine, first, min(first + SPECTRA_PER_JOB, count))
-
-        parts = map_in_order(job, range(0, max(count, 1), SPECTRA_PER_JOB), self.threads)
+        ranges = [(first, min(first + SPECTRA_PER_JOB, count)) for first in range(0, max(count, 1), SPECTRA_PER_JOB)]
+        parts = in_order(partial(_proposed, lists, readings, engine), ranges)
         found, tokens = map(np.concatenate, zip(*parts, strict=True))
         start, reading, masses = starts_of(found["size"]), found["reading"], self.alphabet.masses[tokens]
         masses[start[:-1]] += self.alphabet.cap_masses[found["cap"]]

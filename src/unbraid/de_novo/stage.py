@@ -20,12 +20,14 @@ from unbraid.de_novo.teaching import blind_tests, evenly, explained, known_pepti
 from unbraid.errors import InputError
 from unbraid.evidence.measuring import Measurer
 from unbraid.models.shipped import shipped
+from unbraid.models.signal import SignalModel
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.sequenceable import check_sequenceable
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.progress import track
+from unbraid.runtime.tasks import workers
 from unbraid.settings import Settings
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.de_novo import DE_NOVO, SHIPPED_CALIBRATION
@@ -49,7 +51,6 @@ class Run:
     matches: pa.Table
     alphabet: Alphabet
     settings: Settings
-    threads: int | None
 
     @property
     def shape(self) -> PeakShape | None:
@@ -61,12 +62,12 @@ class Run:
         return read_rows(self.file, wanted, SPECTRA.schema.names)
 
     def reader(self, model: RunModel) -> Reader:
-        sequencer = Sequencer(self.alphabet, model, shipped("de_novo_bonds"), self.settings.search, self.threads)
+        sequencer = Sequencer(self.alphabet, model, shipped("de_novo_bonds"), self.settings.search)
         if self.shape is None:
             return Reader(sequencer, None, self.matches)
-        calibrations = model.precursors, model.fragments
-        measurer = Measurer(self.store, self.features.precursors(), self.shape, *calibrations, self.threads)
-        return Reader(sequencer, measurer, self.matches)
+        precursors = self.features.precursors()
+        signal = SignalModel.of(self.store, precursors, self.shape, (model.precursors, model.fragments))
+        return Reader(sequencer, Measurer(self.store, precursors, signal), self.matches)
 
 
 def _self_taught(run: Run, heads: pa.Table) -> RunModel:
@@ -76,7 +77,7 @@ def _self_taught(run: Run, heads: pa.Table) -> RunModel:
         np.lexsort((-numbers(heads["precursor_intensity"])[rows], np.isnan(numbers(heads["precursor_mz"]))[rows]))
     ]
     for count in TRIAL_ROUNDS:
-        model = self_taught(run.reader(model), run.spectra(rows[:count]), run.threads)
+        model = self_taught(run.reader(model), run.spectra(rows[:count]))
     return model
 
 
@@ -117,7 +118,7 @@ def _sequence(run: Run) -> tuple[pa.Table, Confidence, Metadata]:
         winners = pa.concat_tables(_winners(run, reader, unexplained))
         return winners, shipped_confidence().cautious(ALLOWANCE), summary | {"calibration": "shipped"}
     spectra, tested = run.spectra(rows), evenly(len(rows), MOST_TESTED)
-    reader = run.reader(learn(first_model(run.settings.search), spectra, known, run.threads))
+    reader = run.reader(learn(first_model(run.settings.search), spectra, known))
     matched, altered = blind_tests(reader, spectra.take(tested), known.take(tested))
     winners = pa.concat_tables(_winners(run, reader, unexplained))
     confidence, unfit_share = calibrate(matched, altered, winners)
@@ -147,11 +148,12 @@ def de_novo(
     chemistry, traced = peptides.settings if peptides else settings.index, FeatureFile(features, raw)
     check_sequenceable(chemistry)
     (alphabet, spelling), (file, metadata) = make_alphabet(chemistry), open_table(spectra, SPECTRA)
-    with file, reading(spectra, SPECTRA), threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
+    # Sums inside BLAS depend on its thread count.
+    with workers(threads), file, reading(spectra, SPECTRA), threadpool_limits(1, "blas"):
         if metadata["run"] != raw.run or metadata["features"] != traced.identity:
             cause = f"these spectra of '{metadata['run']}' do not come from {features}"
             raise InputError(spectra, cause, "Give the spectra that demux made from these features")
-        run = Run(file, raw, traced, read_matches(psms, raw.run), alphabet, settings, threads)
+        run = Run(file, raw, traced, read_matches(psms, raw.run), alphabet, settings)
         winners, confidence, summary = _sequence(run)
     rows = result_rows(raw.run, winners, confidence, spelling, peptides, settings.de_novo.min_residue_confidence)
     rows = with_columns(rows, dict.fromkeys(("Q.Value", "Global.Q.Value"), whole_q_values(rows)))

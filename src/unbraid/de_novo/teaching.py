@@ -78,14 +78,14 @@ def evenly(count: int, most: int) -> Array:
     return np.arange(min(count, most)) * count // max(min(count, most), 1)
 
 
-def self_taught(reader: Reader, spectra: pa.Table, threads: int | None) -> RunModel:
+def self_taught(reader: Reader, spectra: pa.Table) -> RunModel:
     """Sequence some spectra, and learn from those sequences of which most is sure."""
     winners = reader.read(spectra)
     winners = winners.filter(shipped_confidence().sure_residues(winners) >= SURE_SHARE * Sequences.of(winners).lengths)
     winners = winners.take(
         np.sort(best_rows(group_numbers(winners, ["sequence", "charge"]), numbers(winners["score"])))
     )
-    return learn(reader.sequencer.model, spectra.take(winners["row"]), winners, threads)
+    return learn(reader.sequencer.model, spectra.take(winners["row"]), winners)
 
 
 def _altered(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
+from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, Scans, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import elution_profiles
 from unbraid.raw.scanning import CENTRE, LEAST_DEVIATION
 from unbraid.raw.shape import PeakShape
@@ -40,17 +40,22 @@ def spectra_table(
     )
 
 
+def scans_for(store: RunStore, lanes: tuple[int, ...], time: Array, shape: PeakShape) -> Scans:
+    """The points around anchors that peak at these times."""
+    margin = TIME_REACH * shape.seconds
+    return order_by_mobility(read_view(store, lanes, time.min() - margin, time.max() + margin), shape)
+
+
 def anchored_spectra(
     store: RunStore,
     lanes: tuple[int, ...],
+    scans: Scans,
     anchors: pa.Table,
     feature: Array,
     shape: PeakShape,
     settings: DemuxSettings,
 ) -> pa.Table:
     time, mobility, charge, mz = (numbers(anchors[name]) for name in ("time", "mobility", "charge", "mz"))
-    margin = TIME_REACH * shape.seconds
-    scans = order_by_mobility(read_view(store, lanes, time.min() - margin, time.max() + margin), shape)
     mz = mz * (feature >= 0)
     if store.scanning:
         mz = np.where(feature >= 0, mz, numbers(anchors[CENTRE]))

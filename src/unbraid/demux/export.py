@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,6 @@ import pyarrow as pa
 from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.formats.runs.mzml_compact import CompactSpectra, write_compact_mzml
 from unbraid.runtime.kernels import Array, leaf, threshold_for
-from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import open_table
 from unbraid.tables.scan import Scan
@@ -75,20 +73,13 @@ def _scans(spectra: Path) -> Iterator[Scan]:
                 )
 
 
-def export_spectra(
-    spectra: Path,
-    count: int,
-    run: str,
-    mzml: Path | None,
-    mgf: Path | None,
-    mzml_peaks: int | None = None,
-    threads: int | None = 1,
-) -> None:
-    if mzml:
-        with open_table(spectra, SPECTRA)[0] as file:
+def export_spectra(spectra: Path, mzml: Path | None, mgf: Path | None, mzml_peaks: int | None = None) -> dict[str, int]:
+    file, metadata = open_table(spectra, SPECTRA)
+    with file:
+        count = file.metadata.num_rows
+        if mzml:
             batches = file.iter_batches(SPECTRA_PER_BATCH, use_threads=False)
-            write_compact_mzml(
-                mzml, map_in_order(partial(_compact, most_peaks=mzml_peaks), batches, threads), count, run
-            )
+            write_compact_mzml(mzml, (_compact(batch, mzml_peaks) for batch in batches), count, metadata["run"])
     if mgf:
-        write_mgf(mgf, _scans(spectra), run)
+        write_mgf(mgf, _scans(spectra), metadata["run"])
+    return {"spectra": count}

@@ -10,7 +10,7 @@ from unbraid.raw.points import pearson
 from unbraid.raw.shape import PeakShape, mobility_scale
 from unbraid.runtime.kernels import Array, first_at_or_after, gather_ranges, kernel, leaf, signed, starts_of, unsigned
 from unbraid.tables.columns import list_column, numbers
-from unbraid.tables.features import FEATURES
+from unbraid.tables.features import FEATURES, rows_between
 from unbraid.tables.groups import ranks_in_groups
 from unbraid.tables.store import Lane
 
@@ -140,8 +140,10 @@ def fragment_groups(
     )
 
 
-def suspects(spectra: pa.Table, precursors: pa.Table, shape: PeakShape) -> pa.Array:
-    """For each spectrum, the strongest clear precursors that peak with it in its window."""
+def suspects(spectra: pa.Table, precursors: pa.Table, stretch: tuple[float, float], shape: PeakShape) -> pa.Array:
+    """For each spectrum of a stretch, the strongest clear precursors that peak with it in its window."""
+    first_row, end_row = rows_between(precursors, stretch[0] - shape.seconds, stretch[1] + shape.seconds)
+    precursors = precursors.slice(first_row, end_row - first_row)
     clear = np.flatnonzero(
         (numbers(precursors["isotopes"]) > 2) & (numbers(precursors["signal_to_noise"]) > CLEAR_PRECURSOR)
     )
@@ -155,7 +157,7 @@ def suspects(spectra: pa.Table, precursors: pa.Table, shape: PeakShape) -> pa.Ar
     kept = ranks_in_groups(row, numbers(precursors["intensity"])[feature]) < MOST_SUSPECTS
     chosen = precursors.take(feature[kept])
     fields = {
-        "feature": pa.array(feature[kept]),
+        "feature": pa.array(first_row + feature[kept]),
         "precursor_mz": chosen["mz"],
         "charge": chosen["charge"],
         "precursor_intensity": chosen["intensity"],

@@ -3,48 +3,44 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict
-from operator import call
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from unbraid.demux.methods import Demultiplexer
 from unbraid.demux.self_demultiplex import suspects
 from unbraid.raw.dda import dda_spectra
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import run_blocks
+from unbraid.raw.views import run_stretches
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_batches, workers
 from unbraid.settings import DemuxSettings
 from unbraid.tables.columns import numbers
 from unbraid.tables.features import FeatureFile
-from unbraid.tables.parquet import table_writer
+from unbraid.tables.parquet import write_parts
 from unbraid.tables.spectra import SPECTRA
 from unbraid.tables.store import RunStore
 
-SPECTRA_PER_GROUP = 10_000
+SPECTRA_PER_GROUP = 4000  # a budget
 log = logging.getLogger(__name__)
 
 
-def _pseudo_spectra(
-    store: RunStore, features: FeatureFile, settings: DemuxSettings, threads: int | None
-) -> Iterator[pa.Table]:
+def _pseudo_spectra(store: RunStore, features: FeatureFile, settings: DemuxSettings) -> Iterator[pa.Table]:
     """The spectra of one stretch of the run after another, in order of time and numbered from 1."""
     methods = Demultiplexer(store, features, features.precursors(), PeakShape(**features.metadata["shape"]), settings)
-    blocks, count = run_blocks(store), 0
-    for number, block in enumerate(blocks, 1):
-        jobs = methods.jobs(*block)
-        results = track(
-            map_in_order(call, jobs, threads), f"{store.run}: demux, part {number} of {len(blocks)}", len(jobs)
-        )
-        table = pa.concat_tables([SPECTRA.schema.empty_table(), *results])
-        rows = np.flatnonzero(numbers(pc.list_value_length(table["mz"])) >= settings.min_peaks)
-        table = table.take(rows[np.argsort(numbers(table["time"])[rows], kind="stable")])
+    stretches = run_stretches(store, methods.margin)
+    jobs = [list(methods.jobs(*stretch)) for stretch in stretches]
+    results = in_batches(methods.spectra, list(chain.from_iterable(jobs)), methods.memory)
+    results = track(results, f"{store.run}: demux", sum(map(len, jobs)))
+    count = 0
+    for stretch, own in zip(stretches, jobs, strict=True):
+        table = pa.concat_tables([SPECTRA.schema.empty_table(), *islice(results, len(own))])
+        table = table.take(np.argsort(numbers(table["time"]), kind="stable"))
         if settings.method == "fragment":
-            table = table.append_column("suspects", suspects(table, methods.precursors, methods.shape))
+            table = table.append_column("suspects", suspects(table, methods.precursors, stretch, methods.shape))
         yield table.set_column(0, "spectrum", pa.array(count + 1 + np.arange(table.num_rows)))
         count += table.num_rows
         del table
@@ -65,18 +61,13 @@ def demux(
     run = RunStore(store)
     traced = FeatureFile(features, run)
     is_dda = run.metadata["acquisition"] == "dda"
-    metadata, count = {"run": run.run, "features": traced.identity, "settings": asdict(settings)}, 0
-    tables = dda_spectra(run) if is_dda else _pseudo_spectra(run, traced, settings, threads)
-    table = next(tables)
-    with table_writer(out, SPECTRA, metadata, table.schema, compression="lz4") as writer:
-        while table is not None:
-            writer.write_table(table, row_group_size=SPECTRA_PER_GROUP)
-            count += table.num_rows
-            del table  # one stretch at a time is held
-            table = next(tables, None)
+    metadata = {"run": run.run, "features": traced.identity, "settings": asdict(settings)}
+    tables = dda_spectra(run) if is_dda else _pseudo_spectra(run, traced, settings)
+    with workers(threads):
+        count = write_parts(out, SPECTRA, metadata, tables, SPECTRA_PER_GROUP)
     if mzml or mgf:
         from unbraid.demux.export import export_spectra
 
-        export_spectra(out, count, run.run, mzml, mgf, settings.mzml_peaks, threads)
+        export_spectra(out, mzml, mgf, settings.mzml_peaks)
     log.info(f"{run.run}: {count:,} {'DDA spectra' if is_dda else 'pseudo-spectra'}")
     return {"spectra": count}

@@ -1,28 +1,38 @@
 """The area of each fragment and isotope of precursors whose places are known."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.evidence.assays import Assays, fragment_tasks, isotope_tasks
+from unbraid.evidence.assays import Assays, fragment_readings, isotope_readings
 from unbraid.evidence.locating import scans_near
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.weighing import stretches_of
 from unbraid.models.elution import GRID, STEP, Fitted, Traces, fit_elution, half_height_widths
+from unbraid.raw.bands import around_precursors
 from unbraid.raw.points import Box, Points, index_points, probe
 from unbraid.raw.shape import mobility_scale
-from unbraid.raw.views import Task, cycle_seconds, read_view
+from unbraid.raw.views import Reading, cycle_seconds, each_reading, read_view
 from unbraid.runtime.kernels import Array, kernel
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.parcels import Parcel, Shared, pack
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order
 from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
-from unbraid.tables.quantities import FRAGMENTS, IONS
+from unbraid.tables.quantities import FRAGMENTS, IONS, ISOTOPES
 
 # Fitted on simulated runs. An area's kernels are wider than those of evidence, so that scatter costs it less.
 EXTRA_PPM, MOBILITY_WIDTH = 4.0, 1.25  # added in quadrature, as a neighbour pulls a centroid; in deviations of a peak
 ISOTOPE_TRUST = 0.1  # MS1 is more crowded than a window, so its ions have less say in the profile
-WIDTH_KNOTS = 8
-PER_STRETCH, PER_FIT, FOR_USUAL_SHAPE = 8000, 500, 1000  # precursors; budgets of memory, of the cache and of time
+WIDTH_KNOTS = 12
+PER_STRETCH = 4000  # precursors; this and the next two are budgets
+PER_FIT = 500
+FOR_USUAL_SHAPE = 1500
+BYTES_PER_PRECURSOR = 8000  # measured: two copies of its chromatograms
 
 
 class IonAreas(NamedTuple):
@@ -77,78 +87,155 @@ def read_traces(
     return heights, unit
 
 
-def _traces(measurer: Measurer, assays: Assays, spacing: Array, time: Array, mobility: Array) -> Traces:
-    """With FAIMS the voltages are summed, so that a quantity does not hang on which of them is the strongest."""
-    store, shape = measurer.store, measurer.shape
-    fragments = assays.calibrated(measurer.fragment_calibration, time)
-    fragments = np.dstack([fragments, (fragments + spacing) * (fragments > 0) * (spacing > 0)])
-    isotopes = assays.isotopes().calibrated(measurer.precursor_calibration, time)[..., None]
+@dataclass(frozen=True)
+class _Tracer(Shared):
+    """Reads the chromatograms of a run's precursors. Each array has a row for each."""
 
-    def work(task: Task) -> tuple[slice, Array, Array, float]:
-        is_ms1, own = store.lanes[task.lanes[0]].kind == "ms1", time[task.rows]
-        ions, ppm = (isotopes, measurer.precursor_ppm) if is_ms1 else (fragments, measurer.fragment_ppm)
-        ppm = math.hypot(ppm, EXTRA_PPM)
-        peaks = read_view(store, task.lanes, own.min() + GRID[0] * shape.seconds, own.max() + GRID[-1] * shape.seconds)
-        points, cycle = index_points(peaks, ppm), cycle_seconds(peaks.time)
-        widths = float(shape.seconds), cycle, MOBILITY_WIDTH * shape.mobility, ppm
-        precursor, ions = assays.mz[task.rows] * (not is_ms1), ions[task.rows]
-        heights, unit = read_traces(points, ions, precursor, own, mobility[task.rows], widths)
-        return (
-            slice(FRAGMENTS, IONS) if is_ms1 else slice(FRAGMENTS),
-            heights,
-            unit[:, None] * (ions[..., 0] > 0),
-            cycle,
+    measurer: Measurer
+    assays: Assays
+    spacing: Array
+    time: Array
+    mobility: Array
+
+    @property
+    def margin(self) -> float:
+        """The mean of the two sides."""
+        return float(np.ptp(GRID)) / 2 * self.measurer.shape.seconds
+
+    def _of_points(
+        self, rows: Array, is_ms1: bool, ppm: float, points: Points, inside: Array | slice = slice(None)
+    ) -> tuple[Array, Array]:
+        rows, measurer = rows[inside], self.measurer
+        assays = self.assays.take(rows)
+        time = self.time[rows]
+        if is_ms1:
+            ions = assays.isotopes().calibrated(measurer.precursor_calibration, time)[..., None]
+        else:
+            ions = assays.calibrated(measurer.fragment_calibration, time)
+            spacing = self.spacing[rows]
+            ions = np.dstack([ions, (ions + spacing) * (ions > 0) * (spacing > 0)])
+        shape = measurer.shape
+        widths = float(shape.seconds), cycle_seconds(points.time), MOBILITY_WIDTH * shape.mobility, ppm
+        heights, unit = read_traces(points, ions, assays.mz * (not is_ms1), time, self.mobility[rows], widths)
+        return heights, unit[:, None] * (ions[..., 0] > 0)
+
+    def _of_reading(self, rows: Array, reading: Reading) -> Traces:
+        measurer, seconds = self.measurer, self.measurer.shape.seconds
+        rows = rows[reading.rows]
+        time = self.time[rows]
+        is_ms1 = measurer.store.lanes[reading.lanes[0]].kind == "ms1"
+        ppm = math.hypot(measurer.precursor_ppm if is_ms1 else measurer.fragment_ppm, EXTRA_PPM)
+        peaks = read_view(
+            measurer.store, reading.lanes, time.min() + GRID[0] * seconds, time.max() + GRID[-1] * seconds
         )
+        work = partial(self._of_points, rows, is_ms1, ppm)
+        if is_ms1:
+            heights = np.zeros((len(rows), ISOTOPES, len(GRID)), np.float32)
+            unit = np.zeros((len(rows), ISOTOPES), np.float32)
+            for inside, part in around_precursors(peaks, self.assays.mz[rows], ppm, work):
+                heights[inside], unit[inside] = part
+        else:
+            heights, unit = work(index_points(peaks, ppm))
+        return Traces(heights, unit, np.full(unit.shape, STEP * seconds / cycle_seconds(peaks.time), np.float32))
 
-    traces = Traces(*(np.zeros((len(time), IONS, *more), np.float32) for more in ([len(GRID)], [], [])))
-    tasks = [*fragment_tasks(store, assays, time, mobility), *isotope_tasks(store, time)]
-    for task, (ions, heights, unit, cycle) in zip(tasks, map_in_order(work, tasks, measurer.threads), strict=True):
-        traces.heights[task.rows, ions] += heights
-        traces.unit[task.rows, ions] = np.hypot(traces.unit[task.rows, ions], unit)
-        traces.scans[task.rows, ions] = STEP * shape.seconds / cycle
-    return traces
+    def traces(self, rows: Array) -> Traces:
+        """With FAIMS the voltages are summed, so that a quantity does not hang on which of them is the strongest."""
+        store = self.measurer.store
+        time = self.time[rows]
+        readings = isotope_readings(store, time, self.margin)
+        readings += fragment_readings(store, self.assays.take(rows), time, self.mobility[rows], self.margin)
+        traces = Traces(*(np.zeros((len(time), IONS, *more), np.float32) for more in ([len(GRID)], [], [])))
+        for (lanes, own), part in each_reading(partial(self._of_reading, rows), readings, store, time, self.margin):
+            ions = slice(FRAGMENTS, IONS) if store.lanes[lanes[0]].kind == "ms1" else slice(FRAGMENTS)
+            traces.heights[own, ions] += part.heights
+            traces.unit[own, ions] = np.hypot(traces.unit[own, ions], part.unit)
+            traces.scans[own, ions] = part.scans
+        return traces
 
 
-def _fitted(traces: Traces, trust: Array, usual: Array, rows: Array, threads: int | None) -> Fitted:
-    def work(own: Array) -> Fitted:
-        return fit_elution(Traces(*(column[own] for column in traces)), trust[own], usual[own])
-
-    parts = map_in_order(work, np.array_split(rows, 1 + len(rows) // PER_FIT), threads)
-    return Fitted(*map(np.concatenate, zip(*parts, strict=True)))
+def _trust(traces: Traces) -> Array:
+    trust = np.ones(traces.unit.shape, np.float32)
+    trust[(traces.unit[:, :FRAGMENTS] > 0).any(axis=1), FRAGMENTS:] = ISOTOPE_TRUST
+    return trust
 
 
-def _usual_shapes(traces: Traces, trust: Array, time: Array, threads: int | None) -> Array:
-    """Width follows the gradient, and the tail is the column's. Both come from the clearer half of the peaks."""
-    usual, apex = np.zeros((len(time), 3)), np.searchsorted(GRID, 0)
-    signal = (trust * np.sqrt(traces.heights[..., apex] / np.maximum(traces.unit, 1e-30))).sum(axis=1)
-    clear = np.flatnonzero(signal > np.median(signal))
-    if len(clear := clear[:: 1 + len(clear) // FOR_USUAL_SHAPE]) >= FEWEST_POINTS:
-        shapes = _fitted(traces, trust, usual, clear, threads).shape
-        offsets, log_widths, tails = shapes.T
-        log_width = fit_curve(time[clear], log_widths, extend=False, most_knots=WIDTH_KNOTS)(time)
-        offset, tail = np.median(offsets).round(3), np.median(tails).round(3)
-        usual[:] = np.column_stack(np.broadcast_arrays(offset, log_width, tail))
+def _set_aside(tracer: _Tracer, scratch: Path, rows: Array) -> tuple[Parcel[Traces], Array]:
+    """A stretch's traces, and how clear each precursor's peak is."""
+    traces = tracer.traces(rows)
+    apex = traces.heights[..., np.searchsorted(GRID, 0)]
+    return pack(traces, scratch), (_trust(traces) * np.sqrt(apex / np.maximum(traces.unit, 1e-30))).sum(axis=1)
+
+
+class _Fit(NamedTuple):
+    """Some rows of a stretch's traces, with the shapes that they start from."""
+
+    traces: Parcel[Traces]
+    rows: Array
+    usual: Array
+
+
+def _fitted(fit: _Fit) -> tuple[Fitted, Array, Array]:
+    """Also which ions were measured, and the most scans in a step."""
+    traces = Traces(*(column[fit.rows] for column in fit.traces.mapped()))
+    return fit_elution(traces, _trust(traces), fit.usual), traces.unit > 0, traces.scans.max(axis=1)
+
+
+def _fit_all(
+    stretches: list[Array], traces: list[Parcel[Traces]], wanted: Array, usual: Array
+) -> Iterator[tuple[Array, tuple[Fitted, Array, Array]]]:
+    """The `wanted` precursors in parts, each with its fit."""
+    parts, fits = [], []
+    for rows, own in zip(stretches, traces, strict=True):
+        inside = np.flatnonzero(wanted[rows])
+        for first in range(0, len(inside), PER_FIT):
+            parts.append(rows[inside[first : first + PER_FIT]])
+            fits.append(_Fit(own, inside[first : first + PER_FIT], usual[parts[-1]]))
+    return zip(parts, in_order(_fitted, fits), strict=True)
+
+
+def _usual_shapes(stretches: list[Array], traces: list[Parcel[Traces]], clarity: Array, time: Array) -> Array:
+    """Width follows the gradient, and the tail is the column's. Both come from the clearer half of the run's peaks."""
+    usual = np.zeros((len(time), 3))
+    clear = np.flatnonzero(clarity > np.median(clarity))
+    clear = clear[np.argsort(time[clear], kind="stable")][:: 1 + len(clear) // FOR_USUAL_SHAPE]
+    if len(clear) < FEWEST_POINTS:
+        return usual
+    shapes = usual.copy()
+    for rows, (fitted, _, _) in _fit_all(stretches, traces, np.bincount(clear, minlength=len(time)) > 0, usual):
+        shapes[rows] = fitted.shape
+    offsets, log_widths, tails = shapes[clear].T
+    usual[:, 0] = np.median(offsets).round(3)
+    usual[:, 1] = fit_curve(time[clear], log_widths, extend=False, most_knots=WIDTH_KNOTS)(time)
+    usual[:, 2] = np.median(tails).round(3)
     return usual
 
 
-def measure_areas(measurer: Measurer, assays: Assays, spacing: Array, time: Array, mobility: Array) -> IonAreas:
-    """Integrate each ion under its precursor's own profile, a stretch of the run at a time.
+def measure_areas(
+    measurer: Measurer, assays: Assays, spacing: Array, time: Array, mobility: Array, scratch: Path
+) -> IonAreas:
+    """Integrate each ion under its precursor's own profile. The chromatograms wait in the folder `scratch`.
 
     A fragment whose `spacing` is not 0 is summed with its next isotope peak, which lies that far above it.
     """
     peaks = IonAreas._make([*np.full((3, len(time), IONS), np.nan, np.float32), np.zeros(len(time), np.float32)])
-    seconds, stretches = measurer.shape.seconds, -(-len(time) // PER_STRETCH)
-    for rows in np.array_split(np.argsort(time, kind="stable"), stretches) if stretches else ():
-        traces = _traces(measurer, assays.take(rows), spacing[rows], time[rows], mobility[rows])
-        trust, measured = np.ones(traces.unit.shape, np.float32), traces.unit > 0
-        trust[measured[:, :FRAGMENTS].any(axis=1), FRAGMENTS:] = ISOTOPE_TRUST
-        usual = _usual_shapes(traces, trust, time[rows], measurer.threads)
-        fitted = _fitted(traces, trust, usual, np.arange(len(rows)), measurer.threads)
+    if len(time) == 0:
+        return peaks
+    seconds = measurer.shape.seconds
+    tracer = _Tracer(measurer, assays, spacing, time, mobility)
+    stretches = [np.flatnonzero(own.holds(time)) for own in stretches_of(time, tracer.margin, PER_STRETCH)]
+    memory = SMALL_TASK_BYTES + BYTES_PER_PRECURSOR * max(map(len, stretches))
+    traces, clarity = [], np.empty(len(time))
+    results = in_order(partial(_set_aside, tracer, scratch), stretches, memory)
+    for rows, (own, own_clarity) in zip(stretches, results, strict=True):
+        traces.append(own)
+        clarity[rows] = own_clarity
+    usual = _usual_shapes(stretches, traces, clarity, time)
+    for rows, (fitted, measured, scans) in _fit_all(stretches, traces, np.ones(len(time), bool), usual):
         peaks.area[rows] = np.where(measured, fitted.area * seconds, np.nan)
         peaks.noise[rows] = np.where(measured, fitted.noise * seconds, np.nan)
         peaks.agreement[rows] = np.where(measured, fitted.agreement, np.nan)
         # The triangle over the scans has a variance of a sixth of its squared reach, which is no part of the peak.
-        reach = STEP / np.clip(traces.scans.max(axis=1), 1e-3, 1)
+        reach = STEP / np.clip(scans, 1e-3, 1)
         width = half_height_widths(fitted.shape) ** 2
         peaks.fwhm[rows] = seconds * np.sqrt(np.maximum(width - reach**2 / 6 / FWHM_TO_DEVIATION**2, width / 4))
     return peaks

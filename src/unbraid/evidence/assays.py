@@ -1,4 +1,4 @@
-"""Precursors whose ions are known from a library, and the tasks that take them to the raw points."""
+"""Precursors whose ions are known from a library, and the readings that take them to the raw points."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.chemistry.isotopes import envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.models.mass_error import Calibration
-from unbraid.raw.views import Task, plan_tasks, split_in_time
+from unbraid.raw.views import Reading, plan_readings, split_in_time
 from unbraid.runtime.kernels import Array
 from unbraid.tables.quantities import ISOTOPES
 from unbraid.tables.store import RunStore
@@ -49,16 +49,16 @@ class Places(NamedTuple):
         return Places(*(column[rows] for column in self))
 
 
-def fragment_tasks(store: RunStore, assays: Assays, time: Array, mobility: Array) -> list[Task]:
+def fragment_readings(store: RunStore, assays: Assays, time: Array, mobility: Array, margin: float) -> list[Reading]:
     """With FAIMS, a precursor is read at each voltage."""
-    where = assays.mz, assays.charge, time, mobility
+    where = margin, assays.mz, assays.charge, time, mobility
     voltages = sorted({store.lanes[lane].faims for lane in store.lanes_of("dia")})
     if len(voltages) < 2:
-        return plan_tasks(store, *where)
-    return [task for volts in voltages for task in plan_tasks(store, *where, np.full(len(time), volts))]
+        return plan_readings(store, *where)
+    return [reading for volts in voltages for reading in plan_readings(store, *where, np.full(len(time), volts))]
 
 
-def isotope_tasks(store: RunStore, time: Array) -> list[Task]:
+def isotope_readings(store: RunStore, time: Array, margin: float) -> list[Reading]:
     """With FAIMS, each voltage has an MS1 lane, and a precursor is read in all."""
     lanes = [lane for lane in store.lanes_of("ms1") if len(store.scans(lane, "time"))]
-    return [task for lane in lanes for task in split_in_time(store, (lane,), np.arange(len(time)), time)]
+    return [reading for lane in lanes for reading in split_in_time(store, (lane,), np.arange(len(time)), time, margin)]

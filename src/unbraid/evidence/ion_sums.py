@@ -44,17 +44,22 @@ def _chance_bins(ions: MeasuredIons) -> Array:
     return place
 
 
-def ion_weights(ions: MeasuredIons, tried: Array) -> Array:
-    """Each ion's fit, times how unlikely a fit is by chance at its nominal m/z and charge.
+def ion_rarity(ions: MeasuredIons, tried: Array) -> Array:
+    """How unlikely a fit is by chance in each bin of nominal m/z and charge. `tried` counts the ions looked for there.
 
     Nearly all candidates, targets and decoys alike, are wrong, so their mean fit is the chance level. It is high for y1
-    and b2, which many peptides share, and low above the precursor. `tried` counts the ions looked for in each bin.
+    and b2, which many peptides share, and low above the precursor.
     """
-    place, fit, near = _chance_bins(ions), ions.values["fit"], np.ones(NEIGHBOUR_BINS)
-    fits = np.bincount(place, fit, len(tried))
+    near = np.ones(NEIGHBOUR_BINS)
+    fits = np.bincount(_chance_bins(ions), ions.values["fit"], len(tried))
     local = (np.convolve(fits, near, "same") + PRIOR_FITS) / (np.convolve(tried, near, "same") + PRIOR_TRIES)
     chance = (fits + NEIGHBOUR_TRIES * local) / (tried + NEIGHBOUR_TRIES)
-    return (fit * np.log1p(TRUE_ION_FIT / (chance + LEAST_CHANCE))[place]).astype(np.float32)
+    return np.log1p(TRUE_ION_FIT / (chance + LEAST_CHANCE))
+
+
+def ion_weights(ions: MeasuredIons, rarity: Array) -> Array:
+    """Each ion's fit, times its rarity if that has been learned."""
+    return (ions.values["fit"] * (rarity[_chance_bins(ions)] if len(rarity) else 1)).astype(np.float32)
 
 
 @leaf

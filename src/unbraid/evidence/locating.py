@@ -5,19 +5,19 @@ This is to a library what the second pass is to a database. The evidence for a p
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.evidence.assays import Assays, Places
+from unbraid.evidence.assays import Assays, Places, fragment_readings, isotope_readings
 from unbraid.evidence.ions import HALF_FIT_ION_COUNT
 from unbraid.models.mass_error import Calibration
 from unbraid.raw.points import Box, Points, index_points, pearson, probe
 from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging
-from unbraid.raw.views import Task, cycle_seconds, read_view
+from unbraid.raw.views import Reading, cycle_seconds, each_reading, read_view
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
-from unbraid.runtime.resources import map_in_order
-from unbraid.tables.store import RunStore
+from unbraid.tables.store import Peaks, RunStore
 
 # In deviations of the run's typical peak: the weight in time, the end of the peak, and the reach of the filter.
 WEIGHT, CORE, FILTER_REACH = 1.2, 3.0, 4.0
@@ -186,45 +186,59 @@ def cosine(seen: Array, expected: Array) -> Array:
     return (seen * expected).sum(axis=1) / np.sqrt((seen**2).sum(axis=1) * (expected**2).sum(axis=1) + 1e-30)
 
 
-def read_task(store: RunStore, shape: PeakShape, task: Task, places: Places, ppm: float) -> tuple[Points, Widths]:
-    """The points around the `places` of a task's precursors, and the widths to read them with."""
-    margin = places.reach + (FILTER_REACH + CORE) * shape.seconds
-    peaks = read_view(store, task.lanes, (places.time - margin).min(), (places.time + margin).max())
+def margin_of(shape: PeakShape, reach: Array) -> Array:
+    """The seconds that are read on each side of an expected time."""
+    return reach + (FILTER_REACH + CORE) * shape.seconds
+
+
+def read_around(
+    store: RunStore, shape: PeakShape, lanes: Sequence[int], places: Places, ppm: float
+) -> tuple[Peaks, Widths]:
+    """The peaks around some places, and the widths to read them with."""
+    margin = margin_of(shape, places.reach)
+    peaks = read_view(store, lanes, (places.time - margin).min(), (places.time + margin).max())
     cycle = cycle_seconds(peaks.time)
     # A peak much narrower than the cycle still needs weight on the scans beside it.
-    widths = Widths(max(float(shape.seconds), 0.4 * cycle), cycle, float(shape.mobility), ppm)
-    return index_points(peaks, ppm), widths
+    return peaks, Widths(max(float(shape.seconds), 0.4 * cycle), cycle, float(shape.mobility), ppm)
 
 
-def sought_in(store: RunStore, task: Task, assays: Assays, ions: Array, places: Places) -> Sought:
-    return Sought(assays.mz * (store.lanes[task.lanes[0]].kind != "ms1"), ions, assays.shares, *places)
+def sought_in(store: RunStore, lanes: Sequence[int], assays: Assays, ions: Array, places: Places) -> Sought:
+    return Sought(assays.mz * (store.lanes[lanes[0]].kind != "ms1"), ions, assays.shares, *places)
 
 
-def locate(
-    store: RunStore,
-    shape: PeakShape,
-    tasks: Sequence[Task],
-    assays: Assays,
-    places: Places,
-    calibration: Calibration,
-    ppm: float,
-    threads: int | None,
-) -> Located:
-    """The best place of each row that the tasks name. `ppm` is the width of the kernel in m/z."""
+@dataclass(frozen=True)
+class Locator:
+    store: RunStore
+    shape: PeakShape
+    assays: Assays
+    places: Places
+    calibration: Calibration
+    ppm: float  # the width of the kernel in m/z
 
-    def work(task: Task) -> Located:
-        own, place = assays.take(task.rows), places.take(task.rows)
-        points, widths = read_task(store, shape, task, place, ppm)
-        sought = sought_in(store, task, own, own.calibrated(calibration, place.time), place)
+    def _located(self, reading: Reading) -> Located:
+        own = self.assays.take(reading.rows)
+        places = self.places.take(reading.rows)
+        peaks, widths = read_around(self.store, self.shape, reading.lanes, places, self.ppm)
+        points = index_points(peaks, self.ppm)
+        sought = sought_in(self.store, reading.lanes, own, own.calibrated(self.calibration, places.time), places)
         locate_peaks(points, sought, widths, matched_filter(widths.seconds / widths.cycle))
-        peaks, roots = centre_peaks(points, sought, widths, CENTRINGS), np.sqrt(own.shares)
-        score = (peaks["fit"] * roots).sum(axis=1) * cosine(np.sqrt(peaks["signal"]), roots) ** 2
-        return Located(sought.time, sought.mobility, np.full(len(score), store.lanes[task.lanes[0]].faims), score)
+        ions = centre_peaks(points, sought, widths, CENTRINGS)
+        roots = np.sqrt(own.shares)
+        score = (ions["fit"] * roots).sum(axis=1) * cosine(np.sqrt(ions["signal"]), roots) ** 2
+        faims = np.full(len(score), self.store.lanes[reading.lanes[0]].faims)
+        return Located(sought.time, sought.mobility, faims, score)
 
-    count = len(places.time)
-    best = Located(places.time.copy(), places.mobility.copy(), np.zeros(count, np.float32), np.full(count, -1.0))
-    for task, found in zip(tasks, map_in_order(work, tasks, threads), strict=True):
-        better = found.score > best.score[task.rows]
-        for column, values in zip(best, found, strict=True):
-            column[task.rows[better]] = values[better]
-    return best
+    def locate(self, *, in_ms1: bool = False) -> Located:
+        """The best place of each row, by its fragments or by its isotopes."""
+        time, reach, mobility, _ = self.places
+        margin = float(margin_of(self.shape, np.median(reach))) if len(time) else 0.0
+        if in_ms1:
+            readings = isotope_readings(self.store, time, margin)
+        else:
+            readings = fragment_readings(self.store, self.assays, time, mobility, margin)
+        best = Located(time.copy(), mobility.copy(), np.zeros(len(time), np.float32), np.full(len(time), -1.0))
+        for (_, rows), found in each_reading(self._located, readings, self.store, time, margin):
+            better = found.score > best.score[rows]
+            for column, values in zip(best, found, strict=True):
+                column[rows[better]] = values[better]
+        return best

@@ -1,7 +1,8 @@
 """Taking candidates to the raw data, a task of lanes and time at a time."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,19 +11,29 @@ import pyarrow as pa
 
 from unbraid.evidence.bin_profiles import place_in_bins
 from unbraid.evidence.features import by_name
-from unbraid.evidence.ion_sums import ion_weights
-from unbraid.evidence.ions import ION, TIME_REACH, MeasuredIons, Peptides, measure_ions
+from unbraid.evidence.ion_sums import ion_rarity, ion_weights
+from unbraid.evidence.ions import ION, MZ_BINS, TIME_REACH, MeasuredIons, Peptides, measure_ions
 from unbraid.evidence.ms1 import MS1_EVIDENCE, measure_envelopes
 from unbraid.models.mass_error import Calibration, folds_of, matched_fragments
-from unbraid.models.peak_widths import PeakWidths, measure_widths
+from unbraid.models.peak_widths import PeakWidths
+from unbraid.models.signal import SignalModel
+from unbraid.raw.bands import around_precursors
 from unbraid.raw.points import Points, index_points
-from unbraid.raw.profiles import profiles_or_usual, usual_profile
+from unbraid.raw.profiles import profiles_or_usual
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import Task, isolation_of, passed_isotopes, plan_tasks, read_view, split_in_time
+from unbraid.raw.views import (
+    Reading,
+    each_reading,
+    isolation_of,
+    passed_isotopes,
+    plan_readings,
+    read_view,
+    split_in_time,
+)
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.store import RunStore
+from unbraid.tables.store import Peaks, RunStore
 
 MEASURED_BY = ["time", "mobility", "faims", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]  # columns
 CLEAN_FIT = 0.04  # an ion that fits less gives no intensity
@@ -45,6 +56,22 @@ class Measured(NamedTuple):
         heights[start[owner[clean]] + self.ions.slot[clean]] = self.ions.values["height"][clean]
         return start, heights
 
+    def take(self, rows: Array) -> "Measured":
+        counts = np.diff(self.ions.start)[rows]
+        own = gather_ranges(self.ions.start[rows], counts)
+        ions = MeasuredIons(starts_of(counts), self.ions.slot.take(own), self.ions.values.take(own))
+        return Measured(ions, self.weights.take(own), self.windows.take(rows, axis=1))
+
+    @staticmethod
+    def joined(parts: Sequence["Measured"]) -> "Measured":
+        ions = MeasuredIons(
+            starts_of(np.concatenate([np.diff(part.ions.start) for part in parts])),
+            np.concatenate([part.ions.slot for part in parts]),
+            np.concatenate([part.ions.values.view(np.float32) for part in parts]).view(ION),  # quicker than by field
+        )
+        weights = np.concatenate([part.weights for part in parts])
+        return Measured(ions, weights, np.hstack([part.windows for part in parts]))
+
 
 class _Columns(NamedTuple):
     """What all tasks take their candidates from. A run with narrow windows has hundreds of tasks."""
@@ -61,13 +88,30 @@ class _Columns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measurer:
+class Measurer(Shared):
     store: RunStore
-    precursors: pa.Table
-    shape: PeakShape
-    precursor_calibration: Calibration
-    fragment_calibration: Calibration
-    threads: int | None
+    precursors: pa.Table  # features, in order of time
+    model: SignalModel
+
+    @property
+    def shape(self) -> PeakShape:
+        return self.model.shape
+
+    @property
+    def widths(self) -> PeakWidths:
+        return self.model.widths
+
+    @property
+    def precursor_calibration(self) -> Calibration:
+        return self.model.precursor_calibration
+
+    @property
+    def fragment_calibration(self) -> Calibration:
+        return self.model.fragment_calibration
+
+    @property
+    def _margin(self) -> float:
+        return TIME_REACH * self.shape.seconds
 
     @property
     def is_dda(self) -> bool:
@@ -91,23 +135,22 @@ class Measurer:
             return True
         return len(self.store.read(lanes[len(lanes) // 2], 0, SAMPLED_SCANS).isolated_low) == 0
 
-    @cached_property
-    def widths(self) -> PeakWidths:
-        return measure_widths(self.precursors, self.store, self.shape)
-
     def _columns(self, candidates: pa.Table) -> _Columns:
         features, profile_row = np.unique(numbers(candidates["feature"]), return_inverse=True)
-        profiles = profiles_or_usual(self.precursors, features, self.store, self.shape, self._usual, self.widths)
+        profiles = profiles_or_usual(
+            self.precursors, features, self.store, self.shape, self.model.profile, self.widths.at
+        )
         place = (numbers(candidates[name]) for name in ("time", "mobility", "charge", "theoretical_mz"))
         residues = flat_column(candidates["residue_masses"])
         return _Columns._make([*place, folds_of(candidates), *residues, profiles, profile_row])
 
-    def _task_inputs(self, columns: _Columns, task: Task, ppm: float) -> tuple[Points, Peptides]:
-        rows, first = task.rows, columns.residue_start[task.rows]
-        time, charge, mz = columns.time[rows], columns.charge[rows], columns.mz[rows]
+    def _peptides(self, columns: _Columns, lanes: tuple[int, ...], rows: Array) -> Peptides:
+        first = columns.residue_start[rows]
         lengths = columns.residue_start[rows + 1] - first
-        peptides = Peptides(
-            time=time,
+        charge = columns.charge[rows]
+        mz = columns.mz[rows]
+        return Peptides(
+            time=columns.time[rows],
             mobility=columns.mobility[rows].astype(np.float64),
             charge=charge,
             mz=mz,
@@ -115,43 +158,49 @@ class Measurer:
             residue_start=starts_of(lengths),
             masses=columns.masses[gather_ranges(first, lengths)],
             profile=columns.profiles[columns.profile_row[rows]],
-            seconds=self.widths(time),
-            neutrons=passed_isotopes(mz, charge, *isolation_of(self.store, task.lanes, mz))[1],
+            seconds=self.widths.at(columns.time[rows]),
+            neutrons=passed_isotopes(mz, charge, *isolation_of(self.store, lanes, mz))[1],
         )
-        margin = TIME_REACH * peptides.seconds.max()
-        peaks = read_view(self.store, task.lanes, time.min() - margin, time.max() + margin)
-        return index_points(peaks, ppm), peptides
 
-    def _envelopes(self, columns: _Columns, task: Task) -> Array:
-        points, peptides = self._task_inputs(columns, task, self.precursor_ppm)
+    def _peaks(self, columns: _Columns, reading: Reading) -> Peaks:
+        time = columns.time[reading.rows]
+        margin = TIME_REACH * self.widths.at(time)
+        return read_view(self.store, reading.lanes, (time - margin).min(), (time + margin).max())
+
+    def _band_envelopes(self, columns: _Columns, reading: Reading, points: Points, rows: Array) -> Array:
+        peptides = self._peptides(columns, reading.lanes, reading.rows[rows])
         shift = self.precursor_calibration.ppm(peptides.mz, peptides.time, peptides.fold)
         return measure_envelopes(points, peptides, shift, self.shape, self.precursor_ppm)
 
+    def _envelopes(self, columns: _Columns, reading: Reading) -> Array:
+        evidence = np.zeros(len(reading.rows), MS1_EVIDENCE)
+        work = partial(self._band_envelopes, columns, reading)
+        mz = columns.mz[reading.rows]
+        for rows, part in around_precursors(self._peaks(columns, reading), mz, self.precursor_ppm, work):
+            evidence[rows] = part
+        return evidence
+
     def envelopes(self, candidates: pa.Table) -> dict[str, Array]:
         """MS1_EVIDENCE by name; nothing for a run without MS1."""
-        time, faims, lanes = numbers(candidates["time"]), numbers(candidates["faims"]), self.store.lanes_of("ms1")
-        tasks = [
-            task
-            for lane in lanes
-            for task in split_in_time(
-                self.store, (lane,), np.flatnonzero(faims == np.float32(self.store.lanes[lane].faims)), time
-            )
-        ]
-        evidence, work = np.zeros(len(time), MS1_EVIDENCE), partial(self._envelopes, self._columns(candidates))
-        for task, part in zip(tasks, map_in_order(work, tasks, self.threads), strict=True):
-            evidence[task.rows] = part
-        return by_name(evidence) if lanes else {}
+        time = numbers(candidates["time"])
+        faims = numbers(candidates["faims"])
+        readings: list[Reading] = []
+        for lane in self.store.lanes_of("ms1"):
+            rows = np.flatnonzero(faims == np.float32(self.store.lanes[lane].faims))
+            readings += split_in_time(self.store, (lane,), rows, time, self._margin)
+        evidence = np.zeros(len(time), MS1_EVIDENCE)
+        work = partial(self._envelopes, self._columns(candidates))
+        for reading, part in each_reading(work, readings, self.store, time, self._margin):
+            evidence[reading.rows] = part
+        return by_name(evidence) if self.store.lanes_of("ms1") else {}
 
-    @cached_property
-    def _usual(self) -> Array:
-        return usual_profile(self.precursors, self.store, self.shape, self.widths)
-
-    def _raw_ions(self, columns: _Columns, task: Task) -> tuple[MeasuredIons, Array]:
-        points, peptides = self._task_inputs(columns, task, self.fragment_ppm)
+    def _raw_ions(self, columns: _Columns, reading: Reading) -> tuple[MeasuredIons, Array]:
+        points = index_points(self._peaks(columns, reading), self.fragment_ppm)
+        peptides = self._peptides(columns, *reading)
         ions, tried = measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
         if scanning := self.store.scanning:
             place_in_bins(ions, points, peptides, self.fragment_calibration, self.fragment_ppm, scanning.window)
-        return ions, tried
+        return ions, tried.astype(np.int32)
 
     def _searched_ions(self, candidates: pa.Table) -> Measured:
         """A DDA scan has no chromatograms, so its ions are the search's matches, judged by their calibrated error."""
@@ -168,20 +217,43 @@ class Measurer:
 
         A column `isolated_mz` chooses the lanes in place of the candidates' own m/z.
         """
-        if self.is_dda:
-            return self._searched_ions(candidates)
+        return self._searched_ions(candidates) if self.is_dda else self._read_ions(candidates)[0]
+
+    def _read_ions(self, candidates: pa.Table) -> tuple[Measured, Array]:
+        """Also returns how many ions were looked for, by `chance_bin`."""
         mz = numbers(candidates["isolated_mz" if "isolated_mz" in candidates.column_names else "theoretical_mz"])
-        place = (numbers(candidates[name]) for name in ("charge", "time", "mobility", "faims"))
-        tasks = plan_tasks(self.store, mz, *place)
-        parts = list(map_in_order(partial(self._raw_ions, self._columns(candidates)), tasks, self.threads))
-        counts, windows = np.zeros(candidates.num_rows, np.int64), np.zeros((2, candidates.num_rows))
-        for task, (part, _) in zip(tasks, parts, strict=True):
-            counts[task.rows] = np.diff(part.start)
-            low, high = isolation_of(self.store, task.lanes, mz[task.rows])
-            windows[0, task.rows], windows[1, task.rows] = low - ISOTOPES_BELOW, high
-        start, tried = starts_of(counts), sum((tried for _, tried in parts), np.zeros(1))
+        columns = self._columns(candidates)
+        place = columns.charge, columns.time, columns.mobility, numbers(candidates["faims"])
+        readings = plan_readings(self.store, self._margin, mz, *place)
+        parts = list(each_reading(partial(self._raw_ions, columns), readings, self.store, columns.time, self._margin))
+        counts = np.zeros(candidates.num_rows, np.int64)
+        windows = np.zeros((2, candidates.num_rows))
+        tried = np.zeros(2 * MZ_BINS)
+        for (lanes, rows), (part, own_tried) in parts:
+            counts[rows] = np.diff(part.start)
+            low, high = isolation_of(self.store, lanes, mz[rows])
+            windows[0, rows] = low - ISOTOPES_BELOW
+            windows[1, rows] = high
+            tried += own_tried
+        start = starts_of(counts)
         ions = MeasuredIons(start, np.empty(start[-1], np.int16), np.empty(start[-1], ION))
-        for task in reversed(tasks):
-            part, rows = parts.pop()[0], gather_ranges(start[task.rows], counts[task.rows])
-            ions.slot[rows], ions.values[rows] = part.slot, part.values
-        return Measured(ions, ion_weights(ions, tried) if tasks else np.empty(0, np.float32), windows)
+        while parts:
+            (_, rows), (part, _) = parts.pop()
+            places = gather_ranges(start[rows], counts[rows])
+            ions.slot[places] = part.slot
+            ions.values.put(places, part.values)
+        return Measured(ions, ion_weights(ions, self.model.ion_rarity), windows), tried
+
+    def with_ion_rarity(self, sample: pa.Table, others: pa.Table | None = None) -> tuple["Measurer", Measured]:
+        """Learn what chance gives from a `sample` of all candidates. `others` are measured in the same reading."""
+        others = sample.slice(0, 0) if others is None else others
+        if self.is_dda:
+            return self, self.ions(others)
+        both = pa.concat_tables(table.select(MEASURED_BY) for table in (sample, others))
+        measured, tried = self._read_ions(both)
+        own = measured.take(np.arange(len(sample))).ions
+        # The ions that are looked for are counted for both together, and spread over the bins alike.
+        residues = np.diff(flat_column(both["residue_masses"])[0])
+        tried *= residues[: len(sample)].sum() / max(residues.sum(), 1)
+        measurer = replace(self, model=self.model._replace(ion_rarity=ion_rarity(own, tried)))
+        return measurer, measured.take(np.arange(len(sample), len(both)))

@@ -15,10 +15,16 @@ from unbraid.models.sequences import Sequences
 from unbraid.raw.views import passed_isotopes
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import list_column, numbers, with_columns
+from unbraid.tables.store import RunStore
 
 NARROW = 5.0  # Th; wider windows cut too few envelopes for a second measurement to pay
 LEAST_SHARE = 0.15  # of a precursor's ions, for the next window to be read
 JUST_ABOVE = 0.01  # Th
+
+
+def has_narrow_windows(store: RunStore) -> bool:
+    widths = [lane.high - lane.low for lane in store.lanes if lane.kind == "dia"]
+    return bool(widths) and bool(np.median(widths) <= NARROW)
 
 
 def _one_neutron_heavier(sequences: Sequences) -> pa.Array:
@@ -32,10 +38,7 @@ def next_window_evidence(
     candidates: pa.Table, sequences: Sequences, predicted: Array, own: Measured, measurer: Measurer
 ) -> Evidence:
     """`predicted` holds the heights by candidate and slot. A run with wide windows gets no such evidence."""
-    widths = [
-        measurer.store.lanes[lane].high - measurer.store.lanes[lane].low for lane in measurer.store.lanes_of("dia")
-    ]
-    if not (measurer.store.scanning or (widths and np.median(widths) <= NARROW)):
+    if not (measurer.store.scanning or has_narrow_windows(measurer.store)):
         return {}
     top = own.windows[1]
     share = passed_isotopes(numbers(candidates["theoretical_mz"]), sequences.charge, top, np.inf)[0] * (top > 0)

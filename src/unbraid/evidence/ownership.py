@@ -4,7 +4,6 @@ Decoys cannot show this kind of error. A paralogue, a missed cleavage or an oxid
 peptide that is really there, and its reversed decoy shares none.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from unbraid.models.slots import charge_of
 from unbraid.raw.points import HIGHEST_MZ
 from unbraid.raw.shape import PeakShape, mobility_scale
 from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, starts_of, unsigned
-from unbraid.runtime.resources import map_in_order
 
 OWNED_FIT = 0.1  # from which an owner claims an ion; fitted on simulated runs
 LOWEST_OWN_MZ = 300  # lighter ions are common to many peptides
@@ -27,7 +25,6 @@ CLAIMED_ISOTOPES = 3  # above its monoisotopic peak, a precursor claims this man
 FLAGS_PER_MZ = 16  # resolution of the table that spares most comparisons; a budget
 FLANK_HEIGHT = 0.3  # on a stronger peak's flank, an ion is its own only above this share of that peak
 NARROWEST_BAND = 1.0  # Th
-PIECE = 16  # the least time that one thread takes, in reaches of the flanks
 OWN_IONS = 4  # the clear ions of its own that a candidate needs, once it shares a few with its kin
 
 
@@ -202,31 +199,20 @@ def share_out(
     shape: PeakShape,
     tolerance: float,
     most_shared: float,
-    threads: int | None,
 ) -> Ownership:
-    """`_share_in_order` for one piece of time at once. The rivals around a piece take part, and so do theirs.
+    """`weights` has a value for each ion, and `order` lists the candidates that take part, strongest first.
 
-    `weights` has a value for each ion, and `order` lists the candidates that take part, strongest first. `tolerance`
-    is relative to m/z.
+    `tolerance` is relative to m/z.
     """
-    time, reach = rivals.time, FLANKS * max(rivals.seconds.max(initial=0), shape.seconds)
-    kin, count = find_kin(sequences, time, reach), max(int(np.ptp(time) / (PIECE * reach)), 1) if len(time) else 0
-    pieces = list(pairwise(np.linspace(0, len(time), min(count, len(time)) + 1).astype(int)))
+    count = len(rivals.time)
+    kin = find_kin(sequences, rivals.time, FLANKS * max(rivals.seconds.max(initial=0), shape.seconds))
+    most = 2 * int(np.diff(ions.start)[order[rivals.may_own[order]]].sum())
+    columns = (np.empty(most, kind) for kind in (np.uint32, np.float32, np.float32, bool))
+    claims = Claims._make([*np.empty((2, count), np.uint32), *columns])
+    room = np.zeros(int(2 * HIGHEST_MZ * FLAGS_PER_MZ), bool), np.zeros(count), claims
+    shared = np.zeros(len(weights), bool)
+    stays, taken = np.zeros((2, count), bool)
+    found = shared, stays, taken
     owners = Owners.of(rivals)
-
-    def piece(rows: tuple[int, int]) -> tuple[Array, Array, Array]:
-        near = (time[order] >= time[rows[0]] - 2 * reach) & (time[order] <= time[rows[1] - 1] + 2 * reach)
-        own, count = order[near], len(time)
-        most = 2 * int(np.diff(ions.start)[own[rivals.may_own[own]]].sum())
-        columns = (np.empty(most, kind) for kind in (np.uint32, np.float32, np.float32, bool))
-        claims = Claims._make([*np.empty((2, count), np.uint32), *columns])
-        room = np.zeros(int(2 * HIGHEST_MZ * FLAGS_PER_MZ), bool), np.zeros(count), claims
-        found = np.zeros(len(weights), bool), np.zeros(count, bool), np.zeros(count, bool)
-        _share_in_order(rivals, kin, owners, sequences, ions, weights, own, shape, tolerance, most_shared, room, found)
-        return found
-
-    shared, stays, taken = np.zeros(len(weights), bool), np.zeros(len(time), bool), np.zeros(len(time), bool)
-    for (first, end), found in zip(pieces, map_in_order(piece, pieces, threads), strict=True):
-        own = slice(ions.start[first], ions.start[end])
-        shared[own], stays[first:end], taken[first:end] = found[0][own], found[1][first:end], found[2][first:end]
+    _share_in_order(rivals, kin, owners, sequences, ions, weights, order, shape, tolerance, most_shared, room, found)
     return Ownership(shared, stays, taken, distinct_from_kin(rivals, kin, ions, weights, stays, tolerance))

@@ -1,5 +1,7 @@
 """What the predictors say of a candidate's place, and dropping the hopeless before the raw data is read for them."""
 
+import math
+
 import numpy as np
 import pyarrow as pa
 
@@ -46,10 +48,21 @@ def predicted_place(predictors: Predictors, candidates: pa.Table, sequences: Seq
     }
 
 
-def plausible(predictors: Predictors, searched: pa.Table, count: int) -> pa.Table:
-    """The `count` unshifted candidates of best odds, and all the shifted, whose time nothing predicts."""
+def _odds(predictors: Predictors, searched: pa.Table) -> Array:
     fit = predicted_place(predictors, searched, Sequences.of(searched, with_shifts=False))
     misfit = (FREEDOM + 1) / 2 * (fit["retention_error"] + fit["mobility_error"])
-    odds = numbers(searched["minus_log_expect"]) + fit["log_charge_share"] - misfit
-    shifted = numbers(searched["mass_shift"]) != 0
-    return searched.filter(shifted | (odds >= np.sort(odds[~shifted])[-count:].min(initial=np.inf)))
+    return numbers(searched["minus_log_expect"]) + fit["log_charge_share"] - misfit
+
+
+def least_odds(predictors: Predictors, sample: pa.Table, share: float) -> float:
+    """Those that the best of the unshifted candidates reach, which are a `share` of all in the search's `sample`."""
+    odds = np.sort(_odds(predictors, sample)[numbers(sample["mass_shift"]) == 0])
+    count = math.ceil(share * len(sample))
+    return float(odds[-count]) if 0 < count < len(odds) else -np.inf
+
+
+def plausible(predictors: Predictors, searched: pa.Table, least: float) -> pa.Table:
+    """The unshifted candidates with at least these odds, and all the shifted, whose time nothing predicts."""
+    if least == -np.inf:
+        return searched
+    return searched.filter((numbers(searched["mass_shift"]) != 0) | (_odds(predictors, searched) >= least))

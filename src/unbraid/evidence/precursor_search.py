@@ -7,6 +7,7 @@ from unbraid.evidence.measuring import Measurer
 from unbraid.models.mass_error import folds_of
 from unbraid.runtime.kernels import pairs_within
 from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.features import rows_between
 from unbraid.tables.groups import best_rows
 
 MASS_DEVIATIONS, PLACE_DEVIATIONS = 4.0, 1.0  # how far a feature may lie; fitted on simulated runs
@@ -21,14 +22,15 @@ def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
         numbers(candidates[name])[rows] for name in ("theoretical_mz", "time", "mobility", "charge", "faims")
     )
     mz = mz * (1 + 1e-6 * calibration.ppm(mz, time, folds_of(candidates)[rows]))
-    known_mz, reach = numbers(known["mz"]), 1e-6 * max(MASS_DEVIATIONS * calibration.spread, measurer.precursor_ppm)
+    reach = 1e-6 * max(MASS_DEVIATIONS * calibration.spread, measurer.precursor_ppm)
     # Features are in order of time, so only those of this stretch are joined.
     margin = PLACE_DEVIATIONS * measurer.widths.seconds.max()
     span = time.min(initial=np.inf) - margin, time.max(initial=-np.inf) + margin
-    first, end = np.searchsorted(numbers(known["time"]), span)
-    row, feature = pairs_within(mz * (1 - reach), mz * (1 + reach), known_mz[first:end])
-    feature += first
-    distance = ((numbers(known["time"])[feature] - time[row]) / measurer.widths(time)[row]) ** 2
+    first, end = rows_between(known, *span)
+    known = known.slice(first, max(end - first, 0))
+    known_mz = numbers(known["mz"])
+    row, feature = pairs_within(mz * (1 - reach), mz * (1 + reach), known_mz)
+    distance = ((numbers(known["time"])[feature] - time[row]) / measurer.widths.at(time)[row]) ** 2
     if shape.mobility:
         distance += ((numbers(known["mobility"])[feature] / mobility[row] - 1) / shape.mobility) ** 2
     its_charge = numbers(known["charge"])[feature]
@@ -36,6 +38,6 @@ def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
     fits = np.flatnonzero(fits & (numbers(known["faims"])[feature] == faims[row]))
     best = fits[best_rows(row[fits], -distance[fits])]
     found, feature = rows[row[best]], feature[best]
-    columns["precursor_mz"][found], columns["feature"][found] = known_mz[feature], feature
+    columns["precursor_mz"][found], columns["feature"][found] = known_mz[feature], first + feature
     columns["precursor_intensity"][found] = numbers(known["intensity"])[feature]
     return with_columns(candidates, columns)

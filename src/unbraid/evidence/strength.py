@@ -2,17 +2,15 @@
 
 import numpy as np
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
 
 from unbraid.evidence.features import Evidence
 from unbraid.runtime.kernels import Array
-from unbraid.settings import PercolateSettings
-from unbraid.statistics.rescore import Competition, rescore
+from unbraid.statistics.rescore import Competition
 from unbraid.statistics.robust import confident_targets
+from unbraid.statistics.scorer import Scorer, fit_scorer
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
 
-QUICK = PercolateSettings(folds=3, iterations=2, classifier="linear")
 PEPTIDE_EVIDENCE = ("log_length", "missed_cleavages", "modifications", "is_ragged", "parent_found")
 # Fitted on simulated runs. Strengths are 0 at the median decoy, and 1 at the mean of the best twentieth of them.
 OWNER_FDR = 0.2
@@ -30,21 +28,26 @@ def fixed_score(evidence: Evidence) -> Array:
     return score + 0.5 * evidence.get("ms1_correlation", 0) + 0.5 * evidence.get("ms1_second_correlation", 0)
 
 
-def quick_scores(candidates: pa.Table, evidence: list[Array], fixed: Array, threads: int | None = 1) -> Array:
-    """A cross-validated linear score."""
-    competition = Competition(group_numbers(candidates, ["contest"]), numbers(candidates["decoy"]))
-    with threadpool_limits(1, "blas"):
-        return rescore(evidence, fixed, competition, numbers(candidates["pair"]), QUICK, threads=threads).score
+def competition_of(candidates: pa.Table) -> Competition:
+    return Competition(group_numbers(candidates, ["contest"]), numbers(candidates["decoy"]))
 
 
-def strength_of(candidates: pa.Table, evidence: Evidence, threads: int | None) -> Array:
+def _columns(candidates: pa.Table, evidence: Evidence) -> list[Array]:
+    columns = [values.astype(np.float32) for name, values in evidence.items() if not name.endswith("_ppm")]
+    return columns + [numbers(candidates[name]) for name in PEPTIDE_EVIDENCE]
+
+
+def fit_strength(candidates: pa.Table, evidence: Evidence) -> Scorer:
+    pair = numbers(candidates["pair"])
+    return fit_scorer(_columns(candidates, evidence), fixed_score(evidence), competition_of(candidates), pair)
+
+
+def strength_of(scorer: Scorer, candidates: pa.Table, evidence: Evidence) -> Array:
     """Of two that are alike, the one with a spectrum and the right isotope is the stronger.
 
     A shift is one more free parameter, and pays for it.
     """
-    columns = [values.astype(np.float32) for name, values in evidence.items() if not name.endswith("_ppm")]
-    columns += [numbers(candidates[name]) for name in PEPTIDE_EVIDENCE]
-    strength = quick_scores(candidates, columns, fixed_score(evidence), threads)
+    strength = scorer(_columns(candidates, evidence), fixed_score(evidence), numbers(candidates["pair"]))
     strength = strength + TIE_BREAK * (numbers(candidates["spectrum"]) > 0)
     strength = strength - TIE_BREAK * numbers(candidates["has_isotope_error"])
     return strength - (SHIFT_COST + SHIFT_COST_SHARE * np.abs(strength)) * numbers(candidates["is_shifted"])
@@ -59,15 +62,20 @@ def claims_of(strength: Array, evidence: Evidence, is_shifted: Array) -> Array:
     return strength + FIXED_WEIGHT * np.maximum(fixed_score(evidence), 0) * (1 - SHIFT_COST_SHARE * is_shifted)
 
 
-def confident_winners(candidates: pa.Table, strength: Array) -> Array:
-    """A mask of the winners of competitions that are strong enough to own peaks, decoys among them."""
-    wins = np.zeros(len(strength), bool)
-    wins[best_rows(group_numbers(candidates, ["contest"]), strength)] = True
+def wins(candidates: pa.Table, strength: Array) -> Array:
+    """A mask of the winners of competitions, decoys among them."""
+    mask = np.zeros(len(strength), bool)
+    mask[best_rows(group_numbers(candidates, ["contest"]), strength)] = True
+    return mask
+
+
+def confident_strength(candidates: pa.Table, strength: Array) -> float:
+    """From which a winner is strong enough to own peaks. A candidate whose strength is -inf takes no part."""
     # A strong precursor wins many spectra. Counted each time, it would let a crowd of chance matches in.
-    rows = np.flatnonzero(wins)
+    rows = np.flatnonzero(wins(candidates, strength) & (strength > -np.inf))
     rows = rows[best_rows(group_numbers(candidates, ["pair", "decoy", "charge"])[rows], strength[rows])]
     confident = confident_targets(strength[rows], numbers(candidates["decoy"])[rows], OWNER_FDR)
-    return wins & (strength >= strength[rows][confident].min(initial=np.inf))
+    return float(strength[rows][confident].min(initial=np.inf))
 
 
 def lead(score: Array, competition: Array) -> Array:

@@ -30,6 +30,12 @@ class Calibration(NamedTuple):
     time_knots: Array
     by_time: Array
     spread: float  # deviation of the held-out errors that are left
+    is_fitted: bool = False  # if not, it corrects nothing, and its spread is an assumption
+
+    @property
+    def offset(self) -> float:
+        """The usual error, in ppm."""
+        return float(np.median(self.by_mz) + np.median(self.by_time))
 
     def ppm(self, mz: Array, time: Array, fold: Array) -> Array:
         return _ppm(self, mz, time, fold)
@@ -45,7 +51,7 @@ def interpolate(knots: Array, values: Array, place: float) -> float:
 
 @kernel
 def _ppm(calibration: Calibration, mz: Array, time: Array, fold: Array) -> Array:
-    mz_knots, by_mz, time_knots, by_time, _ = calibration
+    mz_knots, by_mz, time_knots, by_time, _, _ = calibration
     ppm = np.empty(len(mz))
     for row in range(len(mz)):
         ppm[row] = interpolate(mz_knots, by_mz[fold[row]], mz[row])
@@ -92,7 +98,7 @@ def fit_calibration(mz: Array, time: Array, ppm: Array, fold: Array) -> Calibrat
         left[fold == held_out] = ppm[fold == held_out] - design[fold == held_out] @ values[held_out]
     # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
     values, spread = values.round(4), round(max(robust_spread(left)[1], NARROWEST_PPM), 3)
-    return Calibration(mz_knots, values[:, :count].copy(), time_knots, values[:, count:].copy(), spread)
+    return Calibration(mz_knots, values[:, :count].copy(), time_knots, values[:, count:].copy(), spread, True)
 
 
 def precursor_errors(candidates: pa.Table) -> tuple[Array, Array, Array, Array]:

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from unbraid.raw.bands import BAND_BYTES, Banded
 from unbraid.raw.maxima import Seeds, find_maxima
 from unbraid.raw.points import Box, Points, index_points, probe
 from unbraid.raw.scanning import faint_points
 from unbraid.raw.shape import PeakShape, mobility_scale
 from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.kernels import Array, kernel, signed
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_order
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.store import Peaks, RunStore
 
@@ -45,11 +46,15 @@ def _add_mass_steps(peaks: Peaks, histogram: Array) -> None:
                 histogram[step] += 1 / count
 
 
+def _mass_steps(peaks: Peaks) -> Array:
+    histogram = np.zeros(WIDEST_PPM * STEPS_PER_PPM)
+    _add_mass_steps(peaks, histogram)
+    return histogram
+
+
 def mass_scatter(samples: list[Peaks]) -> float | None:
     """The deviation of one point's m/z, from the peak that an ion's repeats raise over the chance neighbours."""
-    histogram = np.zeros(WIDEST_PPM * STEPS_PER_PPM)
-    for peaks in samples:
-        _add_mass_steps(peaks, histogram)
+    histogram = sum(in_order(_mass_steps, samples), np.zeros(WIDEST_PPM * STEPS_PER_PPM))
     ppm = (np.arange(len(histogram)) + 0.5) / STEPS_PER_PPM
     deviation = 8.0
     for _ in range(30):
@@ -105,7 +110,7 @@ def _peak_widths(ppm: float, has_mobility: bool, peaks: Peaks) -> Array:
     return _widths(index_points(peaks, ppm), seeds.take(clear[:: 1 + len(clear) // SAMPLE_FEATURES]), ppm, has_mobility)
 
 
-def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | None) -> list[Peaks]:
+def _sample(store: RunStore, lanes: list[int], stretches: int) -> list[Peaks]:
     """Stretches of scans from lanes across the m/z range, around quantiles of each lane's peaks in time."""
     samples = []
     for lane in lanes[len(lanes) // SAMPLE_LANES // 2 :: -(-len(lanes) // SAMPLE_LANES) or 1]:
@@ -116,17 +121,25 @@ def _sample(store: RunStore, lanes: list[int], stretches: int, threads: int | No
         for middle in np.searchsorted(so_far, so_far[-1] * (np.arange(parts) + 1) / (parts + 1)):
             first = max(0, min(middle - scans // 2, len(so_far) - scans))
             samples.append((lane, first, first + scans))
-    return list(map_in_order(lambda sample: store.read(*sample), samples, threads))
+    return [_thinned(store.read(*sample)) for sample in samples]
 
 
-def measure_shape(store: RunStore, threads: int | None) -> PeakShape:
+def _thinned(peaks: Peaks) -> Peaks:
+    """Of scans that hold far more than a sample needs, the middle band of m/z."""
+    scans = Banded.of(peaks)
+    bands = scans.bands()
+    return scans.between(*bands[len(bands) // 2]) if len(bands) > 2 else peaks
+
+
+def measure_shape(store: RunStore) -> PeakShape:
     if "joined" in store.metadata:  # its points are pooled by cell, which hides their scatter, so join-runs tells it
         return PeakShape(**store.metadata["joined"]["shape"])
-    ms1, ms2 = _sample(store, store.lanes_of("ms1"), 2, threads), _sample(store, store.lanes_of("dia"), 1, threads)
-    ms1_ppm, ms2_ppm = map_in_order(mass_scatter, (ms1, [*map(faint_points, ms2)] if store.scanning else ms2), threads)
+    ms1, ms2 = _sample(store, store.lanes_of("ms1"), 2), _sample(store, store.lanes_of("dia"), 1)
+    ms1_ppm = mass_scatter(ms1)
+    ms2_ppm = mass_scatter([*map(faint_points, ms2)] if store.scanning else ms2)
     ms1_ppm, ms2_ppm = ms1_ppm or ms2_ppm or FALLBACK_PPM, ms2_ppm or ms1_ppm or FALLBACK_PPM
     widths_in = partial(_peak_widths, ms1_ppm if ms1 else ms2_ppm, store.has_mobility)
-    widths = np.hstack([np.empty((2, 0)), *map_in_order(widths_in, ms1 or ms2, threads)])
+    widths = np.hstack([np.empty((2, 0)), *in_order(widths_in, ms1 or ms2, 2 * BAND_BYTES)])
     in_time, in_mobility = (FWHM_TO_DEVIATION * row[np.isfinite(row)] for row in widths)
     cycle = cycle_seconds((ms1 or ms2)[0].time) if ms1 or ms2 else 1.0
     if len(in_time) < 5 and (ms1 or ms2):

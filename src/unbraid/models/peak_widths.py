@@ -1,6 +1,6 @@
 """How the width of peaks changes along a run."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,12 +21,11 @@ FEWEST_PEAKS, MOST_KNOTS = 60, 16
 NARROWEST, WIDEST = 0.4, 2.0  # times the run's one width, beyond which trace4d's chromatograms cannot be trusted
 
 
-@dataclass(frozen=True)
-class PeakWidths:
+class PeakWidths(NamedTuple):
     times: Array
     seconds: Array
 
-    def __call__(self, time: Array) -> Array:
+    def at(self, time: Array) -> Array:
         """The deviation, in seconds, of a peak that elutes at each time."""
         return np.interp(time, self.times, self.seconds)
 

@@ -16,7 +16,7 @@ from unbraid.models.sequences import Sequences
 from unbraid.models.shipped import shipped
 from unbraid.models.summed import Summed
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import side_by_side
+from unbraid.runtime.tasks import side_by_side
 from unbraid.tables.columns import flat_column, numbers
 
 
@@ -58,7 +58,7 @@ def _adapt_charges(shares: Array, sequences: Sequences) -> Array:
     return np.round(adapted, 6)
 
 
-def adapt(models: PeptideModels, examples: pa.Table, threads: int | None) -> PeptideModels:
+def adapt(models: PeptideModels, examples: pa.Table) -> PeptideModels:
     """Teach each fold's models the other folds' rows of `examples`, a table of the format EXAMPLES."""
     if examples.num_rows == 0:
         return models
@@ -66,7 +66,6 @@ def adapt(models: PeptideModels, examples: pa.Table, threads: int | None) -> Pep
     mz, time, mobility, run = (numbers(examples[name]) for name in ("theoretical_mz", "time", "mobility", "run"))
     with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
         adapted = side_by_side(
-            threads,
             partial(_adapt_intensities, models.intensities, examples),
             partial(adapt_retention, models.retention, sequences, time, run),
             partial(adapt_mobility, models.mobility, sequences, mz, mobility, run),

@@ -1,22 +1,30 @@
 """Taking a batch of queries through every slice of the index."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
 from unbraid.chemistry.modifications import common_offsets, parse_offsets
 from unbraid.open_search.closed import search_closed, windows_of
-from unbraid.open_search.fragment_index import FORMS_PER_PAGE, Page, Shifts, index_page, score_shortlist, shortlist_page
-from unbraid.open_search.ranking import Ranking
+from unbraid.open_search.fragment_index import FORMS_PER_PAGE, Shifts, index_page, score_shortlist, shortlist_page
+from unbraid.open_search.ranking import Ranking, merge_into
 from unbraid.open_search.scoring import Limits, Queries
 from unbraid.peptides.index import Forms, PeptideIndex
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_order
 from unbraid.settings import SearchSettings
 
-QUERIES_PER_TASK, CLOSED_PER_TASK, PAGES_AT_ONCE, SHORTLIST = 500, 150, 16, 48
+SHORTLIST = 48  # this and the next four are budgets
+CLOSED_AT_ONCE = 150
+SCORED_PER_TASK = 1500
+MOST_RANGES = 16  # of mass, each of which is a task
+FEWEST_PAGES = 4  # of such a range
+SHORTLIST_BYTES = 200 * 2**20  # measured, for a whole batch of queries
 
 
 @dataclass(frozen=True)
@@ -29,16 +37,61 @@ class Tolerances:
     fragment: float
 
 
-def _shortlist_pages(pages: list[Page], limits: Limits, shifts: Shifts, queries: Queries, shortlist: Ranking) -> None:
-    for page in pages:
-        shortlist_page(page, limits, shifts, queries, shortlist)
+@dataclass(frozen=True)
+class _Search(Shared):
+    """What the tasks of one search share."""
+
+    index: PeptideIndex
+    limits: Limits
+    queries: Queries
+    keep: int
+
+    def closed(self, rows: Array) -> Ranking:
+        """`rows` are in order of mass, so that neighbours share their forms."""
+        queries = self.queries.take(rows)
+        ranking = Ranking.empty(len(rows), self.keep)
+        parts = np.array_split(np.arange(len(rows)), 1 + len(rows) // CLOSED_AT_ONCE)
+        windows = [windows_of(queries, part, self.limits) for part in parts]
+        for forms in self.index.slices():
+            for own in windows:
+                search_closed(
+                    self.index.proteome.letters, self.index.chemistry, forms, self.limits, queries, ranking, own
+                )
+        return ranking
+
+    def shortlisted(self, shifts: Shifts, among: Forms | None, masses: tuple[float, float]) -> tuple[Array, Ranking]:
+        """The queries that reach a range of mass, and their shortlists of its forms."""
+        shortlist = Ranking.empty(len(self.queries.charge), max(SHORTLIST, self.keep))
+        for forms in [among] if among else self.index.slices():
+            first, end = np.searchsorted(forms.mass, masses)
+            for at in range(first, end, FORMS_PER_PAGE):
+                own = Forms._make(column[at : min(at + FORMS_PER_PAGE, end)] for column in forms)
+                page = index_page(self.index.proteome.letters, self.index.chemistry, own)
+                shortlist_page(page, self.limits, shifts, self.queries, shortlist)
+        rows = np.flatnonzero(shortlist.scored)
+        return rows, Ranking._make(column[rows] for column in shortlist)
+
+    def scored(self, part: tuple[int, Ranking]) -> Ranking:
+        """`part` is a first query, and the shortlists from there on."""
+        first, shortlist = part
+        queries = self.queries.rows(first, first + len(shortlist.scored))
+        ranking = Ranking.empty(len(shortlist.scored), self.keep)
+        score_shortlist(self.index.proteome.letters, self.index.chemistry, self.limits, queries, shortlist, ranking)
+        return ranking
+
+
+def _mass_ranges(slices: Iterable[Forms], low: float, high: float) -> list[tuple[float, float]]:
+    """From `low` to `high`, in ranges of about equally many forms."""
+    firsts = np.concatenate([forms.mass[::FORMS_PER_PAGE] for forms in slices])
+    firsts = firsts[(firsts > low) & (firsts < high)]
+    step = max(-(-len(firsts) // MOST_RANGES), FEWEST_PAGES)
+    return list(pairwise([low, *firsts[step::step].tolist(), high]))
 
 
 @dataclass(frozen=True)
 class Engine:
     index: PeptideIndex
     settings: SearchSettings
-    threads: int | None
 
     @property
     def shifts(self) -> Shifts:
@@ -65,24 +118,15 @@ class Engine:
             settings.highest_tried_charge,
         )
 
-    def _in_parallel(self, work: Callable[..., None], queries: Queries, *rankings: Ranking) -> None:
-        def task(first: int) -> None:
-            end = first + QUERIES_PER_TASK
-            work(queries.rows(first, end), *(ranking.rows(first, end) for ranking in rankings))
-
-        for _ in map_in_order(task, range(0, len(queries.charge), QUERIES_PER_TASK), self.threads):
-            pass
-
     def closed(self, queries: Queries, tolerances: Tolerances, keep: int) -> Ranking:
         """The best unshifted candidates of the queries that have a precursor."""
-        ranking, limits, index = Ranking.empty(len(queries.charge), keep), self._limits(tolerances), self.index
-        # A query belongs to one task, so no two threads rank for it; and a task's queries share their forms.
+        ranking = Ranking.empty(len(queries.charge), keep)
         mass = (queries.precursor_mz - PROTON) * queries.charge.clip(1)
         order = np.lexsort((mass, queries.charge == 0, np.isnan(mass)))[: np.count_nonzero(~np.isnan(mass))]
-        tasks = [windows_of(queries, rows, limits) for rows in np.array_split(order, 1 + len(order) // CLOSED_PER_TASK)]
-        for forms in index.slices():
-            work = partial(search_closed, index.proteome.letters, index.chemistry, forms, limits, queries, ranking)
-            list(map_in_order(work, tasks, self.threads))
+        parts = np.array_split(order, min(1 + len(order) // CLOSED_AT_ONCE, MOST_RANGES))
+        search = _Search(self.index, self._limits(tolerances), queries, keep)
+        for rows, found in zip(parts, in_order(search.closed, parts), strict=True):
+            ranking.put(rows, found)
         return ranking
 
     def indexed(
@@ -105,18 +149,14 @@ class Engine:
         rows = np.flatnonzero(wide | ((queries.charge > 0) & (queries.precursor_mz > 0) & (len(shifts.low) > 0)))
         place = np.where(wide, -queries.window_low, queries.precursor_mz * queries.charge)
         rows = rows[np.argsort(place[rows], kind="stable")]
-        queries, database = queries.take(rows), (self.index.proteome.letters, self.index.chemistry)
-        shortlist, scored = Ranking.empty(len(rows), max(SHORTLIST, keep)), Ranking.empty(len(rows), keep)
-        for forms in [among] if among else self.index.slices():
-            first, end = np.searchsorted(forms.mass, [lows.min() - 10, highs.max() + 1])
-            parts = [
-                Forms(*(c[at : min(at + FORMS_PER_PAGE, end)] for c in forms))
-                for at in range(first, end, FORMS_PER_PAGE)
-            ]
-            for at in range(0, len(parts), PAGES_AT_ONCE):
-                pages = list(map_in_order(partial(index_page, *database), parts[at : at + PAGES_AT_ONCE], self.threads))
-                self._in_parallel(partial(_shortlist_pages, pages, limits, shifts), queries, shortlist)
-        self._in_parallel(partial(score_shortlist, *database, limits), queries, shortlist, scored)
-        for column, values in zip(ranking, scored, strict=True):
-            column[rows] = values
+        search = _Search(self.index, limits, queries.take(rows), keep)
+        shortlist = Ranking.empty(len(rows), max(SHORTLIST, keep))
+        ranges = _mass_ranges([among] if among else self.index.slices(), lows.min() - 10, highs.max() + 1)
+        for reached, found in in_order(partial(search.shortlisted, shifts, among), ranges, SHORTLIST_BYTES):
+            merge_into(shortlist, reached, found)
+        parts = [
+            (first, shortlist.rows(first, first + SCORED_PER_TASK)) for first in range(0, len(rows), SCORED_PER_TASK)
+        ]
+        for (first, _), found in zip(parts, in_order(search.scored, parts), strict=True):
+            ranking.put(rows[first : first + SCORED_PER_TASK], found)
         return ranking

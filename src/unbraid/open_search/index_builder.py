@@ -7,6 +7,7 @@ import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -22,21 +23,24 @@ from unbraid.peptides.index import DESCRIPTION, FORMAT, FORMAT_VERSION, Forms, s
 from unbraid.peptides.proteome import Proteome, make_proteome
 from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import available_memory, available_threads, map_in_order
+from unbraid.runtime.resources import available_memory
+from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import IndexSettings
 from unbraid.tables.candidates import ENTRAPMENT_PREFIX
 
 BYTES_PER_FORM, BYTES_BUILDING, BYTES_PER_RESIDUE = 22, 160, 12  # stored; while a slice is built; for the proteome
 LARGEST_SLICE, SMALLEST_SLICE = 4_000_000, 1_000
 MOST_FORMS, MOST_RESIDUES = 5_000_000_000, 2**31 - 2
+FEWEST_SLICES = 4  # each is a task
 USUAL_FORMS = 2  # of a peptide; where there are more, they are listed a second time
 MASS_BITS, PLACE_BITS = 22, 24
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Slicer:
+class Slicer(Shared):
     proteome: Proteome
     chemistry: Chemistry
     settings: IndexSettings
@@ -62,8 +66,9 @@ class Slicer:
         samples = [digest(self.proteome, Rules.of(self.settings), m, m + 1, self.by_mass[m]) for m in masses]
         return int(so_far[-1] * np.mean([self._list(one, 10**8, 0)[0] / len(one.position) for one in samples]))
 
-    def write(self, folder: Path, low: int, high: int) -> tuple[dict[str, int], Counter[str]]:
+    def write(self, folder: Path, masses: tuple[int, int]) -> tuple[dict[str, int], Counter[str]]:
         """Store the forms of a nominal mass range, in several slices if they are many, and return their checksums."""
+        low, high = masses
         peptides = digest(self.proteome, Rules.of(self.settings), low, high, self.by_mass[low:high].sum())
         limit = self.largest if high - low > 1 else 2**PLACE_BITS - 1
         count, mass, peptide, mods = self._list(peptides, limit, min(USUAL_FORMS * len(peptides.position), limit))
@@ -71,7 +76,7 @@ class Slicer:
             cause = f"the peptides of {low} Da alone have over {limit:,} forms"
             raise InputError("--variable-mods", cause, "Allow fewer modifications, or lower --max-variable-mods")
         if count > limit:
-            halves = [self.write(folder, *half) for half in self.ranges(low, high, 2)]
+            halves = [self.write(folder, half) for half in self.ranges(low, high, 2)]
             checksums = {name: checksum for written, _ in halves for name, checksum in written.items()}
             return checksums, sum((counts for _, counts in halves), Counter())
         if count > len(mass):
@@ -124,7 +129,7 @@ def build_index(
         raise InputError(out, "something other than a peptide index is there", "Choose another output path")
     chemistry = tabulate(settings)
     proteins, first_entrapment = _database(fasta, entrapment_fasta, settings)
-    proteome, threads = make_proteome(proteins, settings), threads or available_threads()
+    proteome = make_proteome(proteins, settings)
     by_mass, skipped = census(proteome, Rules.of(settings))
     if skipped:
         log.info("index: skipped %d peptides that hold B, J, X or Z", skipped)
@@ -132,21 +137,21 @@ def build_index(
         cause = f"no peptide of {settings.min_length} to {settings.max_length} residues comes from it"
         raise InputError(fasta[0], cause, "Check the file, --enzyme, --min-length and --max-length")
 
-    fixed, per_form = len(proteome.letters) * BYTES_PER_RESIDUE, 2 * threads * BYTES_BUILDING
+    fixed, per_form = len(proteome.letters) * BYTES_PER_RESIDUE, 2 * BYTES_BUILDING
     largest = min(LARGEST_SLICE, ((memory or available_memory()) - fixed) // per_form)
     if largest < SMALLEST_SLICE:
         cause = f"indexing these proteins needs at least {(fixed + SMALLEST_SLICE * per_form) / 2**20 + 1:.0f} MB"
         raise InputError("--memory", cause, "Allow more memory, or search a smaller FASTA")
     slicer = Slicer(proteome, chemistry, settings, by_mass, largest, first_entrapment)
-    ranges = slicer.ranges(0, len(by_mass), max(2, 1 + int(1.3 * _check_room(slicer, out) / largest)))
+    forms = _check_room(slicer, out)
+    ranges = slicer.ranges(0, len(by_mass), max(FEWEST_SLICES, 1 + int(1.3 * forms / largest)))
 
     slices, counts = dict[str, int](), Counter[str]()
-    with written_whole(out, folder=True) as partial:
-        partial.mkdir()
-        checksums = save_arrays(partial, "proteome", proteome)
-        for written, more in track(
-            map_in_order(lambda r: slicer.write(partial, *r), ranges, threads), "index", len(ranges)
-        ):
+    with workers(threads, memory), written_whole(out, folder=True) as folder:
+        folder.mkdir()
+        checksums = save_arrays(folder, "proteome", proteome)
+        results = in_order(partial(slicer.write, folder), ranges, BYTES_BUILDING * min(largest, forms))
+        for written, more in track(results, "index", len(ranges)):
             slices, counts = slices | written, counts + more
         description = {
             "format": FORMAT,
@@ -161,7 +166,7 @@ def build_index(
             "protein_names": [protein.name for protein in proteins],
             "genes": [protein.gene for protein in proteins],
         }
-        (partial / DESCRIPTION).write_text(json.dumps(description))
+        (folder / DESCRIPTION).write_text(json.dumps(description))
         if out.exists():
             shutil.rmtree(out)
     log.info(f"index: {len(proteins):,} proteins give {counts['peptides']:,} peptides in {counts['forms']:,} forms")

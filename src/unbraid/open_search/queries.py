@@ -1,6 +1,5 @@
 """From a spectra file to queries: the strongest peaks, on a common scale."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +12,16 @@ from unbraid.open_search.engine import Tolerances
 from unbraid.open_search.scoring import HIGHEST_MZ, Queries
 from unbraid.runtime.files import open_binary, run_name
 from unbraid.runtime.kernels import Array, kernel, starts_of, threshold_for
+from unbraid.runtime.parcels import Shared
 from unbraid.settings import SearchSettings
 from unbraid.tables.columns import flat_column, numbers, with_columns
-from unbraid.tables.parquet import Metadata, open_table, reading
+from unbraid.tables.parquet import Metadata, gather_rows, open_table, reading
 from unbraid.tables.spectra import SPECTRA, deisotoped, spectra_of_scans
 
-SPECTRA_PER_BATCH, SPECTRA_PER_COPY, SAMPLED_GROUPS = 50_000, 2_000, 5  # budgets of memory
+SPECTRA_PER_BATCH = 50_000  # this and the next two are budgets of memory
+SPECTRA_PER_COPY = 2_000
+ROWS_PER_TASK = 4000
+HEAD_COLUMNS = ["time", "precursor_mz", "precursor_intensity", "charge", "feature"]
 HIGHEST_CHARGE = 15
 
 
@@ -33,42 +36,33 @@ def _dda_spectra(path: Path) -> pa.Table:
     return deisotoped(table)
 
 
-class SpectraFile:
+class SpectraFile(Shared):
     """The spectra of a Parquet, mzML, mzXML or MGF file."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._table = path, None
+        self.path = path
+        self._table: pa.Table | None = None
         self.origin: Metadata = {"run": run_name(path), "settings": {}}
         with open_binary(path) as file:
             is_parquet = file.read(4) == b"PAR1"
         if is_parquet:
-            self._file, self.origin = open_table(path, SPECTRA)
-            self.count = self._file.metadata.num_rows
-            if self.count <= SPECTRA_PER_BATCH and self._file.num_row_groups <= SAMPLED_GROUPS:
-                self._table = self._groups(np.arange(self._file.num_row_groups))
+            stored, self.origin = open_table(path, SPECTRA)
+            with stored, reading(path, SPECTRA):
+                self.heads = stored.read(HEAD_COLUMNS, use_threads=False)
         else:
             self._table = _dda_spectra(path)
-            self.count = self._table.num_rows
+            self.heads = self._table.select(HEAD_COLUMNS)
         self.run: str = self.origin["run"]
-        self.batch_count = max(1, -(-self.count // SPECTRA_PER_BATCH))
+        self.count: int = self.heads.num_rows
 
-    def _groups(self, groups: Array) -> pa.Table:
-        with reading(self.path, SPECTRA):
-            # Decoding a whole group of lists takes several times the memory of the result.
-            parts = self._file.iter_batches(SPECTRA_PER_COPY, groups.tolist(), use_threads=False)
-            return pa.Table.from_batches(parts, self._file.schema_arrow)
-
-    def sample(self) -> pa.Table:
-        """Spectra from all along the run."""
+    def take(self, rows: Array) -> pa.Table:
+        """The spectra of some rising rows."""
         if self._table is not None:
-            return self._table
-        groups = self._file.num_row_groups
-        return self._groups(np.unique(np.linspace(0, groups - 1, min(groups, SAMPLED_GROUPS)).astype(int)))
+            return self._table.take(rows)
+        return gather_rows(self.path, SPECTRA, np.bincount(rows, minlength=self.count) > 0, rows_per_task=ROWS_PER_TASK)
 
-    def batches(self) -> Iterator[pa.Table]:
-        if self._table is not None:
-            return (self._table.slice(at * SPECTRA_PER_BATCH, SPECTRA_PER_BATCH) for at in range(self.batch_count))
-        return map(self._groups, np.array_split(np.arange(self._file.num_row_groups), self.batch_count))
+    def batches(self) -> list[Array]:
+        return np.array_split(np.arange(self.count), max(1, -(-self.count // SPECTRA_PER_BATCH)))
 
 
 @kernel

@@ -28,6 +28,10 @@ class Ranking(NamedTuple):
     def rows(self, first: int, end: int) -> "Ranking":
         return Ranking(*(column[first:end] for column in self))
 
+    def put(self, rows: Array, other: "Ranking") -> None:
+        for column, values in zip(self, other, strict=True):
+            column[rows] = values
+
 
 class Hits(NamedTuple):
     query: Array
@@ -68,6 +72,35 @@ def offer(ranking: Ranking, query: int, score: float, entry: int, mods: int, shi
     scores[at] = score
     if at < keep:
         entries[at], forms[at], shifts[at] = entry, mods, shift
+
+
+@leaf
+def _copy_candidate(source: Ranking, source_row: int, rank: int, target: Ranking, row: int, place: int) -> None:
+    target.score[row, place] = source.score[source_row, rank]
+    target.entry[row, place] = source.entry[source_row, rank]
+    target.mods[row, place] = source.mods[source_row, rank]
+    target.shift[row, place] = source.shift[source_row, rank]
+
+
+@leaf
+def merge_into(ranking: Ranking, rows: Array, other: Ranking) -> None:
+    """Add the candidates that `other` has for some rows. In both, every score has its entry."""
+    last = ranking.score.shape[1] - 1
+    for at in range(len(rows)):
+        row = rows[at]
+        ranking.scored[row] += other.scored[at]
+        own, theirs = 0, 0
+        while own + theirs <= last:
+            is_own = ranking.score[row, own] >= other.score[at, theirs]
+            own, theirs = own + is_own, theirs + (not is_own)
+        while theirs:  # from the end, so that no candidate is overwritten before it has moved
+            place = own + theirs - 1
+            if own and ranking.score[row, own - 1] < other.score[at, theirs - 1]:
+                own -= 1
+                _copy_candidate(ranking, row, own, ranking, row, place)
+            else:
+                theirs -= 1
+                _copy_candidate(other, at, theirs, ranking, row, place)
 
 
 @kernel

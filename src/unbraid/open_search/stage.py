@@ -1,8 +1,8 @@
 """The open-search stage."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -13,21 +13,53 @@ from unbraid.open_search.candidates import candidate_rows
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.parents import parent_forms, peptide_numbers
 from unbraid.open_search.queries import SpectraFile, make_queries, with_suspects
+from unbraid.open_search.ranking import Ranking
+from unbraid.open_search.scoring import Queries
 from unbraid.open_search.tolerances import measure_tolerances
 from unbraid.peptides.index import PeptideIndex
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import SearchSettings
 from unbraid.tables.candidates import CANDIDATES, evidence_columns
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import table_writer
+from unbraid.tables.parquet import write_parts
 
-SPECTRA_PER_GROUP = 4000
+SPECTRA_PER_GROUP = 2500  # a budget
+BYTES_PER_SPECTRUM = 12_000  # measured: its peaks, its query, its shortlist and its candidates
 log = logging.getLogger(__name__)
 
 
-def _search(engine: Engine, spectra: pa.Table, tolerances: Tolerances) -> Iterator[pa.Table]:
+@dataclass(frozen=True)
+class _Ranked(Shared):
+    """A batch of spectra with their best hits."""
+
+    index: PeptideIndex
+    spectra: pa.Table
+    queries: Queries
+    rankings: list[Ranking]
+    tolerances: Tolerances
+    parents: Array
+
+    def candidates(self, first: int) -> pa.Table:
+        """Those of SPECTRA_PER_GROUP spectra."""
+        end = first + SPECTRA_PER_GROUP
+        spectra = self.spectra.slice(first, SPECTRA_PER_GROUP)
+        queries = self.queries.rows(first, end)
+        table = pa.concat_tables(
+            candidate_rows(self.index, spectra, queries, ranking.rows(first, end), self.tolerances, self.parents)
+            for ranking in self.rankings
+        )
+        if len(self.parents):  # several shifted searches may find one candidate
+            candidate = group_numbers(table, ["spectrum", "modified_sequence", "charge"])
+            table = table.take(np.unique(candidate, return_index=True)[1])
+        return table.sort_by("spectrum")
+
+
+def _search(engine: Engine, source: SpectraFile, tolerances: Tolerances, rows: Array) -> list[pa.Table]:
+    spectra = source.take(rows)
     if engine.settings.search != "closed" and "suspects" in spectra.column_names:
         spectra = with_suspects(spectra)
     queries, keep = make_queries(spectra, engine.settings, tolerances), engine.settings.candidates
@@ -42,21 +74,8 @@ def _search(engine: Engine, spectra: pa.Table, tolerances: Tolerances) -> Iterat
             # Any co-eluting peptide fits with some shift, and these would crowd a faint one's common shift out.
             rankings.insert(1, engine.indexed(only_anchored, tolerances, min(keep, 2), forms, engine.common_shifts))
         parents = peptide_numbers(forms.position, forms.length)
-
-    def group(first: int) -> pa.Table:
-        end, part = first + SPECTRA_PER_GROUP, spectra.slice(first, SPECTRA_PER_GROUP)
-        rows = (
-            candidate_rows(engine.index, part, queries.rows(first, end), r.rows(first, end), tolerances, parents)
-            for r in rankings
-        )
-        table = pa.concat_tables(rows)
-        if len(parents):  # several shifted searches may find one candidate
-            table = table.take(
-                np.unique(group_numbers(table, ["spectrum", "modified_sequence", "charge"]), return_index=True)[1]
-            )
-        return table.sort_by("spectrum")
-
-    return map_in_order(group, range(0, max(spectra.num_rows, 1), SPECTRA_PER_GROUP), engine.threads)
+    ranked = _Ranked(engine.index, spectra.drop_columns(["mz", "intensity"]), queries, rankings, tolerances, parents)
+    return list(in_order(ranked.candidates, range(0, max(spectra.num_rows, 1), SPECTRA_PER_GROUP)))
 
 
 def open_search(
@@ -64,8 +83,12 @@ def open_search(
 ) -> dict[str, int]:
     """Search pseudo-spectra, or DDA spectra in mzML, mzXML or MGF, and write the best candidates of each."""
     refuse_overwrite([out], [spectra, index])
-    engine, source = Engine(PeptideIndex(index), settings, threads), SpectraFile(spectra)
-    tolerances = measure_tolerances(engine, source.sample())
+    with workers(threads):
+        return _write_candidates(Engine(PeptideIndex(index), settings), SpectraFile(spectra), out)
+
+
+def _write_candidates(engine: Engine, source: SpectraFile, out: Path) -> dict[str, int]:
+    tolerances = measure_tolerances(engine, source)
     centres_and_widths = asdict(tolerances).values()
     log.info(
         "%s: searching precursors at %+.1f ± %.1f ppm and fragments at %+.1f ± %.1f ppm",
@@ -73,24 +96,21 @@ def open_search(
         *centres_and_widths,
     )
 
-    batches = track(source.batches(), f"{source.run}: open-search", source.batch_count)
-    groups = chain.from_iterable(_search(engine, batch, tolerances) for batch in batches)
+    batches = source.batches()
+    results = in_order(partial(_search, engine, source, tolerances), batches, BYTES_PER_SPECTRUM * len(batches[0]))
+    groups = chain.from_iterable(track(results, f"{source.run}: open-search", len(batches)))
     first, index_counts = next(groups), engine.index.description["counts"]
     traps = index_counts.get("entrapment_peptides", 0)
     metadata = {
         "run": source.run,
         "features": source.origin.get("features"),
         "index": engine.index.identity,
-        "settings": source.origin["settings"] | asdict(engine.index.settings) | asdict(settings),
+        "settings": source.origin["settings"] | asdict(engine.index.settings) | asdict(engine.settings),
         "tolerances": asdict(tolerances),
         "entrapment_ratio": traps / (index_counts["peptides"] - traps) if traps else 0.0,
         "evidence": evidence_columns(first.schema),
         "fixed_score": "minus_log_expect",
     }
-    counts = {"spectra": source.count, "candidates": 0}
-    with table_writer(out, CANDIDATES, metadata, first.schema, compression="lz4") as writer:
-        for group in chain([first], groups):
-            writer.write_table(group)
-            counts["candidates"] += group.num_rows
+    counts = {"spectra": source.count, "candidates": write_parts(out, CANDIDATES, metadata, chain([first], groups))}
     log.info(f"{source.run}: {counts['candidates']:,} candidates for {counts['spectra']:,} spectra")
     return counts

@@ -2,13 +2,17 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from unbraid.chemistry.masses import LARGEST_OFFSET_PPM
 from unbraid.open_search.candidates import match
 from unbraid.open_search.engine import Engine, Tolerances
-from unbraid.open_search.queries import make_queries
+from unbraid.open_search.queries import SpectraFile, make_queries
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import confident_targets, robust_spread
 from unbraid.tables.columns import numbers
@@ -17,43 +21,80 @@ WIDE_PPM, FALLBACK_PPM = 50.0, 20.0
 # For precursors and fragments. A DDA m/z is one reading and not a mean over a peak, so its errors have longer tails.
 NARROWEST_PPM, NARROWEST_DDA_PPM = (7.0, 7.0), (20.0, 15.0)
 SAMPLE_SPECTRA, FEWEST_MATCHES = 1200, 20
+USUAL_MATCH_SHARE = 0.1  # of the strongest spectra; with fewer matches, the window may be in the wrong place
 CENTRING_SPECTRA = 400  # a centre is known from fewer matches than a width
 # Faint peaks scatter more than the strong ones that are measured here, so windows are this many deviations wide.
 PRECURSOR_DEVIATIONS, FRAGMENT_DEVIATIONS = 6.0, 4.0
 log = logging.getLogger(__name__)
 
 
-def _window(errors: Array, deviations: float, narrowest: float, given: float) -> tuple[float, float]:
+class _Errors(NamedTuple):
+    """Those of the confident matches of one wide search, in ppm."""
+
+    matches: int
+    precursors: Array
+    fragments: Array
+
+    @property
+    def centres(self) -> tuple[float, float]:
+        return _centre(self.precursors), _centre(self.fragments)
+
+
+def _centre(errors: Array) -> float:
+    return round(float(np.median(errors)), 2) if len(errors) >= FEWEST_MATCHES else 0.0
+
+
+def _width(errors: Array, deviations: float, narrowest: float) -> float:
     if len(errors) < FEWEST_MATCHES:
-        return 0.0, given or FALLBACK_PPM
-    centre, spread = robust_spread(errors)
-    return round(centre, 2), given or round(float(np.clip(deviations * spread, narrowest, WIDE_PPM)), 2)
+        return FALLBACK_PPM
+    return round(float(np.clip(deviations * robust_spread(errors)[1], narrowest, WIDE_PPM)), 2)
 
 
-def measure_tolerances(engine: Engine, spectra: pa.Table) -> Tolerances:
-    """A tolerance that the user set keeps its width, and is centred on the run's error like a measured one."""
-    precursor, fragment = engine.settings.precursor_ppm, engine.settings.fragment_ppm
-    wide = Tolerances(0.0, max(precursor, WIDE_PPM), 0.0, max(fragment, WIDE_PPM))
-    anchored = ~np.isnan(numbers(spectra["precursor_mz"]))
-    by_window = anchored.sum() < min(SAMPLE_SPECTRA // 4, (~anchored).sum())
-    rows = np.flatnonzero(anchored != by_window)
-    # A known charge marks a clear precursor, and weighs more than any intensity.
-    rows = rows[np.lexsort((-numbers(spectra["precursor_intensity"])[rows], numbers(spectra["charge"])[rows] == 0))]
-    rows = rows[: max(SAMPLE_SPECTRA, len(rows) // 10)]
-    wanted = CENTRING_SPECTRA if precursor and fragment else SAMPLE_SPECTRA
-    chosen = np.isin(np.arange(spectra.num_rows), rows[:: max(1, len(rows) // wanted)])
-    queries = make_queries(spectra.filter(chosen), engine.settings, wide)
-    engine = replace(engine, settings=replace(engine.settings, max_isotope_error=0))  # few of the strongest have one
+def _wide_search(
+    engine: Engine, spectra: pa.Table, by_window: bool, centres: tuple[float, float], width: float
+) -> _Errors:
+    settings = engine.settings
+    wide = Tolerances(centres[0], max(settings.precursor_ppm, width), centres[1], max(settings.fragment_ppm, width))
+    queries = make_queries(spectra, settings, wide)
+    engine = replace(engine, settings=replace(settings, max_isotope_error=0))  # few of the strongest have one
     ranking = (engine.indexed if by_window else engine.closed)(queries, wide, 1)
     hits, _, ions, precursor_ppm = match(engine.index, queries, ranking, wide)
     confident = confident_targets(-hits.log_expect, hits.picks.decoy > 0)
-    if confident.sum() < FEWEST_MATCHES:
-        confident[:] = False
-        if not (precursor and fragment):
-            log.warning("too few clear matches to measure the mass accuracy; assuming %g ppm", FALLBACK_PPM)
+    confident &= confident.sum() >= FEWEST_MATCHES
     fragment_ppm = ions.ppm[np.repeat(confident, np.diff(ions.start)) & (ions.intensity > 0)]
-    narrowest = NARROWEST_DDA_PPM if (anchored & (numbers(spectra["feature"]) < 0)).any() else NARROWEST_PPM
+    precursor_ppm = precursor_ppm[confident & ~np.isnan(precursor_ppm)]
+    return _Errors(int(confident.sum()), precursor_ppm + centres[0], fragment_ppm + centres[1])
+
+
+def _errors(engine: Engine, spectra: pa.Table, by_window: bool) -> _Errors:
+    """Where the first window finds little, or cuts the errors off, a wider one tells where to put it."""
+    search = partial(_wide_search, engine, spectra, by_window)
+    first = search((0.0, 0.0), WIDE_PPM)
+    if first.matches >= USUAL_MATCH_SHARE * len(spectra) and max(map(abs, first.centres)) < WIDE_PPM / 2:
+        return first
+    centres = search((0.0, 0.0), LARGEST_OFFSET_PPM + FALLBACK_PPM).centres
+    if max(map(abs, centres)) < WIDE_PPM / 2:
+        return first
+    return max(first, search(centres, WIDE_PPM), key=attrgetter("matches"))
+
+
+def measure_tolerances(engine: Engine, source: SpectraFile) -> Tolerances:
+    """A tolerance that the user set keeps its width, and is centred on the run's error like a measured one."""
+    precursor, fragment, heads = engine.settings.precursor_ppm, engine.settings.fragment_ppm, source.heads
+    anchored = ~np.isnan(numbers(heads["precursor_mz"]))
+    by_window = bool(anchored.sum() < min(SAMPLE_SPECTRA // 4, (~anchored).sum()))
+    rows = np.flatnonzero(anchored != by_window)
+    # A known charge marks a clear precursor, and weighs more than any intensity.
+    rows = rows[np.lexsort((-numbers(heads["precursor_intensity"])[rows], numbers(heads["charge"])[rows] == 0))]
+    rows = rows[: max(SAMPLE_SPECTRA, len(rows) // 10)]
+    wanted = CENTRING_SPECTRA if precursor and fragment else SAMPLE_SPECTRA
+    errors = _errors(engine, source.take(np.sort(rows[:: max(1, len(rows) // wanted)])), by_window)
+    if errors.matches == 0 and not (precursor and fragment):
+        log.warning("%s: too few clear matches to measure the mass accuracy; assuming %g ppm", source.run, FALLBACK_PPM)
+    narrowest = NARROWEST_DDA_PPM if (anchored & (numbers(heads["feature"]) < 0)).any() else NARROWEST_PPM
     return Tolerances(
-        *_window(precursor_ppm[confident & ~np.isnan(precursor_ppm)], PRECURSOR_DEVIATIONS, narrowest[0], precursor),
-        *_window(fragment_ppm, FRAGMENT_DEVIATIONS, narrowest[1], fragment),
+        precursor_offset=errors.centres[0],
+        precursor=precursor or _width(errors.precursors, PRECURSOR_DEVIATIONS, narrowest[0]),
+        fragment_offset=errors.centres[1],
+        fragment=fragment or _width(errors.fragments, FRAGMENT_DEVIATIONS, narrowest[1]),
     )

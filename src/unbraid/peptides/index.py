@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from tokenize import TokenError
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ from unbraid.errors import InputError
 from unbraid.peptides.forms import tabulate
 from unbraid.peptides.proteome import Proteome
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
 from unbraid.settings import IndexSettings
 
 FORMAT, FORMAT_VERSION = "peptide index", 1
@@ -35,7 +36,7 @@ class Forms(NamedTuple):
     mods: Array
 
 
-class PeptideIndex:
+class PeptideIndex(Shared):
     def __init__(self, path: Path) -> None:
         self.path = path
         if not (path / DESCRIPTION).is_file():
@@ -55,6 +56,10 @@ class PeptideIndex:
             raise InputError(path, f"the index is damaged ({error})", REMEDY) from None
         self.chemistry = tabulate(self.settings)
         self.proteome = Proteome(*self._mapped("proteome", Proteome._fields))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process maps the same files."""
+        return PeptideIndex, (self.path,)
 
     def _mapped(self, prefix: str, names: tuple[str, ...]) -> list[Array]:
         try:

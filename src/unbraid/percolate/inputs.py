@@ -3,13 +3,14 @@
 import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.errors import InputError
@@ -22,7 +23,7 @@ from unbraid.statistics.siblings import Siblings
 from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import Metadata, open_table, read_rows, read_table, reading
+from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
 
 CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein"]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
@@ -34,14 +35,24 @@ class StoredEvidence(Sequence[Array]):
     """The finite evidence columns of a candidates file. Each is read when it is asked for, and not kept."""
 
     def __init__(self, path: Path, names: list[str]) -> None:
-        self._path, self._names = path, names
+        self._path = path
+        self._names = names
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredEvidence, (self._path, self._names)
+
+    @cached_property
+    def _file(self) -> pq.ParquetFile:
+        return open_table(self._path, CANDIDATES)[0]
 
     def __len__(self) -> int:
         return len(self._names)
 
     def __getitem__(self, place: Any) -> Any:
         name = self._names[place]
-        return finite(numbers(read_table(self._path, CANDIDATES, [name])[0][name].cast(pa.float32(), safe=False)))
+        with reading(self._path, CANDIDATES):
+            values = self._file.read([name], use_threads=False)[name]
+        return finite(numbers(values.cast(pa.float32(), safe=False)))
 
 
 class Run(NamedTuple):

@@ -1,17 +1,17 @@
 """The step for each run: score its candidates, and keep the winner of each competition with its error rates."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
 
 from unbraid.errors import InputError
 from unbraid.percolate.inputs import CARRIED, Run, read_runs
-from unbraid.runtime.files import refuse_overwrite, require_file
+from unbraid.runtime.files import refuse_overwrite, require_file, scratch_beside
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import available_threads
+from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.fdr import LEVEL_KEYS, error_rates
 from unbraid.statistics.rescore import rescore
@@ -19,36 +19,35 @@ from unbraid.tables.candidates import with_placements
 from unbraid.tables.columns import with_columns
 from unbraid.tables.groups import best_rows
 from unbraid.tables.numbering import Numbering
-from unbraid.tables.parquet import Metadata, table_writer
+from unbraid.tables.parquet import Metadata, write_parts
 from unbraid.tables.psms import SCORED
 
-ROWS_PER_GROUP = 50_000  # a budget
+ROWS_PER_GROUP = 25_000  # a budget
 
 
 def _parts(count: int) -> list[slice]:
     return [slice(first, first + ROWS_PER_GROUP) for first in range(0, max(count, 1), ROWS_PER_GROUP)]
 
 
-def _error_rates(run: Run, winners: Array, score: Array, allowance: float) -> dict[str, Array]:
+def _level_rates(run: Run, winners: Array, score: Array, allowance: float, level: str) -> dict[str, Array]:
     """The winners' q-values and PEPs. Their texts are numbered in parts, as those of a long run take much room."""
-    numberings = {level: Numbering([*keys, "decoy"]) for level, keys in LEVEL_KEYS.items()}
-    numberings["class"] = Numbering(["fdr_class"])
-    numbered = {name: np.empty(len(winners), np.int32) for name in numberings}
+    entry, fdr_class = np.tile(np.arange(len(winners), dtype=np.int32), (2, 1))
+    keys = [*LEVEL_KEYS[level], "decoy"] if level in LEVEL_KEYS else []
+    entries = Numbering(keys)
+    classes = Numbering(["fdr_class"])
     for part in _parts(len(winners)):
-        table = run.candidates(winners[part], ["sequence", "modified_sequence", "charge", "decoy", "fdr_class"])
-        for name, numbering in numberings.items():
-            numbered[name][part] = numbering.of(table)
-    del numberings
-    decoy, fdr_class = run.competition.decoy[winners], numbered.pop("class")
-    columns: dict[str, Array] = {}
-    for level, entry in ({"psm": np.arange(len(winners))} | numbered).items():
-        best = best_rows(entry, score)
-        q, pep = error_rates(score[best], decoy[best], fdr_class[best], allowance)
-        columns |= {f"{level}_q": q[entry], f"{level}_pep": pep[entry]}
-    return columns
+        table = run.candidates(winners[part], [*keys, "fdr_class"])
+        fdr_class[part] = classes.of(table)
+        if keys:
+            entry[part] = entries.of(table)
+    best = best_rows(entry, score)
+    q, pep = error_rates(score[best], run.competition.decoy[winners[best]], fdr_class[best], allowance)
+    return {f"{level}_q": q[entry], f"{level}_pep": pep[entry]}
 
 
-def _matches(run: Run, rows: Array, rates: dict[str, Array]) -> pa.Table:
+def _matches(run: Run, winners: Array, rates: dict[str, Array], part: slice) -> pa.Table:
+    rows = winners[part]
+    rates = {name: values[part] for name, values in rates.items()}
     matches = with_columns(
         with_placements(run.candidates(rows, CARRIED)), rates | {"run": pa.repeat(run.name, len(rows))}
     )
@@ -57,20 +56,17 @@ def _matches(run: Run, rows: Array, rates: dict[str, Array]) -> pa.Table:
     return matches.select(SCORED.schema.names).cast(SCORED.schema)
 
 
-def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int) -> Metadata:
+def write_scored(run: Run, out: Path, settings: PercolateSettings) -> Metadata:
     """Returns the run's summary."""
-    score, kind, fallback = rescore(
-        run.evidence,
-        run.fixed,
-        run.competition,
-        run.pair,
-        settings,
-        threads=threads,
-        siblings=run.siblings,
-    )
+    with scratch_beside(out) as scratch:
+        score, kind, fallback = rescore(
+            run.evidence, run.fixed, run.competition, run.pair, settings, siblings=run.siblings, scratch=scratch
+        )
     winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
     score = score[winners]
-    rates = {"score": score} | _error_rates(run, winners, score, allowance)
+    rates = {"score": score}
+    for of_level in in_order(partial(_level_rates, run, winners, score, allowance), [*LEVEL_KEYS, "psm"]):
+        rates |= of_level
     summary = {
         "run": run.name,
         "spectra": len(winners),
@@ -83,9 +79,8 @@ def write_scored(run: Run, out: Path, settings: PercolateSettings, threads: int)
         **run.notes,
     }
     scoring_settings = {name: value for name, value in asdict(settings).items() if name != "fdr"}
-    with table_writer(out, SCORED, {"settings": scoring_settings, "summary": summary}, compression="lz4") as writer:
-        for part in _parts(len(winners)):
-            writer.write_table(_matches(run, winners[part], {name: values[part] for name, values in rates.items()}))
+    parts = in_order(partial(_matches, run, winners, rates), _parts(len(winners)))
+    write_parts(out, SCORED, {"settings": scoring_settings, "summary": summary}, parts)
     return summary
 
 
@@ -101,6 +96,6 @@ def rescore_run(
     run, *others = read_runs(candidates)
     if others:
         raise InputError(candidates, f"it holds {1 + len(others)} runs", "Give it to `unbraid percolate`")
-    with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
-        summary = write_scored(run, out, settings, threads or available_threads())
+    with workers(threads):
+        summary = write_scored(run, out, settings)
     return {name: summary[name] for name in ("spectra", "targets")}

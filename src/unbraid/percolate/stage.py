@@ -15,7 +15,7 @@ from unbraid.percolate.scoring import write_scored
 from unbraid.percolate.study import ScoredRun
 from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, written_whole
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import available_threads, map_in_order
+from unbraid.runtime.resources import map_in_order
 from unbraid.settings import PercolateSettings, flag_of
 from unbraid.tables.parquet import is_format, open_table
 from unbraid.tables.psms import SCORED
@@ -36,15 +36,13 @@ def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) ->
 def _scored_runs(
     paths: Sequence[Path], scratch: Path, settings: PercolateSettings, write_pin: bool, threads: int | None
 ) -> list[ScoredRun]:
-    threads_per_file = max((threads or available_threads()) // len(paths), 1)
-
     def score_file(number: int) -> list[ScoredRun]:
         if is_format(paths[number], SCORED):
             return [_already_scored(paths[number], settings, write_pin)]
         scored = []
         for part, run in enumerate(read_runs(paths[number])):
             stored = scratch / f"{number}-{part}.parquet"
-            summary = write_scored(run, stored, settings, threads_per_file)
+            summary = write_scored(run, stored, settings)
             if pin_path := stored.with_suffix(".pin") if write_pin else None:
                 pin.write_pin(pin_path, run.name, as_pin(run))
             scored.append(ScoredRun(paths[number], stored, summary, pin_path))

@@ -45,6 +45,6 @@ def check_ends(run: Path) -> None:
     source = identify(run).afresh(1.0)
     source.sums_bins = True  # convert judges that, by its settings
     if run.is_dir() or source.format in ("mzML", "mzXML"):
-        for _ in read_source(source, "native", 1):
+        for _ in read_source(source, "native"):
             if not source.start:
                 return

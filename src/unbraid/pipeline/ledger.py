@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from unbraid.pipeline.record import timed_step
 from unbraid.runtime.files import files_of, write_text
 
 FORMAT_VERSION = 2
+STEP_BYTES = 500 * 2**20  # measured: what a stage holds between its tasks, with a usual one of those
 log = logging.getLogger(__name__)
 
 
@@ -23,7 +25,13 @@ class Step(NamedTuple):
     inputs: Sequence[Path]
     outputs: Sequence[Path]
     settings: object  # all else that the outputs depend on; its repr is compared
-    work: Callable[..., dict[str, int]]  # it needs no argument; that of a run may be given other `threads`
+    work: Callable[[], dict[str, int]]  # it may be pickled, and run in another process
+    memory: int = STEP_BYTES
+    part: str = ""  # the name of a later part of its stage, on which no other stage waits
+
+    @property
+    def name(self) -> str:
+        return f"{self.stage}-{self.part}" if self.part else self.stage
 
 
 def _state(path: Path) -> list[Any]:
@@ -46,18 +54,14 @@ def _read(receipt: Path) -> dict[str, Any]:
     return {}
 
 
+@dataclass(frozen=True)
 class Ledger:
-    """Keeps a receipt for each finished stage in the work folder, and a record of this call's stages."""
+    """Keeps a receipt for each finished step in the work folder."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self._done: dict[tuple[str, str | None], dict[str, Any]] = {}
-
-    def records(self, steps: Sequence[Step]) -> list[dict[str, Any]]:
-        return [self._done[step.stage, step.run] for step in steps]
+    layout: Layout
 
     def _receipt(self, step: Step) -> Path:
-        return self.layout.work / ("study" if step.run is None else f"runs/{step.run}") / f"{step.stage}.json"
+        return self.layout.work / ("study" if step.run is None else f"runs/{step.run}") / f"{step.name}.json"
 
     def _outputs(self, step: Step) -> dict[str, Any]:
         return {path.relative_to(self.layout.out).as_posix(): _state(path) for path in step.outputs}
@@ -66,16 +70,15 @@ class Ledger:
         stored = _read(self._receipt(step))
         return bool(stored) and stored["digest"] == _digest(step) and stored["outputs"] == self._outputs(step)
 
-    def do(self, step: Step) -> None:
-        receipt, whose = self._receipt(step), step.run or "study"
-        stored, digest = _read(receipt), _digest(step)
+    def do(self, step: Step) -> dict[str, Any]:
+        """Returns the step's record."""
+        receipt = self._receipt(step)
+        stored = _read(receipt)
+        digest = _digest(step)
         if stored.get("digest") == digest:
             changed = [name for name, state in self._outputs(step).items() if stored["outputs"].get(name) != state]
             if not changed:
-                if (step.stage, step.run) not in self._done:
-                    self._done[step.stage, step.run] = stored["step"] | {"reused": True}
-                    log.info("%s: %s is up to date", whose, step.stage)
-                return
+                return dict(stored["step"], reused=True)
             log.warning("%s was changed, damaged or removed, so %s runs again.", changed[0], step.stage)
         # These speak for the whole folder, which is about to stop being what they describe.
         for summary in (self.layout.record, *self.layout.reports):
@@ -83,7 +86,7 @@ class Ledger:
         done = timed_step(step.stage, step.run, step.work)
         stored = {"format_version": FORMAT_VERSION, "digest": digest, "outputs": self._outputs(step), "step": done}
         write_text(receipt, json.dumps(stored))
-        self._done[step.stage, step.run] = done | {"reused": False}
+        return done | {"reused": False}
 
     def withdraw_others(self, steps: Sequence[Step], inputs: Sequence[Path]) -> None:
         """Remove what earlier calls published and `steps` will not, as for a run that has left the study.

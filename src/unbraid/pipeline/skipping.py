@@ -23,7 +23,7 @@ class Roster:
         """A failure in the block takes the run out of the study, if that is allowed. None stands for the study."""
         try:
             yield
-        except (OSError, sqlite3.OperationalError):  # a full disk is no fault of the run's
+        except (OSError, MemoryError, sqlite3.OperationalError):  # a full disk or memory is no fault of the run's
             raise
         except Exception as error:
             remaining = [run for run in self.runs if run.name != name]

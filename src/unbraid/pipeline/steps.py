@@ -14,6 +14,7 @@ from unbraid.chemistry.labels import NO_LABELS
 from unbraid.convert import convert
 from unbraid.de_novo import de_novo, merge_de_novo
 from unbraid.demux import demux
+from unbraid.demux.export import export_spectra
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.exports.multiqc import write_multiqc
 from unbraid.open_search import build_index, open_search
@@ -27,12 +28,28 @@ from unbraid.quantify import merge_quantities, quantify
 from unbraid.refine import adapt_models, collect_examples, refine
 from unbraid.report import report
 from unbraid.runtime.files import write_text, written_whole
-from unbraid.settings import Settings
+from unbraid.runtime.tasks import SMALL_TASK_BYTES
+from unbraid.settings import IndexSettings, PercolateSettings, Settings
 from unbraid.tables.joined import JOINED_RUN, evenly_chosen
 from unbraid.trace4d import trace4d
 from unbraid.unimod_ptm import unimod_ptm
 
 StageFunction = Callable[..., dict[str, int]]
+
+
+def _build_afresh(fasta: Sequence[Path], index: Path, settings: IndexSettings, **options: Any) -> dict[str, int]:
+    shutil.rmtree(index, ignore_errors=True)  # half of one would be taken for a folder of the user's
+    return build_index(fasta, index, settings, **options)
+
+
+def _identify(scored: list[Path], folder: Path, settings: PercolateSettings, places: dict[str, Path]) -> dict[str, int]:
+    """percolate, with some of its files then moved to their `places`."""
+    shutil.rmtree(folder, ignore_errors=True)
+    counts = percolate(scored, folder, settings, run_psms=folder)
+    for name, place in places.items():
+        with written_whole(place) as unfinished:
+            shutil.move(folder / name, unfinished)
+    return counts
 
 
 @dataclass(frozen=True)
@@ -41,7 +58,6 @@ class Plan:
     database: Database
     layout: Layout
     settings: Settings
-    threads: int
     memory: int | None
     predictions: Path | None = None
 
@@ -78,16 +94,12 @@ class Plan:
     def conversion(self, run: RunInput) -> Step:
         own = replace(self.settings.convert, acquisition=run.acquisition or self.settings.convert.acquisition)
         store = self.layout.of_run(run.name, "store")
-        work = partial(convert, run.path, store, own, threads=self.threads)
+        work = partial(convert, run.path, store, own)
         return Step("convert", run.name, [run.path, *window_tables(self.settings)], [store], own, work)
 
     def _indexing(self, index: Path) -> Step:
         fasta, foreign, own = self.database.fasta, self.database.entrapment_fasta, self.settings.index
-
-        def work() -> dict[str, int]:
-            shutil.rmtree(index, ignore_errors=True)  # half of one would be taken for a folder of the user's
-            return build_index(fasta, index, own, entrapment_fasta=foreign, memory=self.memory, threads=self.threads)
-
+        work = partial(_build_afresh, fasta, index, own, entrapment_fasta=foreign, memory=self.memory)
         return Step("build-index", None, [*fasta, *foreign], [index], (own, len(foreign)), work)
 
     def _of_run(
@@ -101,13 +113,16 @@ class Plan:
     ) -> Step:
         """The step that calls function(*inputs, output, *settings). A text names one of the run's own tables."""
         *paths, out = (self.layout.of_run(run, name) if isinstance(name, str) else name for name in (*inputs, output))
-        return Step(stage, run, paths, [out], settings, partial(function, *paths, out, *settings, threads=self.threads))
+        return Step(stage, run, paths, [out], settings, partial(function, *paths, out, *settings))
 
     def _spectra(self, run: str, settings: Settings) -> Iterator[Step]:
-        mzml = self.layout.pseudo(run) if settings.demux.pseudo_mzml else None
         yield self._of_run("trace4d", run, trace4d, ["store"], "features", settings.trace)
-        step = self._of_run("demux", run, partial(demux, mzml=mzml), ["features", "store"], "spectra", settings.demux)
-        yield step._replace(outputs=[*step.outputs, *filter(None, [mzml])])
+        yield self._of_run("demux", run, demux, ["features", "store"], "spectra", settings.demux)
+        if settings.demux.pseudo_mzml:
+            spectra = self.layout.of_run(run, "spectra")
+            mzml = self.layout.pseudo(run)
+            work = partial(export_spectra, spectra, mzml, None, settings.demux.mzml_peaks)
+            yield Step("demux", run, [spectra], [mzml], settings.demux.mzml_peaks, work, SMALL_TASK_BYTES, "export")
 
     def _search(self, run: str, spectra: str, index: Path) -> Step:
         return self._of_run("open-search", run, open_search, [spectra, index], "candidates", self.settings.search)
@@ -122,14 +137,16 @@ class Plan:
                 "collect-examples", run, collect_examples, ["candidates", "features", "store"], "examples"
             )
         examples = [self.layout.of_run(run, "examples") for run in self.names]
-        work = partial(adapt_models, examples, models, predictions=self.predictions, threads=self.threads)
+        work = partial(adapt_models, examples, models, predictions=self.predictions)
         yield Step("adapt-models", None, [*examples, *filter(None, [self.predictions])], [models], None, work)
 
     def _refinement(self, run: str, index: Path, models: Path | None) -> Iterator[Step]:
         settings = self.settings
         inputs: list[str | Path] = ["candidates", "features", "store", index]
-        step = self._of_run("refine", run, partial(refine, models=models), inputs, "refined", settings.refine)
-        yield step._replace(inputs=[*step.inputs, *filter(None, [models])])
+        run_model = self.layout.of_run(run, "model")
+        work = partial(refine, models=models, run_model=run_model)
+        step = self._of_run("refine", run, work, inputs, "refined", settings.refine)
+        yield step._replace(inputs=[*step.inputs, *filter(None, [models])], outputs=[*step.outputs, run_model])
         yield self._of_run("unimod-ptm", run, unimod_ptm, ["refined", "features", "store"], "placed", settings.ptm)
         # The FDR cuts only the study's tables, so another one repeats no rescoring.
         scoring = replace(settings.percolate, fdr=Settings().percolate.fdr)
@@ -142,10 +159,10 @@ class Plan:
         store, features, spectra, correlated = (
             self.layout.of_run(JOINED_RUN, table) for table in ("store", "features", "spectra", "correlated")
         )
-        work = partial(join_runs, stores, candidates, store, self.settings.across, threads=self.threads)
+        work = partial(join_runs, stores, candidates, store, self.settings.across)
         yield Step("join-runs", None, [*stores, *candidates], [store], None, work)
         yield from self._spectra(JOINED_RUN, joined_settings(self.settings, len(chosen)))
-        work = partial(correlate_runs, spectra, features, store, stores, correlated, threads=self.threads)
+        work = partial(correlate_runs, spectra, features, store, stores, correlated)
         yield Step("correlate-runs", None, [spectra, features, store, *stores], [correlated], None, work)
         yield self._search(JOINED_RUN, "correlated", index)
         yield from self._refinement(JOINED_RUN, index, models)
@@ -154,20 +171,12 @@ class Plan:
         scored, run_psms = ([self.layout.of_run(name, table) for name in self.names] for table in ("scored", "psms"))
         scored += [self.layout.of_run(JOINED_RUN, "scored")] * self.settings.across.across_runs
         folder, tables = self.layout.of_study("search"), self.layout.search_tables()
-
-        def identify() -> dict[str, int]:
-            shutil.rmtree(folder, ignore_errors=True)
-            counts = percolate(scored, folder, self.settings.percolate, run_psms=folder, threads=self.threads)
-            places = {table.name: table for table in tables}
-            places |= {f"{number}.parquet": path for number, path in enumerate(run_psms, 1)}
-            for name, place in places.items():
-                with written_whole(place) as unfinished:
-                    shutil.move(folder / name, unfinished)
-            return counts
-
-        yield Step("percolate", None, scored, [*tables, *run_psms, folder], self.settings.percolate, identify)
+        places = {table.name: table for table in tables}
+        places |= {f"{number}.parquet": path for number, path in enumerate(run_psms, 1)}
+        work = partial(_identify, scored, folder, self.settings.percolate, places)
+        yield Step("percolate", None, scored, [*tables, *run_psms, folder], self.settings.percolate, work)
         psms, own = self.layout.out / "psms.parquet", self.settings.library
-        work = partial(build_lib, psms, self.layout.out / "library", own, threads=self.threads)
+        work = partial(build_lib, psms, self.layout.out / "library", own)
         yield Step("build-lib", None, [psms], self.layout.library(), own, work)
 
     def _quantification(self, entries: Path, *, searched: bool) -> Iterator[Step]:
@@ -177,24 +186,18 @@ class Plan:
             replace(own, contrasts=Settings().quantify.contrasts),
             NO_LABELS if searched else self.settings.index.labels,
         )
+        options: dict[str, Any] = {"fdr": fdr, "labels": labels, "scoring": self.settings.percolate}
+        options["max_shared_evidence"] = self.settings.refine.max_shared_evidence
         quantities = [self.layout.of_run(name, "quantities") for name in self.names]
         for name, result in zip(self.names, quantities, strict=True):
             store = self.layout.of_run(name, "store")
-            psms, features = (self.layout.of_run(name, table) if searched else None for table in ("psms", "features"))
-            work = partial(
-                quantify,
-                store,
-                entries,
-                result,
-                of_runs,
-                psms=psms,
-                features=features,
-                fdr=fdr,
-                labels=labels,
-                threads=self.threads,
-            )
-            inputs = [store, entries, *filter(None, (psms, features))]
-            yield Step("quantify", name, inputs, [result], (of_runs, fdr, labels), work)
+            of_search: dict[str, Any] = {
+                argument: self.layout.of_run(name, table)
+                for argument, table in (("psms", "psms"), ("features", "features"), ("run_model", "model"))
+                if searched
+            }
+            work = partial(quantify, store, entries, result, of_runs, **of_search, **options)
+            yield Step("quantify", name, [store, entries, *of_search.values()], [result], (of_runs, options), work)
         precursors = self.layout.of_study("search") / "precursors.parquet" if searched else None
         yield Step(
             "merge-quantities",
@@ -207,7 +210,6 @@ class Plan:
                 *(quantities, entries, out, own),
                 precursors=precursors,
                 design=self.runs,
-                threads=self.threads,
             ),
         )
 
@@ -216,9 +218,7 @@ class Plan:
         for name, result in zip(self.names, sequenced, strict=True):
             spectra, features, store = (self.layout.of_run(name, table) for table in ("spectra", "features", "store"))
             psms = self.layout.of_run(name, "psms") if index else None
-            work = partial(
-                de_novo, spectra, features, store, result, settings, psms=psms, index=index, threads=self.threads
-            )
+            work = partial(de_novo, spectra, features, store, result, settings, psms=psms, index=index)
             inputs = [spectra, features, store, *filter(None, (psms, index))]
             yield Step("de-novo", name, inputs, [result], (settings.de_novo, settings.index, settings.search), work)
         work = partial(merge_de_novo, sequenced, self.layout.out, settings.percolate)

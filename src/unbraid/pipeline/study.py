@@ -3,16 +3,15 @@
 import json
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from unbraid.formats.design.contrasts import check_design
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.runs.readers import identify
-from unbraid.pipeline.abreast import meanwhile, phases, runs_abreast, split_off_index, started
 from unbraid.pipeline.checks import check_ends, check_study
 from unbraid.pipeline.database import Database
+from unbraid.pipeline.graph import Progress
 from unbraid.pipeline.layout import Layout
 from unbraid.pipeline.ledger import Ledger
 from unbraid.pipeline.lock import locked
@@ -22,6 +21,7 @@ from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
 from unbraid.runtime.files import refuse_overwrite, remove_unfinished, write_text
 from unbraid.runtime.resources import available_threads
+from unbraid.runtime.tasks import workers
 from unbraid.settings import Settings
 
 
@@ -40,11 +40,27 @@ def run_study(
 
     runs: raw files or .d folders, each perhaps with its place in the design.
     database: what they are matched against. A plain list holds FASTA files.
-    memory: bytes that building the index may use.
+    threads: the most processes that work at once, this one among them.
+    memory: bytes that all of them may use together.
     predictions: a predicted library, which teaches the predictors before the runs do.
     skip_failed_runs: finish without the runs that fail, and name them in the record under `skipped_runs`.
     """
-    began, layout = time.perf_counter(), Layout(out)
+    threads = threads or available_threads()
+    with workers(threads, memory, at_once=True):
+        return _run_study(runs, database, Layout(out), settings, threads, memory, predictions, skip_failed_runs)
+
+
+def _run_study(
+    runs: Sequence[RunInput | Path],
+    database: Database | Sequence[Path],
+    layout: Layout,
+    settings: Settings,
+    threads: int,
+    memory: int | None,
+    predictions: Path | None,
+    skip_failed_runs: bool,
+) -> dict[str, Any]:
+    began = time.perf_counter()
     given = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
     database = database if isinstance(database, Database) else Database(database)
     roster, ledger = Roster(given, may_skip=skip_failed_runs), Ledger(layout)
@@ -56,19 +72,19 @@ def run_study(
     check_design(given, settings.quantify.contrasts, settings.index.labels)
     check_predictions(predictions, database)
     refuse_overwrite(layout.published([run.name for run in given]), [predictions])
-    plan = Plan(roster.runs, database, layout, settings, threads or available_threads(), memory, predictions)
-    with locked(out):
+    plan = Plan(roster.runs, database, layout, settings, memory, predictions)
+    with locked(layout.out):
         for run in plan.runs:
             if not ledger.is_current(plan.conversion(run)):
                 with roster.working_on(run.name):
                     check_ends(run.path)
         _clear_leftovers(layout, plan.names)
-        while not _analysed(plan := replace(plan, runs=roster.runs), ledger, roster):
-            pass
+        progress = Progress(ledger, roster)
+        plan = progress.analyse(plan)
         steps = plan.analysis()
         record = study_record(plan.runs, settings) | {"skipped_runs": roster.skipped}
-        times = [{"stage": step["stage"], "seconds": step["seconds"]} for step in ledger.records(steps)]
-        ledger.do(last := plan.reporting(record | {"stages": times}))
+        times = [{"stage": step["stage"], "seconds": step["seconds"]} for step in progress.records(steps)]
+        progress.do(last := plan.reporting(record | {"stages": times}))
         record |= {
             "runs": {run.name: str(run.path) for run in plan.runs},
             "fasta": [str(path) for path in database.fasta],
@@ -76,29 +92,12 @@ def run_study(
             "index": database.index and str(database.index),
             "library": database.library and str(database.library),
             "predictions": predictions and str(predictions),
-            "threads": plan.threads,
+            "threads": threads,
             "seconds": round(time.perf_counter() - began, 2),
-            "stages": ledger.records([*steps, last]),
+            "stages": progress.records([*steps, last]),
         }
         write_text(layout.record, json.dumps(record, indent=2) + "\n")
     return record
-
-
-def _analysed(plan: Plan, ledger: Ledger, roster: Roster) -> bool:
-    """Do the plan's steps. False if a run drops out, as the study's steps must then be planned again."""
-    steps = plan.analysis()
-    ledger.withdraw_others(steps, [*plan.layout.reports, *(path for step in steps for path in step.inputs)])
-    abreast = runs_abreast([run.path for run in plan.runs], plan.threads)
-    early, steps = split_off_index(steps, plan.settings.index, plan.threads)
-    for chains in phases(steps, set(plan.names)):
-        with meanwhile(early, ledger.do), started(chains, ledger.do, abreast, plan.threads) as waits:
-            for run, wait in waits.items():
-                with roster.working_on(run):
-                    wait()
-        early = []
-        if len(roster.runs) < len(plan.runs):
-            return False
-    return True
 
 
 def _clear_leftovers(layout: Layout, runs: Sequence[str]) -> None:

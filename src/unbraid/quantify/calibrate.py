@@ -1,20 +1,22 @@
 """How a run differs from the library in retention, mobility and mass, learned from precursors known to be in it."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.assays import Assays, Places, fragment_tasks, isotope_tasks
-from unbraid.evidence.locating import centre_peaks, locate, read_task, sought_in
+from unbraid.chemistry.masses import LARGEST_OFFSET_PPM
+from unbraid.evidence.assays import Assays, Places, fragment_readings, isotope_readings
+from unbraid.evidence.locating import Locator, centre_peaks, margin_of, read_around, sought_in
 from unbraid.models.mass_error import Calibration, fit_calibration
 from unbraid.quantify.assays import candidates_of, with_decoys
+from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import Task, time_blocks
+from unbraid.raw.views import Reading, each_reading, time_blocks
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
 from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
 from unbraid.statistics.robust import MAD_TO_DEVIATION, confident_targets, robust_spread
 from unbraid.tables.columns import numbers
@@ -25,6 +27,7 @@ FIRST_BATCH, LARGEST_BATCH, MOST_SCOUTED = 5000, 100_000, 500_000
 WANTED_ANCHORS, FEWEST_SCOUTED, ANCHOR_FDR = 200, 20, 0.02
 REACH, NARROWEST_REACH = 3.5, 1.5  # in deviations of the alignment, and of a peak
 UNCALIBRATED_PPM = 10.0  # a kernel this wide finds ions that are up to about 20 ppm off
+OFFSETS = sorted(np.arange(-LARGEST_OFFSET_PPM, LARGEST_OFFSET_PPM + 1, 2 * UNCALIBRATED_PPM).tolist(), key=abs)
 RECENTRED_KERNEL, RECENTRED_PPM = 1.6, 3.0  # in deviations; and the error that one shift for a task may leave
 GOOD_FIT, FEWEST_IONS = 0.2, 10
 # With many anchors, masses are calibrated on a share of the windows, and of the stretches of MS1.
@@ -90,56 +93,99 @@ def align(store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors
     return Alignment(Places(time, reach, *_mobilities(store, entries, anchors, runs)), spread)
 
 
-def _anywhere(store: RunStore, shape: PeakShape, entries: pa.Table, entry: Array, threads: int | None) -> Array:
+def _wide_kernel(scatter: float) -> float:
+    return math.hypot(RECENTRED_KERNEL * scatter, UNCALIBRATED_PPM)
+
+
+def _anywhere(store: RunStore, shape: PeakShape, entries: pa.Table, entry: Array, offset: float) -> Array:
     """Score, time and mobility of the best place in the whole run, for each entry and its decoy in turn."""
-    lanes, (entry, decoy) = store.lanes_of("dia"), with_decoys(entry)
-    times = np.concatenate([store.scans(lane, "time") for lane in lanes])
-    fullest = max(lanes, key=lambda lane: store.scans(lane, "peak_count").sum())
-    assays, listed = (
-        candidates_of(entries, entry, decoy).assays,
-        numbers(entries["mobility"])[entry] * store.has_mobility,
-    )
+    entry, decoy = with_decoys(entry)
+    fullest = max(store.lanes_of("dia"), key=lambda lane: store.scans(lane, "peak_count").sum())
+    assays = candidates_of(entries, entry, decoy).assays
+    listed = numbers(entries["mobility"])[entry] * store.has_mobility
     guess, slack = lane_mobilities(store, assays.mz)
-    mobility, slack = np.where(listed > 0, listed, guess), np.where(listed > 0, 2 * shape.mobility, slack)
-    best, uncalibrated = np.zeros((3, len(entry))), fit_calibration(*np.empty((4, 0)))
-    for low, high in np.clip(time_blocks(store, [fullest]), times.min(), times.max()):
+    mobility = np.where(listed > 0, listed, guess)
+    slack = np.where(listed > 0, 2 * shape.mobility, slack)
+    calibration = fit_calibration(*np.empty((4, 0)))
+    calibration = calibration._replace(by_mz=calibration.by_mz + offset)
+    best = np.zeros((3, len(entry)))
+    blocks = time_blocks(store, [fullest], float(margin_of(shape, np.zeros(()))))
+    for low, high in np.clip(blocks, store.times.min(), store.times.max()):
         middle, reach = (np.full(len(entry), value / 2) for value in (high + low, high - low))
-        tasks, places = fragment_tasks(store, assays, middle, mobility), Places(middle, reach, mobility, slack)
-        found = locate(store, shape, tasks, assays, places, uncalibrated, _wide_kernel(shape.ms2_ppm), threads)
+        places = Places(middle, reach, mobility, slack)
+        found = Locator(store, shape, assays, places, calibration, _wide_kernel(shape.ms2_ppm)).locate()
         best = np.where(found.score > best[0], [found.score, found.time, found.mobility], best)
     return best
 
 
-def scout(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array, threads: int | None) -> Anchors:
-    """Find anchors with no knowledge of the library's scales, by searching the whole run for batches of its entries."""
-    rows = np.random.default_rng(0).permutation(rows)[:MOST_SCOUTED]
+def _scouted(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array, offset: float) -> Anchors:
     end, anchors, best = 0, NO_ANCHORS, np.empty((3, 0))
     while end < len(rows) and len(anchors.entry) < WANTED_ANCHORS:
         batch = rows[end : (end := end + min(2 * end + FIRST_BATCH, LARGEST_BATCH))]
-        score, time, mobility = best = np.hstack([best, _anywhere(store, shape, entries, batch, threads)])
+        score, time, mobility = best = np.hstack([best, _anywhere(store, shape, entries, batch, offset)])
         decoy = score[1::2] >= score[::2]
         kept = np.flatnonzero(confident_targets(np.maximum(score[::2], score[1::2]), decoy, ANCHOR_FDR))
         anchors = Anchors(rows[kept], time[2 * kept], mobility[2 * kept]) if len(kept) >= FEWEST_SCOUTED else NO_ANCHORS
     return anchors
 
 
-def _wide_kernel(scatter: float) -> float:
-    return math.hypot(RECENTRED_KERNEL * scatter, UNCALIBRATED_PPM)
+def scout(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array) -> Anchors:
+    """Find anchors with no knowledge of the library's scales, by searching the whole run for batches of its entries.
 
-
-def _ion_errors(store: RunStore, shape: PeakShape, assays: Assays, places: Places, scatter: float, task: Task) -> Array:
-    """m/z, time, error in ppm and fold of a task's clear ions. A wide kernel finds the bulk, a narrow one each."""
-    own, place, shift = assays.take(task.rows), places.take(task.rows), 0.0
-    points, widths = read_task(store, shape, task, place, _wide_kernel(scatter))
-    for ppm in (widths.ppm, widths.ppm, RECENTRED_KERNEL * math.hypot(scatter, RECENTRED_PPM)):
-        sought = sought_in(store, task, own, own.ions * (1 + 1e-6 * shift), place)
-        peaks = centre_peaks(points, sought, widths._replace(ppm=ppm), 0)
-        row, ion = np.nonzero(peaks["fit"] > GOOD_FIT)
-        errors = shift + peaks["ppm"][row, ion]
-        if len(errors) < FEWEST_IONS:
+    Where few are found, the run's masses may be off, and other offsets are tried.
+    """
+    rows = np.random.default_rng(0).permutation(rows)[:MOST_SCOUTED]
+    anchors = NO_ANCHORS
+    for offset in OFFSETS:
+        found = _scouted(store, shape, entries, rows[:LARGEST_BATCH] if offset else rows, offset)
+        anchors = max(anchors, found, key=lambda some: len(some.entry))
+        if len(anchors.entry) >= min(WANTED_ANCHORS, len(rows) / 2):
             break
-        shift = float(np.median(errors))
-    return np.array([own.ions[row, ion], place.time[row], errors, own.fold[row]])
+    return anchors
+
+
+@dataclass(frozen=True)
+class _Prober:
+    """Measures the mass errors of anchors' fragments, or of their isotopes."""
+
+    store: RunStore
+    shape: PeakShape
+    assays: Assays
+    places: Places
+    scatter: float
+
+    def _probes(self, reading: Reading) -> Callable[[float, float], Array]:
+        """From an offset and the width of a kernel, both in ppm, to an ION_PEAK for each of the reading's ions."""
+        own = self.assays.take(reading.rows)
+        places = self.places.take(reading.rows)
+        peaks, widths = read_around(self.store, self.shape, reading.lanes, places, _wide_kernel(self.scatter))
+        points = index_points(peaks, widths.ppm)
+
+        def probe(offset: float, ppm: float) -> Array:
+            sought = sought_in(self.store, reading.lanes, own, own.ions * (1 + 1e-6 * offset), places)
+            return centre_peaks(points, sought, widths._replace(ppm=ppm), 0)
+
+        return probe
+
+    def _errors(self, reading: Reading) -> Array:
+        """m/z, time, error in ppm and fold of the clear ions. A wide kernel finds the bulk, a narrow one each."""
+        probe = self._probes(reading)
+        wide = _wide_kernel(self.scatter)
+        offset = max(OFFSETS, key=lambda offset: probe(offset, wide)["fit"].sum())
+        for ppm in (wide, wide, RECENTRED_KERNEL * math.hypot(self.scatter, RECENTRED_PPM)):
+            peaks = probe(offset, ppm)
+            row, ion = np.nonzero(peaks["fit"] > GOOD_FIT)
+            errors = offset + peaks["ppm"][row, ion]
+            if len(errors) < FEWEST_IONS:
+                break
+            offset = float(np.median(errors))
+        row = reading.rows[row]
+        return np.array([self.assays.ions[row, ion], self.places.time[row], errors, self.assays.fold[row]])
+
+    def calibration(self, readings: list[Reading], margin: float) -> Calibration:
+        parts = each_reading(self._errors, readings, self.store, self.places.time, margin)
+        mz, time, ppm, fold = np.hstack([np.empty((4, 0)), *(errors for _, errors in parts)])
+        return fit_calibration(mz, time, ppm, fold.astype(np.int64))
 
 
 def _share_of(parts: list[Part], anchors: int) -> list[Part]:
@@ -148,20 +194,18 @@ def _share_of(parts: list[Part], anchors: int) -> list[Part]:
 
 
 def calibrate_masses(
-    store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, threads: int | None
+    store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors
 ) -> tuple[Calibration, Calibration]:
     """The calibrations of precursors and of fragments, from the anchors' ions."""
-    assays, nothing = candidates_of(entries, anchors.entry).assays, np.zeros(len(anchors.entry))
+    assays = candidates_of(entries, anchors.entry).assays
+    nothing = np.zeros(len(anchors.entry))
     places = Places(anchors.time, nothing, anchors.mobility, nothing)
-
-    def fitted(assays: Assays, scatter: float, tasks: list[Task]) -> Calibration:
-        parts = map_in_order(partial(_ion_errors, store, shape, assays, places, scatter), tasks, threads)
-        mz, time, ppm, fold = np.hstack([np.empty((4, 0)), *parts])
-        return fit_calibration(mz, time, ppm, fold.astype(np.int64))
-
-    tasks = fragment_tasks(store, assays, anchors.time, anchors.mobility)
-    windows = list(dict.fromkeys(task.lanes for task in tasks))
-    windows = _share_of(windows, len(nothing))
-    tasks, stretches = [task for task in tasks if task.lanes in windows], isotope_tasks(store, anchors.time)
-    precursors = fitted(assays.isotopes(), shape.ms1_ppm, _share_of(stretches, len(nothing)))
-    return precursors, fitted(assays, shape.ms2_ppm, tasks)
+    margin = float(margin_of(shape, np.zeros(())))
+    of_ms1 = _share_of(isotope_readings(store, anchors.time, margin), len(nothing))
+    of_ms2 = fragment_readings(store, assays, anchors.time, anchors.mobility, margin)
+    windows = _share_of(list(dict.fromkeys(reading.lanes for reading in of_ms2)), len(nothing))
+    of_ms2 = [reading for reading in of_ms2 if reading.lanes in windows]
+    return (
+        _Prober(store, shape, assays.isotopes(), places, shape.ms1_ppm).calibration(of_ms1, margin),
+        _Prober(store, shape, assays, places, shape.ms2_ppm).calibration(of_ms2, margin),
+    )

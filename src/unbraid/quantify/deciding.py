@@ -1,5 +1,6 @@
 """Which of a run's proposals are accepted, and with what error rates."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ import pyarrow as pa
 from unbraid.evidence.assays import Places
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.locating import Located
-from unbraid.quantify.weighing import Proposals, Weighed
+from unbraid.quantify.weighing import Proposals, Settled
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array
+from unbraid.settings import PercolateSettings
 from unbraid.statistics.matches import (
     PEP_PER_Q,
     Decoys,
@@ -30,9 +32,11 @@ WRONG_ENTRIES_LEFT = 0.4
 MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
 
 
-class Threshold(NamedTuple):
+class Criteria(NamedTuple):
     fdr: float
     allowance: float  # for relatives of real peptides; a search has put it into its entries' PEPs
+    scoring: PercolateSettings
+    max_shared_evidence: float
 
 
 class Decisions(NamedTuple):
@@ -71,11 +75,11 @@ def _channel_rates(channel: Array, score: Array, loses: Array, decoys: Decoys) -
 def decide(
     entries: pa.Table,
     proposals: Proposals,
-    weighed: Weighed,
+    weighed: Settled,
     expected: Places,
     shape: PeakShape,
-    threshold: Threshold,
-    threads: int | None = 1,
+    criteria: Criteria,
+    scratch: Path,
 ) -> Decisions:
     """Each entry competes with its decoy. What the search identified stays, whatever its peak looks like.
 
@@ -90,10 +94,12 @@ def decide(
     has_decoy, located = proposals.takes_part[1::2], proposals.located.score
     first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
-    score = learned_scores(columns, located, proposals.takes_part, group_numbers(own, ["sequence"]), threads)
+    score = learned_scores(
+        columns, located, proposals.takes_part, group_numbers(own, ["sequence"]), criteria.scoring, scratch
+    )
     score[~stays] = score.min() - 1
     decoys, loses = (
-        Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), threshold.allowance),
+        Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), criteria.allowance),
         score[1::2] >= score[::2],
     )
     channel_q, channel_pep = _channel_rates(numbers(own["channel"]), np.maximum(score[::2], score[1::2]), loses, decoys)
@@ -110,10 +116,10 @@ def decide(
     q, pep = match_rates(winners, is_searched, np.isin(protein, protein[identified]), entry_pep, decoys)
     q, pep = np.where(is_searched, channel_q, np.fmax(q, channel_q)), np.where(is_searched, channel_pep, pep)
     q, pep = np.nan_to_num(q, nan=1.0), np.nan_to_num(pep, nan=1.0)
-    stands = ~decoy & stays[::2] & (q <= threshold.fdr)
+    stands = ~decoy & stays[::2] & (q <= criteria.fdr)
     accepted = stands | (identified & ~in_family_of(stands))
     rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(
-        own, score[winner], decoy, threshold.allowance
+        own, score[winner], decoy, criteria.allowance
     )
     rates |= {"channel_q": channel_q, "site_confidence": weighed.site_confidence[::2]}
     return Decisions(winner, accepted, {"decoy": decoy} | rates)

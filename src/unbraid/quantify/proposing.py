@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.assays import Places, fragment_tasks, isotope_tasks
-from unbraid.evidence.locating import Located, locate
+from unbraid.evidence.assays import Places
+from unbraid.evidence.locating import Located, Locator
 from unbraid.evidence.measuring import Measurer
 from unbraid.quantify.assays import candidates_of, lacks_decoy, with_decoys
 from unbraid.quantify.calibrate import Anchors
@@ -26,14 +26,12 @@ FEWEST_WEIGHED, WEIGHED_PER_OWNER = 30_000, 4
 
 def _located(measurer: Measurer, entries: pa.Table, entry: Array, decoy: Array, places: Places) -> Located:
     """Fragments find the peak. In a DDA run the isotopes must."""
-    store, assays = measurer.store, candidates_of(entries, entry, decoy).assays
+    assays = candidates_of(entries, entry, decoy).assays
     if measurer.is_dda:
-        tasks, assays = isotope_tasks(store, places.time), assays.isotopes()
-        calibration, ppm = measurer.precursor_calibration, measurer.precursor_ppm
-    else:
-        tasks = fragment_tasks(store, assays, places.time, places.mobility)
-        calibration, ppm = measurer.fragment_calibration, measurer.fragment_ppm
-    return locate(store, measurer.shape, tasks, assays, places, calibration, MZ_WIDENING * ppm, measurer.threads)
+        assays = assays.isotopes()
+    calibration = measurer.precursor_calibration if measurer.is_dda else measurer.fragment_calibration
+    ppm = MZ_WIDENING * (measurer.precursor_ppm if measurer.is_dda else measurer.fragment_ppm)
+    return Locator(measurer.store, measurer.shape, assays, places, calibration, ppm).locate(in_ms1=measurer.is_dda)
 
 
 def _located_pairs(measurer: Measurer, entries: pa.Table, entry: Array, expected: Places, own: Anchors) -> Located:

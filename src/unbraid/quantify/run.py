@@ -16,22 +16,26 @@ from unbraid.evidence.assays import Places
 from unbraid.evidence.measuring import Measurer
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.models.peak_shape import measure_shape
+from unbraid.models.signal import SignalModel, log_calibration, mass_warnings
+from unbraid.models.stored import read_signal_model
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.quantify.assays import candidates_of, padded
 from unbraid.quantify.calibrate import NO_ANCHORS, Anchors, align, calibrate_masses, scout
 from unbraid.quantify.crosstalk import without_leaks
-from unbraid.quantify.deciding import Decisions, Threshold, decide
+from unbraid.quantify.deciding import Criteria, Decisions, decide
+from unbraid.quantify.isolation import passed_shares
 from unbraid.quantify.labelled import detect_labels, with_channels
 from unbraid.quantify.proposing import propose
 from unbraid.quantify.searched import Identified, read_identified, search_summary
 from unbraid.quantify.weighing import Proposals, weigh
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds
-from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array, starts_of
-from unbraid.settings import PercolateSettings, QuantifySettings
+from unbraid.runtime.tasks import workers
+from unbraid.settings import PercolateSettings, QuantifySettings, RefineSettings
 from unbraid.statistics.curves import FEWEST_POINTS
-from unbraid.statistics.matches import LIBRARY_ALLOWANCE
+from unbraid.statistics.matches import LIBRARY_FACTOR
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES, FeatureFile
@@ -71,13 +75,13 @@ def _expected(
 
 
 def _decided(
-    measurer: Measurer, entries: pa.Table, proposals: Proposals, expected: Places, threshold: Threshold
+    measurer: Measurer, entries: pa.Table, proposals: Proposals, expected: Places, criteria: Criteria, scratch: Path
 ) -> tuple[Decisions, Array]:
     """Also returns, for each entry that was weighed, which of its fragments a stronger peptide owns."""
     count = len(proposals.entry) // 2
     if count and not measurer.is_dda:
-        weighed = weigh(measurer, entries, proposals)
-        decisions = decide(entries, proposals, weighed, expected, measurer.shape, threshold, measurer.threads)
+        weighed = weigh(measurer, entries, proposals, criteria.max_shared_evidence, scratch)
+        decisions = decide(entries, proposals, weighed, expected, measurer.shape, criteria, scratch)
         return decisions, weighed.is_shared[::2]
     # A DDA run has no chromatograms of fragments to weigh, and holds only what the search identified.
     columns = {field.name: np.ones(count) for field in QUANTITIES.schema if field.name.endswith(("q", "pep"))}
@@ -85,7 +89,9 @@ def _decided(
     return Decisions(2 * np.arange(count), np.ones(count, bool), columns), np.zeros((count, FRAGMENTS), bool)
 
 
-def _areas(measurer: Measurer, entries: pa.Table, accepted: Proposals, expected: Places, is_shared: Array) -> IonAreas:
+def _areas(
+    measurer: Measurer, entries: pa.Table, accepted: Proposals, expected: Places, is_shared: Array, scratch: Path
+) -> IonAreas:
     """A precursor with two conformers is measured at the library's in every run, whichever the search found."""
     assays, located = candidates_of(entries, accepted.entry).assays, accepted.located
     own, usual = entries.take(accepted.entry), expected.take(accepted.entry)
@@ -94,20 +100,31 @@ def _areas(measurer: Measurer, entries: pa.Table, accepted: Proposals, expected:
     is_shared = is_shared & (((assays.ions > 0) & ~is_shared).sum(axis=1, keepdims=True) >= FEWEST_OWN_IONS)
     clean = assays._replace(ions=assays.ions * ~is_shared)
     # With mobility, few ions limit a quantity, and not crowding. A label's channels would leak into each other.
-    with_isotope = (numbers(own["channel"]) == "")[:, None] & measurer.store.has_mobility
-    spacing = with_isotope * ISOTOPE_SPACING / np.maximum(padded(own, "charge"), 1)
-    areas = measure_areas(measurer, clean, spacing, located.time, np.where(is_other, usual.mobility, located.mobility))
+    with_next = (numbers(own["channel"]) == "") & measurer.store.has_mobility
+    ion_charge = np.maximum(padded(own, "charge"), 1)
+    spacing = with_next[:, None] * ISOTOPE_SPACING / ion_charge
+    place = located.time, np.where(is_other, usual.mobility, located.mobility)
+    areas = measure_areas(measurer, clean, spacing, *place, scratch)
+    passed = passed_shares(measurer, assays, ion_charge, with_next, *place)
+    areas.area[:, :FRAGMENTS] /= passed
+    areas.noise[:, :FRAGMENTS] /= passed
     return areas._replace(area=without_leaks(own, assays, areas.area))
 
 
 def _measured_rows(
-    measurer: Measurer, entries: pa.Table, wanted: Array, expected: Places, identified: Identified, threshold: Threshold
+    measurer: Measurer,
+    entries: pa.Table,
+    wanted: Array,
+    expected: Places,
+    identified: Identified,
+    criteria: Criteria,
+    scratch: Path,
 ) -> pa.Table:
     """A row of QUANTITIES for the winner of each entry and its decoy."""
     proposals = propose(measurer, entries, wanted, expected, identified.anchors)
-    decisions, is_shared = _decided(measurer, entries, proposals, expected, threshold)
+    decisions, is_shared = _decided(measurer, entries, proposals, expected, criteria, scratch)
     winners, accepted = proposals.take(decisions.winner), decisions.accepted
-    areas = _areas(measurer, entries, winners.take(np.flatnonzero(accepted)), expected, is_shared[accepted])
+    areas = _areas(measurer, entries, winners.take(np.flatnonzero(accepted)), expected, is_shared[accepted], scratch)
     fwhm, measured_mz = np.zeros(len(accepted), np.float32), np.full(len(entries), np.nan)
     fwhm[accepted], measured_mz[identified.anchors.entry] = areas.fwhm, identified.measured_mz
     columns = {"entry": winners.entry, "identified": winners.identified, "accepted": accepted, "fwhm": fwhm}
@@ -130,11 +147,18 @@ def _summary(measurer: Measurer) -> Metadata:
         "fwhm_seconds": round(measurer.shape.seconds / FWHM_TO_DEVIATION, 3),
         "shape": measurer.shape._asdict(),
         "ppm": round(measurer.fragment_ppm, 2),
-        "fragment_ppm": round(float(np.median(masses.by_mz) + np.median(masses.by_time)), 2),
+        "fragment_ppm": round(masses.offset, 2) if masses.is_fitted else None,
+        "warnings": mass_warnings(store, measurer.model),
         "windows": [
             [lane.low, lane.high, lane.mobility_low, lane.mobility_high] for lane in store.lanes if lane.kind == "dia"
         ],
     } | ({"scanning": store.scanning._asdict()} if store.scanning else {})
+
+
+def _stored_signal(run_model: Path | None, run: RunStore) -> SignalModel | None:
+    """Where the search found too little to calibrate by, the library's entries may do better."""
+    model = read_signal_model(run_model, run) if run_model else None
+    return model if model and model.fragment_calibration.is_fitted else None
 
 
 def quantify(
@@ -147,16 +171,21 @@ def quantify(
     features: Path | None = None,
     fdr: float = PercolateSettings().fdr,
     labels: str = NO_LABELS,
+    run_model: Path | None = None,
+    scoring: PercolateSettings = PercolateSettings(),
+    max_shared_evidence: float = RefineSettings().max_shared_evidence,
     threads: int | None = None,
 ) -> dict[str, int]:
     """Measure the library's precursors in one run store, and write a small quantities file.
 
     With `psms`, this run's or the study's, `library` is the entries.parquet built from the study, and the search's FDR
     and labels replace `fdr` and `labels`. Without, it is any library, and is aligned from the data; the labels of its
-    heavy entries need not be named. `features` gives the run's peak shape, which is otherwise measured again.
+    heavy entries need not be named. `run_model` is what `refine` learned of the run. Without it, that is learned here,
+    and `features` then saves measuring the peak shape again. `scoring` and `max_shared_evidence` act as in a search,
+    but for `scoring.fdr`, whose place `fdr` takes.
     Returns the numbers of precursors weighed, identified by the search, and matched here.
     """
-    refuse_overwrite([out], [store, library, psms, features])
+    refuse_overwrite([out], [store, library, psms, features, run_model])
     run, entries, search = RunStore(store), read_library(library), Metadata()
     if not (psms or run.lanes_of("dia")):
         cause = "it is a DDA run, whose peaks cannot be identified from a library"
@@ -172,26 +201,31 @@ def quantify(
     wanted = _wanted(entries, own, settings, fdr, psms is not None) & bool(run.lanes_of("dia"))
 
     traced = FeatureFile(features, run) if features else None
-    shape = PeakShape(**traced.metadata["shape"]) if traced else measure_shape(run, threads)
-    if len(own.entry) < FEWEST_POINTS and wanted.any():
-        anchors = max(
-            own, scout(run, shape, entries, np.flatnonzero(wanted), threads), key=lambda some: len(some.entry)
-        )
-    expected, summary = _expected(run, shape, entries, anchors, own)
-    if not summary and wanted.any():
-        log.warning("%s: too few library precursors are found in it to align it, so none is matched.", run.run)
-        wanted[:] = False
     precursors = traced.precursors() if traced else FEATURES.schema.empty_table()
-    measurer = Measurer(run, precursors, shape, *calibrate_masses(run, shape, entries, anchors, threads), threads)
-    rows = _measured_rows(
-        measurer, entries, wanted, expected, identified, Threshold(fdr, 0.0 if psms else LIBRARY_ALLOWANCE)
-    )
+    signal = _stored_signal(run_model, run)
+    # A search has put the allowance into its entries' PEPs.
+    allowance = 0.0 if psms else LIBRARY_FACTOR * scoring.homology_allowance
+    criteria = Criteria(fdr, allowance, scoring, max_shared_evidence)
+    with workers(threads), scratch_beside(out) as scratch:
+        shape = signal.shape if signal else PeakShape(**traced.metadata["shape"]) if traced else measure_shape(run)
+        if len(own.entry) < FEWEST_POINTS and wanted.any():
+            anchors = max(own, scout(run, shape, entries, np.flatnonzero(wanted)), key=lambda some: len(some.entry))
+        expected, summary = _expected(run, shape, entries, anchors, own)
+        if not summary and wanted.any():
+            log.warning("%s: too few library precursors are found in it to align it, so none is matched.", run.run)
+            wanted[:] = False
+        if signal is None:
+            signal = SignalModel.of(run, precursors, shape, calibrate_masses(run, shape, entries, anchors))
+            log_calibration(run, signal)
+        measurer = Measurer(run, precursors, signal)
+        rows = _measured_rows(measurer, entries, wanted, expected, identified, criteria, scratch)
 
     accepted, is_own = numbers(rows["accepted"]), numbers(rows["identified"])
     counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}
     summary |= counts | _summary(measurer) | {"anchors": len(anchors.entry)}
     metadata = {"run": run.run, "library": fingerprint, "searched": psms is not None, "fdr": fdr, "labels": labels}
     metadata |= {"fixed_mods": search.get("fixed_mods"), "settings": asdict(settings), "summary": summary}
+    metadata |= {"allowance": allowance}
     write_table(out, QUANTITIES, rows, metadata)
     log.info(f"{run.run}: {counts['identified']:,} precursors from the search, and {counts['matched']:,} matched")
     return counts

@@ -3,31 +3,29 @@
 Targets and decoys pass through the same code. What the search identified claims its ions first.
 """
 
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from unbraid.evidence.features import Evidence
-from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.locating import Located, cosine
-from unbraid.evidence.mass_support import span_evidence
 from unbraid.evidence.measuring import Measured, Measurer
-from unbraid.evidence.ownership import Ownership, share_out
-from unbraid.evidence.rivals import FLANKS, Rivals
+from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
 from unbraid.quantify.assays import Candidates, candidates_of
 from unbraid.quantify.crosstalk import foreign_to_channel
 from unbraid.quantify.sites import Moves, carriers, possible_moves, site_support
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
-from unbraid.runtime.progress import track
-from unbraid.settings import RefineSettings
+from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 
-PER_STRETCH = 30_000  # candidates; each takes about 5 kB while it is weighed
+FOR_RARITY = 5000  # decoys that tell what chance gives; a budget
 BEST_IONS = 5
 ISOTOPE_FITS, PRECURSOR_BONUS = ("ms1_correlation", "ms1_second_correlation"), 0.25  # for each of the two
 COSINE_CEILING = 1.01  # keeps the log finite for a perfect spectrum
@@ -48,15 +46,17 @@ class Proposals(NamedTuple):
         return Proposals(self.entry[rows], *flags, self.located.take(rows))
 
 
-class Weighed(NamedTuple):
+class Settled(NamedTuple):
+    """A row for each proposal."""
+
     evidence: Evidence
     stays: Array  # false where the peak is another peptide's
     site_confidence: Array
     is_shared: Array  # for each of the assay's ions, whether a stronger peptide owns it
 
 
-def _table(candidates: Candidates, located: Located, moves: Moves) -> pa.Table:
-    """What `Measurer` takes: the candidates, and then the site isomers."""
+def _table(candidates: Candidates, rows: Array, located: Located, moves: Moves) -> pa.Table:
+    """What `Measurer` takes: the candidates, which are some `rows` of the proposals, and then the site isomers."""
     row = np.append(np.arange(len(located.time)), moves.candidate)
     length = np.diff(candidates.start)[row]
     start, masses = starts_of(length), candidates.masses[gather_ranges(candidates.start[row], length)]
@@ -70,16 +70,11 @@ def _table(candidates: Candidates, located: Located, moves: Moves) -> pa.Table:
         "theoretical_mz": candidates.assays.mz,
         "feature": np.full(len(located.time), -1),
         "pair": candidates.pair,
+        "proposal": rows,
     }
-    return pa.table(
-        {name: values[row] for name, values in columns.items()} | {"residue_masses": list_column(start, masses)}
-    )
-
-
-def _first_rows(measured: Measured, count: int) -> Measured:
-    ions, end = measured.ions, measured.ions.start[count]
-    first = MeasuredIons(ions.start[: count + 1], ions.slot[:end], ions.values[:end])
-    return Measured(first, measured.weights[:end], np.ascontiguousarray(measured.windows[:, :count]))
+    columns = {name: values[row] for name, values in columns.items()}
+    is_isomer = np.arange(len(row)) >= len(rows)
+    return pa.table(columns | {"residue_masses": list_column(start, masses), "is_isomer": is_isomer})
 
 
 def _sequences(candidates: Candidates) -> Sequences:
@@ -87,44 +82,31 @@ def _sequences(candidates: Candidates) -> Sequences:
     return Sequences(candidates.start, candidates.letters, candidates.masses, charge, fold)
 
 
-def _share_out(
-    measurer: Measurer,
-    entries: pa.Table,
-    proposals: Proposals,
-    candidates: Candidates,
-    measured: Measured,
-    ms1: Evidence,
-) -> Ownership:
+def _standing(entries: pa.Table, proposals: Proposals, order: Array) -> Standing:
     """The channels of one family take nothing from each other, as each stands on its labelled ions alone."""
-    located, assays, nothing = proposals.located, candidates.assays, np.zeros(len(proposals.entry), bool)
-    charge = assays.charge.astype(np.int8)
-    family = 2 * numbers(entries["family"]) + proposals.decoy
-    peptidoform, peptide = (
-        2 * group_numbers(entries, [name]) + proposals.decoy for name in ("modified_sequence", "sequence")
-    )
-    rivals = Rivals(
-        *(located.time, located.mobility.astype(np.float32), assays.mz, charge, family),
-        window_low=measured.windows[0],
-        window_high=measured.windows[1],
-        peptidoform=peptidoform,
-        peptide=peptide,
+    nothing = np.zeros(len(proposals.entry), bool)
+    return Standing(
+        order=order[proposals.takes_part[order]],
+        may_own=proposals.may_own,
+        competition=2 * numbers(entries["family"]) + proposals.decoy,
+        peptidoform=2 * group_numbers(entries, ["modified_sequence"]) + proposals.decoy,
+        peptide=2 * group_numbers(entries, ["sequence"]) + proposals.decoy,
         shifted=nothing,
         doubtful=nothing,
-        may_own=proposals.may_own,
-        seconds=measurer.widths(located.time),
-        is_isolation_sharp=measurer.is_isolation_sharp,
     )
-    limits = measurer.shape, 1e-6 * measurer.fragment_ppm, RefineSettings().max_shared_evidence
+
+
+def _claims(proposals: Proposals, candidates: Candidates, measured: Measured, ms1: Evidence) -> tuple[Array, Measured]:
+    """The order in which the proposals take their peaks, and their ions as they weigh in that."""
+    count = len(proposals.entry)
     # The shortest ions are nearly always another's too, and would outweigh all that a faint peptide has of its own.
     bond, series = np.divmod(measured.ions.slot, SERIES)
     length = np.diff(candidates.start).repeat(np.diff(measured.ions.start))
     weights = measured.weights * (np.where(series % 2, length - 1 - bond, bond + 1) >= SHORTEST_SPECIFIC)
     # Of two relatives, the one with more ions and with its precursor comes first, whatever the library expects.
-    strength = np.bincount(np.arange(len(nothing)).repeat(np.diff(measured.ions.start)), weights, len(nothing))
+    strength = np.bincount(np.arange(count).repeat(np.diff(measured.ions.start)), weights, count)
     strength = strength * (1 + sum(PRECURSOR_BONUS * ms1[name].clip(0) for name in ISOTOPE_FITS if name in ms1))
-    order = np.lexsort((~proposals.decoy, -strength, ~proposals.identified))
-    order = order[proposals.takes_part[order]]
-    return share_out(rivals, _sequences(candidates), measured.ions, weights, order, *limits, measurer.threads)
+    return np.lexsort((~proposals.decoy, -strength, ~proposals.identified)), measured._replace(weights=weights)
 
 
 def _assay_ions(candidates: Candidates, ions: MeasuredIons) -> Array:
@@ -151,50 +133,75 @@ def _library_evidence(shares: Array, height: Array, fit: Array, weight: Array) -
     return evidence | {f"library_ion_{rank + 1}": best[:, rank] for rank in range(BEST_IONS)}
 
 
-def _weigh_stretch(measurer: Measurer, entries: pa.Table, allowed: Array, proposals: Proposals) -> Weighed:
-    """`proposals` are in order of time."""
-    candidates, own = candidates_of(entries, proposals.entry, proposals.decoy), entries.take(proposals.entry)
-    matches, count = np.flatnonzero(~proposals.decoy & ~proposals.identified), len(own)
-    moves = possible_moves(own.take(matches), allowed)
-    moves = moves._replace(candidate=matches[moves.candidate])
-    table = _table(candidates, proposals.located, moves)
-    with_isomers = measurer.ions(table)
-    measured = _first_rows(with_isomers, count)
-    foreign = foreign_to_channel(candidates, 2 * numbers(own["family"]) + proposals.decoy, measured.ions)
-    measured = measured._replace(weights=measured.weights * ~foreign)
-    ms1 = measurer.envelopes(table.slice(0, count))
-    ownership = _share_out(measurer, own, proposals, candidates, measured, ms1)
-    shared = ownership.shared | foreign
+@dataclass(frozen=True)
+class _Weigher(Shared):
+    measurer: Measurer
+    entries: pa.Table  # one for each proposal
+    proposals: Proposals
+    allowed: Array  # for `possible_moves`
+    most_shared: float
 
-    ion = _assay_ions(candidates, measured.ions)
-    is_shared = np.append(shared, False)[ion]
-    seen = (measured.ions.values["height"], measured.ions.values["fit"], measured.weights)
-    shares = candidates.assays.shares * (candidates.slots >= 0) * ~is_shared
-    evidence = _library_evidence(shares, *(np.append(values * ~shared, 0)[ion] for values in seen))
-    evidence |= ion_evidence(measured.ions, measured.weights, shared, np.diff(candidates.start))
-    evidence |= span_evidence(measured.ions, measured.weights, shared, _sequences(candidates))
-    evidence |= ms1 | {"precursor_is_taken": ownership.precursor_is_taken}
-    fits = with_isomers.ions.values["fit"] * np.pad(
-        ~shared, (0, len(with_isomers.weights) - len(shared)), constant_values=True
-    )
-    site_confidence, is_isomers = site_support(with_isomers, fits, moves, count)
-    return Weighed(evidence, ownership.stays & ~is_isomers, site_confidence, np.append(ownership.shared, False)[ion])
+    def proposed(self, rows: Array) -> tuple[Proposals, pa.Table, Candidates, Moves]:
+        proposals = self.proposals.take(rows)
+        entries = self.entries.take(rows)
+        matches = np.flatnonzero(~proposals.decoy & ~proposals.identified)
+        moves = possible_moves(entries.take(matches), self.allowed)
+        candidates = candidates_of(entries, np.arange(len(rows)), proposals.decoy)
+        return proposals, entries, candidates, moves._replace(candidate=matches[moves.candidate])
+
+    def weigh(self, stretch: Stretch) -> Weighed:
+        time = self.proposals.located.time
+        rows = np.flatnonzero(stretch.holds(time))
+        rows = rows[np.argsort(time[rows], kind="stable")]
+        proposals, _, candidates, moves = self.proposed(rows)
+        table = _table(candidates, rows, proposals.located, moves)
+        return Weighed(table, self.measurer.ions(table), self.measurer.envelopes(table))
+
+    def settle(self, weighed: Weighed, stretch: Stretch) -> tuple[Array, Settled]:
+        """The stretch's rows among the proposals, and what is left to each."""
+        is_isomer = numbers(weighed.table["is_isomer"])
+        with_isomers = weighed.measured.take(np.argsort(is_isomer, kind="stable"))
+        table, measured, ms1 = weighed.take(np.flatnonzero(~is_isomer))
+        rows = numbers(table["proposal"])
+        proposals, entries, candidates, moves = self.proposed(rows)
+        sequences = _sequences(candidates)
+        foreign = foreign_to_channel(candidates, 2 * numbers(entries["family"]) + proposals.decoy, measured.ions)
+        measured = measured._replace(weights=measured.weights * ~foreign)
+        order, claimed = _claims(proposals, candidates, measured, ms1)
+        standing = _standing(entries, proposals, order)
+        ownership = share_peaks(self.measurer, table, claimed, sequences, standing, self.most_shared)
+        shared = ownership.shared | foreign
+
+        ion = _assay_ions(candidates, measured.ions)
+        seen = measured.ions.values["height"], measured.ions.values["fit"], measured.weights
+        shares = candidates.assays.shares * (candidates.slots >= 0) * ~np.append(shared, False)[ion]
+        evidence = _library_evidence(shares, *(np.append(values * ~shared, 0)[ion] for values in seen))
+        evidence |= summed_evidence(self.measurer, measured, sequences, shared)
+        evidence |= ms1 | {"precursor_is_taken": ownership.precursor_is_taken}
+        fits = with_isomers.ions.values["fit"].copy()
+        fits[: len(shared)] *= ~shared
+        site_confidence, is_isomers = site_support(with_isomers, fits, moves, len(rows))
+        own = stretch.holds(proposals.located.time)
+        return rows[own], Settled(
+            {name: values[own].astype(np.float32) for name, values in evidence.items()},
+            (ownership.stays & ~is_isomers)[own],
+            site_confidence[own],
+            np.append(ownership.shared, False)[ion][own],
+        )
 
 
-def weigh(measurer: Measurer, entries: pa.Table, proposals: Proposals) -> Weighed:
-    """A stretch of the run at a time; the rivals just outside a stretch take part. There is at least one proposal."""
-    order = np.argsort(proposals.located.time, kind="stable")
-    time, margin = proposals.located.time[order], 2 * FLANKS * measurer.widths.seconds.max()
-    allowed, parts = carriers(entries), []
-    stretches = np.array_split(np.arange(len(order)), -(-len(order) // PER_STRETCH))
-    for rows in track(stretches, f"{measurer.store.run}: quantify", len(stretches)):
-        first, end = np.searchsorted(time, [time[rows[0]] - margin, time[rows[-1]] + margin])
-        parts.append((_weigh_stretch(measurer, entries, allowed, proposals.take(order[first:end])), rows - first))
-    back = np.argsort(order)
-
-    def joined(columns: list[Array]) -> Array:
-        return np.concatenate([column[rows] for column, (_, rows) in zip(columns, parts, strict=True)])[back]
-
-    names, weighed = parts[0][0].evidence, [part for part, _ in parts]
-    evidence = {name: joined([part.evidence[name].astype(np.float32) for part in weighed]) for name in names}
-    return Weighed(evidence, *(joined([getattr(part, name) for part in weighed]) for name in Weighed._fields[1:]))
+def weigh(measurer: Measurer, entries: pa.Table, proposals: Proposals, most_shared: float, scratch: Path) -> Settled:
+    """There is at least one proposal. A run whose model has no weights for ions learns them from these."""
+    weigher = _Weigher(measurer, entries.take(proposals.entry), proposals, carriers(entries), most_shared)
+    if len(measurer.model.ion_rarity) == 0:
+        rows = np.flatnonzero(proposals.decoy)[:: 1 + len(proposals.entry) // (2 * FOR_RARITY)]
+        sample, _, candidates, moves = weigher.proposed(rows)
+        measurer = measurer.with_ion_rarity(_table(candidates, rows, sample.located, moves))[0]
+        weigher = replace(weigher, measurer=measurer)
+    weighed = WeighedRun.of(measurer, proposals.located.time, weigher.weigh, scratch, "quantify")
+    places, parts = zip(*weighed.settled(weigher.settle), strict=True)
+    weighed.discard()
+    back = np.argsort(np.concatenate(places))
+    evidence = {name: np.concatenate([part.evidence[name] for part in parts])[back] for name in parts[0].evidence}
+    others = (np.concatenate(columns)[back] for columns in list(zip(*parts, strict=True))[1:])
+    return Settled(evidence, *others)

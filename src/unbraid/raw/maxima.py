@@ -178,19 +178,27 @@ def _gaussian(deviation: float) -> Array:
 
 
 def find_maxima(
-    peaks: Peaks, ppm: float, scans: float, mobility: float, neighbour_units: float, summed_frames: int = 0
+    peaks: Peaks,
+    ppm: float,
+    scans: float,
+    mobility: float,
+    neighbour_units: float,
+    summed_frames: int = 0,
+    unit: Array | None = None,
 ) -> Seeds:
     """Seed points, in rising m/z, for features that deviate by `ppm`, `scans` scans, and the share `mobility` of 1/K0.
 
     A seed's neighbours add at least `neighbour_units` of signal to it. Smoothing is narrower than a peak, so that
-    close features stay apart. In time it is a plain sum of `summed_frames` frames where that is given.
+    close features stay apart. In time it is a plain sum of `summed_frames` frames where that is given. `unit` is as
+    for `index_points`.
     """
     over_time = (
         np.ones(summed_frames | 1, np.float32) if summed_frames else _gaussian(max(SMOOTHING * scans, LEAST_SMOOTHING))
     )
     cells = cells_of(peaks, ppm, MOBILITY_ROW * mobility)
     heights = smoothed_heights(cells, over_time, _gaussian(1.0) if mobility else np.ones(1, np.float32))
-    least = (neighbour_units * noise_units(peaks.start, peaks.intensity)).astype(np.float32)
+    unit = noise_units(peaks.start, peaks.intensity) if unit is None else unit
+    least = (neighbour_units * unit).astype(np.float32)
     stands = heights - cells.intensity >= least.take(cells.scan)
     found = local_maxima(cells, heights, stands, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS * bool(mobility))
     place = cells.place[found]

@@ -97,8 +97,12 @@ def _sort_slabs(peaks: tuple[Array, ...], points: Points, bins: Array, order: Ar
         _gather(high[first:], order[:size], points.isolated_high[first:])
 
 
-def index_points(peaks: Peaks, ppm: float) -> Points:
-    """The peaks of some scans, to be probed with kernels in m/z that are about `ppm` wide."""
+def index_points(peaks: Peaks, ppm: float, unit: Array | None = None) -> Points:
+    """The peaks of some scans, to be probed with kernels in m/z that are about `ppm` wide.
+
+    `unit` has the scans' noise units, where the peaks are only a part of them.
+    """
+    unit = noise_units(peaks.start, peaks.intensity) if unit is None else unit
     scans, count = len(peaks.time), len(peaks.mz)
     slab_bits = int(np.clip(round(math.log2(POINTS_PER_SLAB * (scans + 1) / (count + 1))), *SLAB_BITS))
     sizes = np.diff(peaks.start[:: 1 << slab_bits], append=count)
@@ -112,7 +116,7 @@ def index_points(peaks: Peaks, ppm: float) -> Points:
     mz, intensity, mobility = (np.empty(count + WIDE, np.float32) for _ in range(3))
     low, high = (np.empty(len(peaks.isolated_low), np.float32) for _ in range(2))
     points = Points(
-        peaks.time, noise_units(peaks.start, peaks.intensity), slab_bits, dropped_bits, first_bin,
+        peaks.time, unit, slab_bits, dropped_bits, first_bin,
         np.zeros((-(-scans >> slab_bits), last_bin - first_bin + 3), np.uint32), np.empty(count + WIDE, np.uint8),
         mz, intensity, mobility, low, high, isinstance(peaks, CentredPeaks),
     )  # fmt: skip

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.raw.shape import PeakShape
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed, starts_of
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
@@ -51,9 +51,7 @@ def _resample(
 
 def chromatogram_times(features: pa.Table, store: RunStore) -> tuple[Array, Array]:
     """The times of all scans, lane after lane, and where among them each feature's chromatogram begins."""
-    times = [store.scans(lane, "time") for lane in range(len(store.lanes))]
-    lane_start = starts_of(np.array([len(lane) for lane in times]))
-    return np.concatenate(times), lane_start[numbers(features["lane"])] + numbers(features["first_scan"])
+    return store.times, store.lane_start[numbers(features["lane"])] + numbers(features["first_scan"])
 
 
 def elution_profiles(

@@ -1,26 +1,34 @@
 """Which lanes isolate a precursor, and reading a stretch of them as one stream of scans."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from unbraid.chemistry.isotopes import envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING
+from unbraid.raw.bands import BAND_BYTES
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_batches
 from unbraid.tables.store import Peaks, RunStore
 
-# Budgets of memory: the peaks that one task reads, and those of a stretch whose results are held at once.
-PEAKS_PER_BLOCK = 5_000_000
-PEAKS_PER_RUN_BLOCK = 80_000_000
-SECONDS_PER_BLOCK = 160  # on average; few peaks can give many spectra and candidates, as on an Orbitrap
+Result = TypeVar("Result")
+PEAKS_PER_BLOCK = 5_000_000  # a budget: what one task reads
+PEAKS_PER_STRETCH = 80_000_000  # a budget: those of a stretch whose results are held at once
+SECONDS_PER_BLOCK = 160  # a budget, on average; few peaks can give many spectra and candidates, as on an Orbitrap
+MARGINS_PER_BLOCK = 6  # whatever the budgets say, so that a block's two margins add at most a third to it
+BYTES_PER_PEAK = 45  # measured: a peak as it is read and as it is indexed, with what a task makes of it
+BYTES_PER_BANDED_PEAK = 16  # in MS1, of which one band at a time is indexed
 # A second lane is read too if it passes this share of what the best does, and overlaps it by this share of its width.
 NEARLY_AS_GOOD, WIDE_OVERLAP = 0.7, 0.2
 ISOTOPES = 6  # peaks that hold 99% of a peptide under 3,500 Da
 
 
-class Task(NamedTuple):
+class Reading(NamedTuple):
+    """Some lanes, and the rows of the precursors that they are read for."""
+
     lanes: tuple[int, ...]
     rows: Array
 
@@ -63,7 +71,7 @@ def isolating_lanes(
     for index in store.lanes_of("dia"):
         lane, times = store.lanes[index], store.scans(index, "time")
         rows = by_mz[slice(*np.searchsorted(sorted_mz, [lane.low, lane.high]))]
-        slack = 2 * np.ptp(times) / max(len(times) - 1, 1)
+        slack = 2 * (times[-1] - times[0]) / max(len(times) - 1, 1)
         inside = (time[rows] >= times[0] - slack) & (time[rows] <= times[-1] + slack)
         inside &= faims is None or faims[rows] == np.float32(lane.faims)
         rows = rows[inside & (mobility[rows] >= lane.mobility_low) & (mobility[rows] <= lane.mobility_high)]
@@ -86,33 +94,77 @@ def isolating_lanes(
             yield lanes_of_group[number], rows
 
 
-def time_blocks(store: RunStore, lanes: Sequence[int], peaks: int = PEAKS_PER_BLOCK) -> list[tuple[float, float]]:
-    """Cut all time into stretches in which the lanes hold about equally many peaks, and at most about `peaks`."""
-    times, counts = (np.concatenate([store.scans(lane, name) for lane in lanes]) for name in ("time", "peak_count"))
+def most_blocks(seconds: float, margin: float) -> int:
+    """How many blocks that much time can be cut into, if each is read with a `margin` on both sides."""
+    return max(1, int(seconds / max(MARGINS_PER_BLOCK * margin, 1e-3)))
+
+
+def time_blocks(
+    store: RunStore,
+    lanes: Sequence[int],
+    margin: float,
+    peaks: int = PEAKS_PER_BLOCK,
+    span: tuple[float, float] = (-np.inf, np.inf),
+) -> list[tuple[float, float]]:
+    """Cut all time so that the lanes hold about equally many peaks of the `span` in each block, and about `peaks`."""
+    scans = [slice(*scan_range(store, lane, *span)) for lane in lanes]
+    times, counts = (
+        np.concatenate([store.scans(lane, name)[own] for lane, own in zip(lanes, scans, strict=True)])
+        for name in ("time", "peak_count")
+    )
+    if len(times) == 0:
+        return [(-np.inf, np.inf)]
     order = np.argsort(times, kind="stable")
     so_far = np.cumsum(counts[order])
-    blocks = max(1, -(-so_far[-1] // peaks), int(np.ceil(np.ptp(times) / SECONDS_PER_BLOCK)))
+    seconds = float(np.ptp(times.clip(*span)))
+    blocks = min(max(1, -(-so_far[-1] // peaks), math.ceil(seconds / SECONDS_PER_BLOCK)), most_blocks(seconds, margin))
     cuts = np.unique(times[order][np.searchsorted(so_far, so_far[-1] * np.arange(1, blocks) / blocks)])
     return list(pairwise([-np.inf, *cuts.tolist(), np.inf]))
 
 
-def run_blocks(store: RunStore) -> list[tuple[float, float]]:
+def run_stretches(store: RunStore, margin: float) -> list[tuple[float, float]]:
     """Stretches of the run short enough that a stage can hold its results for all lanes of one at once."""
-    return time_blocks(store, range(len(store.lanes)), PEAKS_PER_RUN_BLOCK)
+    return time_blocks(store, range(len(store.lanes)), margin, PEAKS_PER_STRETCH)
 
 
-def split_in_time(store: RunStore, lanes: tuple[int, ...], rows: Array, time: Array) -> Iterator[Task]:
-    for begin, end in time_blocks(store, lanes):
-        if len(inside := rows[(time[rows] >= begin) & (time[rows] < end)]):
-            yield Task(lanes, inside)
+def split_in_time(
+    store: RunStore, lanes: tuple[int, ...], rows: Array, time: Array, margin: float
+) -> Iterator[Reading]:
+    """`margin` is the seconds that will be read on each side of a row's time."""
+    own = time[rows]
+    for begin, end in time_blocks(store, lanes, margin, span=(own.min(), own.max())) if len(rows) else ():
+        if len(inside := rows[(own >= begin) & (own < end)]):
+            yield Reading(lanes, inside)
 
 
-def plan_tasks(
-    store: RunStore, mz: Array, charge: Array, time: Array, mobility: Array, faims: Array | None = None
-) -> list[Task]:
-    """Share out precursors so that each task reads a bounded stretch of the lanes that isolate them."""
+def plan_readings(
+    store: RunStore, margin: float, mz: Array, charge: Array, time: Array, mobility: Array, faims: Array | None = None
+) -> list[Reading]:
+    """Share out precursors so that each reading is of a bounded stretch of the lanes that isolate them."""
     groups = isolating_lanes(store, mz, charge, time, mobility, faims)
-    return [task for lanes, rows in groups for task in split_in_time(store, lanes, rows, time)]
+    return [reading for lanes, rows in groups for reading in split_in_time(store, lanes, rows, time, margin)]
+
+
+def bytes_to_read(store: RunStore, lanes: Sequence[int], begin: float, end: float) -> int:
+    """The memory that a task needs to work on the lanes between two times."""
+    needed = SMALL_TASK_BYTES
+    for lane in lanes:
+        peaks = int(store.scans(lane, "peak_count")[slice(*scan_range(store, lane, begin, end))].sum())
+        banded = BYTES_PER_BANDED_PEAK * peaks + BAND_BYTES if store.lanes[lane].kind == "ms1" else math.inf
+        needed += int(min(BYTES_PER_PEAK * peaks, banded))
+    return needed
+
+
+def each_reading(
+    work: Callable[[Reading], Result], readings: Sequence[Reading], store: RunStore, time: Array, margin: float
+) -> Iterator[tuple[Reading, Result]]:
+    """Do the readings as tasks. `time` and `margin` are those that they were planned with."""
+
+    def memory(reading: Reading) -> int:
+        own = time[reading.rows]
+        return bytes_to_read(store, reading.lanes, own.min() - margin, own.max() + margin)
+
+    return zip(readings, in_batches(work, readings, memory), strict=True)
 
 
 def scan_range(store: RunStore, lane: int, begin: float, end: float) -> tuple[int, int]:

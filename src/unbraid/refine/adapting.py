@@ -8,16 +8,17 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.errors import InputError
-from unbraid.models.predictors import adapt, shipped_models
+from unbraid.models.predictors import PeptideModels, adapt, shipped_models
 from unbraid.models.stored import write_models
 from unbraid.refine.inputs import calibrated_measurer, check_origin
-from unbraid.refine.learning import MOST_EXAMPLES, confident_by_search, examples_of
+from unbraid.refine.learning import MOST_EXAMPLES, measured_examples, read_searched
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.tasks import workers
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.columns import with_columns
 from unbraid.tables.examples import EXAMPLES
 from unbraid.tables.features import FeatureFile
-from unbraid.tables.parquet import open_table, read_table, reading, write_table
+from unbraid.tables.parquet import open_table, read_metadata, read_table, write_table
 from unbraid.tables.store import RunStore
 
 MOST_RUNS = 20  # a budget: more runs of one study teach little more
@@ -32,13 +33,12 @@ def collect_examples(
     `candidates`, `features` and `store` are that run's files from open-search, trace4d and convert.
     """
     refuse_overwrite([out], [candidates, features, store])
-    file, searched = open_table(candidates, CANDIDATES)
     run = RunStore(store)
     traced = FeatureFile(features, run)
-    with file, reading(candidates, CANDIDATES):
-        check_origin(candidates, searched, traced)
-        confident = confident_by_search(file, threads).targets
-    examples = examples_of(confident, calibrated_measurer(run, traced, confident, threads))
+    check_origin(candidates, read_metadata(candidates, CANDIDATES), traced)
+    with workers(threads):
+        searched = read_searched(candidates, sampled=0)
+        examples = measured_examples(searched, calibrated_measurer(run, traced, searched.confident.targets))[0]
     write_table(out, EXAMPLES, examples, {"run": run.run})
     return {"examples": examples.num_rows}
 
@@ -69,16 +69,23 @@ def adapt_models(
     if not examples:
         raise InputError("adapt-models", "no input was given", "Give the files that `unbraid collect-examples` writes")
     refuse_overwrite([out], [*examples, *filter(None, [predictions])])
-    models, pooled = shipped_models(), _pooled(examples)
+    with workers(threads):
+        models, counts = _adapted(examples, predictions)
+    write_models(out, models, counts)
+    return counts
+
+
+def _adapted(examples: Sequence[Path], predictions: Path | None) -> tuple[PeptideModels, dict[str, int]]:
+    models = shipped_models()
+    pooled = _pooled(examples)
     counts = {"examples": pooled.num_rows, "predictions": 0}
     if predictions:
         from unbraid.refine.predictions import library_examples  # refine's own image has no readers of libraries
 
         taught = library_examples(predictions)
         # A library's charges are those that its maker asked for, and say nothing of the sample.
-        models = adapt(models, taught, threads)._replace(charge_share=models.charge_share)
+        models = adapt(models, taught)._replace(charge_share=models.charge_share)
         counts["predictions"] = taught.num_rows
         log.info("Learned from %s entries of %s", f"{taught.num_rows:,}", predictions.name)
     # One run is all of its study, and refine adapts the models to it anyway.
-    write_models(out, adapt(models, pooled, threads) if len(examples) > 1 else models, counts)
-    return counts
+    return adapt(models, pooled) if len(examples) > 1 else models, counts

@@ -14,16 +14,16 @@ SECOND_PEPTIDE = 1 << 60  # a bit that no competition's number uses, nor that of
 
 
 def second_competitions(
-    candidates: pa.Table, measured: Measured, strength: Array, confident: Array, tolerance: float
+    candidates: pa.Table, measured: Measured, strength: Array, confident_strength: float, tolerance: float
 ) -> Array:
     """The column `contest`, in which some losers have moved to a second competition for their spectrum.
 
-    Those are as strong as a `confident` winner, on other ions than their own winner's. Decoys move by the same rule.
+    Those are as strong as a confident winner, on other ions than their own winner's. Decoys move by the same rule.
     """
     contest, is_plain = numbers(candidates["contest"]).copy(), numbers(candidates["mass_shift"]) == 0
     group = np.unique(contest, return_inverse=True)[1]
     winner, pair = best_rows(group, strength)[group], numbers(candidates["pair"])
-    rows = np.flatnonzero((strength >= strength[confident].min(initial=np.inf)) & (pair != pair[winner]) & is_plain)
+    rows = np.flatnonzero((strength >= confident_strength) & (pair != pair[winner]) & is_plain)
     in_common = shares_in_common(measured.ions, measured.weights, rows, winner[rows], tolerance)
     contest[rows[in_common <= MOST_IN_COMMON]] ^= SECOND_PEPTIDE
     return contest

@@ -77,7 +77,6 @@ def _hits_by_shift(
     columns = form_columns(index, picks, spell_out(index, picks)) | {"feature": np.full(len(feature), -1)}
     columns |= {name: known[name].take(feature) for name in ("time", "mobility", "faims")}
     sample = confident.take(np.arange(0, len(confident), 1 + len(confident) // MOST_PEPTIDES))
-    # One measurement for both, as an ion's weight depends on what else is measured.
     names = [name for name in columns if name in sample.column_names]
     tried = pa.table({name: columns[name] for name in names}).cast(sample.select(names).schema)
     scores = _ion_scores(pa.concat_tables([tried, sample.select(names)]), measurer)

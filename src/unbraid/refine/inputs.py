@@ -7,6 +7,7 @@ import pyarrow as pa
 from unbraid.errors import InputError
 from unbraid.evidence.measuring import Measurer
 from unbraid.models.mass_error import calibrate
+from unbraid.models.signal import SignalModel
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
 from unbraid.tables.features import FeatureFile
@@ -28,5 +29,7 @@ def check_index(path: Path, searched: Metadata, index: PeptideIndex) -> None:
         raise InputError(path, cause, "Give the index of the search")
 
 
-def calibrated_measurer(run: RunStore, traced: FeatureFile, confident: pa.Table, threads: int | None) -> Measurer:
-    return Measurer(run, traced.precursors(), PeakShape(**traced.metadata["shape"]), *calibrate(confident), threads)
+def calibrated_measurer(run: RunStore, traced: FeatureFile, confident: pa.Table) -> Measurer:
+    precursors = traced.precursors()
+    model = SignalModel.of(run, precursors, PeakShape(**traced.metadata["shape"]), calibrate(confident))
+    return Measurer(run, precursors, model)

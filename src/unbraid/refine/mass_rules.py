@@ -38,13 +38,18 @@ class MassVerdict(NamedTuple):
     is_confirmed: Array
 
 
-def _precursor_is_due(height: Array, seen: Array, confident: Array) -> Array:
-    """Whether MS1 would have shown a precursor whose fragments are this high."""
+def _is_seen(evidence: Evidence) -> Array:
+    return ~evidence["has_no_precursor"] | shows_in_ms1(evidence, len(evidence["has_no_precursor"]))
+
+
+def due_height(evidence: Evidence, confident: Array) -> float:
+    """The log height of the fragments from which MS1 would have shown their precursor."""
+    height = evidence["log_top_height"]
     rows = np.flatnonzero(confident)[np.argsort(height[confident], kind="stable")]
     if len(rows) < FEWEST_MATCHES:
-        return np.zeros(len(height), bool)
-    share = isotonic_regression(seen[rows].astype(float)).x[: 1 - FEWEST_MATCHES // 2]
-    return height >= height[rows[: len(share)]][share >= DUE_SHARE].min(initial=np.inf)
+        return np.inf
+    share = isotonic_regression(_is_seen(evidence)[rows].astype(float)).x[: 1 - FEWEST_MATCHES // 2]
+    return float(height[rows[: len(share)]][share >= DUE_SHARE].min(initial=np.inf))
 
 
 def _other_charges(candidates: pa.Table, windows: Array) -> Array:
@@ -57,7 +62,7 @@ def _other_charges(candidates: pa.Table, windows: Array) -> Array:
 def judge_masses(
     candidates: pa.Table,
     evidence: Evidence,
-    confident: Array,
+    due: float,
     isolation: Isolation,
     charge_share: Array,
     suspect: Array,
@@ -65,9 +70,9 @@ def judge_masses(
     """`charge_share` [candidate, charge] is predicted. A `suspect` has a modification that does not fit the sample.
 
     Where a window passes several charges of a peptide, its fragments cannot tell them apart. MS1 must then decide, and
-    in a run with none the likeliest charge stands.
+    in a run with none the likeliest charge stands. `due` is from `due_height`.
     """
-    seen = ~evidence["has_no_precursor"] | shows_in_ms1(evidence, candidates.num_rows)
+    seen = _is_seen(evidence)
     spanned, rivals = evidence["span_weight"] >= VOUCHING_WEIGHT, _other_charges(candidates, isolation.windows)
     own_share = charge_share[np.arange(len(seen)), numbers(candidates["charge"]).clip(0, CHARGES - 1)]
     charge_is_settled = ~(rivals & (isolation.has_ms1 | (charge_share > own_share[:, None]))).any(axis=1)
@@ -75,5 +80,5 @@ def judge_masses(
 
     assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0) | suspect
     window_bounds_mass = ~rivals.any(axis=1) & (not isolation.is_multiplexed)
-    is_missed = _precursor_is_due(evidence["log_top_height"], seen, confident)
+    is_missed = evidence["log_top_height"] >= due
     return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_missed), confirmed)

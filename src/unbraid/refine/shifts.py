@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from unbraid.chemistry.masses import AMMONIA, ISOTOPE_SPACING, WATER
 from unbraid.evidence.measuring import Measurer
-from unbraid.models.mass_error import FOLDS, folds_of
+from unbraid.models.mass_error import folds_of
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import RESIDUE
 from unbraid.peptides.index import PeptideIndex
@@ -88,14 +88,3 @@ def explained_by_context(candidates: pa.Table, evidence: dict[str, Array], confi
     loss, source = losses[loss], intact[source]
     away[loss[np.abs(time[loss] - time[source]) < SAME_APEX * seconds]] = True
     return away & (shift != 0)
-
-
-def shift_popularity(candidates: pa.Table, shift: Array, reach: Array, confident: Array) -> Array:
-    """ln of one plus the `confident` matches, of other folds, with the same shift: real modifications recur."""
-    fold, count = folds_of(candidates), np.zeros(len(shift))
-    for own in range(FOLDS):
-        others, rows = np.sort(shift[confident & (shift != 0) & (fold != own)]), (fold == own) & (shift != 0)
-        count[rows] = np.searchsorted(others, shift[rows] + reach[rows]) - np.searchsorted(
-            others, shift[rows] - reach[rows]
-        )
-    return np.log1p(count)

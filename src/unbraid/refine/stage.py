@@ -2,44 +2,58 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import asdict, replace
-from functools import partial
-from itertools import pairwise, starmap
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from unbraid.evidence.measuring import Measurer
-from unbraid.evidence.place import plausible
+from unbraid.evidence.place import least_odds
 from unbraid.evidence.rivals import FLANKS
-from unbraid.models.predictors import PeptideModels, shipped_models
-from unbraid.models.stored import read_models
+from unbraid.evidence.weighing import Stretch, Weighed, WeighedRun
+from unbraid.models.predictors import PeptideModels, Predictors, adapt, calibrated, shipped_models
+from unbraid.models.signal import log_calibration, mass_warnings
+from unbraid.models.stored import read_models, write_run_model
 from unbraid.peptides.index import PeptideIndex
-from unbraid.raw.views import run_blocks
-from unbraid.refine.block import SEARCHED_IONS, Refiner
+from unbraid.raw.views import run_stretches
 from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
-from unbraid.refine.learning import Confident, confident_by_evidence, confident_by_search, learn
+from unbraid.refine.learning import (
+    Confident,
+    Searched,
+    confident_by_evidence,
+    measured_examples,
+    motif_of,
+    read_searched,
+    refined_examples,
+)
+from unbraid.refine.recurrence import ConfidentShifts, with_popularity
+from unbraid.refine.rules import Rules, RunModel
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
+from unbraid.refine.second_pass.found import Found
 from unbraid.refine.second_pass.priors import fit_priors
-from unbraid.refine.second_pass.proposals import FEWEST_SEARCHED, PROPOSALS_PER_MATCH, SEARCHED_PER_MATCH, Proposer
+from unbraid.refine.second_pass.proposals import Proposer
 from unbraid.refine.second_pass.rough_models import fit_rough_models
-from unbraid.refine.second_pass.sought_forms import database_forms
-from unbraid.runtime.files import refuse_overwrite
+from unbraid.refine.second_pass.sought_forms import SoughtForms, database_forms
+from unbraid.refine.settling import Settler
+from unbraid.refine.weighing import Weigher
+from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.progress import track
-from unbraid.runtime.resources import side_by_side
+from unbraid.runtime.parcels import Parcel, pack
+from unbraid.runtime.tasks import meanwhile, workers
 from unbraid.settings import RefineSettings
 from unbraid.tables.candidates import CANDIDATES, evidence_columns
 from unbraid.tables.columns import numbers
 from unbraid.tables.features import FeatureFile
-from unbraid.tables.parquet import Metadata, open_table, read_rows, reading, table_writer
+from unbraid.tables.parquet import Metadata, read_metadata, write_parts
 from unbraid.tables.store import RunStore
 
-MOST_CANDIDATES = 350_000  # in one stretch; each takes about 7 kB while it is refined
 ENOUGH_TO_LEARN = 1500  # with fewer clear matches, a first round of refining finds more to learn from
+FEWEST_SEARCHED = 10_000  # candidates of the search that are weighed in each stretch; this and the next are budgets
+SEARCHED_PER_MATCH = 8
+ROWS_PER_GROUP = 25_000  # a budget
 RAREST_IN_RUN = 0.001  # the second pass seeks a charge that this share of the clear matches have; a budget
 TWO_CHARGES = 3 / 2  # a window this wide, top over bottom, holds a peptide with two charges and with three
 UNMEASURED_CHARGES = (
@@ -49,93 +63,123 @@ UNMEASURED_CHARGES = (
 log = logging.getLogger(__name__)
 
 
-def _stretches(store: RunStore, time: Array, proposer: Proposer | None) -> list[tuple[float, float]]:
-    """The run's blocks, cut further where they hold many candidates or will get many, as few peaks can give those."""
-    edges = [-np.inf]
-    for begin, end in run_blocks(store):
-        inside = np.sort(time[(time >= begin) & (time < end)])
-        proposed = PROPOSALS_PER_MATCH * proposer.matches_between(begin, end) if proposer else 0
-        pieces = -(-max(len(inside), proposed) // MOST_CANDIDATES)
-        edges += [*inside[len(inside) * np.arange(1, pieces) // max(pieces, 1)], end]
-    return list(pairwise(np.unique(edges).tolist()))
-
-
-def _refined_blocks(
-    file: pq.ParquetFile, refiner: Refiner, proposer: Proposer | None, most_searched: int | None = None
-) -> Iterator[pa.Table]:
-    """The refined candidates of each stretch of the run. Rivals just outside a stretch take part."""
-    measurer, time = refiner.measurer, numbers(file.read(["time"], use_threads=False)["time"])
-    store, margin = measurer.store, FLANKS * measurer.widths.seconds.max()
-    blocks = _stretches(store, time, proposer)
-    columns = [name for name in file.schema_arrow.names if measurer.is_dda or name not in SEARCHED_IONS]
-
-    def refined(begin: float, end: float) -> pa.Table:
-        table = read_rows(file, (time >= begin - margin) & (time < end + margin), columns, measurer.threads)
-        if proposer:
-            table = proposer.with_proposals(table, begin - margin, end + margin)
-        elif most_searched:
-            table = plausible(refiner.predictors, table, most_searched)
-        table = refiner.refine(table)
-        return table.filter((numbers(table["time"]) >= begin) & (numbers(table["time"]) < end))
-
-    return starmap(refined, track(blocks, f"{store.run}: refine", len(blocks)))
-
-
-def _learned(
-    file: pq.ParquetFile,
-    confident: Confident,
-    measurer: Measurer,
-    models: PeptideModels,
-    index: PeptideIndex,
-    settings: RefineSettings,
-) -> tuple[Confident, Refiner]:
-    """The matches that were learned from, and a refiner with their predictors."""
-    refiner = Refiner(measurer, learn(file, confident.targets, measurer, models), index, settings)
-    if len(confident.targets) < ENOUGH_TO_LEARN and not measurer.is_dda:
-        most = FEWEST_SEARCHED + SEARCHED_PER_MATCH * len(confident.targets)
-        more = confident_by_evidence(pa.concat_tables(_refined_blocks(file, refiner, None, most)))
-        if len(more.targets) > len(confident.targets):
-            confident, refiner = more, replace(refiner, predictors=learn(file, more.targets, measurer, models))
-    if refiner.predictors.gradient.spread == np.inf:
-        log.warning("%s: too few clear matches to learn retention from", measurer.store.run)
-    return confident, refiner
-
-
-def _second_pass(refiner: Refiner, traced: FeatureFile, confident: Confident, search: Metadata) -> Proposer | None:
-    index, settings, predictors, targets = refiner.index, refiner.settings, refiner.predictors, confident.targets
-    wanted = {"on": True, "off": False, "auto": search["method"] == "hybrid"}[settings.second_pass]
-    if not wanted or predictors.gradient.spread == np.inf or refiner.measurer.is_dda:
-        return None
-    sought = [database_forms(index, predictors.motif)]
+def _sought_forms(
+    index: PeptideIndex, confident: Confident, motif: Array, search: Metadata, by_protein: bool
+) -> list[SoughtForms]:
+    sought = [database_forms(index, motif)]
     if search["search"] != "closed":
-        sought.append(shifted_forms(targets, index, search))
+        sought.append(shifted_forms(confident.targets, index, search))
     if index.settings.specificity == "semi":
-        sought.append(ragged_forms(targets, index))
-    priors = fit_priors(index, confident.matches, settings.protein_evidence)
-    sought = [priors.applied_to(index, own) for own in sought]
-    if len(sought[0].fold) == 0:
-        return None
-    charges = np.flatnonzero(np.bincount(numbers(targets["charge"])) / len(targets) >= RAREST_IN_RUN).tolist()
-    mz = numbers(targets["theoretical_mz"])
-    rough = fit_rough_models(index, sought[0], predictors.models, charges, (mz.min(), mz.max()))
-    return Proposer(index, traced, refiner.measurer, predictors, targets, sought, charges, rough)
+        sought.append(ragged_forms(confident.targets, index))
+    priors = fit_priors(index, confident.matches, by_protein)
+    return [priors.applied_to(index, own) for own in sought]
 
 
-def _warnings(run: RunStore, warnings: list[str]) -> Metadata:
+def _set_aside(
+    settler: Settler, rules: Rules, scratch: Path, weighed: Weighed, stretch: Stretch
+) -> tuple[Parcel[pa.Table], ConfidentShifts]:
+    settled = settler.settle(rules, weighed, stretch)
+    return pack(settled, scratch), ConfidentShifts.of(settled)
+
+
+@dataclass(frozen=True)
+class _Refinement:
+    candidates: Path
+    searched: Searched
+    search: Metadata  # its settings
+    traced: FeatureFile
+    measurer: Measurer
+    index: PeptideIndex
+    settings: RefineSettings
+    scratch: Path
+
+    @cached_property
+    def _stretches(self) -> list[tuple[float, float]]:
+        """Those that the budgets are counted in."""
+        return run_stretches(self.measurer.store, FLANKS * self.measurer.shape.seconds)
+
+    def _least_odds(self, predictors: Predictors, confident: Confident) -> float:
+        wanted = FEWEST_SEARCHED * len(self._stretches) + SEARCHED_PER_MATCH * len(confident.targets)
+        return least_odds(predictors, self.searched.sample, wanted / max(len(self.searched.time), 1))
+
+    def _settled(self, settler: Settler, least: float, found: Found | None) -> tuple[Rules, Iterator[pa.Table]]:
+        """The rules that the candidates teach, and those of each stretch that stand."""
+        measurer = self.measurer
+        weigher = Weigher(self.candidates, self.searched.time, least, found, measurer, settler.predictors, self.index)
+        weighed = WeighedRun.of(measurer, weigher.time, weigher.weigh, self.scratch, "refine")
+        rules = settler.learn(weighed, len(self._stretches))
+        results = weighed.settled(partial(_set_aside, settler, rules, self.scratch))
+        shifts = ConfidentShifts(np.empty(0), np.empty(0))
+        if self.search["search"] != "closed":  # no stretch can be written before all have told their shifts
+            results = iter(settled := list(results))
+            shifts = ConfidentShifts(*map(np.concatenate, zip(*(own for _, own in settled), strict=True)))
+        return rules, (with_popularity(part.taken(), shifts, measurer) for part, _ in results)
+
+    def _learned(self, examples: pa.Table, models: PeptideModels) -> Predictors:
+        return calibrated(adapt(models, examples), examples, motif_of(examples, self.searched))
+
+    def _teachers(self, examples: pa.Table, models: PeptideModels) -> tuple[Confident, pa.Table, Predictors | None]:
+        """The matches to learn from, as such and as examples; and their predictors, if those are known already."""
+        confident = self.searched.confident
+        if len(confident.targets) >= ENOUGH_TO_LEARN or self.measurer.is_dda:
+            return confident, examples, None
+        predictors = self._learned(examples, models)
+        settler = Settler(self.measurer, predictors, self.index, self.settings)
+        refined = self._settled(settler, self._least_odds(predictors, confident), None)[1]
+        more = confident_by_evidence(pa.concat_tables(refined))
+        if len(more.targets) > len(confident.targets):
+            return more, refined_examples(more.targets), None
+        return confident, examples, predictors
+
+    def _second_pass(self, predictors: Predictors, confident: Confident, sought: list[SoughtForms]) -> Found | None:
+        if predictors.gradient.spread == np.inf or len(sought[0].fold) == 0:
+            return None
+        targets = confident.targets.select(["theoretical_mz", "time", "charge"]).sort_by("time").combine_chunks()
+        charges = np.flatnonzero(np.bincount(numbers(targets["charge"])) / len(targets) >= RAREST_IN_RUN).tolist()
+        mz = numbers(targets["theoretical_mz"])
+        rough = fit_rough_models(self.index, sought[0], predictors.models, charges, (mz.min(), mz.max()))
+        proposer = Proposer(self.index, self.traced, self.measurer, predictors, targets, sought, charges, rough)
+        return proposer.search(self._stretches)
+
+    def refined(self, examples: pa.Table, models: PeptideModels) -> tuple[RunModel, Iterator[pa.Table], list[str], int]:
+        """The run's model, its candidates by stretch, what casts doubt on them, and the matches that taught it."""
+        measurer, settings = self.measurer, self.settings
+        confident, examples, predictors = self._teachers(examples, models)
+        misfits = meanwhile(partial(find_misfits, self.index, measurer, confident.targets))
+        adapted = meanwhile(partial(adapt, models, examples)) if predictors is None else None
+        motif = motif_of(examples, self.searched)
+        is_wanted = {"on": True, "off": False, "auto": self.search["method"] == "hybrid"}[settings.second_pass]
+        sought = None
+        if is_wanted and not measurer.is_dda and len(confident.targets):
+            sought = _sought_forms(self.index, confident, motif, self.search, settings.protein_evidence)
+        predictors = predictors or calibrated(adapted() if adapted else models, examples, motif)
+        if predictors.gradient.spread == np.inf:
+            log.warning("%s: too few clear matches to learn retention from", measurer.store.run)
+        found = self._second_pass(predictors, confident, sought) if sought else None
+        del sought
+        residues, warnings = zip(*found_misfits, strict=True) if (found_misfits := misfits()) else ((), ())
+        settler = Settler(measurer, predictors, self.index, settings, "".join(residues))
+        rules, parts = self._settled(settler, self._least_odds(predictors, confident) if found else -np.inf, found)
+        return RunModel(measurer.model, predictors, rules), parts, list(warnings), len(confident.targets)
+
+
+def _warnings(measurer: Measurer, warnings: list[str]) -> Metadata:
     """Log what casts doubt on a run's masses, and return it as metadata for the report."""
+    run = measurer.store
     windows = [run.lanes[lane] for lane in run.lanes_of("dia")]
     if not run.lanes_of("ms1") and any(window.high > TWO_CHARGES * window.low for window in windows):
         warnings = [*warnings, UNMEASURED_CHARGES]
     for warning in warnings:
         log.warning("%s: %s", run.run, warning)
+    warnings = warnings + mass_warnings(run, measurer.model)
     return {"warnings": warnings} if warnings else {}
 
 
-def _write(out: Path, blocks: Iterator[pa.Table], searched: Metadata, refiner: Refiner) -> dict[str, int]:
-    table, measurer = next(blocks), refiner.measurer
+def _write(
+    out: Path, parts: Iterator[pa.Table], searched: Metadata, measurer: Measurer, settings: RefineSettings
+) -> dict[str, int]:
     metadata = searched | {
-        "settings": searched["settings"] | asdict(refiner.settings),
-        "evidence": evidence_columns(table.schema),
+        "settings": searched["settings"] | asdict(settings),
         "fixed_score": searched["fixed_score"] if measurer.is_dda else "refined_score",
         "calibration": {
             "precursor_spread": measurer.precursor_calibration.spread,
@@ -144,13 +188,13 @@ def _write(out: Path, blocks: Iterator[pa.Table], searched: Metadata, refiner: R
         "acquisition": measurer.store.metadata["acquisition"],
     }
     counts = {"kept": 0, "second_pass": 0}
-    with table_writer(out, CANDIDATES, metadata, table.schema, compression="lz4") as writer:
-        while table is not None:
-            writer.write_table(table, row_group_size=50_000)
-            counts["kept"] += table.num_rows
-            counts["second_pass"] += int(np.count_nonzero(numbers(table["spectrum"]) == 0))
-            del table  # so that one stretch's rows are not held while the next is refined
-            table = next(blocks, None)
+
+    def noted(part: pa.Table) -> pa.Table:
+        metadata["evidence"] = evidence_columns(part.schema)
+        counts["second_pass"] += int(np.count_nonzero(numbers(part["spectrum"]) == 0))
+        return part
+
+    counts["kept"] = write_parts(out, CANDIDATES, metadata, map(noted, parts), ROWS_PER_GROUP)
     return counts
 
 
@@ -163,36 +207,35 @@ def refine(
     settings: RefineSettings = RefineSettings(),
     *,
     models: Path | None = None,
+    run_model: Path | None = None,
     threads: int | None = None,
 ) -> dict[str, int]:
     """Learn from the confident matches, propose more candidates, and weigh all of them against the raw data.
 
     `candidates`, `features` and `store` are one run's files from open-search, trace4d and convert, and `index` is the
     folder that was searched. `models` is a file from adapt-models; without it, learning starts from the shipped ones.
-    Writes candidates to `out`, and returns how many came in, stand, and are new.
+    Writes candidates to `out`, and returns how many came in, stand, and are new. What was learned of the run is
+    written to `run_model`, for `quantify`.
     """
-    refuse_overwrite([out], [candidates, features, store, index, *filter(None, [models])])
+    refuse_overwrite([out, run_model], [candidates, features, store, index, *filter(None, [models])])
     known = read_models(models) if models else shipped_models()
-    file, searched = open_table(candidates, CANDIDATES)
-    run, peptides = RunStore(store), PeptideIndex(index)
+    metadata = read_metadata(candidates, CANDIDATES)
+    run = RunStore(store)
+    peptides = PeptideIndex(index)
     traced = FeatureFile(features, run)
-    with file, reading(candidates, CANDIDATES):
-        check_origin(candidates, searched, traced)
-        check_index(candidates, searched, peptides)
-        confident = confident_by_search(file, threads)
-        measurer = calibrated_measurer(run, traced, confident.targets, threads)
-        spreads = measurer.precursor_calibration.spread, measurer.fragment_calibration.spread
-        message = "%s: calibrated on %d matches; errors now scatter by %.1f ppm for precursors and %.1f for fragments"
-        log.info(message, run.run, len(confident.targets), *spreads)
-        confident, refiner = _learned(file, confident, measurer, known, peptides, settings)
-        misfits, proposer = side_by_side(
-            threads,
-            partial(find_misfits, peptides, measurer, confident.targets),
-            partial(_second_pass, refiner, traced, confident, searched["settings"]),
+    check_origin(candidates, metadata, traced)
+    check_index(candidates, metadata, peptides)
+    with workers(threads), scratch_beside(out) as scratch:
+        searched = read_searched(candidates)
+        examples, measurer = measured_examples(searched, calibrated_measurer(run, traced, searched.confident.targets))
+        log_calibration(run, measurer.model)
+        refinement = _Refinement(
+            candidates, searched, metadata["settings"], traced, measurer, peptides, settings, scratch
         )
-        refiner = replace(refiner, misfit_residues="".join(misfit.residue for misfit in misfits))
-        searched = searched | _warnings(run, [misfit.warning for misfit in misfits])
-        counts = _write(out, _refined_blocks(file, refiner, proposer), searched, refiner)
-        counts = {"candidates": file.metadata.num_rows, **counts, "clear_matches": len(confident.targets)}
+        model, parts, warnings, taught = refinement.refined(examples, known)
+        counts = _write(out, parts, metadata | _warnings(measurer, warnings), measurer, settings)
+    if run_model:
+        write_run_model(run_model, model, run)
+    counts = {"candidates": len(searched.time), **counts, "clear_matches": taught}
     log.info(f"{run.run}: {counts['kept']:,} candidates stand, {counts['second_pass']:,} of them from the second pass")
     return counts

@@ -16,7 +16,7 @@ from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.errors import InputError
 from unbraid.formats.libraries import peptidoforms
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import plan_tasks
+from unbraid.raw.views import plan_readings
 from unbraid.report.page import card, section, table, tiles, write_page
 from unbraid.report.raw_signal import Signal, read_signal
 from unbraid.report.svg import BLUE, GREY, RED, Plot, colour, span
@@ -97,7 +97,7 @@ def _evidence(row: Row, store: RunStore, summary: Metadata) -> Iterator[str]:
     shape, (names, ions, length) = PeakShape(**summary["shape"]), _ions(row)
     mz, charge, apex, mobility = row["Precursor.Mz"], row["Precursor.Charge"], 60 * row["RT"], row["IM"]
     ppm, scale = max(2 * summary["ppm"], NARROWEST_PPM), 1 + 1e-6 * summary["fragment_ppm"]
-    tasks = plan_tasks(store, *(np.array([value]) for value in (mz, charge, apex, mobility)))
+    tasks = plan_readings(store, 0.0, *(np.array([value]) for value in (mz, charge, apex, mobility)))
     fragments = read_signal(store, tasks[0].lanes, ions * scale, ppm, apex, mobility, shape) if tasks else None
     if spectrum := _pseudo_spectrum(store.path.with_name("spectra.parquet"), row["MS2.Scan"]):
         title = f"{'Pseudo-spectrum' if tasks else 'Spectrum'} {row['MS2.Scan']}"

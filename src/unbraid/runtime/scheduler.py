@@ -32,10 +32,10 @@ class Start(NamedTuple):
 
 
 class Resume(NamedTuple):
-    """An order to go on. `index` is None where the group has nothing more to give."""
+    """An order to go on. `place` is that of the task, and None where the group has nothing more to give."""
 
     worker: int
-    index: int | None
+    place: int | None
     outcome: Any = None
 
 

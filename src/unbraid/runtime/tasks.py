@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from itertools import chain, islice
-from operator import call
-from typing import Any, TypeVar
+from operator import attrgetter, call
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from unbraid.runtime.pool import CALLER, Pool, processes_for
 from unbraid.runtime.resources import available_memory, available_threads
@@ -21,8 +21,10 @@ from unbraid.runtime.worker import Group, Outcome, Worker, attempt
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 SMALL_TASK_BYTES = 100 * 2**20  # what a task is taken to need, unless it says
+SHORT_TASK_BYTES = 130 * 2**20  # a call that needs more has enough to do on its own
 AHEAD_PER_PROCESS = 3  # items of a stream that are drawn before their turn; a budget
 MOST_SHORT_TASKS = 48  # handing a task over takes a millisecond or two, so many short calls are joined into this many
+LARGEST_BATCH = 8  # calls whose results are held at once; a budget
 
 _worker: ContextVar[Worker | None] = ContextVar("worker")  # not set outside a `workers` block, and None on one core
 
@@ -52,7 +54,7 @@ def workers(threads: int | None, memory: int | None = None, *, at_once: bool = F
     try:
         if pool and at_once:
             pool.worker.report(("expect", processes))
-        with working_as(pool and pool.worker):
+        with working_as(pool.worker if pool else None):
             yield
     finally:
         if pool:
@@ -70,27 +72,45 @@ def in_order(
 ) -> Iterator[Result]:
     """Like `map`, with each call a task. `memory` is the bytes that one needs.
 
-    A sequence is offered whole. Of any other stream, a few items are drawn ahead for each process.
+    A sequence is offered whole, and at once. Of any other stream, a few items are drawn ahead for each process.
     """
     worker = _worker.get(None)
     if worker is None or (isinstance(items, Sequence) and len(items) < 2):
-        yield from map(function, items)
-        return
+        return map(function, items)
+    return _offered(worker, function, items, memory)
+
+
+def meanwhile(function: Callable[[], Result], memory: int = SMALL_TASK_BYTES) -> Callable[[], Result]:
+    """Offer one task now. What is returned gives its result, once."""
+    worker = _worker.get(None)
+    return function if worker is None else _offered(worker, call, [function], memory).__next__
+
+
+def _offered(
+    worker: Worker, function: Callable[[Item], Any], items: Iterable[Item], memory: int | Callable[[Item], int]
+) -> Iterator[Any]:
     ahead = len(items) if isinstance(items, Sequence) else AHEAD_PER_PROCESS * worker.terms.processes
     stream = iter(items)
     group = worker.open(function)
-    try:
-        index = 0
-        while True:
-            if drawn := list(islice(stream, index + ahead - group.count)):
-                worker.add(group, drawn, [Demand(memory(item) if callable(memory) else memory) for item in drawn])
-            del drawn
-            if index == group.count:
-                return
-            yield _result(worker, group, index)
-            index += 1
-    finally:
-        worker.close(group)
+
+    def offer(count: int) -> None:
+        if drawn := list(islice(stream, count - group.count)):
+            worker.add(group, drawn, [Demand(memory(item) if callable(memory) else memory) for item in drawn])
+
+    def results() -> Iterator[Any]:
+        try:
+            offer(ahead)
+            yield None  # from here on, dropping the results closes the group
+            index = 0
+            while index < group.count:
+                yield _result(worker, group, index)
+                index += 1
+                offer(index + ahead)
+        finally:
+            worker.close(group)
+
+    next(started := results())
+    return started
 
 
 def _result(worker: Worker, group: Group, index: int) -> Any:
@@ -102,17 +122,28 @@ def _result(worker: Worker, group: Group, index: int) -> Any:
     return ended[1].result()
 
 
-def _each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    return [function(item) for item in items]
+class _Batch(NamedTuple, Generic[Item]):
+    items: list[Item]
+    memory: int
+
+
+def _each(function: Callable[[Item], Result], batch: _Batch[Item]) -> list[Result]:
+    return [function(item) for item in batch.items]
 
 
 def in_batches(
-    function: Callable[[Item], Result], items: Sequence[Item], memory: int = SMALL_TASK_BYTES
+    function: Callable[[Item], Result], items: Sequence[Item], memory: int | Callable[[Item], int] = SMALL_TASK_BYTES
 ) -> Iterator[Result]:
-    """`in_order` for calls that are the shorter the more there are of them, such as one for each window."""
-    size = 1 + len(items) // MOST_SHORT_TASKS
-    batches = [items[first : first + size] for first in range(0, len(items), size)]
-    return chain.from_iterable(in_order(partial(_each, function), batches, memory))
+    """`in_order` for many calls, such as one for each window. Neighbours that need little memory make one task."""
+    size = min(1 + len(items) // MOST_SHORT_TASKS, LARGEST_BATCH)
+    batches: list[_Batch[Item]] = []
+    for item in items:
+        needed = memory(item) if callable(memory) else memory
+        if batches and len(batches[-1].items) < size and max(needed, batches[-1].memory) < SHORT_TASK_BYTES:
+            batches[-1] = _Batch([*batches[-1].items, item], max(needed, batches[-1].memory))
+        else:
+            batches.append(_Batch([item], needed))
+    return chain.from_iterable(in_order(partial(_each, function), batches, attrgetter("memory")))
 
 
 def side_by_side(*functions: Callable[[], Any], memory: int = SMALL_TASK_BYTES) -> list[Any]:

@@ -10,6 +10,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, NamedTuple
@@ -84,8 +85,10 @@ def attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
 
 
 def _label(function: Any) -> str:
-    while hasattr(function, "func"):
-        function = function.func
+    """For the task log. A function that only wraps its first argument is named after that."""
+    while isinstance(function, partial):
+        wraps = function.args and callable(function.args[0])
+        function = function.args[0] if wraps else function.func
     return str(getattr(function, "__qualname__", type(function).__name__))
 
 
@@ -164,10 +167,10 @@ class Worker:
             if isinstance(order, Run):
                 self._run(order)
             elif isinstance(order, Resume):
-                if order.index is None or group is None:
+                if order.place is None or group is None:
                     return None
-                del group.items[order.index]
-                return order.index, order.outcome.taken() if order.outcome else group.outcomes.pop(order.index)
+                del group.items[order.place]
+                return order.place, order.outcome.taken() if order.outcome else group.outcomes.pop(order.place)
         raise self._failure
 
     def _run(self, order: Run) -> None:

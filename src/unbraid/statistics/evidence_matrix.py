@@ -1,64 +1,86 @@
 """A run's standardised evidence, of which only a bounded sample is held in memory."""
 
 import tempfile
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.learner import Model, standardised
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_batches
+from unbraid.statistics.learner import ColumnScale, Model
 
-# Budgets. The first is some minutes of a dense run, and holds about as many examples as the learners take.
-MOST_SAMPLED, ROWS_PER_PART = 150_000, 25_000
+MOST_SAMPLED = 150_000  # a budget: some minutes of a dense run, and about as many examples as the learners take
+ROWS_PER_PART = 25_000  # a budget
 
 
-class EvidenceMatrix:
-    """`sample` holds the rows `sampled`, from which models learn. The others wait in a file, a column after another."""
+@dataclass(frozen=True)
+class EvidenceMatrix(Shared):
+    """`sample` holds the rows `sampled`, from which models learn. If there are others, each column waits in a file."""
 
-    def __init__(self, sample: Array, sampled: Array, count: int, file: IO[bytes] | None = None) -> None:
-        self.sample, self.sampled = sample, sampled
-        self._count, self._file, self._reading = count, file, threading.Lock()
+    sample: Array
+    sampled: Array
+    count: int
+    files: list[Path]
 
     def _part(self, first: int, end: int) -> Array:
-        if self._file is None:
+        if not self.files:
             return self.sample[first:end]
-        part = np.empty((self.sample.shape[1], end - first), np.float32)
-        with self._reading:
-            for column, values in enumerate(part):
-                self._file.seek(values.itemsize * (column * self._count + first))
-                values[:] = np.frombuffer(self._file.read(values.nbytes), np.float32)
+        part = np.empty((len(self.files), end - first), np.float32)
+        for path, values in zip(self.files, part, strict=True):
+            values[:] = np.fromfile(path, np.float32, end - first, offset=values.itemsize * first)
         return part.T
 
     def scores(self, model: Model, wanted: Array | None = None, more: Array | None = None) -> Array:
         """The scores of all rows, or of those in the mask `wanted`. `more` has further columns for every row."""
         scores = []
-        for first in range(0, self._count, ROWS_PER_PART):
-            end = min(first + ROWS_PER_PART, self._count)
-            part = self._part(first, end) if more is None else np.hstack([self._part(first, end), more[first:end]])
-            scores.append(model(np.ascontiguousarray(part if wanted is None else part[wanted[first:end]])))
+        for first in range(0, self.count, ROWS_PER_PART):
+            end = min(first + ROWS_PER_PART, self.count)
+            rows = slice(None) if wanted is None else wanted[first:end]
+            part = self._part(first, end)[rows]
+            scores.append(
+                model(np.ascontiguousarray(part if more is None else np.hstack([part, more[first:end][rows]])))
+            )
         return np.concatenate(scores)
 
 
+def _column(evidence: Sequence[Array], sampled: Array, folder: Path | None, number: int) -> Array | None:
+    """The sample of one column, whose whole goes into the `folder`. None if it does not vary."""
+    values = evidence[number]
+    if not values.min() < values.max():
+        return None
+    values = ColumnScale.of(values)(values)
+    if folder:
+        (folder / str(number)).write_bytes(values.data)
+    return values[sampled]
+
+
+def _matrix(evidence: Sequence[Array], sampled: Array, count: int, folder: Path | None) -> EvidenceMatrix:
+    sample = np.empty((len(sampled), len(evidence)), np.float32)
+    numbers: list[int] = []
+    for number, values in enumerate(in_batches(partial(_column, evidence, sampled, folder), range(len(evidence)))):
+        if values is not None:
+            sample[:, len(numbers)] = values
+            numbers.append(number)
+    files = [folder / str(number) for number in numbers] if folder else []
+    return EvidenceMatrix(np.ascontiguousarray(sample[:, : len(numbers)]), sampled, count, files)
+
+
 @contextmanager
-def evidence_matrix(evidence: Sequence[Array], competition: Array, threads: int | None) -> Iterator[EvidenceMatrix]:
+def evidence_matrix(evidence: Sequence[Array], competition: Array, scratch: Path | None) -> Iterator[EvidenceMatrix]:
     """A long run is sampled by whole competitions, which are numbered from 0. No label and no score has a say.
 
-    evidence: columns with a value for each candidate. Those of a long run are asked for one at a time.
+    evidence: columns with a value for each candidate, which are asked for one at a time.
+    scratch: where a long run's files wait; by default the system's folder for such.
     """
     count = len(competition)
     if count <= MOST_SAMPLED:
-        yield EvidenceMatrix(standardised(list(evidence), threads), np.arange(count), count)
+        yield _matrix(evidence, np.arange(count), count, None)
         return
     is_sampled = np.random.default_rng(0).random(competition.max() + 1) < MOST_SAMPLED / count
-    sampled, columns = np.flatnonzero(is_sampled[competition]), 0
-    sample = np.empty((len(sampled), len(evidence)), np.float32)
-    with tempfile.TemporaryFile(prefix="unbraid-") as file:
-        for values in evidence:
-            for column in standardised([values]).T:  # there is none if the values do not vary
-                file.write(column.tobytes())
-                sample[:, columns] = column[sampled]
-                columns += 1
-        yield EvidenceMatrix(sample[:, :columns], sampled, count, file)
+    with tempfile.TemporaryDirectory(prefix="unbraid-", dir=scratch) as folder:
+        yield _matrix(evidence, np.flatnonzero(is_sampled[competition]), count, Path(folder))

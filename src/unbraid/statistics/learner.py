@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
 
 Model = Callable[[Array], Array]  # from rows of evidence to scores; higher is better
 # From the evidence of confident targets and of decoys; and the model of the round before, if it had the same columns.
@@ -32,22 +32,35 @@ def finite(values: Array) -> Array:
     )
 
 
-def standardised(evidence: Sequence[Array], threads: int | None = 1) -> Array:
-    """A matrix of the finite columns that vary, with long tails drawn in and unit variance. It uses no label."""
-    varying = [values for values in evidence if values.min() < values.max()]
-    matrix = np.empty((len(varying), len(evidence[0])), np.float32)
+class ColumnScale(NamedTuple):
+    """Draws a column's long tails in, and gives it unit variance. It uses no label."""
 
-    def scaled(values: Array) -> Array:
-        low, middle, high = np.quantile(values[:: 1 + len(values) // SAMPLE_ROWS].astype(np.float64), [0.16, 0.5, 0.84])
-        values = np.subtract(values, middle, dtype=np.float64)
-        values /= LINEAR_RANGE * ((high - low) / 2 or values.std())
+    middle: float
+    linear_range: float
+    mean: float  # this and the next are of the values once drawn in
+    deviation: float
+
+    @staticmethod
+    def of(values: Array) -> "ColumnScale":
+        if not values.min(initial=np.inf) < values.max(initial=-np.inf):
+            return ColumnScale(float(values[:1].sum()), 1.0, 0.0, 1.0)
+        sample = values[:: 1 + len(values) // SAMPLE_ROWS].astype(np.float64)
+        low, middle, high = np.quantile(sample, [0.16, 0.5, 0.84]).tolist()
+        drawing = ColumnScale(middle, LINEAR_RANGE * ((high - low) / 2 or values.std(dtype=np.float64)), 0.0, 1.0)
+        drawn = drawing(values)
+        return drawing._replace(mean=float(drawn.mean(dtype=np.float64)), deviation=float(drawn.std()) or 1.0)
+
+    def __call__(self, values: Array) -> Array:
+        values = np.subtract(values, self.middle, dtype=np.float64)
+        values /= self.linear_range
         values = np.arcsinh(values.clip(-FARTHEST, FARTHEST), dtype=np.float32, casting="same_kind")
-        values -= values.mean(dtype=np.float64)
-        return values / (values.std() or 1)
+        return (values - np.float32(self.mean)) / np.float32(self.deviation)
 
-    for row, values in zip(matrix, map_in_order(scaled, varying, threads), strict=True):
-        row[:] = values
-    return np.ascontiguousarray(matrix.T)
+
+def standardised(evidence: Sequence[Array]) -> Array:
+    """A matrix of the finite columns that vary, each on its `ColumnScale`."""
+    columns = [ColumnScale.of(values)(values) for values in evidence if values.min() < values.max()]
+    return np.ascontiguousarray(np.array(columns, np.float32).reshape(len(columns), len(evidence[0])).T)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """Scores and error rates of library entries that are matched in a run. docs/quantification.md gives the method."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from scipy.optimize import isotonic_regression
-from threadpoolctl import threadpool_limits
 
 from unbraid.runtime.kernels import Array
 from unbraid.settings import PercolateSettings
@@ -15,9 +15,10 @@ from unbraid.statistics.rescore import Competition, rescore
 from unbraid.tables.groups import group_numbers
 
 PEP_PER_Q = 10
-# False targets that each winning decoy stands for beside its own, in a library that no search has vetted: relatives
-# and isomers of real peptides. Fitted on a simulated run with a predicted library of a whole proteome.
-LIBRARY_ALLOWANCE = 0.9
+# In a library that no search has vetted, --homology-allowance counts this many times: it holds more relatives and
+# isomers of real peptides. Fitted on a simulated run with a predicted library of a whole proteome.
+LIBRARY_FACTOR = 3.0
+LIBRARY_ALLOWANCE = LIBRARY_FACTOR * PercolateSettings().homology_allowance
 LEVEL_KEYS = {"peptidoform": "modified_sequence", "peptide": "sequence", "protein_group": "protein_group"}
 
 
@@ -38,7 +39,12 @@ class Winners(NamedTuple):
 
 
 def learned_scores(
-    evidence: Sequence[Array], fixed: Array, takes_part: Array, peptide: Array, threads: int | None = 1
+    evidence: Sequence[Array],
+    fixed: Array,
+    takes_part: Array,
+    peptide: Array,
+    settings: PercolateSettings,
+    scratch: Path,
 ) -> Array:
     """Rows 2i and 2i + 1 are a target of peptide[i] and its decoy. A row that takes no part scores 0.
 
@@ -47,10 +53,7 @@ def learned_scores(
     """
     rows, score = np.flatnonzero(takes_part), np.zeros(len(takes_part))
     columns, apart = [values[rows] for values in evidence], Competition(np.arange(len(rows)), rows % 2 == 1)
-    with threadpool_limits(1):
-        score[rows] = rescore(
-            columns, fixed[rows], apart, peptide[rows // 2], PercolateSettings(), threads=threads
-        ).score
+    score[rows] = rescore(columns, fixed[rows], apart, peptide[rows // 2], settings, scratch=scratch).score
     return score
 
 

@@ -1,13 +1,15 @@
 """Semi-supervised, cross-validated rescoring of one run's candidates, after Percolator."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from unbraid.runtime.kernels import HASH_FACTOR, Array
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.evidence_matrix import EvidenceMatrix, evidence_matrix
 from unbraid.statistics.fdr import q_values
@@ -21,6 +23,7 @@ JUDGING_FDRS = (0.01, 0.02, 0.05, 0.1)
 WANTED_TARGETS = 200  # the training FDR loosens until this many pass, or half of those at the loosest
 MIN_EXAMPLES = 20
 MAX_EXAMPLES = 30_000
+COPIES_OF_SAMPLE = 4  # measured: what training one fold holds
 NETWORK_TARGETS, NETWORK_REACH, LINEAR_WEIGHT = 300, 5, 1.0
 SIBLING_ROUNDS, HALF_CREDIBLE = 2, 0.02  # rounds of training before siblings are judged; the q-value that counts half
 
@@ -60,18 +63,18 @@ def fold_of(pair: Array, folds: int) -> Array:
     return ((mixed >> np.uint64(33)) % np.uint64(folds)).astype(np.int64)
 
 
-def _on_decoy_scale(score: Array, reference: Array) -> Array:
-    """0 at the median of `reference`, and 1 at the mean of its best twentieth."""
-    if len(reference) == 0:
-        return score.astype(np.float64)
-    reference = np.sort(reference).astype(np.float64)
-    middle = np.median(reference)
-    return (score - middle) / (reference[-1 - len(reference) // 20 :].mean() - middle or 1.0)
-
-
-def _winning_decoy_scores(competition: Competition, score: Array) -> Array:
+def decoy_scale(competition: Competition, score: Array) -> tuple[float, float]:
+    """The median of the winning decoys' scores, and from there to the mean of their best twentieth."""
     rows = competition.winners(score)
-    return score[rows[competition.decoy[rows]]]
+    reference = np.sort(score[rows[competition.decoy[rows]]]).astype(np.float64)
+    if len(reference) == 0:
+        return 0.0, 1.0
+    middle = float(np.median(reference))
+    return middle, float(reference[-1 - len(reference) // 20 :].mean() - middle) or 1.0
+
+
+def _on_scale(score: Array, scale: tuple[float, float]) -> Array:
+    return (score.astype(np.float64) - scale[0]) / scale[1]
 
 
 def confident_for_training(competition: Competition, score: Array) -> Array:
@@ -87,7 +90,7 @@ def confident_for_training(competition: Competition, score: Array) -> Array:
     return rows[~is_decoy & (score[rows] >= targets[-count])] if count else rows[:0]
 
 
-def _train(
+def train(
     evidence: Array, competition: Competition, score: Array, iterations: int, learner: Learner
 ) -> tuple[Model, Array] | None:
     """A model and its scores for these same candidates, or None if there are too few examples."""
@@ -133,6 +136,44 @@ def _credence(competition: Competition, score: Array, training: Competition, tra
     return credence
 
 
+@dataclass(frozen=True)
+class _Folds:
+    matrix: EvidenceMatrix
+    fixed: Array
+    competition: Competition
+    fold: Array
+    settings: PercolateSettings
+    learner: Learner
+    siblings: Siblings | None
+
+    def scores(self, number: int) -> tuple[Array, Array] | None:
+        """One fold's linear scores, and its network's, which are NaN without one. None if nothing can be learned."""
+        matrix, competition = self.matrix, self.competition
+        held_out = self.fold == number
+        teaches = ~held_out[matrix.sampled]
+        known = matrix.sample[teaches]
+        rows = matrix.sampled[teaches]
+        training = Competition(competition.spectrum[rows], competition.decoy[rows])
+        start = self.fixed[rows]
+        more = None
+        if self.siblings and (first := train(known, training, start, SIBLING_ROUNDS, self.learner)):
+            # This fold's own model judges all siblings, so no model that saw a held-out peptide has a say.
+            credence = _credence(competition, matrix.scores(first[0]), training, first[1])
+            more = standardised(self.siblings.evidence(credence))
+            known = np.hstack([known, more[rows]])
+            start = first[1]
+        trained = train(known, training, start, self.settings.iterations, self.learner)
+        if trained is None:
+            return None
+        model, training_score = trained
+        # The scale comes from the training folds, so no held-out label moves its own score.
+        linear = _on_scale(matrix.scores(model, held_out, more), decoy_scale(training, training_score))
+        if self.settings.classifier == "auto" and (network := _train_network(known, training, training_score)):
+            # Log odds have one scale in every fold. They are flat among poor matches, so the linear score stays in.
+            return linear, matrix.scores(network, held_out, more) + LINEAR_WEIGHT * linear
+        return linear, np.full(len(linear), np.nan)
+
+
 def rescore(
     evidence: Sequence[Array],
     fixed: Array,
@@ -140,42 +181,26 @@ def rescore(
     pair: Array,
     settings: PercolateSettings,
     learner: Learner = linear_svm,
-    threads: int | None = 1,
     siblings: Siblings | None = None,
+    scratch: Path | None = None,
 ) -> Scores:
     """Score each candidate by a model that has seen no candidate of its `pair`. All values must be finite."""
-    fixed = _on_decoy_scale(fixed, _winning_decoy_scores(competition, fixed))
+    fixed = _on_scale(fixed, decoy_scale(competition, fixed))
     too_few = Scores(fixed, "fixed", "there are too few confident targets or decoys to learn from")
     if len(fixed) < 2 * MIN_EXAMPLES:
         return too_few
-    fold, linear, nonlinear = fold_of(pair, settings.folds), np.empty(len(fixed)), np.full(len(fixed), np.nan)
-
-    def score_fold(matrix: EvidenceMatrix, number: int) -> bool:
-        held_out, more = fold == number, None
-        known, rows = matrix.sample[~held_out[matrix.sampled]], matrix.sampled[~held_out[matrix.sampled]]
-        training, start = Competition(competition.spectrum[rows], competition.decoy[rows]), fixed[rows]
-        if siblings and (first := _train(known, training, start, SIBLING_ROUNDS, learner)):
-            # This fold's own model judges all siblings, so no model that saw a held-out peptide has a say.
-            more = standardised(siblings.evidence(_credence(competition, matrix.scores(first[0]), training, first[1])))
-            known, start = np.hstack([known, more[rows]]), first[1]
-        trained = _train(known, training, start, settings.iterations, learner)
-        if trained is None:
-            return False
-        model, training_score = trained
-        # The scale comes from the training folds, so no held-out label moves its own score.
-        reference = _winning_decoy_scores(training, training_score)
-        linear[held_out] = _on_decoy_scale(matrix.scores(model, held_out, more), reference)
-        if settings.classifier == "auto" and (network := _train_network(known, training, training_score)):
-            # Log odds have one scale in every fold. They are flat among poor matches, so the linear score stays in.
-            nonlinear[held_out] = matrix.scores(network, held_out, more) + LINEAR_WEIGHT * linear[held_out]
-        return True
-
-    with evidence_matrix(evidence, competition.spectrum, threads) as matrix:
-        if not all(list(map_in_order(partial(score_fold, matrix), range(settings.folds), threads))):
+    fold = fold_of(pair, settings.folds)
+    linear, nonlinear = np.empty((2, len(fixed)))
+    with threadpool_limits(1, "blas"), evidence_matrix(evidence, competition.spectrum, scratch) as matrix:
+        folds = _Folds(matrix, fixed, competition, fold, settings, learner, siblings)
+        memory = SMALL_TASK_BYTES + COPIES_OF_SAMPLE * matrix.sample.nbytes
+        by_fold = list(in_order(folds.scores, range(settings.folds), memory))
+    for number, scores in enumerate(by_fold):
+        if scores is None:
             return too_few
+        linear[fold == number], nonlinear[fold == number] = scores
     choices = [("fixed", fixed), ("linear", linear)] + [("network", nonlinear)] * bool(np.isfinite(nonlinear).all())
     kind, score = max(choices, key=lambda choice: competition.merit(choice[1]))
-    fallback = "the learned score did no better on held-out folds" if kind == "fixed" else ""
-    return Scores(
-        score if fallback else _on_decoy_scale(score, _winning_decoy_scores(competition, score)), kind, fallback
-    )
+    if kind == "fixed":
+        return Scores(score, kind, "the learned score did no better on held-out folds")
+    return Scores(_on_scale(score, decoy_scale(competition, score)), kind, "")

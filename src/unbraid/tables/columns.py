@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.runtime.kernels import Array, starts_of
-from unbraid.runtime.resources import map_in_order
 
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -46,14 +45,6 @@ def text_bytes(column: pa.Array | pa.ChunkedArray) -> Array:
 def with_columns(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
     """A table with some columns replaced where they stand, and others added."""
     return pa.table(dict(zip(table.column_names, table.columns, strict=True)) | dict(columns))
-
-
-def take_rows(table: pa.Table, rows: Array, threads: int | None) -> pa.Table:
-    """Like `table.take`, a column on each thread."""
-    indices = pa.array(rows)
-    return pa.table(
-        list(map_in_order(lambda column: column.take(indices), table.columns, threads)), schema=table.schema
-    )
 
 
 def joined(*parts: pa.Array | pa.ChunkedArray | Array | str) -> pa.Array:

@@ -1,4 +1,4 @@
-"""What the predictors are adapted with, and the adapted models."""
+"""What the predictors are adapted with, the adapted models, and the model of a run."""
 
 import pyarrow as pa
 
@@ -29,3 +29,5 @@ MODELS = TableFormat(
     "adapt-models",
     pa.schema([("name", pa.string()), ("shape", pa.list_(pa.int64())), ("values", pa.list_(pa.float64()))]),
 )
+
+RUN_MODEL = TableFormat("run model", 1, "refine", MODELS.schema)

@@ -4,12 +4,15 @@ import json
 import math
 import zlib
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from unbraid.errors import InputError
+from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import numbers
-from unbraid.tables.parquet import TableFormat, ThreadsFiles, open_table, reading
+from unbraid.tables.parquet import TableFormat, open_table, reading
 from unbraid.tables.store import RunStore
 
 FEATURES = TableFormat(
@@ -40,17 +43,20 @@ def fingerprint(store: RunStore) -> int:
     return zlib.crc32(b"".join(column.tobytes() for column in columns))
 
 
-class FeatureFile:
+class FeatureFile(Shared):
     """The metadata lists row groups under `precursor_groups` and, by lane with their times, under `fragment_groups`."""
 
     def __init__(self, path: Path, store: RunStore) -> None:
         self.path = path
-        file, self.metadata = open_table(path, FEATURES)
-        with file:
-            self._files, self._names = ThreadsFiles(path, file.metadata), file.schema_arrow.names
+        self.store = store
+        self._file, self.metadata = open_table(path, FEATURES)
+        self._names = self._file.schema_arrow.names
         if self.metadata["run"] != store.run or self.metadata["store"] != fingerprint(store):
             cause = f"these features of '{self.metadata['run']}' were not traced from {store.path}"
             raise InputError(path, cause, "Give the run store and the features of one run")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FeatureFile, (self.path, self.store)
 
     @property
     def identity(self) -> int:
@@ -59,7 +65,7 @@ class FeatureFile:
 
     def _read(self, groups: list[int], columns: list[str] | None = None) -> pa.Table:
         with reading(self.path, FEATURES):
-            table = self._files.own.read_row_groups(groups, columns, use_threads=False)
+            table = self._file.read_row_groups(groups, columns, use_threads=False)
         return table.combine_chunks().replace_schema_metadata()
 
     def precursors(self) -> pa.Table:
@@ -76,3 +82,14 @@ class FeatureFile:
         time = numbers(table["time"])
         inside = (time >= begin) & (time <= end)
         return table if inside.all() else table.filter(inside)
+
+
+def rows_between(features: pa.Table, begin: float, end: float) -> tuple[int, int]:
+    """The range of the rows, in order of time, that peak from `begin` to before `end`. Its cost is not the run's."""
+    first, last = np.searchsorted(features["time"].to_numpy(), [begin, end])
+    return int(first), int(last)
+
+
+def features_between(features: pa.Table, begin: float, end: float) -> pa.Table:
+    first, last = rows_between(features, begin, end)
+    return features.slice(first, last - first)

@@ -1,11 +1,10 @@
 """Parquet files that declare their format, its version, and the settings that made them."""
 
 import json
-import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,10 @@ from unbraid import __version__
 from unbraid.errors import InputError
 from unbraid.runtime.files import require_file, written_whole
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.tasks import in_order
 
 METADATA_KEY = "unbraid"
+ROWS_PER_TASK = 30_000  # a budget
 Metadata = dict[str, Any]
 
 
@@ -82,6 +82,12 @@ def open_table(path: Path, form: TableFormat) -> tuple[pq.ParquetFile, Metadata]
     return file, form.check(path, (file.metadata.metadata or {}).get(METADATA_KEY.encode()), file.schema_arrow)
 
 
+def read_metadata(path: Path, form: TableFormat) -> Metadata:
+    file, metadata = open_table(path, form)
+    file.close()
+    return metadata
+
+
 def is_format(path: Path, form: TableFormat) -> bool:
     """Whether a file declares this format, of whatever version."""
     with suppress(pa.ArrowInvalid, OSError, KeyError, ValueError):
@@ -105,7 +111,7 @@ def table_writer(
     options = {"compression": "zstd", "use_dictionary": text_columns, "write_page_checksum": True} | options
     if options["compression"] != "zstd":  # a work file, in which only a spectrum is ever looked up
         options.setdefault("write_statistics", [name for name in schema.names if name == "spectrum"])
-    with written_whole(path) as partial, pq.ParquetWriter(partial, schema, **options) as writer:
+    with written_whole(path) as unfinished, pq.ParquetWriter(unfinished, schema, **options) as writer:
         yield writer
         writer.add_key_value_metadata(form.stamp(metadata))
 
@@ -115,28 +121,54 @@ def write_table(path: Path, form: TableFormat, table: pa.Table, metadata: Metada
         writer.write_table(table)
 
 
-def read_rows(
-    file: pq.ParquetFile, wanted: Array, columns: list[str] | None = None, threads: int | None = 1
-) -> pa.Table:
-    """The rows of a mask, reading only the row groups that hold one."""
+def write_parts(
+    path: Path, form: TableFormat, metadata: Metadata, parts: Iterator[pa.Table], rows_per_group: int | None = None
+) -> int:
+    """Write a work file from at least one part, holding one at a time. Returns the number of rows.
+
+    For candidates, whose columns show only in the first part, `metadata` may be filled in as the parts are made.
+    """
+    part, rows = next(parts), 0
+    with table_writer(path, form, metadata, part.schema, compression="lz4") as writer:
+        while part is not None:
+            writer.write_table(part, row_group_size=rows_per_group)
+            rows += part.num_rows
+            del part
+            part = next(parts, None)
+    return rows
+
+
+def _masks_by_group(file: pq.ParquetFile, wanted: Array) -> list[tuple[int, Array]]:
     sizes = np.array([file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)], np.int64)
-    masks = np.split(wanted, np.cumsum(sizes)[:-1])
+    return [(group, mask) for group, mask in enumerate(np.split(wanted, np.cumsum(sizes)[:-1])) if mask.any()]
 
-    def rows_of(group: int) -> pa.Table:
+
+def _rows_of_groups(file: pq.ParquetFile, columns: list[str] | None, masks: Sequence[tuple[int, Array]]) -> pa.Table:
+    parts = [file.schema_arrow.empty_table().select(columns or file.schema_arrow.names)]
+    for group, mask in masks:
         table = file.read_row_group(group, columns, use_threads=False)
-        return table if masks[group].all() else table.filter(masks[group])
-
-    parts = map_in_order(rows_of, [group for group, mask in enumerate(masks) if mask.any()], threads)
-    nothing = file.schema_arrow.empty_table().select(columns or file.schema_arrow.names)
-    return pa.concat_tables([nothing, *parts]).combine_chunks().replace_schema_metadata()
+        parts.append(table if mask.all() else table.filter(mask))
+    return pa.concat_tables(parts).combine_chunks().replace_schema_metadata()
 
 
-class ThreadsFiles(threading.local):
-    """A file that each thread opens once. Opening it costs more than reading a small row group does."""
+def read_rows(file: pq.ParquetFile, wanted: Array, columns: list[str] | None = None) -> pa.Table:
+    """The rows of a mask, reading only the row groups that hold one."""
+    return _rows_of_groups(file, columns, _masks_by_group(file, wanted))
 
-    def __init__(self, path: Path, footer: pq.FileMetaData) -> None:
-        self._path, self._footer = path, footer
 
-    @cached_property
-    def own(self) -> pq.ParquetFile:
-        return pq.ParquetFile(self._path, metadata=self._footer, page_checksum_verification=True, pre_buffer=False)
+def _read_groups(
+    path: Path, form: TableFormat, columns: list[str] | None, masks: Sequence[tuple[int, Array]]
+) -> pa.Table:
+    with open_table(path, form)[0] as file, reading(path, form):
+        return _rows_of_groups(file, columns, masks)
+
+
+def gather_rows(
+    path: Path, form: TableFormat, wanted: Array, columns: list[str] | None = None, rows_per_task: int = ROWS_PER_TASK
+) -> pa.Table:
+    """`read_rows` in tasks, each of which goes through about `rows_per_task`. The result is in chunks."""
+    with open_table(path, form)[0] as file:
+        masks = _masks_by_group(file, wanted)
+    size = max(1, len(masks) * rows_per_task // max(sum(len(mask) for _, mask in masks), 1))
+    shares = [masks[first : first + size] for first in range(0, max(len(masks), 1), size)]
+    return pa.concat_tables(in_order(partial(_read_groups, path, form, columns), shares))

@@ -17,6 +17,14 @@ class Scanning(NamedTuple):
     profile: Sequence[float] = ()  # a fragment's usual share of its top, in the bins around its centre
 
 
+class MassJump(NamedTuple):
+    """From a time on, the masses of one MS level were measured this much higher than before."""
+
+    level: int
+    time: float  # seconds
+    ppm: float
+
+
 @dataclass(slots=True)
 class Scan:
     """Centroided peaks in rising m/z, as float32 arrays. A diaPASEF frame gives one scan for each isolation window."""

@@ -1,6 +1,7 @@
 """From a seed point to a feature: its centre, its chromatogram between two valleys, and its height over the noise."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from unbraid.raw.maxima import Seeds
 from unbraid.raw.points import Box, Points, probe
 from unbraid.raw.shape import biweight, mobility_scale
-from unbraid.runtime.kernels import Array, kernel, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 
 # These constants are empirical, set on simulated runs and checked on real slices.
 # Traces are integrated under weights this much wider than the peak, so that a height depends little on its scatter.
@@ -35,6 +36,11 @@ class Traces(NamedTuple):
     first_scan: Array
     start: Array
     values: Array
+
+    @staticmethod
+    def joined(parts: Sequence["Traces"]) -> "Traces":
+        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in Traces._fields}
+        return Traces(**columns | {"start": starts_of(np.concatenate([np.diff(part.start) for part in parts]))})
 
 
 @leaf

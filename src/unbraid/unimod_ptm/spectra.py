@@ -9,9 +9,8 @@ from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, extract_spectra
 from unbraid.raw.dda import dda_spectra
 from unbraid.raw.profiles import profiles_or_usual, usual_profile
 from unbraid.raw.shape import PeakShape
-from unbraid.raw.views import Task, plan_tasks, read_view
+from unbraid.raw.views import Reading, each_reading, plan_readings, read_view
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.store import RunStore
@@ -20,15 +19,15 @@ RULES = Rules(min_correlation=0.3, apex_scans=np.inf, apex_mobility=1.0, most_pe
 PEAKS = pa.schema([("mz", pa.list_(pa.float32())), ("intensity", pa.list_(pa.float32()))])
 
 
-def _extract(store: RunStore, anchors: Anchors, shape: PeakShape, task: Task) -> pa.Table:
-    own, margin = Anchors(*(column[task.rows] for column in anchors)), TIME_REACH * shape.seconds
-    scans = order_by_mobility(read_view(store, task.lanes, own.time.min() - margin, own.time.max() + margin), shape)
+def _extract(store: RunStore, anchors: Anchors, shape: PeakShape, reading: Reading) -> pa.Table:
+    own, margin = Anchors(*(column[reading.rows] for column in anchors)), TIME_REACH * shape.seconds
+    scans = order_by_mobility(read_view(store, reading.lanes, own.time.min() - margin, own.time.max() + margin), shape)
     start, mz, intensity = extract_spectra(scans, own, shape, RULES)
     return pa.table([list_column(start, mz), list_column(start, intensity)], schema=PEAKS)
 
 
 def spectra_for(
-    candidates: pa.Table, store: RunStore, precursors: pa.Table, shape: PeakShape, threads: int | None
+    candidates: pa.Table, store: RunStore, precursors: pa.Table, shape: PeakShape
 ) -> tuple[pa.Table, Array]:
     """Peak lists, and the row of each candidate's. The candidates of one competition share one."""
     if store.metadata["acquisition"] == "dda":
@@ -41,9 +40,14 @@ def spectra_for(
         numbers(first[name]) for name in ("theoretical_mz", "charge", "time", "mobility", "faims", "feature")
     )
     profiles = profiles_or_usual(precursors, feature, store, shape, usual_profile(precursors, store, shape))
-    tasks = plan_tasks(store, mz, charge, time, mobility, faims)
+    margin = TIME_REACH * shape.seconds
+    readings = plan_readings(store, margin, mz, charge, time, mobility, faims)
     work = partial(_extract, store, Anchors(time, mobility.astype(np.float64), charge, mz, profiles), shape)
-    no_peaks = pa.table({name: [[]] for name in PEAKS.names}, schema=PEAKS)
-    rows, place = np.concatenate([np.empty(0, np.int64), *(task.rows for task in tasks)]), np.zeros(len(time), np.int64)
-    place[rows] = 1 + np.arange(len(rows))
-    return pa.concat_tables([no_peaks, *map_in_order(work, tasks, threads)]), place[competition]
+    parts = [pa.table({name: [[]] for name in PEAKS.names}, schema=PEAKS)]
+    place = np.zeros(len(time), np.int64)
+    count = 1
+    for (_, rows), part in each_reading(work, readings, store, time, margin):
+        place[rows] = count + np.arange(len(rows))
+        count += len(rows)
+        parts.append(part)
+    return pa.concat_tables(parts), place[competition]

@@ -3,9 +3,11 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import asdict, dataclass, fields
+from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,16 +21,17 @@ from unbraid.peptides.forms import tabulate
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_order, meanwhile, workers
 from unbraid.settings import IndexSettings, PtmSettings
 from unbraid.statistics.robust import confident_targets
 from unbraid.tables.candidates import CANDIDATES, with_placements
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import ranks_in_groups
-from unbraid.tables.parquet import Metadata, open_table, read_rows, reading, table_writer
+from unbraid.tables.parquet import Metadata, gather_rows, open_table, reading, table_writer
 from unbraid.tables.store import RunStore
-from unbraid.unimod_ptm.catalogue import as_arrays, catalogue, neutral_losses
+from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue, neutral_losses
 from unbraid.unimod_ptm.placing import Tables, place_modifications
 from unbraid.unimod_ptm.rewrite import modified_of, rewritten
 from unbraid.unimod_ptm.spectra import spectra_for
@@ -36,7 +39,10 @@ from unbraid.unimod_ptm.spectra import spectra_for
 # Budgets: candidates placed in any run, and more for each confident modified match; rows handled at once.
 FEWEST_PLACED, PLACED_PER_MATCH, PLACED_PER_COMPETITION = 3000, 8, 3
 CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
-ROWS_PER_TASK, ROWS_PER_STRETCH, ROWS_PER_GROUP = 2000, 10_000, 15_000
+ROWS_PER_TASK = 500
+ROWS_PER_STRETCH = 10_000
+ROWS_PER_GROUP = 15_000
+STRETCH_BYTES = 200 * 2**20  # measured
 # The rest are empirical, set on simulated runs and checked on real slices.
 LIKELY_NAME, RECURRING = 4.0, 3  # a `shift_prior` that only common modifications reach; matches of other peptides
 FIRM_SUPPORT = 0.35  # of the ion evidence, from ions that carry the shift
@@ -87,43 +93,73 @@ def _search_settings(refined: Metadata) -> IndexSettings:
     return IndexSettings(**{name: value for name, value in refined["settings"].items() if name in known})
 
 
+class _Chosen(NamedTuple):
+    """The candidates that are placed together, with their shifts and how far off those may be."""
+
+    table: pa.Table
+    shift: Array
+    reach: Array
+
+    def take(self, rows: Array) -> "_Chosen":
+        return _Chosen(self.table.take(rows), self.shift[rows], self.reach[rows])
+
+
+@dataclass(frozen=True)
+class _Placer(Shared):
+    search: IndexSettings
+    entries: list[Entry]
+    tables: Tables
+    traced: FeatureFile
+    tolerances: Metadata
+
+    def _placed(self, chosen: _Chosen, peaks: tuple[Array, Array, Array], spectrum: Array, first: int) -> pa.Table:
+        own = slice(first, first + ROWS_PER_TASK)
+        part = chosen.table.take(np.arange(len(spectrum))[own])
+        peptides = modified_of(part, chosen.shift[own], chosen.reach[own], spectrum[own])
+        placed = place_modifications(self.tables, peptides, *peaks, 1e-6 * self.tolerances["fragment"])
+        return rewritten(part, peptides, placed, self.tables, self.entries, self.search)
+
+    def place(self, chosen: _Chosen) -> list[pa.Table]:
+        """Those of one stretch."""
+        shape = PeakShape(**self.traced.metadata["shape"])
+        peaks, spectrum = spectra_for(chosen.table, self.traced.store, self.traced.precursors(), shape)
+        start, mz = flat_column(peaks["mz"])
+        mz = (mz / (1 + 1e-6 * self.tolerances["fragment_offset"])).astype(np.float32)
+        work = partial(self._placed, chosen, (start, mz, flat_column(peaks["intensity"])[1]), spectrum)
+        return list(in_order(work, range(0, len(chosen.table), ROWS_PER_TASK)))
+
+
 def _place(
-    chosen: pa.Table,
-    search: IndexSettings,
-    run: RunStore,
-    traced: FeatureFile,
-    refined: Metadata,
-    settings: PtmSettings,
-    threads: int | None,
+    chosen: pa.Table, search: IndexSettings, traced: FeatureFile, refined: Metadata, settings: PtmSettings
 ) -> list[pa.Table]:
-    entries, losses = catalogue(search, settings.own_mods), neutral_losses()
+    entries = catalogue(search, settings.own_mods)
+    losses = neutral_losses()
     rules = parse_rules(search.variable_mods, "--variable-mods")
     rule_loss = np.array(
         [[losses.get((rule.unimod, chr(letter)), 0.0) for letter in range(128)] for rule in rules]
     ).reshape(-1, 128)
     tables = Tables(tabulate(search), rule_loss, as_arrays(entries), MASS_OF_CODE)
+    placer = _Placer(search, entries, tables, traced, refined["tolerances"])
 
-    precursors, shape, tolerances = traced.precursors(), PeakShape(**traced.metadata["shape"]), refined["tolerances"]
     mass = numbers(chosen["theoretical_mz"]) * numbers(chosen["charge"])
     reach = 1e-6 * mass * math.hypot(REACH_DEVIATIONS * refined["calibration"]["precursor_spread"], REACH_FLOOR_PPM)
     shift = numbers(chosen["calibrated_shift"])
-    shift = np.where(shift != 0, _consensus(shift, reach), 0)
+    whole = _Chosen(chosen, np.where(shift != 0, _consensus(shift, reach), 0), reach)
+    stretches = [whole.take(rows) for rows in _stretches(numbers(chosen["time"]))]
+    return list(chain.from_iterable(in_order(placer.place, stretches, STRETCH_BYTES)))
 
-    def place_stretch(rows: Array) -> list[pa.Table]:
-        peaks, spectrum = spectra_for(chosen.take(rows), run, precursors, shape, threads)
-        (start, mz), (_, intensity) = flat_column(peaks["mz"]), flat_column(peaks["intensity"])
-        mz = (mz / (1 + 1e-6 * tolerances["fragment_offset"])).astype(np.float32)
 
-        def task(first: int) -> pa.Table:
-            own = slice(first, first + ROWS_PER_TASK)
-            part = chosen.take(rows[own])
-            peptides = modified_of(part, shift[rows[own]], reach[rows[own]], spectrum[own])
-            placed = place_modifications(tables, peptides, start, mz, intensity, 1e-6 * tolerances["fragment"])
-            return rewritten(part, peptides, placed, tables, entries, search)
-
-        return list(map_in_order(task, range(0, len(rows), ROWS_PER_TASK), threads))
-
-    return [part for rows in _stretches(numbers(chosen["time"])) for part in place_stretch(rows)]
+def _place_all(
+    candidates: Path, is_chosen: Array, traced: FeatureFile, refined: Metadata, settings: PtmSettings
+) -> tuple[list[pa.Table], int]:
+    """The credible ones with their sites, and how many second isomers were found."""
+    chosen = _with_new_columns(gather_rows(candidates, CANDIDATES, is_chosen).combine_chunks())
+    placed = [
+        part
+        for _, of_channel, search in by_channel(chosen, _search_settings(refined))
+        for part in _place(of_channel, search, traced, refined, settings)
+    ]
+    return [_credible(part) for part in placed], sum(map(len, placed)) - len(chosen)
 
 
 def _with_new_columns(candidates: pa.Table) -> pa.Table:
@@ -173,20 +209,20 @@ def unimod_ptm(
             cause = f"these are not the refined candidates of {features}"
             raise InputError(candidates, cause, "Give the output of refine")
         is_chosen = _choose(file, refined["fixed_score"])
-        chosen = _with_new_columns(read_rows(file, is_chosen))
-    placed = [
-        part
-        for _, of_channel, search in by_channel(chosen, _search_settings(refined))
-        for part in _place(of_channel, search, run, traced, refined, settings, threads)
-    ]
+        schema = (
+            _with_new_columns(file.schema_arrow.remove_metadata().empty_table()).drop_columns("calibrated_shift").schema
+        )
     metadata = refined | {
         "settings": refined["settings"] | asdict(settings),
         "evidence": [*refined["evidence"], "shift_prior"],
     }
-    schema = chosen.drop_columns("calibrated_shift").schema
-    with table_writer(out, CANDIDATES, metadata, schema, compression="lz4") as writer:
-        for part in chain(_unplaced(candidates, is_chosen), map(_credible, placed)):
+    with workers(threads), table_writer(out, CANDIDATES, metadata, schema, compression="lz4") as writer:
+        placing = meanwhile(partial(_place_all, candidates, is_chosen, traced, refined, settings), STRETCH_BYTES)
+        for part in _unplaced(candidates, is_chosen):
             writer.write_table(part.select(schema.names).cast(schema))
-    counts = {"placed": len(chosen), "second_isomers": sum(map(len, placed)) - len(chosen)}
+        placed, second_isomers = placing()
+        if placed:
+            writer.write_table(pa.concat_tables(part.select(schema.names).cast(schema) for part in placed))
+    counts = {"placed": int(is_chosen.sum()), "second_isomers": second_isomers}
     log.info(f"{run.run}: placed the modifications of {counts['placed']:,} candidates")
     return counts

@@ -18,7 +18,6 @@ from unbraid.formats.runs.source import Source
 from unbraid.formats.runs.tdf import FRAMES, TdfRun, copy_tables
 from unbraid.runtime.files import require_file
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
 from unbraid.tables.scan import Scan
 
 INSTALL = "In a clone of unbraid, run: pip install '.[alphatims]'"
@@ -26,7 +25,7 @@ NATIVE = "Give the .d folder with --reader native"
 log = logging.getLogger(__name__)
 
 
-def read_alphatims(source: Source, threads: int | None) -> Iterator[Scan]:
+def read_alphatims(source: Source) -> Iterator[Scan]:
     _require_alphatims(source.path)
     with tempfile.TemporaryDirectory() as folder:
         data = _load(source, _stand_in(source, Path(folder)))
@@ -46,8 +45,8 @@ def read_alphatims(source: Source, threads: int | None) -> Iterator[Scan]:
             log.warning("%s: alphatims wraps the intensities above 65,535; the native reader keeps them", source.path)
         source.scan_count = sum(len(windows.get(frame.Id, [None])) for frame in frames)
         frames = frames[source.first_of(len(frames)) :]
-        for scans in map_in_order(lambda frame: _scans(source, data, frame, windows.get(frame.Id)), frames, threads):
-            yield from scans
+        for frame in frames:  # not in tasks, as alphatims holds the whole run in this process
+            yield from _scans(source, data, frame, windows.get(frame.Id))
 
 
 def _require_alphatims(path: Path) -> None:

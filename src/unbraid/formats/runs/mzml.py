@@ -1,182 +1,137 @@
-"""Reading mzML."""
+"""Reading mzML.
 
-import math
-import re
-from collections.abc import Iterator
-from typing import NamedTuple
+The file is taken in chunks. An XML parser reads the two ends of each, and the whole spectra between them are a task.
+Whatever a task cannot vouch for goes through the parser too, so the scans and the errors are always the parser's.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from unbraid.errors import InputError
-from unbraid.formats.runs.filter_line import read_filter_line
-from unbraid.formats.runs.mzml_arrays import ArrayReader, External, StoredArray, Terms, stored_array
-from unbraid.formats.runs.mzml_batches import RecurringSpectrum
-from unbraid.formats.runs.source import Source, charge_of, finite
-from unbraid.formats.runs.xml_stream import Opener, walk
+from unbraid.formats.runs.mzml_arrays import ArrayReader, External, Terms
+from unbraid.formats.runs.mzml_batches import RecurringSpectrum, SpectrumParser, around_spectra
+from unbraid.formats.runs.mzml_spectrum import instrument_of, read_spectrum, terms_of
+from unbraid.formats.runs.source import Source
+from unbraid.formats.runs.xml_stream import Document, Event, Opener, opened_document
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_order
 from unbraid.tables.scan import Scan
 
-MS_LEVEL, MS1_SPECTRUM, MSN_SPECTRUM = "MS:1000511", "MS:1000579", "MS:1000580"
-CENTROID, PROFILE, NEGATIVE = "MS:1000127", "MS:1000128", "MS:1000129"
-START_TIME, MOBILITY, FAIMS_VOLTAGE = "MS:1000016", "MS:1002815", "MS:1001581"
-SCAN_LOW, SCAN_HIGH, COLLISION_ENERGY = "MS:1000501", "MS:1000500", "MS:1000045"
-TARGET, LOWER_OFFSET, UPPER_OFFSET = "MS:1000827", "MS:1000828", "MS:1000829"
-SELECTED_MZ, OLD_SELECTED_MZ, CHARGE, INTENSITY = "MS:1000744", "MS:1000040", "MS:1000041", "MS:1000042"
-SERIAL_NUMBER, INSTRUMENT_MODEL, FILTER_LINE, DRIFT_TIME = "MS:1000529", "MS:1000031", "MS:1000512", "MS:1002476"
-SECONDS_IN = {
-    "UO:0000010": 1.0, "second": 1.0, "UO:0000031": 60.0, "MS:1000038": 60.0, "minute": 60.0,
-    "UO:0000028": 1e-3, "millisecond": 1e-3, "UO:0000032": 3600.0, "hour": 3600.0,
-}  # fmt: skip
-FUNCTION = re.compile(r"\bfunction=(\d{1,4})")
-SCAN_NUMBER = re.compile(r"\bscan(?:Id)?=(\d+)")
+OPENING = {"spectrumList"}
+CLOSING = {"referenceableParamGroup", "instrumentConfiguration", "spectrum", "chromatogram", "offset"}
 
 
-class Layout(NamedTuple):
-    """Where a spectrum's terms are."""
+class _Decoded(NamedTuple):
+    spectra: list[tuple[int | None, Scan | None]]
+    counts: Source  # of these spectra alone
 
-    terms: Terms  # its own, and those of its scan
-    arrays: list[StoredArray]
-    scan_windows: list[Terms]
-    activation: Terms  # with `terms`
-    precursor: Terms  # of the first isolation, and of the selected ion
-    other_isolations: list[Terms]
+
+@dataclass(frozen=True)
+class _Decoder(Shared):
+    """What a task needs to know of the file's head."""
+
+    source: Source
+    groups: dict[str, Terms]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Decoder, (self.source, self.groups)
+
+    @cached_property
+    def _parser(self) -> SpectrumParser:
+        return SpectrumParser()
+
+    def decode(self, text: bytes) -> _Decoded | None:
+        """None where the text is not plain, or is faulty, or its reading would depend on earlier spectra."""
+        if not text or (spectra := self._parser.plain_spectra(text)) is None:
+            return None
+        counts = self.source.afresh(start=1.0)  # as for a quick look, in which nothing is logged
+        reader = ArrayReader(counts, None)
+        try:
+            decoded = [read_spectrum(counts, spectrum, self.groups, reader) for spectrum in spectra]
+        except (ValueError, InputError):
+            return None
+        return None if counts.binned or reader.has_warned else _Decoded(decoded, counts)
+
+
+class _Reader:
+    def __init__(self, source: Source, document: Document, external: External | None) -> None:
+        self._source = source
+        self._document = document
+        self._external = external
+        self._arrays = ArrayReader(source, external)
+        self._parser = SpectrumParser()
+        self._groups: dict[str, Terms] = {}
+        self._has_closed_spectrum = False  # as it has not, if what looks like the end of one is in a comment
+
+    def scans(self, chunks: Iterator[bytes]) -> Iterator[Scan]:
+        for chunk in chunks:
+            yield from self._of_chunk(*around_spectra(chunk), None)
+            if self._has_closed_spectrum:
+                break
+        drawn: deque[tuple[bytes, bytes, bytes]] = deque()
+        decode = partial(_Decoder.decode, _Decoder(self._source.afresh(), dict(self._groups)))
+        for decoded in in_order(decode, self._middles(chunks, drawn)):
+            yield from self._of_chunk(*drawn.popleft(), decoded)
+        yield from self._of_events(self._document.close())
+
+    @property
+    def _is_usual(self) -> bool:
+        return not (self._external or self._source.binned or self._arrays.has_warned)
+
+    def _middles(self, chunks: Iterable[bytes], drawn: deque[tuple[bytes, bytes, bytes]]) -> Iterator[bytes]:
+        for parts in map(around_spectra, chunks):
+            drawn.append(parts)
+            yield parts[1] if self._is_usual else b""
+
+    def _of_chunk(self, head: bytes, middle: bytes, tail: bytes, decoded: _Decoded | None) -> Iterator[Scan]:
+        self._has_closed_spectrum = False
+        yield from self._of_events(self._document.feed(head))
+        if decoded and self._has_closed_spectrum and self._is_usual:
+            self._source.add_counts(decoded.counts)
+            yield from self._numbered(decoded.spectra)
+        elif middle and self._has_closed_spectrum and (spectra := self._parser.plain_spectra(middle)) is not None:
+            yield from self._of_events((True, spectrum) for spectrum in spectra)
+        else:
+            yield from self._of_events(self._document.feed(middle))
+        yield from self._of_events(self._document.feed(tail))
+
+    def _numbered(self, spectra: Iterable[tuple[int | None, Scan | None]]) -> Iterator[Scan]:
+        for wanted, scan in spectra:
+            number = self._source.unique_number(wanted)
+            if scan:
+                scan.number = number
+                yield scan
+
+    def _of_events(self, events: Iterable[Event]) -> Iterator[Scan]:
+        for closes, element in events:
+            self._has_closed_spectrum = closes and element.tag == "spectrum"
+            try:
+                spectra = self._of_element(element)
+            except ValueError as error:
+                raise self._source.damaged(f"{element.tag} '{element.get('id')}': {error}") from None
+            if closes and not isinstance(element, RecurringSpectrum):
+                element.clear()
+            yield from self._numbered(spectra)
+
+    def _of_element(self, element: Element) -> list[tuple[int | None, Scan | None]]:
+        source = self._source
+        if element.tag == "spectrum":
+            return [read_spectrum(source, element, self._groups, self._arrays)]
+        if element.tag == "spectrumList":
+            count = element.get("count", "")
+            source.scan_count = int(count) if count.isdecimal() else None
+        elif element.tag == "referenceableParamGroup":
+            self._groups[element.get("id", "")] = terms_of(element, self._groups)
+        elif element.tag == "instrumentConfiguration":
+            source.instrument = source.instrument or instrument_of(terms_of(element, self._groups))
+        return []
 
 
 def read_mzml(source: Source, opener: Opener | None = None, external: External | None = None) -> Iterator[Scan]:
     """The last two give the text and the arrays of mzMLb."""
-    reader = ArrayReader(source, external)
-    groups: dict[str, Terms] = {}
-    closing = {"referenceableParamGroup", "instrumentConfiguration", "spectrum", "chromatogram", "offset"}
-    for _, element in walk(source, {"spectrumList"}, closing, opener):
-        scan = None
-        try:
-            if element.tag == "spectrumList":
-                count = element.get("count", "")
-                source.scan_count = int(count) if count.isdecimal() else None
-                continue
-            if element.tag == "spectrum":
-                layout = getattr(element, "known", None) or _layout(element, groups)
-                scan = _scan(source, element, layout, reader)
-            elif element.tag == "referenceableParamGroup":
-                groups[element.get("id", "")] = _terms(element, groups)
-            elif element.tag == "instrumentConfiguration":
-                source.instrument = source.instrument or _instrument(_terms(element, groups))
-        except ValueError as error:
-            raise source.damaged(f"{element.tag} '{element.get('id')}': {error}") from None
-        if isinstance(element, RecurringSpectrum):
-            element.known = layout
-        else:
-            element.clear()
-        if scan:
-            yield scan
-
-
-def _terms(element: Element | None, groups: dict[str, Terms]) -> Terms:
-    terms: Terms = {}
-    for child in () if element is None else element:
-        if child.tag == "cvParam":
-            terms[child.get("accession", "")] = child.attrib
-        elif child.tag == "userParam":
-            terms[child.get("name", "")] = child.attrib
-        elif child.tag == "referenceableParamGroupRef":
-            if (name := child.get("ref", "")) not in groups:
-                raise ValueError(f"the parameter group '{name}' is not defined")
-            terms |= groups[name]
-    return terms
-
-
-def _first(element: Element, tag: str) -> Element | None:
-    return next(element.iter(tag), None)
-
-
-def _number(terms: Terms, key: str) -> float | None:
-    text = terms[key].get("value") if key in terms else None
-    return finite(text) if text and text.lower() != "nan" else None
-
-
-def _range(terms: Terms, low_key: str, high_key: str) -> tuple[float, float] | None:
-    low, high = _number(terms, low_key), _number(terms, high_key)
-    return None if low is None or high is None else (min(low, high), max(low, high))
-
-
-def _instrument(terms: Terms) -> str | None:
-    for key, term in terms.items():
-        if key.startswith("MS:") and key != SERIAL_NUMBER:
-            return term.get("value" if key == INSTRUMENT_MODEL else "name") or None
-    return None
-
-
-def _layout(spectrum: Element, groups: dict[str, Terms]) -> Layout:
-    terms = _terms(spectrum, groups) | _terms(_first(spectrum, "scan"), groups)
-    isolations = [_terms(_first(precursor, "isolationWindow"), groups) for precursor in spectrum.iter("precursor")]
-    return Layout(
-        terms,
-        [stored_array(array, _terms(array, groups)) for array in spectrum.iter("binaryDataArray")],
-        [_terms(window, groups) for window in spectrum.iter("scanWindow")],
-        terms | _terms(_first(spectrum, "activation"), groups),
-        (isolations[0] if isolations else {}) | _terms(_first(spectrum, "selectedIon"), groups),
-        isolations[1:],
-    )
-
-
-def _scan(source: Source, spectrum: Element, layout: Layout, reader: ArrayReader) -> Scan | None:
-    own_number = SCAN_NUMBER.search(spectrum.get("id", ""))
-    number = source.unique_number(int(own_number[1]) if own_number else None)
-    terms = layout.terms
-    level = int(_number(terms, MS_LEVEL) or (1 if MS1_SPECTRUM in terms else 2 if MSN_SPECTRUM in terms else 0))
-    if source.skips(level, NEGATIVE in terms):
-        return None
-    arrays = reader.read(layout.arrays, spectrum.get("defaultArrayLength"))
-    if "mz" not in arrays and len(arrays.get("intensity", ())):
-        source.skipped["non_mass"] += 1
-        return None
-    mz, intensity = arrays.get("mz", np.empty(0)), arrays.get("intensity", np.empty(0))
-    if len(mz) == 0 and int(spectrum.get("defaultArrayLength") or 0) > 0:
-        raise ValueError("its peaks are missing")
-    # The points of all bins of a frame are left as they are, to be summed later.
-    profile = False if CENTROID in terms or "binned" in arrays else True if PROFILE in terms else None
-    peaks = source.peaks(mz, intensity, arrays.get("mobility"), profile=profile)
-    scan = Scan(number, level, _seconds(source, terms), *peaks, faims_voltage=_number(terms, FAIMS_VOLTAGE))
-    scan.mobility_range = _range(terms, "ion mobility lower limit", "ion mobility upper limit")
-    scan.precursor_mobility = _number(terms, MOBILITY) or math.nan
-    scan.has_drift_time = DRIFT_TIME in terms
-    if line := read_filter_line(terms.get(FILTER_LINE, {}).get("value")):
-        scan.is_dependent = line.is_dependent
-    if function := FUNCTION.search(spectrum.get("id", "")):
-        scan.function = int(function[1])
-    if level == 1:
-        ranges = (_range(window, SCAN_LOW, SCAN_HIGH) for window in layout.scan_windows)
-        scan.scan_ranges = tuple(filter(None, ranges))
-        scan.collision_energy = _number(layout.activation, COLLISION_ENERGY) or 0.0
-    else:
-        _add_precursor(scan, layout.precursor, layout.other_isolations)
-    return scan
-
-
-def _seconds(source: Source, terms: Terms) -> float:
-    if not (time := _number(terms, START_TIME)):
-        return 0.0
-    term = terms[START_TIME]
-    unit = SECONDS_IN.get(term.get("unitAccession", "")) or SECONDS_IN.get(term.get("unitName", "").removesuffix("s"))
-    if unit is None:
-        raise InputError(source.path, "its scan times have no known unit", "Convert the run again with msconvert")
-    return time * unit
-
-
-def _window(terms: Terms) -> tuple[float, float] | None:
-    centre = _number(terms, TARGET) or _number(terms, SELECTED_MZ) or _number(terms, OLD_SELECTED_MZ)
-    below, above = abs(_number(terms, LOWER_OFFSET) or 0.0), abs(_number(terms, UPPER_OFFSET) or 0.0)
-    return (centre - below, centre + above) if centre else None
-
-
-def _add_precursor(scan: Scan, terms: Terms, other_isolations: list[Terms]) -> None:
-    window = _window(terms)
-    scan.window = window if window and window[1] > window[0] else None
-    if other_isolations:
-        others = (other for other in map(_window, other_isolations) if other and other != window)
-        scan.other_windows = tuple(dict.fromkeys(others))
-    selected = _number(terms, SELECTED_MZ) or _number(terms, OLD_SELECTED_MZ)
-    scan.precursor_mz = selected or _number(terms, TARGET) or math.nan
-    scan.precursor_charge = charge_of(terms.get(CHARGE, {}).get("value"))
-    scan.precursor_intensity = _number(terms, INTENSITY) or 0.0
-    scan.precursor_mobility = _number(terms, MOBILITY) or scan.precursor_mobility
+    with opened_document(source, OPENING, CLOSING, opener) as (document, chunks):
+        yield from _Reader(source, document, external).scans(chunks)

@@ -100,6 +100,10 @@ class ArrayReader:
         self._source, self._external = source, external
         self._told: set[str] = set()
 
+    @property
+    def has_warned(self) -> bool:
+        return bool(self._told)
+
     def read(self, arrays: Sequence[StoredArray], length: str | None) -> dict[str, Array]:
         """Those of mz, intensity and mobility (1/K0) that a spectrum has; `binned` where it has had drift times."""
         found: dict[str, Array] = {}

@@ -48,12 +48,12 @@ def open_source(path: Path) -> Iterator[Source]:
         yield source
 
 
-def read_source(source: Source, reader: str, threads: int | None) -> Iterator[Scan]:
+def read_source(source: Source, reader: str) -> Iterator[Scan]:
     """The scans of any run. `reader` chooses between the readers of .d folders."""
     if source.format in SPECTRUM_READERS:
         return SPECTRUM_READERS[source.format](source)
     native = source.format == "TDF" and reader == "native"
-    return read_tdf(source, threads) if native else read_alphatims(source, threads)
+    return read_tdf(source) if native else read_alphatims(source)
 
 
 def identify(path: Path) -> Source:

@@ -52,6 +52,12 @@ class Source:
         """The same file, for another reading."""
         return Source(self.path, self.format, sums_bins=self.sums_bins, start=start, unpacked=self.unpacked)
 
+    def add_counts(self, part: "Source") -> None:
+        """Those of a part of the file that was read on its own."""
+        self.centroided += part.centroided
+        self.skipped.update(part.skipped)
+        self.levels.update(part.levels)
+
     def first_of(self, count: int) -> int:
         """Where to begin among `count` scans or frames."""
         return max(0, min(int(self.start * count), count - 1))

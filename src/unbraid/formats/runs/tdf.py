@@ -18,21 +18,39 @@ from unbraid.formats.runs.tdf_blobs import HEADER_BYTES, MAX_SCANS, decode_frame
 from unbraid.formats.runs.tdf_calibration import Row, is_known, scan_to_mobility, tof_to_mz
 from unbraid.runtime.files import require_file
 from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_order
 from unbraid.tables.scan import Scan
 
 TABLES, FRAMES, NEWER_PAGES = "analysis.tdf", "analysis.tdf_bin", "analysis.tdf-wal"
+PEAKS_PER_TASK = 600_000  # a budget
+FRAMES_PER_TASK = 100  # a budget, for frames with few peaks
 
 
-def read_tdf(source: Source, threads: int | None) -> Iterator[Scan]:
+def read_tdf(source: Source) -> Iterator[Scan]:
     run = TdfRun(source)
     windows = run.windows()
     frames = [frame for frame in run.frames if not source.skips(1, frame.get("Polarity") == "-")]
     source.scan_count = sum(len(windows.get(frame["Id"], [None])) for frame in frames)
     frames = [frame for frame in frames if frame["Id"] in windows or frame["MsMsType"] == pasef.MS1_FRAME]
     frames = frames[source.first_of(len(frames)) :]
-    for scans in map_in_order(lambda frame: run.scans(frame, windows.get(frame["Id"])), frames, threads):
+    for scans in in_order(partial(_scans_of, run), _in_parts(frames, windows)):
         yield from scans
+
+
+def _in_parts(frames: list[Row], windows: dict[int, Array]) -> Iterator[list[tuple[Row, Array | None]]]:
+    part, peaks = [], 0
+    for frame in frames:
+        part.append((frame, windows.get(frame["Id"])))
+        peaks += frame["NumPeaks"] if isinstance(frame["NumPeaks"], int) else 0
+        if peaks >= PEAKS_PER_TASK or len(part) == FRAMES_PER_TASK:
+            yield part
+            part, peaks = [], 0
+    yield part
+
+
+def _scans_of(run: "TdfRun", frames: list[tuple[Row, Array | None]]) -> list[Scan]:
+    return [scan for frame, windows in frames for scan in run.scans(frame, windows)]
 
 
 def copy_tables(run: Path, folder: Path) -> Path:
@@ -43,8 +61,8 @@ def copy_tables(run: Path, folder: Path) -> Path:
     return folder / TABLES
 
 
-class TdfRun:
-    """The tables of a .d folder, and its frames from any thread. Nothing is written into the folder."""
+class TdfRun(Shared):
+    """The tables of a .d folder, and its frames in any process. Nothing is written into the folder."""
 
     def __init__(self, source: Source) -> None:
         self._source = source

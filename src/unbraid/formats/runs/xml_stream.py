@@ -5,14 +5,13 @@ import gzip
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, BinaryIO
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 from xml.parsers import expat
 
 from unbraid.errors import InputError
-from unbraid.formats.runs.mzml_batches import SpectrumParser, around_spectra
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, TooLarge
 from unbraid.runtime.files import open_binary
 
@@ -55,41 +54,47 @@ def walk(source: Source, opening: set[str], closing: set[str], opener: Opener | 
 
     The caller clears each large element when done with it.
     """
+    with opened_document(source, opening, closing, opener) as (document, chunks):
+        for chunk in chunks:
+            yield from document.feed(chunk)
+        yield from document.close()
+
+
+class Document:
+    """Takes a document's text in pieces, and gives the events of `walk`."""
+
+    def __init__(self, source: Source, opening: set[str], closing: set[str]) -> None:
+        self._source = source
+        self._parser: Any = XMLPullParser(("start", "end"))
+        self._wanted = partial(_wanted, self._parser, {}, opening, closing)
+        self._pending = 0  # bytes since the last event
+
+    def feed(self, text: bytes) -> Iterator[Event]:
+        self._pending += len(text)
+        if self._pending > MAX_SPECTRUM_BYTES:
+            raise self._source.too_large("the text of one spectrum", f"{MAX_SPECTRUM_BYTES >> 20} MB")
+        self._parser.feed(text)
+        for event in self._wanted():
+            self._pending = 0
+            yield event
+
+    def close(self) -> Iterator[Event]:
+        self._parser.close()
+        yield from self._wanted()
+
+
+@contextmanager
+def opened_document(
+    source: Source, opening: set[str], closing: set[str], opener: Opener | None = None
+) -> Iterator[tuple[Document, Iterator[bytes]]]:
+    """A parser, and the text to feed it."""
     if root_name(source, opener) is None:
         raise source.damaged("it is not XML")
-    parser: Any = XMLPullParser(("start", "end"))
-    wanted = partial(_wanted, parser, {}, opening, closing)
-    of_spectra = SpectrumParser() if "spectrum" in closing else None
     with (opener or partial(open_binary, source.path))() as file:
         try:
-            pending = 0
-            for chunk in _chunks(source, file):
-                if (pending := pending + len(chunk)) > MAX_SPECTRUM_BYTES:
-                    raise source.too_large("the text of one spectrum", f"{MAX_SPECTRUM_BYTES >> 20} MB")
-                for event in _events(parser, chunk, of_spectra, wanted):
-                    pending = 0
-                    yield event
-            parser.close()
-            yield from wanted()
+            yield Document(source, opening, closing), _chunks(source, file)
         except ParseError as error:
             raise source.damaged(f"XML: {error}") from None
-
-
-def _events(
-    parser: Any, chunk: bytes, of_spectra: SpectrumParser | None, wanted: Callable[[], Iterator[Event]]
-) -> Iterator[Event]:
-    head, middle, tail = around_spectra(chunk) if of_spectra else (chunk, b"", b"")
-    parser.feed(head)
-    has_closed_spectrum = False  # as it has not, if what looks like the end of one is in a comment
-    for closes, element in wanted():
-        has_closed_spectrum = closes and element.tag == "spectrum"
-        yield closes, element
-    if of_spectra and middle and has_closed_spectrum and (spectra := of_spectra.plain_spectra(middle)) is not None:
-        yield from ((True, spectrum) for spectrum in spectra)
-    else:
-        parser.feed(middle)
-    parser.feed(tail)
-    yield from wanted()
 
 
 def _chunks(source: Source, file: BinaryIO) -> Iterator[bytes]:

@@ -1,0 +1,90 @@
+"""A block of scans cut by m/z. MS1 holds half of a run's points, and its blocks cannot be cut short in time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from unbraid.raw.noise import noise_units
+from unbraid.raw.points import Points, index_points
+from unbraid.runtime.kernels import Array, first_at_or_after, leaf, starts_of
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_order
+from unbraid.tables.store import Peaks
+
+Result = TypeVar("Result")
+PEAKS_PER_BAND = 2_500_000  # a budget
+BAND_BYTES = 80 * PEAKS_PER_BAND  # measured in trace4d, which needs the most
+SAMPLED_PEAKS = 10_000  # that tell where the bands end; a budget
+BELOW_PRECURSOR = 1.5  # Th: one isotope, and a kernel in m/z
+ABOVE_PRECURSOR = 2.5  # Th: two isotopes, and a kernel
+
+
+@leaf
+def _find_in_scans(start: Array, mz: Array, wanted: float, places: Array) -> None:
+    for scan in range(len(places)):
+        places[scan] = first_at_or_after(mz, start[scan], start[scan + 1], wanted)
+
+
+@leaf
+def _copy_ranges(values: Array, first: Array, start: Array, out: Array) -> None:
+    for scan in range(len(first) if len(values) else 0):
+        source = values[first[scan] :]
+        target = out[start[scan] : start[scan + 1]]
+        for at in range(len(target)):
+            target[at] = source[at]
+
+
+@dataclass(frozen=True)
+class Banded(Shared):
+    peaks: Peaks
+    unit: Array  # the noise unit of each whole scan
+
+    @staticmethod
+    def of(peaks: Peaks) -> "Banded":
+        return Banded(peaks, noise_units(peaks.start, peaks.intensity))
+
+    def bands(self) -> list[tuple[float, float]]:
+        """Ranges of m/z that cover all, with about equally many peaks."""
+        mz = self.peaks.mz
+        count = -(-len(mz) // PEAKS_PER_BAND)
+        sample = np.sort(mz[:: 1 + len(mz) // SAMPLED_PEAKS])
+        cuts = np.unique(sample[len(sample) * np.arange(1, count) // max(count, 1)])
+        return list(pairwise([-np.inf, *cuts.tolist(), np.inf]))
+
+    def between(self, low: float, high: float) -> Peaks:
+        peaks = self.peaks
+        if low == -np.inf and high == np.inf:
+            return peaks
+        first, end = np.empty((2, len(peaks.time)), np.int64)
+        _find_in_scans(peaks.start, peaks.mz, low, first)
+        _find_in_scans(peaks.start, peaks.mz, high, end)
+        start = starts_of(end - first)
+        columns = [np.empty(start[-1] if len(column) else 0, np.float32) for column in peaks[2:]]
+        for column, out in zip(peaks[2:], columns, strict=True):
+            _copy_ranges(column, first, start, out)
+        return type(peaks)(peaks.time, start, *columns)
+
+
+def _in_band(
+    block: Banded, ppm: float, work: Callable[[Points, Array], Result], band: tuple[float, float, Array]
+) -> Result:
+    low, high, rows = band
+    return work(index_points(block.between(low - BELOW_PRECURSOR, high + ABOVE_PRECURSOR), ppm, block.unit), rows)
+
+
+def around_precursors(
+    peaks: Peaks, mz: Array, ppm: float, work: Callable[[Points, Array], Result]
+) -> Iterator[tuple[Array, Result]]:
+    """Call work(points, rows) for the precursors of each band, with the points that hold their isotopes.
+
+    Yields those rows of `mz` with each result. `ppm` is the width of the kernel that `work` probes with.
+    """
+    block = Banded.of(peaks)
+    bands = [(low, high, np.flatnonzero((mz >= low) & (mz < high))) for low, high in block.bands()]
+    bands = [band for band in bands if len(band[2])]
+    results = in_order(partial(_in_band, block, ppm, work), bands, BAND_BYTES)
+    return zip((rows for _, _, rows in bands), results, strict=True)

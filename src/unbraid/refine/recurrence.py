@@ -1,0 +1,55 @@
+"""Real modifications recur. How often a shift does is counted over the whole run."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.ions import NOMINAL_SPACING
+from unbraid.evidence.measuring import Measurer
+from unbraid.models.mass_error import FOLDS, folds_of
+from unbraid.refine.shifts import calibrated_shifts
+from unbraid.runtime.kernels import Array
+from unbraid.tables.columns import numbers, with_columns
+
+RECURRING = 1  # confident matches of other peptides that a shift needs before the second pass may claim it
+# Chance shifts lie near whole numbers of this spacing from each other. The nearest are left out, as isotopes are there.
+NEIGHBOURS = NOMINAL_SPACING * np.r_[-10:-2, 3:11]
+CHANCE_QUANTILE = 0.75
+
+
+class ConfidentShifts(NamedTuple):
+    shift: Array
+    fold: Array
+
+    @staticmethod
+    def of(settled: pa.Table) -> "ConfidentShifts":
+        shift = numbers(settled["calibrated_shift"])
+        rows = numbers(settled["is_confident"]) & (shift != 0)
+        return ConfidentShifts(shift[rows], folds_of(settled)[rows])
+
+
+def shift_popularity(known: ConfidentShifts, shift: Array, reach: Array, fold: Array) -> Array:
+    """ln(1 + n - c). n counts the confident matches of other folds with the same shift, and c those of like shifts.
+
+    c is what chance gives. It is 0 in a short run, and keeps a long one from making every shift recur.
+    """
+    excess = np.zeros(len(shift))
+    for own in range(FOLDS):
+        others = np.sort(known.shift[known.fold != own])
+        rows = np.flatnonzero((fold == own) & (shift != 0))
+        centres = shift[rows] + np.append(0, NEIGHBOURS)[:, None]
+        counts = np.searchsorted(others, centres + reach[rows]) - np.searchsorted(others, centres - reach[rows])
+        excess[rows] = counts[0] - np.quantile(counts[1:], CHANCE_QUANTILE, axis=0, method="lower")
+    return np.log1p(np.maximum(excess, 0))
+
+
+def with_popularity(settled: pa.Table, known: ConfidentShifts, measurer: Measurer) -> pa.Table:
+    """Without the shifts that only the second pass has seen."""
+    settled = settled.drop_columns("is_confident")
+    if not numbers(settled["mass_shift"]).any():
+        return settled
+    shift, reach = calibrated_shifts(settled, measurer)
+    popularity = shift_popularity(known, shift, reach, folds_of(settled))
+    unheard_of = (numbers(settled["spectrum"]) == 0) & (shift != 0) & (popularity < np.log1p(RECURRING))
+    return with_columns(settled, {"shift_popularity": popularity.astype(np.float32)}).filter(~unheard_of)

@@ -1,0 +1,84 @@
+"""What the second pass has found in a run, and making candidates of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.measuring import Measurer
+from unbraid.models.peak_widths import PeakWidths
+from unbraid.peptides.columns import form_columns, spell_out
+from unbraid.peptides.forms import Picks
+from unbraid.peptides.index import PeptideIndex
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
+from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.groups import group_numbers
+
+SAME_PLACE = 1.5  # deviations of time
+PROPOSAL = np.dtype(
+    [
+        ("position", "i4"),  # this and the next seven are those of Picks
+        ("length", "i1"),
+        ("flags", "i1"),
+        ("mods", "i8"),
+        ("decoy", "i1"),
+        ("charge", "i1"),
+        ("shift", "f8"),
+        ("site", "i1"),
+        ("time", "f4"),
+        ("mobility", "f4"),
+        ("lane", "i4"),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Found(Shared):
+    index: PeptideIndex
+    proposals: Array  # of PROPOSAL, in order of time
+    derived_pairs: Array  # of the forms that derive from an identified peptide
+
+    @staticmethod
+    def reach(widths: PeakWidths) -> float:
+        """Seconds within which a candidate can repeat another, or one that does."""
+        return 2 * SAME_PLACE * float(widths.seconds.max())
+
+    def _candidates(self, begin: float, end: float, measurer: Measurer, schema: pa.Schema) -> pa.Table:
+        proposals = self.proposals[slice(*np.searchsorted(self.proposals["time"], [begin, end]))]
+        picks = Picks._make(
+            proposals[name].astype(np.float64 if name == "shift" else np.int64) for name in Picks._fields
+        )
+        low, high, faims = np.array([(lane.low, lane.high, lane.faims) for lane in measurer.store.lanes]).T
+        count = len(proposals)
+        columns = form_columns(self.index, picks, spell_out(self.index, picks)) | {
+            "time": proposals["time"].copy(),
+            "mobility": proposals["mobility"].copy(),
+            "faims": faims.astype(np.float32)[proposals["lane"]],
+            "precursor_mz": np.full(count, np.nan),
+            "window_low": low[proposals["lane"]],
+            "window_high": high[proposals["lane"]],
+            "feature": np.full(count, -1),
+        }
+        return pa.table({name: columns.get(name, np.zeros(count, np.int8)) for name in schema.names}).cast(schema)
+
+    def _with_parents(self, candidates: pa.Table) -> pa.Table:
+        """Flag the shifted and ragged candidates that derive from an identified peptide, however they were found."""
+        derived = (numbers(candidates["is_shifted"]) > 0) | (numbers(candidates["is_ragged"]) > 0)
+        found = derived & np.isin(numbers(candidates["pair"]), self.derived_pairs)
+        return with_columns(candidates, {"parent_found": np.maximum(numbers(candidates["parent_found"]), found)})
+
+    def added_to(self, searched: pa.Table, begin: float, end: float, measurer: Measurer) -> pa.Table:
+        """The search's candidates between two times, and the proposals that it lacks. These have `spectrum` 0."""
+        table = self._with_parents(
+            pa.concat_tables([searched, self._candidates(begin, end, measurer, searched.schema)])
+        )
+        precursor = group_numbers(table, ["modified_sequence", "charge", "faims"])
+        time = numbers(table["time"])
+        order = np.lexsort((time, precursor))
+        is_other = np.diff(precursor[order], prepend=-1) != 0
+        is_later = np.diff(time[order], prepend=0) > SAME_PLACE * measurer.widths.at(time[order])
+        keep = np.arange(len(time)) < searched.num_rows
+        if len(time):
+            keep[np.minimum.reduceat(order, np.flatnonzero(is_other | is_later))] = True
+        return table.filter(keep)

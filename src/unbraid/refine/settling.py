@@ -1,0 +1,167 @@
+"""Learning a run's rules from its weighed candidates, and settling by them which of a stretch's stand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from unbraid.evidence.charge_states import other_charge
+from unbraid.evidence.expected_ions import prediction_evidence
+from unbraid.evidence.features import Evidence
+from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.ownership import Ownership
+from unbraid.evidence.strength import claims_of, confident_strength, fit_strength, fixed_score, lead, strength_of, wins
+from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
+from unbraid.models.charges import charge_classes
+from unbraid.models.predictors import Predictors
+from unbraid.models.sequences import Sequences
+from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.chimeras import second_competitions
+from unbraid.refine.mass_rules import Isolation, MassVerdict, due_height, judge_masses
+from unbraid.refine.modified_forms import matched_without_shift
+from unbraid.refine.rules import Rules
+from unbraid.refine.shifts import calibrated_shifts, explained_by_context
+from unbraid.refine.weighing import WORKING_COLUMNS
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.parcels import Shared
+from unbraid.settings import RefineSettings
+from unbraid.tables.candidates import PARENT_COLUMNS
+from unbraid.tables.columns import flat_column, list_column, numbers, with_columns
+from unbraid.tables.groups import group_numbers
+
+SAMPLED_CANDIDATES = 80_000  # that the rules are learned from; a budget
+SAMPLED_SLICES = 12  # of time, so that competitions stay whole and rivals together
+FEWEST_RIVALS = 10_000  # in each of the run's stretches of 160 s; this and the next are budgets
+RIVALS_PER_OWNER = 7
+NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
+
+
+@dataclass(frozen=True)
+class Settler(Shared):
+    measurer: Measurer
+    predictors: Predictors
+    index: PeptideIndex
+    settings: RefineSettings
+    misfit_residues: str = ""  # those whose fixed modification the sample does not have
+
+    def learn(self, run: WeighedRun, budgets: int) -> Rules:
+        """From slices of time all along the run, which has so many `budgets` of FEWEST_RIVALS."""
+        share = min(SAMPLED_CANDIDATES / max(sum(stretch.candidates for stretch in run.stretches), 1), 1.0)
+        period = max(np.ptp(self.measurer.store.times), 1.0) / SAMPLED_SLICES
+        sample = run.sample(lambda time: time / period % 1 <= share)
+        table = sample.table
+        scorer = fit_strength(table, sample.evidence)
+        strength = strength_of(scorer, table, sample.evidence)
+        confident_from = confident_strength(table, strength)
+        confident = wins(table, strength) & (strength >= confident_from)
+        due = due_height(sample.evidence, confident)
+        stands = self._stands(sample, Sequences.of(table), confident, due)
+        standing = np.where(stands, strength, -np.inf)
+        owner_from = confident_strength(table, standing)
+        owners = np.count_nonzero(stands & wins(table, standing) & (strength >= owner_from))
+        rivals = int(share * budgets * FEWEST_RIVALS) + RIVALS_PER_OWNER * owners
+        rival_from = np.sort(strength[stands])[-rivals] if 0 < rivals < stands.sum() else -np.inf
+        return Rules(scorer, confident_from, owner_from, float(rival_from), due)
+
+    def settle(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
+        """The stretch's candidates that stand, in order of time, with their evidence."""
+        strength = strength_of(rules.scorer, weighed.table, weighed.evidence)
+        if not self.measurer.is_dda:
+            weighed = self._with_chimeras(weighed, strength, rules)
+        sequences = Sequences.of(weighed.table)
+        confident = wins(weighed.table, strength) & (strength >= rules.confident_strength)
+        stands = self._stands(weighed, sequences, confident, rules.due_height)
+        if self.measurer.is_dda:
+            rows = np.flatnonzero(stands)
+            weighed = weighed.take(rows)
+            is_distinct = np.ones(len(rows), bool)
+        else:
+            ownership = self._share_peaks(weighed, sequences, strength, stands, rules)
+            rows = np.flatnonzero(ownership.stays)
+            weighed = self._on_own_ions(weighed, ownership, rows)
+            is_distinct = ownership.is_distinct[rows]
+        masses = self._judge_masses(weighed, sequences.take(rows), rules.due_height)
+        verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": masses.is_confirmed & is_distinct}
+        table = with_columns(weighed.table, verdicts)
+        table = table.drop_columns(WORKING_COLUMNS + ["fragment_ppm"] * self.measurer.is_dda).filter(masses.stands)
+        evidence = {name: values[masses.stands] for name, values in weighed.evidence.items()}
+        table = self._with_context(table, evidence, strength[rows][masses.stands], rules)
+        return table.filter(stretch.holds(numbers(table["time"])))
+
+    def _with_chimeras(self, weighed: Weighed, strength: Array, rules: Rules) -> Weighed:
+        tolerance = 1e-6 * self.measurer.fragment_ppm
+        contest = second_competitions(weighed.table, weighed.measured, strength, rules.confident_strength, tolerance)
+        return weighed._replace(table=with_columns(weighed.table, {"contest": contest}))
+
+    def _stands(self, weighed: Weighed, sequences: Sequences, confident: Array, due: float) -> Array:
+        """Those with evidence for their mass, whose ions are not likelier those of another form of the peptide."""
+        table, _, evidence = weighed
+        explained_otherwise = (
+            numbers(table["plain_form_wins"])
+            | matched_without_shift(table, evidence["ion_score"])
+            | explained_by_context(table, evidence, confident, self.measurer.shape.seconds)
+        )
+        return self._judge_masses(weighed, sequences, due).stands & ~explained_otherwise
+
+    def _judge_masses(self, weighed: Weighed, sequences: Sequences, due: float) -> MassVerdict:
+        store = self.measurer.store
+        isolation = Isolation(weighed.measured.windows, bool(store.lanes_of("ms1")), store.metadata.get("msx", False))
+        charge_share = self.predictors.models.charge_share[sequences.fold, charge_classes(sequences)]
+        holds_misfit = np.isin(sequences.letters, list(self.misfit_residues.encode()))
+        suspect = np.diff(starts_of(holds_misfit)[sequences.start]) > 0
+        suspect &= numbers(weighed.table["mass_shift"]) == 0  # an open search may have found the right mass
+        return judge_masses(weighed.table, weighed.evidence, due, isolation, charge_share, suspect)
+
+    def _share_peaks(
+        self, weighed: Weighed, sequences: Sequences, strength: Array, stands: Array, rules: Rules
+    ) -> Ownership:
+        table = weighed.table
+        order = np.flatnonzero(stands & (strength >= rules.rival_strength))
+        claims = claims_of(strength, weighed.evidence, numbers(table["is_shifted"]))
+        standing = Standing(
+            order=order[np.argsort(-claims[order], kind="stable")],
+            may_own=stands & wins(table, np.where(stands, strength, -np.inf)) & (strength >= rules.owner_strength),
+            competition=numbers(table["contest"]),
+            peptidoform=group_numbers(table, ["modified_sequence"]),
+            peptide=group_numbers(table, ["sequence"]),
+            shifted=numbers(table["mass_shift"]) != 0,
+            doubtful=numbers(table["is_doubtful"]),
+        )
+        most_shared = self.settings.max_shared_evidence
+        return share_peaks(self.measurer, table, weighed.measured, sequences, standing, most_shared)
+
+    def _on_own_ions(self, weighed: Weighed, ownership: Ownership, rows: Array) -> Weighed:
+        """Weigh some candidates again, on the ions that stronger ones leave them."""
+        start = weighed.measured.ions.start
+        shared = ownership.shared[gather_ranges(start[rows], np.diff(start)[rows])]
+        table, measured, evidence = weighed.take(rows)
+        sequences = Sequences.of(table)
+        slot_start, heights = flat_column(table["predicted_heights"])
+        evidence |= {"precursor_is_taken": ownership.precursor_is_taken[rows]}
+        evidence |= summed_evidence(self.measurer, measured, sequences, shared)
+        evidence |= prediction_evidence(slot_start, heights, measured.ions, measured.weights, shared)
+        intensity = list_column(*measured.intensities(sequences.lengths, ~shared))
+        return Weighed(with_columns(table, {"fragment_intensity": intensity}), measured, evidence)
+
+    def _with_context(self, table: pa.Table, evidence: Evidence, strength: Array, rules: Rules) -> pa.Table:
+        """Add what other candidates say of each one, and make columns of all the evidence."""
+        confident = wins(table, strength) & (strength >= rules.owner_strength)
+        score = fixed_score(evidence) - numbers(table["is_shifted"]) + numbers(table["parent_found"])
+        evidence = evidence | {
+            "refined_score": score,
+            "refined_lead": lead(score, numbers(table["contest"])),
+            "from_second_pass": numbers(table["spectrum"]) == 0,
+            "shift_popularity": np.zeros(len(table)),  # which only the whole run can tell
+            "other_charge": other_charge(table, confident, self.measurer.shape.seconds),
+        }
+        lacks_ms1 = evidence["has_no_precursor"] & (evidence.get("ms1_correlation", 1) < NO_MS1_CORRELATION)
+        fdr_class = pc.if_else(lacks_ms1, "no MS1", table["fdr_class"])
+        fdr_class = pc.if_else(table["mass_is_confirmed"], fdr_class, "unconfirmed mass")
+        columns = {"fdr_class": fdr_class, "calibrated_shift": calibrated_shifts(table, self.measurer)[0]}
+        if self.settings.protein_evidence:
+            parent = self.index.parent_proteins(numbers(table["position"]))
+            parents = np.array([parent, self.index.parent_lengths[parent]], np.int32)
+            columns |= dict(zip(PARENT_COLUMNS, parents, strict=True))
+        columns |= {name: values.astype(np.float32) for name, values in evidence.items()}
+        return with_columns(table, columns | {"is_confident": confident})

@@ -1,0 +1,109 @@
+"""Gathering the candidates of one stretch of a run, and weighing each on its own."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.expected_ions import prediction_evidence
+from unbraid.evidence.features import Evidence
+from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.next_window import next_window_evidence
+from unbraid.evidence.place import plausible, precursor_evidence, predicted_place
+from unbraid.evidence.precursor_search import with_precursors
+from unbraid.evidence.weighing import Stretch, Weighed, summed_evidence
+from unbraid.models.intensities import predict_heights
+from unbraid.models.motif import all_motif_odds
+from unbraid.models.predictors import Predictors
+from unbraid.models.sequences import Sequences
+from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.modified_forms import explained_by_plain_form, modification_support, with_plain_forms
+from unbraid.refine.second_pass.found import Found
+from unbraid.refine.shifts import explained_by_mass
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
+from unbraid.tables.candidates import CANDIDATES
+from unbraid.tables.columns import list_column, numbers, with_columns
+from unbraid.tables.parquet import open_table, read_rows, reading
+
+SEARCHED_IONS = "fragment_intensity", "fragment_ppm"  # columns that only DDA needs; in DIA the ions are measured anew
+WORKING_COLUMNS = ["predicted_heights", "is_doubtful", "plain_form_wins"]  # which settling needs, and then drops
+STRETCH_BITS = 32  # a competition of one is numbered by its stretch, and below these bits by its row
+
+
+@dataclass(frozen=True)
+class Weigher(Shared):
+    candidates: Path
+    searched_time: Array  # of each row of that file
+    least_odds: float  # for `plausible`
+    found: Found | None  # by the second pass
+    measurer: Measurer
+    predictors: Predictors
+    index: PeptideIndex
+
+    @property
+    def time(self) -> Array:
+        """Of all candidates, with those that will prove implausible or repeated."""
+        return np.append(self.searched_time, self.found.proposals["time"] if self.found else [])
+
+    def weigh(self, stretch: Stretch) -> Weighed:
+        """In order of time."""
+        candidates = with_precursors(_in_competitions(self._gathered(stretch), stretch), self.measurer)
+        away = explained_by_mass(candidates, self.measurer, self.index)
+        return self._weighed(candidates.filter(~away).combine_chunks() if away.any() else candidates)
+
+    def _gathered(self, stretch: Stretch) -> pa.Table:
+        margin = self.found.reach(self.measurer.widths) if self.found else 0.0
+        with open_table(self.candidates, CANDIDATES)[0] as file, reading(self.candidates, CANDIDATES):
+            columns = [name for name in file.schema_arrow.names if self.measurer.is_dda or name not in SEARCHED_IONS]
+            table = read_rows(file, stretch.holds(self.searched_time, margin), columns)
+        table = plausible(self.predictors, table, self.least_odds)
+        if self.found:
+            table = self.found.added_to(table, stretch.begin - margin, stretch.end + margin, self.measurer)
+        return table
+
+    def _weighed(self, candidates: pa.Table) -> Weighed:
+        sequences = Sequences.of(candidates)
+        measured = self.measurer.ions(candidates)
+        none_shared = np.zeros(len(measured.weights), bool)
+        mz = numbers(candidates["theoretical_mz"])
+        heights = predict_heights(self.predictors.models.intensities, sequences)
+        support = modification_support(sequences, self.index.chemistry.fixed_mass, mz, *measured)
+        with_plain, doubtful = with_plain_forms(candidates, support)
+        ms1 = self.measurer.envelopes(with_plain)
+        evidence = (
+            self._place_evidence(candidates)
+            | summed_evidence(self.measurer, measured, sequences, none_shared)
+            | next_window_evidence(candidates, sequences, heights, measured, self.measurer)
+            | prediction_evidence(sequences.slot_start, heights, measured.ions, measured.weights, none_shared)
+            | {name: values[: len(mz)] for name, values in ms1.items()}
+            | {"modification_support": support.share}
+        )
+        is_shifted = numbers(candidates["mass_shift"]) != 0
+        working = {
+            "predicted_heights": list_column(sequences.slot_start, heights),
+            "is_doubtful": support.is_doubtful,
+            "plain_form_wins": explained_by_plain_form(support, is_shifted, ms1, doubtful),
+        }
+        evidence = {name: np.ascontiguousarray(values) for name, values in evidence.items()}
+        return Weighed(with_columns(candidates, working), measured, evidence)
+
+    def _place_evidence(self, candidates: pa.Table) -> Evidence:
+        """How well the precursor's mass, time, mobility and charge fit the peptide."""
+        sequences = Sequences.of(candidates, with_shifts=False)
+        return (
+            precursor_evidence(candidates, self.measurer.precursor_calibration)
+            | predicted_place(self.predictors, candidates, sequences)
+            | {"motif_odds": all_motif_odds(self.predictors.motif, sequences)}
+        )
+
+
+def _in_competitions(candidates: pa.Table, stretch: Stretch) -> pa.Table:
+    """The stretch's own, in order of time. A spectrum with no precursor may hold several peptides, so each is alone."""
+    time = numbers(candidates["time"])
+    rows = np.flatnonzero(stretch.holds(time))
+    candidates = candidates.take(rows[np.argsort(time[rows], kind="stable")]).combine_chunks()
+    unused_numbers = -1 - (stretch.number << STRETCH_BITS) - np.arange(candidates.num_rows)
+    alone = np.isnan(numbers(candidates["precursor_mz"]))
+    return with_columns(candidates, {"contest": np.where(alone, unused_numbers, numbers(candidates["contest"]))})
