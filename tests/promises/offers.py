@@ -1,4 +1,4 @@
-"""What a release offers its users, as plain data. It must work on old releases too, so it uses only public names."""
+"""What a release offers its users, as plain data. It runs on the release that is recorded, by public names."""
 
 import csv
 import importlib
@@ -22,7 +22,11 @@ PUBLIC = {
     "settings": ["Settings", *(section.type.__name__ for section in fields(Settings))],
     "errors": ["InputError"],
     "convert": ["convert", "inspect_run"],
-    **{stage: [stage] for stage in ("trace4d", "demux", "refine", "unimod_ptm", "percolate")},
+    **{stage: [stage] for stage in ("trace4d", "demux", "unimod_ptm")},
+    "refine": ["refine", "collect_examples", "adapt_models"],
+    "percolate": ["percolate", "rescore_run"],
+    "across_runs": ["join_runs", "correlate_runs"],
+    "de_novo": ["de_novo", "merge_de_novo"],
     "open_search": ["build_index", "open_search"],
     "build_lib": ["build_lib", "import_library"],
     "quantify": ["quantify", "merge_quantities"],
