@@ -3,8 +3,6 @@
 numba optimises and assembles every function alone, with a wrapper for Python, and then does it all again inside each
 caller. Here a callee is only translated. Its code is private to the kernel that Python calls, so LLVM is also free to
 drop the many fields of a named tuple that the callee never reads.
-
-Where a later numba renames a method that is overridden here, its own runs instead, and compiling is only slower.
 """
 
 import gc
@@ -17,14 +15,36 @@ from typing import Any
 
 import numba
 from llvmlite.binding import Linkage
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import CPUDispatcher
 
 from unbraid.runtime.kernel_cache import KernelCache
 
 SECONDS_BETWEEN_NOTES = 30
 log = logging.getLogger(__name__)
+
+
+def check_private_names() -> None:
+    """Raise AttributeError if numba lacks a name that is overridden or called here or in kernel_cache.py."""
+    used = {
+        JITCodeLibrary: (
+            "_optimize_functions",
+            "_optimize_final_module",
+            "_finalize_final_module",
+            "_ensure_finalized",
+        ),
+        Compiler: ("compile_extra",),
+        CPUDispatcher: ("_numba_type_",),
+        CPUTargetOptions: ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"),
+        FunctionCache: ("_load_overload",),
+    }
+    for owner, names in used.items():
+        for name in names:
+            getattr(owner, name)
 
 
 class _WholeLibrary(JITCodeLibrary):
@@ -104,7 +124,8 @@ class Kernel(CPUDispatcher):
         was_enabled = gc.isenabled()
         gc.disable()
         try:
-            return super().compile(signature)
+            with global_compiler_lock, self._cache.turn:
+                return super().compile(signature)
         finally:
             if was_enabled:
                 gc.enable()

@@ -7,10 +7,12 @@ compiles everything in a file again for a changed comment.
 import hashlib
 import inspect
 import os
+import pickle
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache, cached_property
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, get_args
 
@@ -18,6 +20,11 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
+
+from unbraid.runtime import plain_operations
+from unbraid.runtime.turns import own_turn
+
+CUT_SHORT = (EOFError, pickle.UnpicklingError)  # what reading an empty or truncated file raises
 
 
 def _code_parts(code: CodeType, names: dict[str, Any]) -> Iterator[str]:
@@ -35,8 +42,8 @@ def _describe(value: Any) -> str:
     """A text that changes whenever `value` would compile to something else."""
     if hasattr(value, "py_func"):
         return kernel_digest(value.py_func) + repr(sorted(value.targetoptions.items()))
-    if hasattr(value, "_defn"):  # an intrinsic, which may call plain functions of its module
-        return inspect.getsource(sys.modules[value._defn.__module__])
+    if hasattr(value, "_defn"):  # an intrinsic, which may use its module's functions and the widths of vectors
+        return inspect.getsource(sys.modules[value._defn.__module__]) + inspect.getsource(plain_operations)
     if isinstance(value, np.ndarray):
         return repr((value.dtype, value.shape, value.tobytes()))
     if isinstance(value, type) and hasattr(value, "_fields"):
@@ -61,28 +68,56 @@ def kernel_digest(function: FunctionType) -> str:
 
 
 class KernelCache:
-    """Stands in for a dispatcher's cache. It is set up at the first call, when all callees are defined."""
+    """Stands in for a dispatcher's cache. It is set up at the first call, when all callees are defined.
+
+    A process that misses a kernel waits for its turn and looks again, so only one compiles it. The dispatcher ends the
+    `turn` once the kernel is stored.
+    """
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
+        self.turn = ExitStack()
 
     @cached_property
-    def _stored(self) -> FunctionCache:
+    def _stem(self) -> Path:
+        """The kernel's files are this path with suffixes."""
         function = self._dispatcher.py_func
-        stored: Any = FunctionCache(function)
-        build = f"{_describe(self._dispatcher)} {getattr(numba.config, 'BOUNDSCHECK', None)}"
+        usual_folder = FunctionCache(function).cache_path
+        build = f"{_describe(self._dispatcher)} {numba.__version__} {getattr(numba.config, 'BOUNDSCHECK', None)}"
         name = f"{function.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
         # With names like these, all installations can share one chosen folder.
         chosen = os.environ.get("NUMBA_CACHE_DIR", "")
-        folder = chosen if os.access(chosen, os.W_OK) else stored.cache_path
-        stored._cache_file = IndexDataCacheFile(folder, name, source_stamp=0)
+        return Path(chosen if os.access(chosen, os.W_OK) else usual_folder, name)
+
+    @cached_property
+    def _stored(self) -> FunctionCache:
+        stored: Any = FunctionCache(self._dispatcher.py_func)
+        stored._cache_file = IndexDataCacheFile(str(self._stem.parent), self._stem.name, source_stamp=0)
         return stored
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba would first import all that it needs for compiling, which costs every command half a second."""
         rtsys.initialize(context)
+        with suppress(OSError, *CUT_SHORT):
+            if (compiled := self._stored._load_overload(signature, context)) is not None:
+                return compiled
+        self.turn.enter_context(own_turn(self._stem.with_suffix(".lock")))
         with suppress(OSError):
-            return self._stored._load_overload(signature, context)
+            try:
+                return self._stored._load_overload(signature, context)
+            except CUT_SHORT:
+                self._remove_files()
+        return None
+
+    def _remove_files(self) -> None:
+        """All of them, as a new index would give the old numbered files to other signatures."""
+        for path in list(self._stem.parent.glob(f"{self._stem.name}.*.nbc")):
+            path.unlink(missing_ok=True)
+        self._stem.with_suffix(".nbi").unlink(missing_ok=True)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(*CUT_SHORT):  # a damaged index that could not be removed
+            self._stored.save_overload(signature, compiled)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stored, name)

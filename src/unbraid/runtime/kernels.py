@@ -6,13 +6,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from unbraid.runtime.compiling import Kernel
+from unbraid.runtime.compilers import as_kernel
 
 Array = NDArray[Any]
 HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio spreads bits evenly
 Function = TypeVar("Function", bound=Callable[..., Any])
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-LEAF_OPTIONS: dict[str, Any] = OPTIONS | {"_nrt": False}
 
 # In a kernel, int() keeps a narrow type, and every signed index is tested for being negative.
 signed = cast(Callable[[Any], int], np.int64)
@@ -21,12 +19,12 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache on disk. A kernel releases the GIL, so plain threads run it in parallel."""
-    return cast(Function, Kernel(function, OPTIONS))
+    return cast(Function, as_kernel(function, allocates=True))
 
 
 def leaf(function: Function) -> Function:
     """A kernel that allocates nothing, and so counts no references; that would cost more than a short call does."""
-    return cast(Function, Kernel(function, LEAF_OPTIONS))
+    return cast(Function, as_kernel(function, allocates=False))
 
 
 def starts_of(counts: Array) -> Array:

@@ -8,13 +8,20 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-WIDE, NARROW = 16, 8  # values that are compared at once
+from unbraid.runtime import plain_operations
+from unbraid.runtime.plain_operations import NARROW, WIDE
+
 _INDEX, _WORD, _BYTE = ir.IntType(32), ir.IntType(64), ir.IntType(8)
 Compiled = tuple[Any, Callable[..., Any]]
 
 
 def operation(definition: Callable[..., Compiled]) -> Callable[..., Any]:
-    """`definition` takes a typing context and its arguments' types, and gives a signature and a writer of code."""
+    """`definition` takes a typing context and its arguments' types, and gives a signature and a writer of code.
+
+    Its equal in plain_operations.py stands in where kernels run as Python.
+    """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return getattr(plain_operations, definition.__name__)
     return intrinsic(definition)
 
 

@@ -15,8 +15,9 @@ from numba.extending import models, register_model
 from numpy.typing import NDArray
 
 from unbraid.runtime.machine import Compiled, operation
+from unbraid.runtime.plain_operations import LANES
 
-LANES, CACHE_LINE = 32, 64
+CACHE_LINE = 64  # bytes, on x86 and most ARM processors
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 
