@@ -17,7 +17,7 @@ from unbraid.models.intensities import KNOWN_STYLES
 from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.shipped import WEIGHTS
-from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC, layout_of_slots
+from unbraid.models.slots import SERIES, specific_slots
 from unbraid.models.summed import MOBILITY_UNIT, summed_predictions, usual_log_mobility
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array, starts_of
@@ -58,9 +58,10 @@ def sequences_of(table: pd.DataFrame, charge: int | None = None) -> Sequences:
 
 def heights_of(table: pd.DataFrame, column: str = "heights") -> Array:
     """Libraries list no ion of under three residues, so those count as unknown."""
-    heights, bonds = np.sqrt(np.concatenate(table[column].to_numpy())), table["sequence"].str.len().to_numpy() - 1
-    size = layout_of_slots(bonds + 1)[3]
-    heights[(size < SHORTEST_SPECIFIC) & (table["source"] != "ms2pip").to_numpy().repeat(SERIES * bonds)] = -1
+    heights = np.sqrt(np.concatenate(table[column].to_numpy()))
+    lengths = table["sequence"].str.len().to_numpy()
+    is_library = (table["source"] != "ms2pip").to_numpy().repeat(SERIES * (lengths - 1))
+    heights[is_library & ~specific_slots(lengths)] = -1
     return heights
 
 

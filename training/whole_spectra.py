@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from train import heights_of, sequences_of
 
+from unbraid.chemistry.fragments import ion_mzs
 from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, ISOTOPE_SPACING, PROTON, WATER
 from unbraid.de_novo.run_model import USUAL_ISOTOPE_ERRORS
 from unbraid.models.intensities import predict_heights
@@ -44,11 +45,11 @@ def _ions(letters: Array, masses: Array, heights: Array, scatter: float, random:
     heights = heights * random.lognormal(0, 0.25, 4)
     heights[0, 0] *= 0.3 if random.random() < 0.2 else 0.0  # b1 ions are seldom stable
     heights[0, 1] *= random.lognormal(0.2, 0.5)
-    b, y = prefix + PROTON, masses.sum() - prefix + WATER + PROTON
+    b, y, b2, y2 = (ion_mzs(prefix, masses.sum() + WATER, is_y, z) for z in (1, 2) for is_y in (False, True))
     # Deisotoping restates a doubly charged ion at charge 1, if it is high enough to show its isotope.
     restated = heights[:, 2:] * (heights[:, 2:] * random.lognormal(0, 1, (bonds, 2)) > random.uniform(0.05, 0.5))
     singly, doubly = np.hypot(heights[:, :2], restated), heights[:, 2:] - restated
-    parts = [(b, singly[:, 0]), (y, singly[:, 1]), ((b + PROTON) / 2, doubly[:, 0]), ((y + PROTON) / 2, doubly[:, 1])]
+    parts = [(b, singly[:, 0]), (y, singly[:, 1]), (b2, doubly[:, 0]), (y2, doubly[:, 1])]
     missing = -3.0 * (random.random() < 0.08)  # some tools keep only the main ions
     minor = random.normal(-1.45, 0.3) + missing
     for loss, prone in ((WATER, np.isin(letters, LOSE_WATER)), (AMMONIA, np.isin(letters, LOSE_AMMONIA))):

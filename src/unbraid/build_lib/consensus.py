@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unbraid.chemistry.fragments import FragmentTable
+from unbraid.chemistry.fragments import FragmentTable, are_possible
 from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, SHORTEST_ION, Fragments
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.candidates import ION_SERIES
@@ -51,7 +51,8 @@ def _distinct_peaks(ions: FragmentTable, rows: Array) -> Array:
 
 def chosen_fragments(ions: FragmentTable, intensity: Array, charge: Array, most: int) -> Fragments:
     """The strongest ions of each entry."""
-    usable = (intensity > 0) & (ions.number >= SHORTEST_ION) & (ION_CHARGE[ions.series] <= charge[ions.peptide])
+    usable = (intensity > 0) & (ions.number >= SHORTEST_ION)
+    usable &= are_possible(ION_CHARGE[ions.series], charge[ions.peptide])
     rows = _distinct_peaks(ions, np.flatnonzero(usable))
     rows = rows[np.lexsort((-intensity[rows], ions.peptide[rows]))]
     counts = np.bincount(ions.peptide[rows], minlength=len(charge))

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, PROTON, WATER
+from unbraid.chemistry.fragments import b_mz, y_mz
+from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, WATER
 from unbraid.de_novo.peaks import PeakLists, Spectrum, find, open_spectrum
 from unbraid.models.intensities import NOT_SOUGHT, Intensities, log_heights
 from unbraid.models.residues import encode
 from unbraid.models.sequences import Sequences
 from unbraid.models.site_network import Activations, new_activations
-from unbraid.models.slots import B2, SERIES, Y2, B, Y, slot_of
+from unbraid.models.slots import B2, SERIES, Y2, B, Y, slot_mz, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 from unbraid.runtime.vectors import LANES, add, load, multiply, spread, store, total, where_positive
@@ -78,7 +79,7 @@ def _match_series(spectrum: Spectrum, bonds: Bonds, size: int, top: float) -> fl
             bonds.peak[slot] = -1
             if bonds.logs[slot] <= NOT_SOUGHT:
                 continue
-            mz = (mass - bonds.prefix[bond] if series & 1 else bonds.prefix[bond]) / (1 + (series >> 1)) + PROTON
+            mz = slot_mz(slot, bonds.prefix[bond], mass)
             height = math.exp(np.float32(bonds.logs[slot] - top))
             if series < B2 and bonds.logs[slot + B2] > NOT_SOUGHT:
                 height = math.sqrt(height**2 + RESTATED_SHARE * math.exp(np.float32(2 * (bonds.logs[slot + B2] - top))))
@@ -97,13 +98,15 @@ def _match_series(spectrum: Spectrum, bonds: Bonds, size: int, top: float) -> fl
 def _match_minor_ions(spectrum: Spectrum, bonds: Bonds, size: int) -> None:
     prefix, is_taken = bonds.prefix, bonds.is_taken
     for bond in range(size - 1):
-        out, b, y = bonds.features[bond], prefix[bond] + PROTON, prefix[size - 1] - prefix[bond] + WATER + PROTON
+        out = bonds.features[bond]
+        b = b_mz(prefix[bond], signed(1))
+        y = y_mz(prefix[bond], prefix[size - 1] + WATER, signed(1))
         losses = b - CARBON_MONOXIDE, b - WATER, b - AMMONIA, y - WATER, y - AMMONIA
         for kind in range(len(losses)):
             out[A_ION + kind] = _claim(spectrum, is_taken, losses[kind])[1]
     for bond in range(size - 1):
         for kind in range(min(2, size - 3 - bond)):
-            internal = prefix[bond + 2 + kind] - prefix[bond] + PROTON
+            internal = b_mz(prefix[bond + 2 + kind] - prefix[bond], signed(1))
             bonds.features[bond, INTERNAL_PAIR + kind] = _claim(spectrum, is_taken, internal)[1]
 
 

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.masses import CARBON_MONOXIDE, PROTON, WATER
+from unbraid.chemistry.fragments import b_mz, highest_counted_charge, highest_possible_charge, prefix_of, y_mz
+from unbraid.chemistry.masses import CARBON_MONOXIDE, WATER
 from unbraid.de_novo.alphabet import IMPOSSIBLE, Alphabet
 from unbraid.de_novo.gaps import INNER, TERMINAL, WIDEST_GAP, Gaps
 from unbraid.de_novo.peaks import Spectrum, find
-from unbraid.models.slots import Y2, B, Y
-from unbraid.runtime.kernels import Array, kernel, leaf, threshold_for
+from unbraid.models.slots import Y2, B, Y, charge_of, is_y
+from unbraid.runtime.kernels import Array, kernel, leaf, signed, threshold_for
 
 MOST_NODES, PATHS = 120, 8  # budgets; the second for each node
 # What the surprise of each kind of ion counts for at a node. Near a linear fit to the training spectra.
@@ -41,16 +42,18 @@ class Reading(NamedTuple):
 @leaf
 def node_score(spectrum: Spectrum, reading: Reading, suffix: float, doubt: float) -> tuple[float, int, int]:
     """The evidence for a bond with `suffix` Da behind it, and its y and its b peak. `doubt` is as in `find`."""
-    y, b = suffix + WATER + PROTON, reading.mass - suffix + PROTON
+    prefix = reading.mass - suffix
+    b = b_mz(prefix, signed(1))
+    y = y_mz(prefix, reading.mass + WATER, signed(1))
     (y_peak, y_surprise), (b_peak, b_surprise) = find(spectrum, y, 0.0), find(spectrum, b, doubt)
     score = Y_WEIGHT * y_surprise + B_WEIGHT * b_surprise
     if y_peak >= 0:
         score += MINOR_WEIGHT * find(spectrum, y - WATER, 0.0)[1]
     if b_peak >= 0:
         score += MINOR_WEIGHT * find(spectrum, b - CARBON_MONOXIDE, doubt)[1]
-    if reading.charge > 1:
-        peak, surprise = find(spectrum, (y + PROTON) / 2, 0.0)
-        score += DOUBLY_CHARGED_WEIGHT * surprise * (1 if reading.charge > 2 else 0.5)
+    if highest_possible_charge(reading.charge) > 1:
+        peak, surprise = find(spectrum, y_mz(prefix, reading.mass + WATER, signed(2)), 0.0)
+        score += DOUBLY_CHARGED_WEIGHT * surprise * (1 if highest_counted_charge(reading.charge) > 1 else 0.5)
         y_peak = peak if y_peak < 0 else y_peak
     return score, y_peak, b_peak
 
@@ -61,9 +64,9 @@ def make_nodes(spectrum: Spectrum, reading: Reading, cap_masses: Array) -> Array
     peaks = spectrum.peaks
     found, scores, count = np.zeros(3 * len(peaks), NODE), np.zeros(3 * len(peaks), np.float32), 0
     for series in (Y, B, Y2):
-        for at in range(len(peaks) if series != Y2 or reading.charge > 1 else 0):
-            ion, variance = (peaks[at].mz - PROTON) * (2 if series == Y2 else 1), np.float64(peaks[at].variance)
-            suffix = reading.mass - ion if series == B else ion - WATER
+        for at in range(len(peaks) if charge_of(series) <= highest_possible_charge(reading.charge) else 0):
+            variance = np.float64(peaks[at].variance)
+            suffix = reading.mass - prefix_of(peaks[at].mz, reading.mass + WATER, is_y(series), charge_of(series))
             if not LIGHTEST_NODE < suffix < reading.mass - LIGHTEST_NODE:
                 continue
             score, y_peak, b_peak = node_score(spectrum, reading, suffix, reading.deviation)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
-from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
+from unbraid.chemistry.masses import ISOTOPE_SPACING, WATER
 from unbraid.models.mass_error import Calibration, interpolate
-from unbraid.models.slots import SERIES, charge_of, is_sought, residues_in, slot_of
+from unbraid.models.slots import SERIES, charge_of, is_sought, residues_in, slot_mz, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.raw.points import Box, Points, pearson, probe, read_ahead
 from unbraid.raw.profiles import filter_moments, sample_profile, scans_around
@@ -161,10 +161,10 @@ def measure_ions(
         mass, prefix, sought = residues.sum() + WATER, 0.0, 0
         for bond in range(len(residues) - 1):
             prefix += residues[bond]
-            for series in range(SERIES if peptides.charge[row] > 1 else 2):
+            for series in range(SERIES):
                 slot = slot_of(bond, series)
                 if is_sought(series, residues_in(slot, len(residues)), signed(peptides.charge[row])):
-                    mz = (mass - prefix if series & 1 else prefix) / charge_of(slot) + PROTON
+                    mz = slot_mz(slot, prefix, mass)
                     shift = drift + interpolate(calibration.mz_knots, calibration.by_mz[fold], mz)
                     sought_slots[sought], theoretical[sought], targets[sought] = slot, mz, mz * (1 + 1e-6 * shift)
                     tried[chance_bin(mz, slot)] += 1

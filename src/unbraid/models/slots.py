@@ -8,12 +8,12 @@ For PEPK, with three bonds:
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array, gather_ranges, leaf
+from unbraid.chemistry.fragments import ion_mz, is_predicted
+from unbraid.runtime.kernels import Array, gather_ranges, kernel, leaf
 
 SERIES = 4
 B, Y, B2, Y2 = range(SERIES)
 SHORTEST_SPECIFIC = 3  # residues; shorter ions are common to many peptides
-SHORTEST_DOUBLY_CHARGED = 4
 
 
 @leaf
@@ -53,8 +53,24 @@ def is_specific(slot: int, length: int) -> bool:
 
 @leaf
 def is_sought(series: int, residues: int, charge: int) -> bool:
-    """Whether an ion is looked for. Doubly charged ones need length, and b ions a precursor with charge to spare."""
-    return series < B2 or (residues >= SHORTEST_DOUBLY_CHARGED and charge > (2 if series == B2 else 1))
+    return is_predicted(is_y(series), charge_of(series), residues, charge)
+
+
+@leaf
+def slot_mz(slot: int, prefix: float, mass: float) -> float:
+    """`prefix` is the mass before the slot's bond, and `mass` the peptide's."""
+    return ion_mz(prefix, mass, is_y(slot), charge_of(slot))
+
+
+@kernel
+def _residues_by_slot(lengths: Array, slots: int) -> Array:
+    residues = np.empty(slots, np.int64)
+    at = 0
+    for length in lengths:
+        for slot in range(SERIES * (length - 1)):
+            residues[at] = residues_in(slot, length)
+            at += 1
+    return residues
 
 
 def layout_of_slots(lengths: Array) -> tuple[Array, Array, Array, Array]:
@@ -62,4 +78,16 @@ def layout_of_slots(lengths: Array) -> tuple[Array, Array, Array, Array]:
     counts = SERIES * (lengths - 1)
     peptide = np.repeat(np.arange(len(lengths)), counts)
     bond, series = np.divmod(gather_ranges(np.zeros(len(lengths), np.int64), counts), SERIES)
-    return peptide, bond, series, np.where(series & 1, lengths[peptide] - 1 - bond, bond + 1)
+    return peptide, bond, series, _residues_by_slot(lengths.astype(np.int64), len(peptide))
+
+
+def specific_slots(lengths: Array) -> Array:
+    """`is_specific` for every slot of some peptides, one after another."""
+    return layout_of_slots(lengths)[3] >= SHORTEST_SPECIFIC
+
+
+def slots_of_ions(length: Array, y: Array, residues: Array, charge: Array) -> Array:
+    """The slot of each ion as a library names it, in a peptide of `length`; -1 for one that has none."""
+    bond = np.where(y, length - 1 - residues, residues - 1)
+    has_slot = (charge >= 1) & (charge <= 2) & (residues >= 1) & (residues < length)
+    return np.where(has_slot, SERIES * bond + y + B2 * (charge - 1), -1)

@@ -14,16 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry.fragments import STEPS_PER_DALTON, highest_counted_charge, ions_in_steps
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.open_search.ranking import Ranking, offer, pack_entry
-from unbraid.open_search.scoring import TABLE_SIZE, Limits, Painted, Queries, bins_of, hyperscore
+from unbraid.open_search.scoring import BINS_PER_MZ, TABLE_SIZE, Limits, Painted, Queries, bins_of, hyperscore
 from unbraid.peptides.digest import HAS_DECOY
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate, weigh
 from unbraid.peptides.index import Forms
 from unbraid.runtime.kernels import Array, first_at_or_after, gather_ranges, kernel, leaf, signed, unsigned
 
 AT_ONCE = 7  # a byte of a word for each, and the top one spare, so that no sum overflows
-STEPS, STEP_BITS = 2.0**22, 16  # whole-number masses: steps per dalton, and per bin as a power of two
+STEP_BITS = int(np.log2(STEPS_PER_DALTON / BINS_PER_MZ))  # a whole-number mass shifted by this is its bin
 # Each bit as a byte of a word, so that one addition counts for all the spectra.
 SPREAD = (np.arange(2**AT_ONCE)[:, None] >> np.arange(AT_ONCE) & 1) @ 256 ** np.arange(AT_ONCE)
 EVERY_BYTE = int(SPREAD[-1])
@@ -79,14 +80,15 @@ def _most_matches(table: Array, masses: Array, size: int, mass: float, halving: 
 
     The decoy's inner residues are reversed, so its ions are constants plus or minus the target's prefix masses too.
     """
-    proton, whole, swap = int(PROTON * STEPS), int(mass * STEPS), int((masses[size - 1] - masses[0] + WATER) * STEPS)
+    whole = int(mass * STEPS_PER_DALTON)
+    swap = int((masses[size - 1] - masses[0] + WATER) * STEPS_PER_DALTON)
     target, decoy, prefix = 0, 0, 0
     for bond in range(size - 1):
-        prefix += int(masses[unsigned(bond)] * STEPS)
-        target += _flags_at(table, (prefix >> halving) + proton)
-        target += _flags_at(table, (whole - prefix >> halving) + proton)
-        decoy += _flags_at(table, (prefix + swap >> halving) + proton)
-        decoy += _flags_at(table, (whole - prefix - swap >> halving) + proton)
+        prefix += int(masses[unsigned(bond)] * STEPS_PER_DALTON)
+        b, y = ions_in_steps(prefix, whole, halving)
+        target += _flags_at(table, b) + _flags_at(table, y)
+        y, b = ions_in_steps(prefix + swap, whole, halving)
+        decoy += _flags_at(table, y) + _flags_at(table, b)
     return target, decoy
 
 
@@ -103,7 +105,7 @@ def _open_windows(
         group.end[at] = first_at_or_after(forms.mass, group.first[at], len(forms.mass), sought.high[window])
         if group.first[at] < group.end[at]:
             _flag_peaks(group.table, queries, query, limits.fragment, signed(255), 1 << at)
-            doubly |= 255 * (sought.charge[window] > 2) << 8 * at
+            doubly |= 255 * (highest_counted_charge(sought.charge[window]) > 1) << 8 * at
         scored = 0
         for row in range(unsigned(group.first[at]), unsigned(group.end[at])):
             # Every letter is above 0. Reading one here fetches many peptides into the cache at once.

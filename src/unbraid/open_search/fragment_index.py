@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry.fragments import b_mz, complement_mz, y_mz
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
 from unbraid.open_search.ranking import Ranking, offer, pack_entry
 from unbraid.open_search.scoring import (
@@ -68,9 +69,9 @@ def index_page(letters: Array, chemistry: Chemistry, forms: Forms) -> Page:
         for decoy in range(2):
             mass = accumulate(masses, size, decoy, prefix)
             for bond in range(size - 1 if decoy == 0 or forms.flags[form] & HAS_DECOY else 0):
-                bins[count] = int((prefix[bond] + PROTON) * BINS_PER_MZ)
+                bins[count] = int(b_mz(prefix[bond], signed(1)) * BINS_PER_MZ)
                 count += (bond > 1) & (bins[count] < BINS)
-                bins[count] = int((mass - prefix[bond] + PROTON) * BINS_PER_MZ)
+                bins[count] = int(y_mz(prefix[bond], mass, signed(1)) * BINS_PER_MZ)
                 count += (bond < size - 2) & (bins[count] < BINS)
             ends[2 * form + decoy + 1] = count
     for ion in range(count):
@@ -113,7 +114,7 @@ def _tally(page: Page, queries: Queries, query: int, limits: Limits, mass: float
         count = _find_entries(page, mz, 0.8 * limits.fragment * mz, weight, found, count)
         if mass > 0:
             reach = 0.6 * math.sqrt((limits.fragment * mz) ** 2 + precursor_error**2)
-            count = _find_entries(page, mass + 2 * PROTON - mz, reach, weight - 1, found, count)
+            count = _find_entries(page, complement_mz(mz, mass), reach, weight - 1, found, count)
     for entry in range(len(tallies)):
         tallies[entry] = 0
     for row in range(count):

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.chemistry.fragments import highest_possible_charge
+from unbraid.chemistry.masses import WATER
+from unbraid.models.slots import slot_mz
 from unbraid.open_search.scoring import TABLE_SIZE, Painted, Queries, first_peak, paint
 from unbraid.runtime.kernels import Array, leaf, starts_of
 
@@ -40,8 +42,8 @@ def _match(
             mass += masses[site]
         for site in range(residue_start[candidate], residue_start[candidate + 1] - 1):
             prefix += masses[site]
-            for series in range(4 if charge[candidate] > 1 else 2):
-                target = (mass - prefix if series & 1 else prefix) * (0.5 if series & 2 else 1.0) + PROTON
+            for series in range(2 * highest_possible_charge(charge[candidate])):
+                target = slot_mz(series, prefix, mass)
                 peak = first_peak(spectrum, target)
                 while 0 <= peak < len(spectrum.mz) and spectrum.mz[peak] * (1 - tolerance) <= target:
                     is_near = spectrum.mz[peak] * (1 + tolerance) >= target

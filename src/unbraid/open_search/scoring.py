@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.masses import PROTON
+from unbraid.chemistry.fragments import after_loss, b_mz, highest_counted_charge, y_mz
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, gather_ranges, leaf, signed, starts_of, unsigned
 
@@ -118,21 +118,22 @@ def score_of(b_count: int, y_count: int, b_sum: float, y_sum: float, fewest: int
 def hyperscore(
     spectrum: Painted, prefix: Array, bonds: int, mass: float, charge: int, fewest: int, flag: int | None = None
 ) -> float:
-    """Doubly charged ions count from precursor charge 3. The score is 0 with under `fewest` matches.
+    """The score is 0 with under `fewest` matches.
 
     `prefix` holds the summed residue masses before each bond, and `mass` is the peptide's, in Da. `flag` is the
     spectrum's bit in a table that the closed search has painted for several.
     """
     b_count, y_count, b_sum, y_sum = 0, 0, 0.0, 0.0
-    for ion_charge in range(1, 3 if charge > 2 else 2):
-        share = 1 / ion_charge
+    for ion_charge in range(1, highest_counted_charge(charge) + 1):
         for bond in range(bonds):
-            b_mz, y_mz = share * prefix[bond] + PROTON, share * (mass - prefix[bond]) + PROTON
-            if flag is None:
-                b, y = height_at(spectrum, b_mz), height_at(spectrum, y_mz)
-            else:
-                b, y = _height_if_flagged(spectrum, flag, b_mz), _height_if_flagged(spectrum, flag, y_mz)
-            b_count, y_count, b_sum, y_sum = b_count + (b > 0), y_count + (y > 0), b_sum + b, y_sum + y
+            b_ion = b_mz(prefix[bond], ion_charge)
+            y_ion = y_mz(prefix[bond], mass, ion_charge)
+            b = height_at(spectrum, b_ion) if flag is None else _height_if_flagged(spectrum, flag, b_ion)
+            y = height_at(spectrum, y_ion) if flag is None else _height_if_flagged(spectrum, flag, y_ion)
+            b_count += b > 0
+            y_count += y > 0
+            b_sum += b
+            y_sum += y
     return score_of(b_count, y_count, b_sum, y_sum, fewest)
 
 
@@ -150,13 +151,17 @@ def shifted_hyperscore(
     for bond in range(bonds):
         swap = scratch[bond]
         swap.b_count = swap.y_count = swap.b_sum = swap.y_sum = 0
-        for ion_charge in range(1, 3 if charge > 2 else 2):
-            share = 1 / ion_charge
-            b, y = share * prefix[bond] + PROTON, share * (mass - prefix[bond]) + PROTON
-            plain_b, moved_b = height_at(spectrum, b), height_at(spectrum, b + share * shift)
-            plain_y, moved_y = height_at(spectrum, y), height_at(spectrum, y + share * shift)
-            b_count, y_count = b_count + (moved_b > 0), y_count + (plain_y > 0)
-            b_sum, y_sum = b_sum + moved_b, y_sum + plain_y
+        for ion_charge in range(1, highest_counted_charge(charge) + 1):
+            b = b_mz(prefix[bond], ion_charge)
+            y = y_mz(prefix[bond], mass, ion_charge)
+            plain_b = height_at(spectrum, b)
+            moved_b = height_at(spectrum, after_loss(b, -shift, ion_charge))
+            plain_y = height_at(spectrum, y)
+            moved_y = height_at(spectrum, after_loss(y, -shift, ion_charge))
+            b_count += moved_b > 0
+            y_count += plain_y > 0
+            b_sum += moved_b
+            y_sum += plain_y
             swap.b_count += signed(plain_b > 0) - signed(moved_b > 0)
             swap.y_count += signed(moved_y > 0) - signed(plain_y > 0)
             swap.b_sum += plain_b - moved_b

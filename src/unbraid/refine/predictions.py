@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.errors import InputError
 from unbraid.formats.libraries.readers import read_library
-from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC, layout_of_slots
+from unbraid.models.slots import SERIES, slots_of_ions, specific_slots
 from unbraid.peptides.digest import sequence_keys
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
@@ -32,14 +32,15 @@ def _residue_masses(entries: pa.Table, start: Array, letters: Array) -> Array:
 
 def _intensities_by_slot(entries: pa.Table, lengths: Array) -> pa.Array:
     """An ion that is not listed counts as 0, unless it is so short that libraries leave it out whatever its height."""
-    start, size = starts_of(SERIES * (lengths - 1)), layout_of_slots(lengths)[3]
-    intensities = np.where(size < SHORTEST_SPECIFIC, -1, 0).astype(np.float32)
+    start = starts_of(SERIES * (lengths - 1))
+    intensities = np.where(specific_slots(lengths), 0, -1).astype(np.float32)
     ion_start, intensity = flat_column(entries["fragment_intensity"])
     is_y, number, charge = (flat_column(entries[f"fragment_{name}"])[1] for name in ("y", "number", "charge"))
-    entry, is_whole = _owners(ion_start), numbers(pc.equal(pc.list_flatten(entries["fragment_loss"]), ""))
-    known = is_whole & (charge >= 1) & (charge <= 2) & (number >= 1) & (number < lengths[entry])
-    bond = np.where(is_y, lengths[entry] - 1 - number, number - 1)
-    intensities[(start[entry] + SERIES * bond + is_y + 2 * (charge - 1))[known]] = intensity[known]
+    entry = _owners(ion_start)
+    is_whole = numbers(pc.equal(pc.list_flatten(entries["fragment_loss"]), ""))
+    slot = slots_of_ions(lengths[entry], is_y, number, charge)
+    known = is_whole & (slot >= 0)
+    intensities[(start[entry] + slot)[known]] = intensity[known]
     return list_column(start, intensities)
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
+from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions, highest_possible_charge
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.errors import InputError
 from unbraid.formats.libraries import peptidoforms
@@ -56,7 +56,7 @@ def _ions(row: Row) -> tuple[list[str], Array, Array]:
     bare = MASS_OF_CODE[peptidoforms.letters_of(sequence)[1]].sum() + WATER
     shift = (row["Precursor.Mz"] - PROTON) * row["Precursor.Charge"] - bare
     masses = peptidoforms.residue_masses(sequence, peptidoforms.share_out(mods, mods.peptide, np.array([shift])))
-    ions = fragment_ions(*masses, SERIES[: 4 if row["Precursor.Charge"] > 1 else 2])
+    ions = fragment_ions(*masses, SERIES[: 2 * highest_possible_charge(row["Precursor.Charge"])])
     order = np.argsort(ions.series, kind="stable")
     names = [f"{SERIES[ions.series[at]][0]}{ions.number[at]}{'++' if ions.series[at] > 1 else ''}" for at in order]
     return names, ions.mz[order], ions.number[order]

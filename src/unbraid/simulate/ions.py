@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, ISOTOPE_SPACING, PROTON, WATER
+from unbraid.chemistry.fragments import ion_masses, ion_mzs
+from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, ISOTOPE_SPACING, WATER
 from unbraid.runtime.kernels import Array
 from unbraid.simulate.proteome import MAX_LENGTH, codes
 from unbraid.simulate.sample import PHOSPHO, SHIFTS, Sample, lookup
@@ -52,7 +53,9 @@ def fragment_ions(sample: Sample, rng: np.random.Generator) -> Ions:
     length, bond = (letters > 0).sum(axis=1, keepdims=True), np.arange(1, MAX_LENGTH)
     masses = np.cumsum(sample.residue_masses(), axis=1)
     basic: Array = np.cumsum(np.isin(letters, codes("KRH")), axis=1)
-    b_mass, y_mass = masses[:, :-1], masses[:, -1:] - masses[:, :-1] + WATER
+    prefix = masses[:, :-1]
+    mass = masses[:, -1:] + WATER
+    b_mass, y_mass = (ion_masses(prefix, mass, is_y) for is_y in (False, True))
     b_basic, y_basic = basic[:, :-1], basic[:, -1:] - basic[:, :-1]
     ease = np.exp(CLEAVES_AFTER[letters[:, :-1]] + CLEAVES_BEFORE[letters[:, 1:]]) * (bond < length)
     y = (
@@ -65,22 +68,22 @@ def fragment_ions(sample: Sample, rng: np.random.Generator) -> Ions:
     y_double = (charge > 1) * np.clip(0.25 * (charge + y_basic - 2.7) * (length - bond) / 8, 0, 0.9) * (y_mass > 600)
     b_double = (charge > 2) * 0.4 * (b_basic > 0) * (b_mass > 600)
     series = [
-        (y_mass, 1, y * (1 - y_double)),
-        (y_mass, 2, y * y_double),
-        (b_mass, 1, b * (1 - b_double)),
-        (b_mass, 2, b * b_double),
-        (b_mass - CARBON_MONOXIDE, 1, 0.5 * b * (bond == 2)),
-        (b_mass - WATER, 1, 0.15 * b),
-        (y_mass - AMMONIA, 1, 0.04 * y),
+        ("y", 1, 0.0, y * (1 - y_double)),
+        ("y", 2, 0.0, y * y_double),
+        ("b", 1, 0.0, b * (1 - b_double)),
+        ("b", 2, 0.0, b * b_double),
+        ("b", 1, CARBON_MONOXIDE, 0.5 * b * (bond == 2)),
+        ("b", 1, WATER, 0.15 * b),
+        ("y", 1, AMMONIA, 0.04 * y),
     ]
     labile = (sample.unimod == PHOSPHO) & np.isin(letters[np.arange(len(sample)), sample.site], codes("ST"))
     if labile.any():
         in_b = sample.site[:, None] < bond
-        series.append((b_mass - PHOSPHORIC_ACID, 1, 0.6 * b * (labile[:, None] & in_b)))
-        series.append((y_mass - PHOSPHORIC_ACID, 1, 0.4 * y * (labile[:, None] & ~in_b)))
-    mz = np.hstack([mass / z + PROTON for mass, z, _ in series] + [sample.mz[:, None]])
-    charges = np.hstack([np.full(mass.shape, z) for mass, z, _ in series] + [charge])
-    shares = np.hstack([share for _, _, share in series] + [np.full(charge.shape, 0.3)])
+        series.append(("b", 1, PHOSPHORIC_ACID, 0.6 * b * (labile[:, None] & in_b)))
+        series.append(("y", 1, PHOSPHORIC_ACID, 0.4 * y * (labile[:, None] & ~in_b)))
+    mz = np.hstack([ion_mzs(prefix, mass, kind == "y", z, loss) for kind, z, loss, _ in series] + [sample.mz[:, None]])
+    charges = np.hstack([np.full(prefix.shape, z) for _, z, _, _ in series] + [charge])
+    shares = np.hstack([share for *_, share in series] + [np.full(charge.shape, 0.3)])
     shares *= rng.lognormal(0, 0.55, shares.shape)
     shares *= FRAGMENT_YIELD / shares.sum(axis=1, keepdims=True)
     seen = np.nonzero((shares > 0.002) & (mz > FRAGMENT_RANGE[0]) & (mz < FRAGMENT_RANGE[1]))

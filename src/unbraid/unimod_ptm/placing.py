@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.models.slots import SERIES
 from unbraid.peptides.forms import FIRST, LAST, MAX_SLOTS, RESIDUE, Chemistry, is_blocked, site_of
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.unimod_ptm.catalogue import Names
@@ -21,7 +22,6 @@ TEMPERING = 0.25
 # A second isomer needs this many ions that the first does not explain, this -ln P for them, and this share of height.
 ISOMER_IONS, ISOMER_SCORE, ISOMER_HEIGHT = 3, 9.0, 0.08
 ISOMER_PRIOR_GAP = 0.1  # and a site whose log prior is at most this far below the first's
-IONS_PER_BOND = 4  # b and y, with one charge and with two
 
 
 class Modified(NamedTuple):
@@ -207,7 +207,7 @@ def place_modifications(
                     for peak in range(end - first):
                         left[option, peak] &= not matched[best, peak]
                 other, certainty = _posterior(options, log_prior, isoform_scores(spectrum, sought, left), size)
-                trials = IONS_PER_BOND * abs(options[other] - options[best])
+                trials = SERIES * abs(options[other] - options[best])
                 alone = _stands_alone(spectrum, matched[other], matched[best], trials)
                 if (
                     alone

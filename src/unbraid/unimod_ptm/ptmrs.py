@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.chemistry.fragments import after_loss, highest_counted_charge, largest_loss
+from unbraid.chemistry.masses import WATER
+from unbraid.models.slots import charge_of, is_y, slot_mz
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 
 WINDOW = 100.0  # in m/z, as published
@@ -57,16 +59,15 @@ def match_isoform(spectrum: Spectrum, masses: Array, losses: Array, charge: int,
         mass += residue
     for bond in range(len(masses) - 1):
         prefix += masses[bond]
-        for series in range(4 if charge > 2 else 2):
-            loss, ion_charge = 0.0, 1 + series // 2
-            for site in range(bond + 1, len(masses)) if series & 1 else range(bond + 1):
-                loss = max(loss, losses[site])
+        for series in range(2 * highest_counted_charge(charge)):
+            whole = slot_mz(series, prefix, mass)
+            loss = largest_loss(losses, bond, is_y(series))
             for lost in range(2 if loss > 0 else 1):
-                target = ((mass - prefix if series & 1 else prefix) - lost * loss) / ion_charge + PROTON
+                target = after_loss(whole, lost * loss, charge_of(series))
                 sought[min(max(int(target / WINDOW), 0), WINDOWS - 1)] += 1
                 peak = _peak_at(spectrum, target)
                 if peak >= 0:
-                    above = _peak_at(spectrum, target + WATER / ion_charge) if lost else -1
+                    above = _peak_at(spectrum, after_loss(target, -WATER, charge_of(series))) if lost else -1
                     matched[peak] |= above < 0 or spectrum.intensity[above] < spectrum.intensity[peak]
 
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry.fragments import NEUTRAL_LOSSES
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.formats.libraries.fragments import Fragments
 from unbraid.formats.libraries.peptidoforms import Modifications, residue_of
-from unbraid.formats.libraries.stated_masses import LOSSES, StatedMasses
+from unbraid.formats.libraries.stated_masses import StatedMasses
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 
 # A fragment may be this far off in Da, or six times the library's median error if its spectra are rougher.
@@ -28,7 +29,7 @@ class Agreement(NamedTuple):
 def _explained_losses(error: Array, tolerance: Array, ions: Fragments) -> tuple[Array, Array]:
     """Errors and losses, once a fragment that is light by a usual loss is taken to have lost it."""
     loss = ions.loss.copy()
-    for name, mass in LOSSES.items():
+    for name, mass in NEUTRAL_LOSSES.items():
         rows = np.flatnonzero(np.abs(error + mass) <= tolerance)
         rows = rows[loss[rows] == ""]
         loss[rows], error[rows] = name, error[rows] + mass

@@ -6,13 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.formats.libraries.stated_masses import LOSSES
+from unbraid.chemistry.fragments import NEUTRAL_LOSSES
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
 ION = re.compile(r"(?:1@)?([by])([0-9]{1,3})(?:-([A-Z0-9.]+))?(?:\^([1-9])|\+([1-9])|(\+{1,4}))?(?:-([A-Z0-9.]+))?\)?")
 # Nominal masses, and the other orders in which formulas are written.
-LOSS_NAMES = {str(round(mass)): name for name, mass in LOSSES.items()} | {name: name for name in LOSSES}
+LOSS_NAMES = {str(round(mass)): name for name, mass in NEUTRAL_LOSSES.items()}
+LOSS_NAMES |= {name: name for name in NEUTRAL_LOSSES}
 LOSS_NAMES |= {"H2O1": "H2O", "H3N1": "NH3", "H3N": "NH3", "H3O4P1": "H3PO4", "H3O4P": "H3PO4", "CH4OS": "CH4SO"}
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.chemistry.fragments import fragment_ions
+from unbraid.chemistry.fragments import are_possible, fragment_ions
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import list_column
 from unbraid.tables.groups import best_rows
@@ -62,7 +62,7 @@ def annotated(peaks: Fragments, start: Array, masses: Array, charge: Array) -> F
     above = np.minimum(np.searchsorted(have, wanted), len(have) - 1)
     peak = np.where(np.abs(have[above - 1] - wanted) < np.abs(have[above] - wanted), above - 1, above)
     seen = (np.abs(have[peak] - wanted) <= 1e-6 * ANNOTATION_PPM * ions.mz) & (ions.number >= SHORTEST_ION)
-    rows = np.flatnonzero(seen & (1 + ions.series // 2 <= charge[ions.peptide]))
+    rows = np.flatnonzero(seen & are_possible(1 + ions.series // 2, charge[ions.peptide]))
     rows = rows[best_rows(peak[rows] % len(have), -ions.series[rows])]
     series = ions.series[rows]
     return peaks.take(peak[rows])._replace(

@@ -4,20 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.chemistry.fragments import MASS_OF_CODE
-from unbraid.chemistry.masses import AMMONIA, CARBON_MONOXIDE, PROTON, WATER
+from unbraid.chemistry.fragments import MASS_OF_CODE, NEUTRAL_LOSSES, ion_masses
+from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.formats.libraries.fragments import Fragments
 from unbraid.runtime.kernels import Array, starts_of
 
-# By the names that DIA-NN and Spectronaut give them.
-LOSSES = {
-    "H2O": WATER,
-    "NH3": AMMONIA,
-    "H3PO4": 97.976896,
-    "CO": CARBON_MONOXIDE,
-    "CH4SO": 63.998285,
-    "HPO3": 79.966331,
-}
 EXACT_DA, EXACT_SHARE = 0.01, 1e-5  # a computed m/z, or one measured at high resolution, is this near its true mass
 
 
@@ -42,8 +33,8 @@ class StatedMasses(NamedTuple):
         lost = np.zeros(len(bond))
         if (has_loss := ions.loss != "").any():
             names, which = np.unique(ions.loss[has_loss].astype(str), return_inverse=True)
-            lost[has_loss] = np.array([LOSSES.get(name.upper(), np.nan) for name in names])[which]
-        fragment = (ions.mz - PROTON) * ions.charge + lost - np.where(ions.y, plain[ions.entry] - prefix, prefix)
+            lost[has_loss] = np.array([NEUTRAL_LOSSES.get(name.upper(), np.nan) for name in names])[which]
+        fragment = (ions.mz - PROTON) * ions.charge - ion_masses(prefix, plain[ions.entry], ions.y, lost)
         return StatedMasses(start, letters, plain, (mz - PROTON) * charge - plain, ions.entry, ions.y, bond, fragment)
 
     @property

@@ -17,7 +17,7 @@ from unbraid.models.predictors import Predictors
 from unbraid.models.residues import encode
 from unbraid.models.retention import Gradient
 from unbraid.models.site_network import Activations, new_activations
-from unbraid.models.slots import SERIES, bond_of, charge_of, is_specific, is_y
+from unbraid.models.slots import SERIES, bond_of, charge_of, is_specific, slot_mz
 from unbraid.models.summed import MOBILITY_UNIT, REFERENCE_MZ, corrected_prediction
 from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate
@@ -118,8 +118,8 @@ def _fragment_votes(
     top = log_heights(predictors.models.intensities, fold, peptide.state, size, charge, peptide.logs)
     for rank in range(_strongest(peptide, size, top)):
         slot = peptide.chosen[rank]
-        before, height = peptide.prefix[bond_of(slot)], math.exp(peptide.logs[slot] - peptide.logs[peptide.chosen[0]])
-        mz = (mass - before if is_y(slot) else before) / charge_of(slot) + PROTON
+        height = math.exp(peptide.logs[slot] - peptide.logs[peptide.chosen[0]])
+        mz = slot_mz(slot, peptide.prefix[bond_of(slot)], mass)
         vote = LOWEST_ION_VOTE + (1 - LOWEST_ION_VOTE) * height
         count = gather_votes(votes, mz, charge_of(slot), vote, limits, ballots, count, mass / charge + PROTON)
     return count
