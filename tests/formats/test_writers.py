@@ -1,6 +1,5 @@
 import hashlib
 import re
-import zlib
 from dataclasses import replace
 from importlib import resources
 
@@ -8,7 +7,6 @@ import numpy as np
 import pytest
 from lxml import etree
 
-from unbraid.formats.runs.deflating import deflated
 from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.formats.runs.mzml_compact import CompactSpectra, write_compact_mzml
 from unbraid.formats.runs.mzml_writer import write_mzml
@@ -43,15 +41,6 @@ def write_compact(path, scans):
     write_compact_mzml(path, [batch(scans[:3]), batch(scans[3:])], len(scans), RUN)
 
 
-def test_zlib_reads_the_intensities_whatever_bytes_they_hold():
-    upper_halves = np.random.default_rng(0).permutation(2**16).astype(np.uint32)
-    start = np.array([0, 0, 1, 3, 6, 10, 5000, 2**16])
-    ends, streams = deflated(start, (upper_halves << 16).view(np.float32))
-    for array in range(len(start) - 1):
-        read = np.frombuffer(zlib.decompress(streams[ends[array] : ends[array + 1]].tobytes()), "<u4")
-        np.testing.assert_array_equal(read, upper_halves[start[array] : start[array + 1]] << 16)
-
-
 @pytest.mark.parametrize("shapes", [0, 2])
 def test_spectra_read_alike_whether_or_not_their_shapes_are_reused(tmp_path, scans, shapes, monkeypatch):
     many = [
@@ -76,11 +65,11 @@ def test_spectra_read_back(tmp_path, scans, form):
             assert getattr(scan, name) == pytest.approx(getattr(written, name), abs=1e-6, nan_ok=True)
 
 
-def test_compact_mzml_keeps_every_mz_and_intensities_to_four_in_a_thousand(tmp_path, scans, pyteomics_mzml):
+def test_compact_mzml_keeps_every_mz_and_intensity(tmp_path, scans, pyteomics_mzml):
     write_compact(path := tmp_path / "run.mzML", scans[1:])
     for spectrum, written in zip(pyteomics_mzml(path), scans[1:], strict=True):
         np.testing.assert_array_equal(spectrum["m/z array"], written.mz)
-        np.testing.assert_allclose(spectrum["intensity array"], written.intensity, rtol=0.004)
+        np.testing.assert_array_equal(spectrum["intensity array"], written.intensity)
 
 
 @pytest.mark.parametrize(("count", "schema"), [(8, "mzML1.1.2_idx.xsd"), (0, "mzML1.1.0.xsd")])

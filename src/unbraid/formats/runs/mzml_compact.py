@@ -1,11 +1,13 @@
-"""A small mzML for search engines. It holds what they read of an MS2 scan, and intensities to within 0.4%."""
+"""A small mzML for search engines. It holds what they read of an MS2 scan.
+
+Its arrays are not compressed: on such short ones, zlib doubles the time and saves a tenth of the file.
+"""
 
 from binascii import b2a_base64
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from unbraid.formats.runs.deflating import deflated
 from unbraid.formats.runs.mzml_writer import SECONDS, write_spectra
 from unbraid.runtime.kernels import Array
 
@@ -62,20 +64,20 @@ TAIL = (
     + _short(1000514, "m/z array")
     + '<binary>%s</binary></binaryDataArray><binaryDataArray encodedLength="%s">'
     + _short(1000521, "32-bit float")
-    + _short(1000574, "zlib compression")
+    + _short(1000576, "no compression")
     + _short(1000515, "intensity array")
     + "<binary>%s</binary></binaryDataArray></binaryDataArrayList></spectrum>\n"
 )
 
 
 def _texts(spectra: CompactSpectra, first_index: int) -> Iterator[tuple[int, str]]:
-    start, mz = spectra.start.tolist(), spectra.mz.astype("<f4").data  # m/z does not compress
-    ends, packed = deflated(spectra.start, spectra.intensity)
-    stream_start, streams = ends.tolist(), packed.data
+    start = spectra.start.tolist()
+    all_mz = spectra.mz.astype("<f4").data
+    all_heights = spectra.intensity.astype("<f4").data
     rows = zip(*(column.tolist() for column in spectra[:8]), strict=True)
     for at, (number, time, mobility, charge, intensity, precursor_mz, low, high) in enumerate(rows):
-        positions = b2a_base64(mz[start[at] : start[at + 1]], newline=False).decode()
-        heights = b2a_base64(streams[stream_start[at] : stream_start[at + 1]], newline=False).decode()
+        positions = b2a_base64(all_mz[start[at] : start[at + 1]], newline=False).decode()
+        heights = b2a_base64(all_heights[start[at] : start[at + 1]], newline=False).decode()
         parts = (
             HEAD % (first_index + at, number, start[at + 1] - start[at], time),
             MOBILITY % mobility if mobility > 0 else "",
