@@ -53,7 +53,7 @@ workflow analyse {
     )
     // What only a search gives is an empty list without one.
     stages = [convert.out]
-    stores = convert.out.store.map { meta, store -> [meta, store, [], []] }
+    stores = convert.out.store.map { meta, store -> [meta, store, [], [], []] }
     entries = null
     identified = channel.value([])
     tables = channel.value([])
@@ -94,12 +94,13 @@ workflow analyse {
         stages = stages + [trace4d.out, demux.out, openSearch.out, collectExamples.out, adaptModels.out]
         stages = stages + [refine.out, unimodPTM.out, acrossRuns.out, percolate.out, buildLib.out]
         stages = stages + (source == 'index' ? [] : [buildIndex.out])
-        stores = traced
+        identifiedRuns = traced
             .join(byRun(percolate.out.run_psms, scored))
             .map { meta, features, store, psms -> [meta, store, features, psms] }
+        stores = identifiedRuns.join(refine.out.run_model)
         entries = buildLib.out.entries
         identified = percolate.out.precursors
-        sequencing(study, demux.out.spectra.join(stores), index)
+        sequencing(study, demux.out.spectra.join(identifiedRuns), index)
         stages = stages + [sequencing.out]
         sequenced = sequencing.out.table
         tables = percolate.out.reported.mix(sequenced)

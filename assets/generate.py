@@ -46,6 +46,7 @@ CHANNELS = {
     "reported": "The search's tables that the report shows",
     "results": "Files to publish",
     "run": "A raw run",
+    "run_model": "What refine has learned of a run",
     "run_psms": "The matches that pass in each run, numbered from 1",
     "samplesheet": "The table of samples, or an SDRF",
     "scored": "The best candidate of each of a run's spectra",

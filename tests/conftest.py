@@ -7,6 +7,15 @@ os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 os.environ.setdefault("NUMBA_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "test-kernels"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def one_core_unless_asked():
+    """A call that names no threads stays in this process, which has its kernels loaded and sees what a test patches."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("runtime.tasks", "pipeline.study"):
+            patch.setattr(f"unbraid.{module}.available_threads", lambda: 1)
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(os.environ.get("UNBRAID_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))

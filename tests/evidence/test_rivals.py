@@ -54,7 +54,7 @@ def ownership_of(present, texts, times=None):
     rivals = Rivals(
         *place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no, np.full(len(texts), SHAPE.seconds), False
     )
-    return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6, 2)
+    return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6)
 
 
 def standing(present, texts, times=None):

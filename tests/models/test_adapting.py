@@ -54,7 +54,7 @@ def test_no_model_has_seen_the_fold_that_it_serves(tmp_path):
             "fragment_intensity": list_column(known.slot_start, heights ** (1 + 3 * change * own_ions)),
         }
         examples = EXAMPLES.table(columns)
-        write_models(tmp_path / "models.parquet", models := adapt(SHIPPED, examples, 1), {})
+        write_models(tmp_path / "models.parquet", models := adapt(SHIPPED, examples), {})
         assert all(map(np.array_equal, arrays(read_models(tmp_path / "models.parquet")), arrays(models)))
         return (
             models.intensities.networks,

@@ -8,7 +8,7 @@ from unbraid.models.peak_widths import measure_widths
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import passed_isotopes
 
-STORE = SimpleNamespace(lanes=[0], scans=lambda *_: np.arange(700.0))
+STORE = SimpleNamespace(times=np.arange(700.0), lane_start=np.array([0, 700]))
 
 
 def features(count):
@@ -24,11 +24,11 @@ def features(count):
 
 def test_the_width_follows_time_and_not_the_overloaded_peaks():
     widths = measure_widths(features(800), STORE, PeakShape(3.5, 0, 3, 3))
-    assert widths(np.array([60.0, 300, 570])) == pytest.approx([2.2, 3, 3.9], rel=0.04)
+    assert widths.at(np.array([60.0, 300, 570])) == pytest.approx([2.2, 3, 3.9], rel=0.04)
 
 
 def test_with_few_peaks_the_run_has_one_width():
-    assert measure_widths(features(20), STORE, PeakShape(3.5, 0, 3, 3))(np.array([60.0, 570])).tolist() == [3.5, 3.5]
+    assert measure_widths(features(20), STORE, PeakShape(3.5, 0, 3, 3)).at(np.array([60.0, 570])).tolist() == [3.5, 3.5]
 
 
 def test_a_narrow_window_cuts_the_envelope():

@@ -11,7 +11,7 @@ from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.open_search import build_index, open_search
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.queries import make_queries
-from unbraid.open_search.ranking import log_expectations
+from unbraid.open_search.ranking import Ranking, log_expectations, merge_into
 from unbraid.peptides.index import PeptideIndex
 from unbraid.settings import IndexSettings, SearchSettings
 from unbraid.tables.columns import with_columns
@@ -91,7 +91,7 @@ def plain_hyperscore(scan, masses, charge):
 
 def test_spectra_that_share_a_table_get_the_candidates_that_each_gets_alone(tmp_path, database):
     _, index, peptides = database
-    random, engine = np.random.default_rng(5), Engine(PeptideIndex(index), SearchSettings(min_matched_ions=2), 1)
+    random, engine = np.random.default_rng(5), Engine(PeptideIndex(index), SearchSettings(min_matched_ions=2))
     crowd = sorted(peptides, key=lambda text: abs(plain_masses(text).sum() - 1400))[:40]
     table = spectra_of_scans([spectrum(random, n + 1, text, 2 + n % 2) for n, text in enumerate(crowd)])
     table = with_columns(table, {"charge": table["charge"].to_numpy() * (np.arange(40) % 5 > 0)})
@@ -230,3 +230,21 @@ def test_mgf_is_searched_with_unknown_charges(tmp_path, database):
 def test_raw_dia_scans_are_refused(tmp_path, database, real_data):
     with pytest.raises(InputError, match="multiplexed"):
         open_search(real_data / "dia" / "hela-staggered.mzML", database[1], tmp_path / "found.parquet")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_merging_shortlists_keeps_the_best_of_both(seed):
+    random = np.random.default_rng(seed)
+    own, other = Ranking.empty(6, 40), Ranking.empty(4, 40)
+    for ranking in (own, other):
+        scores = random.random(ranking.score.shape) * (random.random(ranking.score.shape) < random.random())
+        ranking.score[:] = -np.sort(-scores)
+        ranking.entry[:] = 1e9 * ranking.score
+        ranking.scored[:] = 3
+    rows = np.array([0, 2, 3, 5])
+    expected = own.score.copy()
+    expected[rows] = -np.sort(-np.hstack([own.score[rows], other.score]))[:, :40]
+    merge_into(own, rows, other)
+    assert np.array_equal(own.score, expected)
+    assert np.array_equal(own.entry, (1e9 * expected).astype(np.int64))
+    assert own.scored.tolist() == [6, 3, 6, 6, 3, 6]

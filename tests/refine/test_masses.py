@@ -6,7 +6,7 @@ from made_peaks import sequences_of
 from unbraid.chemistry.masses import PROTON
 from unbraid.evidence.ions import ION, MeasuredIons
 from unbraid.evidence.mass_support import FIRM_WEIGHT, span_evidence
-from unbraid.refine.mass_rules import Isolation, judge_masses
+from unbraid.refine.mass_rules import Isolation, due_height, judge_masses
 
 LIKELY_TWO = np.array([0, 0.1, 0.7, 0.2, 0, 0])
 
@@ -34,7 +34,9 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
     mz, first = np.full(101, 1500 / charge + PROTON), np.arange(101) == 0
     candidates = pa.table({"charge": np.full(101, charge), "theoretical_mz": mz, "is_ragged": first * ragged})
     isolation = Isolation(np.array([mz - window, mz + window]), ms1, msx)
-    found = judge_masses(candidates, evidence, ~first, isolation, np.tile(LIKELY_TWO, (101, 1)), first & suspect)
+    found = judge_masses(
+        candidates, evidence, due_height(evidence, ~first), isolation, np.tile(LIKELY_TWO, (101, 1)), first & suspect
+    )
     return "confirmed" if found.is_confirmed[0] else "stands" if found.stands[0] else "dropped"
 
 

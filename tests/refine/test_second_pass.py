@@ -5,7 +5,7 @@ from made_peaks import plain_masses, random_proteins, write_fasta
 
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.evidence.charge_states import other_charge
-from unbraid.evidence.place import plausible
+from unbraid.evidence.place import least_odds, plausible
 from unbraid.models.charges import CHARGES
 from unbraid.models.mass_error import FOLDS, fit_calibration
 from unbraid.models.mobility import MobilityScale
@@ -191,9 +191,9 @@ def test_screening_keeps_the_likeliest_candidates_and_all_shifted_ones(tmp_path)
     table = candidates_of(index, next(index.slices())).slice(0, 4).drop_columns("mass_shift")
     more = {"time": [50.0, 0, 50, 0], "minus_log_expect": [1.0, 1, -9, -9], "mass_shift": [0, 0, 0, 8.0]}
     table = pa.table(dict(zip(table.column_names, table.columns, strict=True)) | more | {"mobility": np.zeros(4)})
-    assert plausible(EVEN, table, 1) == table.take([0, 3])
-    assert plausible(EVEN, table, 9) == table
-    assert len(plausible(EVEN, table.slice(0, 0), 9)) == 0
+    assert plausible(EVEN, table, least_odds(EVEN, table, 1 / 4)) == table.take([0, 3])
+    assert plausible(EVEN, table, least_odds(EVEN, table, 2)) == table
+    assert len(plausible(EVEN, table.slice(0, 0), 0.0)) == 0
 
 
 def test_a_clear_charge_state_speaks_for_the_others_at_its_apex():

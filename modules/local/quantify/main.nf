@@ -7,7 +7,7 @@ process quantify {
     container "${task.ext.image_prefix}/unbraid-quantify:${workflow.manifest.version}"
 
     input:
-    tuple val(meta), path(store), path(features, arity: '0..*'), path(psms, arity: '0..*')
+    tuple val(meta), path(store), path(features, arity: '0..*'), path(psms, arity: '0..*'), path(run_model, arity: '0..*')
     path entries
     val flags
 
@@ -19,7 +19,7 @@ process quantify {
     script:
     """
     unbraid-quantify ${store} --library ${entries} ${repeated('--psms', psms)} ${repeated('--features', features)} \\
-        --out quantities.parquet --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
+        ${repeated('--run-model', run_model)} --out quantities.parquet --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:

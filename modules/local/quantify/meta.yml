@@ -19,6 +19,9 @@ input:
     - psms:
         type: file
         description: Matches with their error rates
+    - run_model:
+        type: file
+        description: What refine has learned of a run
   - entries:
       type: file
       description: The library, in the form that quantify reads

@@ -12,6 +12,7 @@ process refine {
 
     output:
     tuple val(meta), path('refined.parquet'), emit: refined
+    tuple val(meta), path('model.parquet'), emit: run_model
     tuple val(meta), path('step.json'), emit: record
     path 'versions.yml', emit: versions
 
@@ -19,12 +20,12 @@ process refine {
     def given = models.collect { staged -> "--models ${staged}" }.join(' ')
     """
     unbraid-refine ${candidates} ${features} ${store} --index ${index} ${given} --out refined.parquet \\
-        --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
+        --run-model model.parquet --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:
     """
-    touch refined.parquet versions.yml
+    touch refined.parquet model.parquet versions.yml
     echo '{}' > step.json
     """
 }

@@ -36,6 +36,13 @@ output:
       - refined:
           type: file
           description: Candidates with evidence from the raw points
+  run_model:
+    - - meta:
+          type: map
+          description: The run's id and acquisition
+      - run_model:
+          type: file
+          description: What refine has learned of a run
   record:
     - - meta:
           type: map

@@ -11,9 +11,10 @@ from unbraid.peptides.forms import tabulate
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.sequenceable import check_sequenceable
 from unbraid.runtime.files import require_file
-from unbraid.settings import IndexSettings, Settings, flag_of
+from unbraid.settings import MATCHING_SETTINGS, IndexSettings, Settings, flag_of
 
 MISSED_WITH_BLOCKING = 2  # one for the blocked site, and the one that any peptide is allowed
+DESCRIBING_SETTINGS = ("labels", "enzyme", "specificity")  # which say what a library holds, to quantify and the report
 log = logging.getLogger(__name__)
 
 
@@ -56,6 +57,7 @@ class Database:
             if self.fasta:
                 read_fasta(self.fasta)
             require_file(self.library)
+            _warn_of_unused(settings)
             return settings
         if self.index:
             return replace(settings, index=_stored_settings(self.index, settings.index))
@@ -67,6 +69,18 @@ class Database:
         for files in filter(None, (self.fasta, self.entrapment_fasta)):
             read_fasta(files)
         return settings
+
+
+def _warn_of_unused(settings: Settings) -> None:
+    """A library skips the search. Its settings are not refused, as one settings file may serve both kinds of study."""
+    sections = settings.trace, settings.demux, settings.index, settings.search, settings.refine, settings.ptm
+    usual = Settings().flat()
+    changed = [
+        name for own in (*sections, settings.library) for name, value in asdict(own).items() if value != usual[name]
+    ]
+    for name in changed:
+        if name not in (*MATCHING_SETTINGS, *DESCRIBING_SETTINGS):
+            log.warning("%s has no effect with --library, which skips the search.", flag_of(name))
 
 
 def _advise_on_cleavages(settings: IndexSettings) -> None:

@@ -1,8 +1,9 @@
 """What quantify measured in one run: a row for each library entry that was looked for, or for its decoy if that won.
 
 The metadata gives the `run`, the `library` fingerprint, the `settings`, and the `summary` that the report draws on.
-With `labels` in it, `entry` counts in the library as completed with every channel. Files from 0.1.0 lack that key,
-`fixed_mods`, and the further columns `channel_q` and `site_confidence`, which a DDA run lacks too.
+With `labels` in it, `entry` counts in the library as completed with every channel. Files of the first release lack
+that key, `fixed_mods`, and the further columns `channel_q` and `site_confidence`, which a DDA run lacks too.
+Those before 0.2.0 lack the `allowance` for relatives that their matches were given.
 """
 
 import pyarrow as pa
