@@ -10,22 +10,42 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from inputs import parser_for, run_and_fasta
 
+SECONDS_BETWEEN_LOOKS = 0.1
+PARENT_FIELD = 1  # of /proc/PID/stat, counted after the name
+RESIDENT_FIELD = 21
+
+
+def _resident_bytes(process: int) -> int:
+    """Of a process and those that it started, on Linux. A page that two of them share counts twice."""
+    pages = 0
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):  # it has ended
+            fields = path.read_text().rpartition(")")[2].split()
+            if process in (int(path.parent.name), int(fields[PARENT_FIELD])):
+                pages += int(fields[RESIDENT_FIELD])
+    return pages * os.sysconf("SC_PAGE_SIZE")
+
 
 def measured(arguments: list[object], folder: Path) -> tuple[float, float, float]:
-    """Seconds, CPU seconds and peak gigabytes of one command."""
+    """Seconds, CPU seconds and peak gigabytes of one command, over all its processes."""
     started = time.perf_counter()
     command = [sys.executable, "-m", "unbraid", "--quiet", *map(str, arguments)]
     process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    peak = 0
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        peak = max(peak, _resident_bytes(process.pid))
+        time.sleep(SECONDS_BETWEEN_LOOKS)
+    _, status, usage = ended
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise SystemExit(f"{arguments[0]} failed")
-    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak
+    peak = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+    return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak / 2**30
 
 
 def main() -> None:
@@ -44,13 +64,14 @@ def main() -> None:
                 f"build-index {proteins} --out index",
                 "open-search spectra.parquet --index index --out found.parquet",
                 "collect-examples found.parquet features.parquet store.parquet --out examples.parquet",
-                "refine found.parquet features.parquet store.parquet --index index --out refined.parquet",
+                "refine found.parquet features.parquet store.parquet --index index --out refined.parquet "
+                "--run-model model.parquet",
                 "unimod-ptm refined.parquet features.parquet store.parquet --out placed.parquet",
                 "rescore placed.parquet --out scored.parquet",
                 "percolate scored.parquet --out tables --run-psms runs",
                 "build-lib tables/psms.parquet --out library",
                 "quantify store.parquet --library library/entries.parquet --psms runs/1.parquet "
-                "--features features.parquet --out quantities.parquet",
+                "--features features.parquet --run-model model.parquet --out quantities.parquet",
             )
         ]
         print("| Stage | Seconds | CPU seconds | Peak GB |\n|---|---|---|---|")

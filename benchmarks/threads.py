@@ -1,6 +1,7 @@
 """How `unbraid run` scales: with a stored index, on one thread and on several, in turns.
 
     python benchmarks/threads.py --run run.d --fasta human.fasta --threads 2
+    python benchmarks/threads.py --run run.d --fasta human.fasta --threads 32 --memory 5GB --turns 1
 
 Run `unbraid demo` once before, or the first turn includes compiling the kernels.
 """
@@ -20,16 +21,18 @@ from unbraid.open_search import build_index
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--turns", type=int, default=2, help="the table has their median")
+    parser.add_argument("--memory", help="as for unbraid run")
     arguments, rows, tables = parser.parse_args(), [], set()
     with tempfile.TemporaryDirectory() as scratch:
         run, fasta, _ = run_and_fasta(arguments, folder := Path(scratch))
         build_index(fasta, folder / "index")
         for threads in (1, arguments.threads) * arguments.turns:
             command = ["run", run.resolve(), "--index", "index", "--out", "out", "--threads", threads]
-            seconds, _, peak = measured(command, folder)
+            command += ["--memory", arguments.memory] if arguments.memory else []
+            seconds, cpu, peak = measured(command, folder)
             steps = json.loads((folder / "out" / "run.json").read_text())["stages"]
             rows.append({step["stage"]: step["seconds"] for step in steps})
-            rows[-1] |= {"whole command": seconds, "peak GB": peak, "threads": threads}
+            rows[-1] |= {"whole command": seconds, "CPU seconds": cpu, "peak GB": peak, "threads": threads}
             tables.add((folder / "out" / "precursors.tsv").read_bytes())
             shutil.rmtree(folder / "out")
     table = pd.DataFrame(rows).groupby("threads").median().T

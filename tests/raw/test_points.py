@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from made_peaks import ion_peaks, peaks_of, random_peaks
 
+from unbraid.models import peak_shape
 from unbraid.models.peak_shape import half_height_width, mass_scatter
 from unbraid.raw.logarithm import quick_log
 from unbraid.raw.maxima import NEIGHBOUR_BINS, cells_of, local_maxima, smoothed_heights
@@ -106,6 +107,21 @@ def test_mass_scatter_is_measured(ppm):
         [random.uniform(300, 1200, 300), random.uniform(5, 55, 300), random.uniform(0.8, 1.2, 300), np.full(300, 60)]
     )
     assert mass_scatter([ion_peaks(random, ions, ppm=ppm, noise=20_000)]) == pytest.approx(ppm, rel=0.15)
+
+
+def test_a_digitisers_steps_do_not_pass_for_the_scatter_of_a_dense_sample(monkeypatch):
+    random = np.random.default_rng(0)
+    ions = np.column_stack(
+        [random.uniform(300, 1200, 3000), random.uniform(5, 55, 3000), np.ones(3000), np.full(3000, 40)]
+    )
+    peaks = ion_peaks(random, ions, ppm=8.0, noise=20_000)
+    step = 1e-4  # of the root of m/z, as in a time of flight: 6 to 12 ppm
+    peaks = peaks._replace(mz=((np.rint(np.sqrt(peaks.mz.astype(float)) / step) * step) ** 2).astype(np.float32))
+    monkeypatch.setattr(peak_shape, "PEAKS_PER_BAND", len(peaks.mz) // 8)
+    sample = peak_shape._thinned(peaks)
+    assert len(sample.mz) == pytest.approx(len(peaks.mz) / 8, rel=0.3)
+    assert np.ptp(sample.mz) > 0.9 * np.ptp(peaks.mz)
+    assert mass_scatter([sample]) == pytest.approx(8.0, rel=0.2)
 
 
 def test_half_height_width():

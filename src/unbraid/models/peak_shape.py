@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from unbraid.raw.bands import BAND_BYTES, Banded
+from unbraid.raw.bands import BAND_BYTES, PEAKS_PER_BAND, peaks_within
 from unbraid.raw.maxima import Seeds, find_maxima
 from unbraid.raw.points import Box, Points, index_points, probe
 from unbraid.raw.scanning import faint_points
@@ -22,6 +22,7 @@ NARROWEST_PPM, FALLBACK_PPM = 1.5, 7.0
 FIRST_MOBILITY_WIDTH = 0.008
 SAMPLE_PEAKS, SAMPLE_LANES, SAMPLE_FEATURES = 2_000_000, 8, 400
 CLEAR_FEATURES = 2500  # the sample is spread over this many of the strongest, as the very highest overload the column
+STRIPE_WIDTH = 5.0  # Th; far more than any kernel in m/z reaches
 log = logging.getLogger(__name__)
 
 
@@ -125,10 +126,15 @@ def _sample(store: RunStore, lanes: list[int], stretches: int) -> list[Peaks]:
 
 
 def _thinned(peaks: Peaks) -> Peaks:
-    """Of scans that hold far more than a sample needs, the middle band of m/z."""
-    scans = Banded.of(peaks)
-    bands = scans.bands()
-    return scans.between(*bands[len(bands) // 2]) if len(bands) > 2 else peaks
+    """Of scans that hold far more than a sample needs, stripes of m/z.
+
+    They lie all over the range. In one band, a digitiser's steps are all alike in ppm, and pass for the scatter.
+    """
+    excess = len(peaks.mz) / PEAKS_PER_BAND
+    if excess <= 2:
+        return peaks
+    lows = np.arange(0, peaks.mz.max(), STRIPE_WIDTH * excess, dtype=np.float64)
+    return peaks_within(peaks, lows, lows + STRIPE_WIDTH)
 
 
 def measure_shape(store: RunStore) -> PeakShape:

@@ -24,18 +24,31 @@ ABOVE_PRECURSOR = 2.5  # Th: two isotopes, and a kernel
 
 
 @leaf
-def _find_in_scans(start: Array, mz: Array, wanted: float, places: Array) -> None:
-    for scan in range(len(places)):
-        places[scan] = first_at_or_after(mz, start[scan], start[scan + 1], wanted)
+def _find_in_scans(start: Array, mz: Array, wanted: Array, places: Array) -> None:
+    for scan in range(len(start) - 1):
+        for at in range(len(wanted)):
+            places[scan * len(wanted) + at] = first_at_or_after(mz, start[scan], start[scan + 1], wanted[at])
 
 
 @leaf
 def _copy_ranges(values: Array, first: Array, start: Array, out: Array) -> None:
-    for scan in range(len(first) if len(values) else 0):
-        source = values[first[scan] :]
-        target = out[start[scan] : start[scan + 1]]
+    for part in range(len(first) if len(values) else 0):
+        source = values[first[part] :]
+        target = out[start[part] : start[part + 1]]
         for at in range(len(target)):
             target[at] = source[at]
+
+
+def peaks_within(peaks: Peaks, lows: Array, highs: Array) -> Peaks:
+    """Those in some ranges of m/z, which ascend and do not overlap."""
+    first, end = np.empty((2, len(peaks.time) * len(lows)), np.int64)
+    _find_in_scans(peaks.start, peaks.mz, lows, first)
+    _find_in_scans(peaks.start, peaks.mz, highs, end)
+    start = starts_of(end - first)
+    columns = [np.empty(start[-1] if len(column) else 0, np.float32) for column in peaks[2:]]
+    for column, out in zip(peaks[2:], columns, strict=True):
+        _copy_ranges(column, first, start, out)
+    return type(peaks)(peaks.time, start[:: len(lows)].copy(), *columns)
 
 
 @dataclass(frozen=True)
@@ -56,17 +69,9 @@ class Banded(Shared):
         return list(pairwise([-np.inf, *cuts.tolist(), np.inf]))
 
     def between(self, low: float, high: float) -> Peaks:
-        peaks = self.peaks
         if low == -np.inf and high == np.inf:
-            return peaks
-        first, end = np.empty((2, len(peaks.time)), np.int64)
-        _find_in_scans(peaks.start, peaks.mz, low, first)
-        _find_in_scans(peaks.start, peaks.mz, high, end)
-        start = starts_of(end - first)
-        columns = [np.empty(start[-1] if len(column) else 0, np.float32) for column in peaks[2:]]
-        for column, out in zip(peaks[2:], columns, strict=True):
-            _copy_ranges(column, first, start, out)
-        return type(peaks)(peaks.time, start, *columns)
+            return self.peaks
+        return peaks_within(self.peaks, np.array([low]), np.array([high]))
 
 
 def _in_band(
