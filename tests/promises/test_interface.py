@@ -11,6 +11,7 @@ from unbraid.config import resolve_settings
 from unbraid.errors import InputError
 
 HERE = Path(__file__).parent
+BY_SAMPLE = "matrices/proteins_by_sample.tsv"
 # The ends of a range are only valid where the other setting of a pair leaves room for them.
 PAIRS = [
     ("min_length", "max_length"),
@@ -27,6 +28,10 @@ def record(request):
 
 def still_takes(now, then):
     return now["takes_value"] == then["takes_value"] and now["repeats"] >= then["repeats"]
+
+
+def types_of(parameter):
+    return {parameter["type"]} if isinstance(parameter["type"], str) else set(parameter["type"])
 
 
 def test_commands_keep_their_arguments_and_flags(record):
@@ -62,7 +67,7 @@ def test_nextflow_parameters_remain(record):
     parameters = offers.nextflow_parameters(HERE.parents[1])
     for name, then in record["nextflow"].items():
         now = parameters[name]
-        assert then["type"] in ([now["type"]] if isinstance(now["type"], str) else now["type"]), name
+        assert types_of(then) <= types_of(now), name
         assert now["choices"] is None or (then["choices"] and set(then["choices"]) <= set(now["choices"])), name
 
 
@@ -80,5 +85,7 @@ def test_public_functions_take_every_call_that_they_took(record):
 
 def test_published_files_keep_their_columns(record, baseline):
     files = offers.published(baseline, "tiny-orbitrap")
+    # A record's study has no samplesheet, so its sample is named after its run.
+    files[BY_SAMPLE] = offers.published(baseline, "orbitrap")[BY_SAMPLE]
     for name, columns in record["published"].items():
         assert [column for column in columns if column not in files[name]] == [], name
