@@ -38,15 +38,19 @@ def _operation(name: str, left: type, right: type, in_place: bool) -> Callable[[
         common = np.bool_
     elif kinds == "uu" or (kinds[0] == "u" and name in ("lshift", "rshift")):
         common = np.uint64
+    if common in (np.int64, np.float64) and common in (left, right) and {left, right} <= {common, int, float}:
+        return apply  # NumPy already does the same, and converting would double the time
     return lambda one, other: apply(common(one), common(other))
 
 
 def _binary(name: str, left: Any, right: Any, in_place: bool = False) -> Any:
-    return _operation(name, type(left), type(right), in_place)(left, right)
+    return _operation(name, left.__class__, right.__class__, in_place)(left, right)
 
 
 class _Stores:
     """Stands for an array or a record on the left of an assignment."""
+
+    target: Any
 
     def __init__(self, target: Any) -> None:
         vars(self)["target"] = target
@@ -132,7 +136,7 @@ class InterpretedKernel:
         definition: Any = ast.increment_lineno(module, first_line - 1).body[0]
         definition.decorator_list = []
         definition.body = [_AsCompiled().visit(statement) for statement in definition.body]
-        names = self.py_func.__globals__ | _HELPERS
+        names: dict[str, Any] = self.py_func.__globals__ | _HELPERS
         exec(compile(ast.fix_missing_locations(module), inspect.getfile(self.py_func), "exec"), names)
         names["int"] = _whole
         for name in self.py_func.__code__.co_names:
