@@ -27,6 +27,7 @@ from unbraid.models.shipped import WEIGHTS
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.runtime.vectors import LANES
 from unbraid.settings import IndexSettings, SearchSettings
+from unbraid.statistics.adam import new_adam, take_step
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import ranks_in_groups
 
@@ -123,15 +124,14 @@ class Contests:
 def train(weights: list[Array], contests: Contests, epochs: int) -> None:
     """AdamW, in place."""
     random, count = np.random.default_rng(0), len(contests.start) - 1
-    means, squares = ([np.zeros_like(values) for values in weights] for _ in range(2))
+    optimisers = [new_adam(values, np.zeros_like(values), DECAY) for values in weights]
     steps, losses = epochs * count // BATCH, []
     for step in range(1, steps + 1):
         loss, gradient = contests.gradient(weights, random.integers(count, size=BATCH))
         rate = RATE * min(step / 20, 1.02 - step / steps)
-        for values, slope, mean, square in zip(weights, gradient, means, squares, strict=True):
-            mean += 0.1 * (slope - mean)
-            square += max(0.01, 1 / step) * (slope * slope - square)
-            values -= rate * (mean / (np.sqrt(square) + 1e-6) + DECAY * values)
+        for adam, slope in zip(optimisers, gradient, strict=True):
+            adam.gradient[:] = slope.ravel()
+            take_step(adam, step - 1, rate)
         losses.append(loss)
     print("loss by epoch:", [round(float(part.mean()), 3) for part in np.array_split(losses, epochs)], flush=True)
 

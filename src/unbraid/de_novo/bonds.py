@@ -19,7 +19,8 @@ from unbraid.models.site_network import Activations, new_activations
 from unbraid.models.slots import B2, SERIES, Y2, B, Y, slot_mz, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
-from unbraid.runtime.vectors import LANES, add, load, multiply, spread, store, total, where_positive
+from unbraid.runtime.vectors import LANES, add, load, multiply, spread, store, total
+from unbraid.statistics.dense import add_rows, rectify
 
 # A bond's features. The first five have a column for each series; levels are those of peaks.py.
 PREDICTED, EXPECTED_LEVEL, SURPRISE, LEVEL, MISFIT = range(0, 5 * SERIES, SERIES)
@@ -36,6 +37,7 @@ FIRST_VECTORS = 2
 DENSE = FIRST_VECTORS * FEATURES
 DENSE_BIAS = DENSE + FIRST_VECTORS * LANES
 OUTPUT = DENSE_BIAS + 1
+SECOND = FIRST_VECTORS  # the second layer's row among the units
 
 
 class Bonds(NamedTuple):
@@ -53,7 +55,8 @@ class Bonds(NamedTuple):
 @kernel
 def new_bonds(peaks: int) -> Bonds:
     slots = SERIES * MAX_SLOTS
-    features, units = np.empty((MAX_SLOTS, FEATURES), np.float32), np.empty((FIRST_VECTORS, LANES), np.float32)
+    features = np.empty((MAX_SLOTS, FEATURES), np.float32)
+    units = np.empty((SECOND + 1, LANES), np.float32)
     peak, is_taken = np.empty(slots, np.int64), np.empty(peaks, np.bool_)
     return Bonds(features, peak, np.empty(slots), np.empty(MAX_SLOTS), is_taken, units, new_activations())
 
@@ -149,21 +152,18 @@ def describe(
 @leaf
 def summed_odds(network: Array, bonds: Bonds, size: int) -> float:
     """The network's output, summed over the bonds that `describe` has filled."""
+    units = bonds.units
     sums = spread(0.0)
     for bond in range(size - 1):
-        left, right = spread(0.0), spread(0.0)
-        for feature in range(FEATURES):
-            value = spread(bonds.features[bond, feature])
-            left = add(left, multiply(value, load(network, FIRST_VECTORS * feature)))
-            right = add(right, multiply(value, load(network, FIRST_VECTORS * feature + 1)))
-        store(bonds.units, 0, where_positive(left, left))
-        store(bonds.units, 1, where_positive(right, right))
-        left, right = load(network, DENSE_BIAS), spread(0.0)
-        for lane in range(LANES):
-            left = add(left, multiply(spread(bonds.units[0, lane]), load(network, DENSE + lane)))
-            right = add(right, multiply(spread(bonds.units[1, lane]), load(network, DENSE + LANES + lane)))
-        second = add(left, right)
-        sums = add(sums, where_positive(second, second))
+        store(units, SECOND, load(network, DENSE_BIAS))
+        for vector in range(FIRST_VECTORS):
+            store(units, vector, spread(0.0))
+            add_rows(bonds.features[bond], 0, 1, network[vector:], FIRST_VECTORS, FEATURES, units, vector)
+            rectify(units, vector)
+        for vector in range(FIRST_VECTORS):
+            add_rows(units[vector], 0, 1, network[DENSE + vector * LANES :], 1, LANES, units, SECOND)
+        rectify(units, SECOND)
+        sums = add(sums, load(units, SECOND))
     return total(multiply(sums, load(network, OUTPUT)))
 
 

@@ -12,6 +12,7 @@ import scipy.sparse
 from unbraid.chemistry.fragments import fragment_ions
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.runtime.kernels import Array, kernel
+from unbraid.statistics.regression import cauchy_weights, robust_fit
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
@@ -83,12 +84,14 @@ def fit_calibration(mz: Array, time: Array, ppm: Array, fold: Array) -> Calibrat
     values, left = np.empty((FOLDS, 2 * count)), np.empty(len(ppm))
     for held_out in range(FOLDS):
         rows, errors = design[fold != held_out], ppm[fold != held_out]
-        residual = errors - np.median(errors)
-        for _ in range(4):
-            weights = 1 / (1 + (residual / (2.4 * max(robust_spread(residual)[1], NARROWEST_PPM))) ** 2)
-            weighted = rows.T * weights
-            values[held_out] = np.linalg.solve((weighted @ rows).toarray() + penalty, weighted @ errors)
-            residual = errors - rows @ values[held_out]
+        values[held_out] = robust_fit(
+            rows,
+            errors,
+            penalty,
+            lambda residual: cauchy_weights(residual, max(robust_spread(residual)[1], NARROWEST_PPM)),
+            rounds=4,
+            start=np.median(errors),
+        )
         left[fold == held_out] = ppm[fold == held_out] - design[fold == held_out] @ values[held_out]
     # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
     values, spread = values.round(4), round(max(robust_spread(left)[1], NARROWEST_PPM), 3)

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.models.charges import CHARGES
 from unbraid.models.composition import FIRST, LAST, NETWORK, SHARE, TERMS, term_matrix
-from unbraid.models.mass_error import FOLDS, hat_basis
+from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.summed import (
     MOBILITY_UNIT,
@@ -18,6 +18,7 @@ from unbraid.models.summed import (
 )
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.vectors import aligned
+from unbraid.statistics.regression import hat_basis, robust_fit, within
 from unbraid.statistics.robust import robust_spread
 
 FEWEST_PEPTIDES, FEWEST_OF_CHARGE = 15, 30
@@ -37,12 +38,7 @@ class MobilityScale(NamedTuple):
 
 
 def _ridge(design: Array, wanted: Array, penalty: Array) -> Array:
-    usual = np.ones(len(wanted), bool)
-    for _ in range(3):
-        fit = np.linalg.solve(design[usual].T @ design[usual] + np.diag(penalty), design[usual].T @ wanted[usual])
-        error = wanted - design @ fit
-        usual = np.abs(error - np.median(error)) <= OUTLIER * robust_spread(error)[1] + 1e-9
-    return fit
+    return robust_fit(design, wanted, np.diag(penalty), within(OUTLIER), rounds=3)
 
 
 def _lines(mz: Array, charge: Array) -> tuple[Array, Array]:

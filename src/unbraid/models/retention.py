@@ -6,12 +6,13 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from unbraid.models.composition import NETWORK, TERMS, term_matrix
-from unbraid.models.mass_error import FOLDS, hat_basis
+from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.summed import Summed, corrected_predictions, summed_predictions
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.vectors import aligned
+from unbraid.statistics.regression import hat_basis, penalised_fit, robust_fit, within
 from unbraid.statistics.robust import robust_spread
 
 FEWEST_PEPTIDES = 15  # for a gradient
@@ -36,20 +37,19 @@ def _knots(time: Array, peptides: int) -> Array:
     return np.quantile(time, np.linspace(STRAY_SHARE, 1 - STRAY_SHARE, count)) + 1e-3 * np.arange(count)
 
 
-def _over_time(basis: Array, values: Array) -> Array:
-    """The smooth curve, by knot, of each column of `values`."""
+def _roughness(basis: Array) -> Array:
+    """The penalty on steps between neighbouring knots."""
     steps = np.diff(np.eye(basis.shape[1]), axis=0)
-    return np.linalg.solve(basis.T @ basis + STIFFNESS * steps.T @ steps, basis.T @ values)
+    return STIFFNESS * steps.T @ steps
 
 
 def _index_at_knots(basis: Array, index: Array) -> Array:
     """A rising curve. Before the void and after the wash all matches are false, and they must not bend the rest."""
-    usual = np.ones(len(index), bool)
-    for _ in range(4):
-        curve = isotonic_regression(_over_time(basis[usual], index[usual]), weights=basis[usual].sum(axis=0) + 1e-3).x
-        error = index - basis @ curve
-        centre, spread = robust_spread(error)
-        usual = np.abs(error - centre) <= OUTLIER * spread + 1e-9
+
+    def rising(curve: Array, weights: Array) -> Array:
+        return isotonic_regression(curve, weights=weights @ basis + 1e-3).x
+
+    curve = robust_fit(basis, index, _roughness(basis), within(OUTLIER), rounds=4, constrain=rising)
     return curve + 1e-4 * np.arange(len(curve))
 
 
@@ -75,9 +75,8 @@ def _fit_terms(weights: Array, terms: Array, at_large: Array, bases: list[tuple[
     variance, left = weights @ covariance @ weights, np.zeros(terms.shape)
     for _ in range(3):
         for rows, basis in bases:
-            left[rows] = terms[rows] - basis @ _over_time(basis[usual[rows]], terms[rows[usual[rows]]])
-        error = left @ weights
-        usual = np.abs(error - np.median(error)) <= OUTLIER * robust_spread(error)[1] + 1e-9
+            left[rows] = terms[rows] - basis @ penalised_fit(basis, terms[rows], usual[rows], _roughness(basis))
+        usual = within(OUTLIER)(left @ weights)
         weights = np.linalg.solve(left[usual].T @ left[usual] + penalty, covariance @ weights)
         weights *= np.sqrt(variance / (weights @ covariance @ weights))
     return weights

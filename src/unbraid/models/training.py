@@ -12,9 +12,10 @@ from unbraid.models.slots import SERIES, is_sought, residues_in, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 from unbraid.runtime.vectors import aligned
+from unbraid.statistics.adam import FLOOR, Adam, new_adam, take_step
 
 BATCH = 32  # peptides
-MEAN_MEMORY, SQUARE_MEMORY = 0.1, 0.005  # of Adam
+SQUARE_MEMORY = 0.005  # of Adam; the shipped weights were trained with it
 WARM_UP_STEPS = 10
 SUM_SCALE = 1 / 16  # a summed output is scaled by this, about one over a peptide's length
 LINEAR_FROM = 0.05  # larger errors of a summed output count linearly, so that wrong examples do little harm
@@ -66,30 +67,23 @@ def add_gradient(network: Array, examples: Examples, rows: Array, gradient: Arra
 
 
 @kernel
-def _descend(network: Array, examples: Examples, order: Array, rate: float, decay: float, floor: float) -> None:
-    gradient = np.zeros(network.shape, np.float32)
-    weights, slope = network.reshape(-1), gradient.reshape(-1)
-    mean, square = np.zeros(len(weights), np.float32), np.zeros(len(weights), np.float32)
+def _descend(network: Array, examples: Examples, order: Array, rate: float, gradient: Array, adam: Adam) -> None:
     steps = (len(order) + BATCH - 1) // BATCH
     for step in range(steps):
         add_gradient(network, examples, order[step * BATCH : (step + 1) * BATCH], gradient)
-        now = rate * min((step + 1) / WARM_UP_STEPS, 1 - step / steps)
-        memory, kept = np.float32(max(SQUARE_MEMORY, 1 / (step + 1))), np.float32(1 - now * decay)
-        for at in range(len(weights)):
-            # The tiny terms keep unused weights' averages from becoming subnormal, which is very slow.
-            mean[at] += np.float32(MEAN_MEMORY) * (slope[at] - mean[at]) + np.float32(1e-20)
-            square[at] += memory * (slope[at] * slope[at] - square[at]) + np.float32(1e-20)
-            weights[at] = kept * weights[at] - np.float32(now) * mean[at] / (np.sqrt(square[at]) + np.float32(floor))
-            slope[at] = 0
+        take_step(adam, step, rate * min((step + 1) / WARM_UP_STEPS, 1 - step / steps))
 
 
 def trained(
-    network: Array, examples: Examples, rows: Array, epochs: int, rate: float, decay: float = 0.0, floor: float = 1e-6
+    network: Array, examples: Examples, rows: Array, epochs: int, rate: float, decay: float = 0.0, floor: float = FLOOR
 ) -> Array:
     """A copy of `network` after AdamW on some rows of the examples, in a fixed random order.
 
     The `rate` falls linearly to 0. Weights whose gradients are well under `floor` hardly move.
     """
-    random, network = np.random.default_rng(0), aligned(network)
-    _descend(network, examples, np.concatenate([random.permutation(rows) for _ in range(epochs)]), rate, decay, floor)
+    random = np.random.default_rng(0)
+    order = np.concatenate([random.permutation(rows) for _ in range(epochs)])
+    network = aligned(network)
+    gradient = aligned(np.zeros_like(network))
+    _descend(network, examples, order, rate, gradient, new_adam(network, gradient, decay, SQUARE_MEMORY, floor))
     return network

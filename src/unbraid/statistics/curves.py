@@ -5,9 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.regression import cauchy_weights, hat_basis, robust_fit
 from unbraid.statistics.robust import robust_spread
 
-FEWEST_POINTS, POINTS_PER_KNOT, MOST_KNOTS, MOST_POINTS = 8, 40, 30, 10_000
+FEWEST_POINTS = 8  # empirical
+POINTS_PER_KNOT = 40  # empirical
+MOST_KNOTS = 30  # a budget
+MOST_POINTS = 10_000  # a budget
+ROUNDS = 8  # a budget
 STIFFNESS = 2.0  # a bend at a knot costs as much as missing this many points by that bend
 
 
@@ -30,19 +35,20 @@ def fit_curve(x: Array, y: Array, *, extend: bool = True, most_knots: int = MOST
     knots = np.unique(np.quantile(x, np.linspace(0.01, 0.99, count)))
     if len(knots) < 2 or len(x) < FEWEST_POINTS:
         return Curve(knots[:1], np.median(y)[None], 0.0)
-    basis = np.column_stack([np.interp(x, knots, unit) for unit in np.eye(len(knots))])
+    basis = hat_basis(x, knots).toarray()
     slopes = np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]
     bends = np.diff(slopes, axis=0) * np.minimum(np.diff(knots)[1:], np.diff(knots)[:-1])[:, None]
     # Medians of stretches start the fit, as they hold with nearly half the points astray.
     middles = np.array(
         [(np.median(x[part]), np.median(y[part])) for part in np.array_split(np.arange(len(x)), count + 1)]
     )
-    residual, fitted = y - np.interp(x, *middles.T), (x >= knots[0]) & (x <= knots[-1])
-    for _ in range(8):
-        scale = 2.4 * robust_spread(np.append(residual, -residual))[1] + 1e-9 * np.ptp(y) + 1e-30
-        weighted = basis.T * (fitted / (1 + (residual / scale) ** 2) ** 2)
-        values = np.linalg.lstsq(weighted @ basis + STIFFNESS * bends.T @ bends, weighted @ y)[0]
-        residual = y - basis @ values
+    is_inside = (x >= knots[0]) & (x <= knots[-1])
+    narrowest = 1e-9 * np.ptp(y) + 1e-30
+
+    def weigh(residual: Array) -> Array:
+        return is_inside * cauchy_weights(residual, robust_spread(np.append(residual, -residual))[1] + narrowest) ** 2
+
+    values = robust_fit(basis, y, STIFFNESS * bends.T @ bends, weigh, ROUNDS, start=np.interp(x, *middles.T))
     # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
     values = values.round(6)
     return Curve(knots, values, float((values[-1] - values[0]) / np.ptp(knots)) if extend else 0.0)

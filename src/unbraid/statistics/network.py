@@ -9,12 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.runtime.kernels import Array, leaf, signed, unsigned
+from unbraid.runtime.kernels import Array, leaf, signed
 from unbraid.runtime.vectors import LANES, add, aligned, load, load_from, multiply, spread, store, total, where_positive
+from unbraid.statistics.adam import Adam, new_adam, take_step
+from unbraid.statistics.dense import add_rows, rectify
 from unbraid.statistics.learner import Model
 
-MEMBERS, BATCH, EPOCHS, FEWEST_STEPS, MOST_STEPS = 3, 256, 8, 300, 2500
-LEARNING_RATE, WEIGHT_DECAY, INPUT_NOISE = 6e-3, 0.15, 0.15
+# Budgets of time.
+MEMBERS = 3
+BATCH = 256  # rows
+EPOCHS = 8
+FEWEST_STEPS = 300
+MOST_STEPS = 2500
+# Empirical.
+LEARNING_RATE = 6e-3
+WARM_UP_STEPS = 20
+WEIGHT_DECAY = 0.15
+INPUT_NOISE = 0.15  # the deviation of what is added to each feature in training
+
 PART = 32  # rows that pass through the network together, and stay in the cache meanwhile
 SECOND, BIAS, OUTPUT, FIRST = 0, LANES, LANES + 1, LANES + 2  # where each part of the weights begins
 
@@ -46,28 +58,17 @@ def padded(*evidence: Array) -> Array:
 
 
 @leaf
-def _add_rows(factors: Array, at: int, stride: int, rows: Array, count: int, sums: Array, row: int) -> None:
-    """sums[row] += factors[at] * rows[0] + factors[at + stride] * rows[1] + ..., for an even `count` of rows."""
-    even, odd = load(sums, row), spread(0.0)
-    for term in range(0, count, 2):
-        even = add(even, multiply(spread(factors[unsigned(at + term * stride)]), load(rows, term)))
-        odd = add(odd, multiply(spread(factors[unsigned(at + (term + 1) * stride)]), load(rows, term + 1)))
-    store(sums, row, add(even, odd))
-
-
-@leaf
 def _forward(weights: Array, inputs: int, room: Room, flat_first: Array) -> None:
     width, bypass = len(room.evidence) // PART, FIRST + inputs
     for row in range(PART):
         store(room.first, row, spread(0.0))
-        _add_rows(room.evidence, row * width, signed(1), weights[FIRST:], inputs, room.first, row)
-        store(room.first, row, where_positive(load(room.first, row), load(room.first, row)))
+        add_rows(room.evidence, row * width, signed(1), weights[FIRST:], signed(1), inputs, room.first, row)
+        rectify(room.first, row)
     for row in range(PART):
         store(room.second, row, load(weights, BIAS))
-        _add_rows(flat_first, row * LANES, signed(1), weights[SECOND:], signed(LANES), room.second, row)
-        second = where_positive(load(room.second, row), load(room.second, row))
-        store(room.second, row, second)
-        sums = multiply(second, load(weights, OUTPUT))
+        add_rows(flat_first, row * LANES, signed(1), weights[SECOND:], signed(1), signed(LANES), room.second, row)
+        rectify(room.second, row)
+        sums = multiply(load(room.second, row), load(weights, OUTPUT))
         for vector in range(width // LANES):
             own = load_from(room.evidence, row * width + vector * LANES)
             sums = add(sums, multiply(own, load(weights, bypass + vector)))
@@ -88,13 +89,13 @@ def _backward(weights: Array, inputs: int, room: Room, flat: tuple[Array, Array]
             store(gradient, bypass + vector, add(load(gradient, bypass + vector), own))
     for row in range(PART):
         store(room.at_first, row, spread(0.0))
-        _add_rows(flat_at_second, row * LANES, signed(1), room.turned, signed(LANES), room.at_first, row)
+        add_rows(flat_at_second, row * LANES, signed(1), room.turned, signed(1), signed(LANES), room.at_first, row)
         store(room.at_first, row, where_positive(load(room.first, row), load(room.at_first, row)))
-    _add_rows(room.logit, signed(0), signed(1), room.second, signed(PART), gradient, signed(OUTPUT))
+    add_rows(room.logit, signed(0), signed(1), room.second, signed(1), signed(PART), gradient, signed(OUTPUT))
     for unit in range(LANES):
-        _add_rows(flat_first, unit, signed(LANES), room.at_second, signed(PART), gradient, SECOND + unit)
+        add_rows(flat_first, unit, signed(LANES), room.at_second, signed(1), signed(PART), gradient, SECOND + unit)
     for column in range(inputs):
-        _add_rows(room.evidence, column, width, room.at_first, signed(PART), gradient, FIRST + column)
+        add_rows(room.evidence, column, width, room.at_first, signed(1), signed(PART), gradient, FIRST + column)
 
 
 class Batches(NamedTuple):
@@ -131,22 +132,13 @@ def _add_gradient(
 
 @leaf
 def _descend(
-    weights: Array, inputs: int, batches: Batches, room: Room, flat: tuple[Array, Array], state: tuple[Array, ...]
+    weights: Array, inputs: int, batches: Batches, room: Room, flat: tuple[Array, Array], gradient: Array, adam: Adam
 ) -> None:
-    """AdamW, a step for each batch. `state` is the gradient, its mean and its mean square, all zeros at first."""
-    (gradient, mean, square), steps = state, len(batches.rows)
+    steps = len(batches.rows)
     for step in range(steps):
         _add_gradient(weights, inputs, batches, step, room, flat, gradient)
-        rate = np.float32(LEARNING_RATE * min((step + 1) / 20, 1.02 - (step + 1) / steps))
-        memory, kept = np.float32(max(0.01, 1 / (step + 1))), np.float32(1 - rate * WEIGHT_DECAY)
-        for row in range(len(weights)):
-            for lane in range(weights.shape[1]):
-                slope, gradient[row, lane] = gradient[row, lane], 0
-                # The tiny terms keep unused weights' averages from becoming subnormal, which is very slow.
-                mean[row, lane] += np.float32(0.1) * (slope - mean[row, lane]) + np.float32(1e-20)
-                square[row, lane] += memory * (slope * slope - square[row, lane]) + np.float32(1e-20)
-                change = rate * mean[row, lane] / (np.sqrt(square[row, lane]) + np.float32(1e-6))
-                weights[row, lane] = kept * weights[row, lane] - change
+        rate = np.float32(LEARNING_RATE * min((step + 1) / WARM_UP_STEPS, 1.02 - (step + 1) / steps))
+        take_step(adam, step, np.float64(rate))
 
 
 @leaf
@@ -203,7 +195,8 @@ def neural_network(targets: Array, decoys: Array) -> Model:
     members = [first_weights(columns, random) for _ in range(MEMBERS)]
     for weights in members:
         rows, noise_at = random.integers(len(evidence), size=(steps, BATCH)), random.integers(7 * BATCH, size=steps)
-        state = tuple(aligned(np.zeros_like(weights)) for _ in range(3))
+        batches = Batches(evidence, len(targets), rows, noise, noise_at)
+        gradient = aligned(np.zeros_like(weights))
         flat = room.first.ravel(), room.at_second.ravel()
-        _descend(weights, inputs_of(columns), Batches(evidence, len(targets), rows, noise, noise_at), room, flat, state)
+        _descend(weights, inputs_of(columns), batches, room, flat, gradient, new_adam(weights, gradient, WEIGHT_DECAY))
     return lambda rows: mean_logits(members, rows - centre)

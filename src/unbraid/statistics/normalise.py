@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.regression import hat_basis
 from unbraid.statistics.robust import robust_spread
 
 FEWEST_SHARED, ROUNDS = 10, 4
@@ -102,7 +103,7 @@ def _lost_stretches(logs: Array, position: Array) -> Array:
 
 def _level_curves(logs: Array, level: Array, position: Array, knots: Array) -> Array:
     """Each run's level at each knot. Precursors count by how little they vary, so those that change count little."""
-    basis = np.column_stack([np.interp(position, knots, unit) for unit in np.eye(len(knots))]).astype(np.float32)
+    basis = hat_basis(position, knots).astype(np.float32).toarray()
     seen, residual = np.isfinite(logs), logs - level[:, None]
     residual = residual - _means(residual)
     local = np.column_stack([_medians(residual[:, near > 0]) for near in basis.T])
