@@ -47,6 +47,26 @@ def _look_up(hashes: Array, slots: Array, known: Array, count: int, found: Array
     return count
 
 
+@leaf
+def _find(hashes: Array, slots: Array, known: Array, found: Array) -> None:
+    """As `_look_up`, but a new hash is FREE."""
+    last = len(slots) - 1
+    for row in range(len(hashes)):
+        slot = np.int64(hashes[row] & unsigned(last))
+        while slots[slot] != FREE and known[slots[slot]] != hashes[row]:
+            slot = (slot + 1) & last
+        found[row] = slots[slot]
+
+
+def key_hashes(table: pa.Table, keys: Iterable[str]) -> Array:
+    """The slow part of numbering, which needs no other table."""
+    hashes = np.zeros(len(table), np.uint64)
+    for key in keys:
+        text = table[key].cast(pa.string())
+        _mix_in(hashes, starts_of(numbers(pc.binary_length(text))), text_bytes(text))
+    return hashes
+
+
 def with_room(values: Array, size: int) -> Array:
     """`values`, or if they are fewer than `size`, a longer copy. Growing by half keeps the total of copies linear."""
     if size <= len(values):
@@ -68,12 +88,18 @@ class Numbering:
 
     def of(self, table: pa.Table) -> Array:
         """The number of each row's key."""
-        hashes, found = np.zeros(len(table), np.uint64), np.empty(len(table), np.int64)
-        for key in self.keys:
-            text = table[key].cast(pa.string())
-            _mix_in(hashes, starts_of(numbers(pc.binary_length(text))), text_bytes(text))
-        self._make_room(self.count + len(table))
+        return self.of_hashes(key_hashes(table, self.keys))
+
+    def of_hashes(self, hashes: Array) -> Array:
+        found = np.empty(len(hashes), np.int64)
+        self._make_room(self.count + len(hashes))
         self.count = _look_up(hashes, self._slots, self._known, self.count, found)
+        return found
+
+    def find(self, table: pa.Table) -> Array:
+        """Like `of`, but it changes nothing: a new key has -1."""
+        found = np.empty(len(table), np.int64)
+        _find(key_hashes(table, self.keys), self._slots, self._known, found)
         return found
 
     def _make_room(self, size: int) -> None:
