@@ -10,7 +10,7 @@ from commands import unbraid
 
 from unbraid.across_runs import correlate_runs, join_runs
 from unbraid.errors import InputError
-from unbraid.percolate.study_rates import StudyRates
+from unbraid.percolate.study_rates import BestMatches, run_best
 from unbraid.simulate import simulate
 from unbraid.tables.columns import with_columns
 from unbraid.tables.store import RunStore
@@ -34,11 +34,11 @@ def matches(random, present, strength, chance=4000):
 
 
 def study_rates(single, joined=None):
-    rates = StudyRates(len(single))
-    rates.add(single)
-    rates.estimate(0.0)
+    rates = BestMatches("precursor")
+    rates.add(run_best("precursor", single))
     if joined is not None:
-        rates.add_joined(joined, 0.0)
+        rates.corroborate(run_best("precursor", joined))
+    rates.estimate(0.0)
     return rates
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from unbraid.percolate.proteins import Links, ProteinGroups, accessions_and_names
+from unbraid.percolate.proteins import Links, ProteinGroups, accessions_and_names, run_links
 from unbraid.statistics.parsimony import group_proteins
 from unbraid.statistics.picked import picked_pair_q_values, picked_q_values
 
@@ -70,7 +70,7 @@ def test_groups_of_targets_and_decoys_alike(prefix):
     )
     links, peptide, score = Links(), np.arange(7), np.arange(7.0)
     for part in (slice(0, 2), slice(2, 7)):
-        links.add(peptide[part], psms[part])
+        links.add(run_links(peptide[part], psms[part]))
     columns = pa.table(ProteinGroups(links, score, peptide < 4).columns(peptide, score)).to_pydict()
     both = f"{prefix}A;{prefix}B"
     assert columns["protein_group"] == [both, both, both, f"{prefix}D", both, f"{prefix}E", ""]

@@ -65,11 +65,15 @@ def rate_columns(psms, prefix="", allowance=0.0):
 
 
 def streamed_rates(tables):
-    rates = study_rates.StudyRates(sum(map(len, tables)))
-    for table in tables:
-        rates.add(table)
-    rates.estimate(0.3)
-    return pa.concat_tables(pa.table(rates.columns(table)) for table in tables)
+    psms = study_rates.PsmRates(map(study_rates.run_scores, tables), sum(map(len, tables)), 0.3)
+    columns = psms.columns(pa.concat_tables(tables))
+    for level in LEVEL_KEYS:
+        best = study_rates.BestMatches(level)
+        for table in tables:
+            best.add(study_rates.run_best(level, table))
+        best.estimate(0.3)
+        columns |= best.columns(pa.concat_tables(tables))
+    return pa.table(columns)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -80,6 +84,8 @@ def test_numbers_given_in_parts_are_those_of_the_whole_table(seed):
     numbering, cuts = Numbering("xyz"), [0, 0, *sorted(random.integers(0, 500, 20)), 500]
     parts = [numbering.of(table[first:end]) for first, end in pairwise(cuts)]
     assert np.concatenate(parts).tolist() == group_numbers(table, "xyz").tolist()
+    asked = pa.concat_tables([table[:1], with_columns(table[:1], {"z": [9]})])
+    assert numbering.find(asked).tolist() == [0, -1]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -106,6 +112,13 @@ def test_two_steps_write_the_bytes_of_one(runs, tmp_path):
     assert one == two
     summaries = read_table(tmp_path / "two" / "psms.parquet", PSMS)[1]["runs"]
     assert ["warnings" in summaries[0], summaries[1]["warnings"]] == [False, ["The masses drift."]]
+
+
+def test_the_files_are_the_same_on_any_number_of_threads(runs, tmp_path):
+    for threads in (1, 3):
+        percolate(runs[1], tmp_path / str(threads), LINEAR, run_psms=tmp_path / str(threads), threads=threads)
+    one, three = ({path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} for name in "13")
+    assert one == three and "2.parquet" in one
 
 
 def test_a_runs_own_rates_are_those_of_its_winners_at_once(runs):

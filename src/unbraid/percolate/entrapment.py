@@ -42,6 +42,10 @@ class EntrapmentCounts:
                 self._hits[kind, claim] += len(hits)
                 self._trapped[kind, claim] += int(hits.sum())
 
+    def update(self, other: "EntrapmentCounts") -> None:
+        self._hits.update(other._hits)
+        self._trapped.update(other._trapped)
+
     def table(self, ratio: float) -> pa.Table:
         """With E entrapment hits, T other targets and a database ratio r: E / (T + E), and E (1 + 1/r) / (T + E).
 

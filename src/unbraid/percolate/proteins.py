@@ -1,5 +1,7 @@
 """The protein columns of a study's matches: groups, their names, and picked-group q-values."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +11,7 @@ from unbraid.statistics.parsimony import group_proteins
 from unbraid.statistics.picked import picked_q_values
 from unbraid.tables.candidates import DECOY_PREFIX, UNIPROT, accessions
 from unbraid.tables.columns import list_column, numbers, whole
-from unbraid.tables.numbering import Numbering
+from unbraid.tables.numbering import Numbering, key_hashes
 
 COLUMNS = ["sequence", "decoy", "proteins", "genes"]
 HEADERS = pa.schema([("header", pa.string()), ("gene", pa.string()), ("decoy", pa.bool_())])
@@ -21,6 +23,24 @@ def accessions_and_names(headers: pa.Array) -> tuple[pa.Array, pa.Array]:
     return accessions(headers), pc.if_else(pc.equal(names, headers), "", names)
 
 
+class RunLinks(NamedTuple):
+    peptide: Array  # for each link
+    header: Array  # its row in `headers`
+    headers: pa.Table  # distinct, in order of first appearance
+    hashes: Array  # of those
+
+
+def run_links(peptide: Array, matches: pa.Table) -> RunLinks:
+    """`peptide` has a number for the peptide of each match."""
+    proteins, genes = whole(matches["proteins"]), whole(matches["genes"])
+    row = numbers(pc.list_parent_indices(proteins))
+    listed = pa.table([proteins.flatten(), genes.flatten(), matches["decoy"].take(row)], schema=HEADERS)
+    hashes = key_hashes(listed, HEADERS.names)
+    header = Numbering(HEADERS.names).of_hashes(hashes)
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(header), prepend=-1))
+    return RunLinks(peptide[row], header, listed.take(first), hashes[first])
+
+
 class Links:
     """Which peptide lies in which protein, as numbers. The text of each header is held once."""
 
@@ -29,15 +49,12 @@ class Links:
         self._headers = [HEADERS.empty_table()]
         self._links = [np.empty((2, 0), np.int32)]
 
-    def add(self, peptide: Array, matches: pa.Table) -> None:
-        """`peptide` has the study's number for the peptide of each match."""
-        proteins, genes = whole(matches["proteins"]), whole(matches["genes"])
-        row = numbers(pc.list_parent_indices(proteins))
-        listed = pa.table([proteins.flatten(), genes.flatten(), matches["decoy"].take(row)], schema=HEADERS)
-        known, header = self._numbering.count, self._numbering.of(listed)
-        distinct, first = np.unique(header, return_index=True)
-        self._headers.append(listed.take(first[distinct >= known]))
-        self._links.append(np.array([peptide[row], header], np.int32))
+    def add(self, run: RunLinks) -> None:
+        """Its peptides have the study's numbers."""
+        known = self._numbering.count
+        header = self._numbering.of_hashes(run.hashes)
+        self._headers.append(run.headers.filter(header >= known))
+        self._links.append(np.array([run.peptide, header[run.header]], np.int32))
 
     def gathered(self) -> tuple[Array, Array, pa.Table]:
         """The peptide and the header of each link, and the table of headers."""

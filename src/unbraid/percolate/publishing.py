@@ -1,29 +1,29 @@
-"""Writing the study's tables, a run at a time."""
+"""Writing the study's tables. Tasks write each run's pieces, which are then spliced."""
 
 import logging
 import math
-import shutil
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
+from operator import call
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from unbraid.percolate import modifications
 from unbraid.percolate.entrapment import EntrapmentCounts
-from unbraid.percolate.reports import report_tables, target_precursors
-from unbraid.percolate.study import ScoredRun, study_psms
+from unbraid.percolate.run_pieces import CARRIED, COLUMN_BYTES, REST_BYTES, RunPieces, Tally
+from unbraid.percolate.study import ScoredRun, estimate_study, level_memory
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import side_by_side
+from unbraid.runtime.scheduler import Demand
+from unbraid.runtime.tasks import as_they_end, in_order, side_by_side
 from unbraid.settings import PercolateSettings
-from unbraid.tables.parquet import Metadata, table_writer
+from unbraid.tables.parquet import Metadata
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.psms import PSMS
-from unbraid.tables.tsv import tsv_lines, write_tsv
+from unbraid.tables.splicing import splice_table, splice_text
+from unbraid.tables.tsv import write_tsv
 
 REPORTS = ("psms", "precursors", "peptides", "proteins")
 OUTPUTS = (
@@ -31,9 +31,6 @@ OUTPUTS = (
     "precursors.parquet",
     *(f"{name}.tsv" for name in (*REPORTS, "mass_shifts", "sites", "entrapment")),
 )
-# Peptides seldom repeat within a run, and readers skip row groups only by run: more would only cost time.
-PSM_OPTIONS = {"use_dictionary": ["run", "fdr_class"], "write_statistics": ["run"]}
-PRECURSOR_OPTIONS = {"use_dictionary": ["Run", "FDR.Class"], "write_statistics": ["Run"]}
 log = logging.getLogger(__name__)
 
 
@@ -62,40 +59,33 @@ def _log_run(summary: Metadata, fdr: float) -> None:
     )
 
 
-def _append(file: BinaryIO, table: pa.Table) -> None:
-    file.write(tsv_lines(table, header=file.tell() == 0))
+def _write_rest(pieces: Sequence[RunPieces], fdr: float) -> list[Tally]:
+    study, runs = estimate_study([own.run for own in pieces], fdr)
+    pieces = [replace(own, run=run) for own, run in zip(pieces, runs, strict=True)]
+    written = in_order(partial(RunPieces.write_rest, study=study), pieces, lambda own: own.run.memory(REST_BYTES))
+    return list(track(written, "Writing the tables", len(runs)))
 
 
-class PrecursorSummaries:
-    """The tables of shifts, sites and entrapment. Sites wait in `scratch`, as they are written in order of run name."""
+def _write_pieces(pieces: Sequence[RunPieces], fdr: float) -> list[Tally]:
+    """Cores that the study's estimates leave idle write the columns that do not depend on them."""
+    runs = [own.run for own in pieces]
+    tasks: list[Any] = [partial(_write_rest, pieces, fdr)]
+    demands = [Demand(2 * level_memory(runs) + max(run.memory(REST_BYTES) for run in runs), name="study")]
+    for columns in CARRIED:
+        for own in (own for own in pieces if not own.run.is_joined):
+            tasks.append(partial(own.write_carried, columns))
+            demands.append(Demand(own.run.memory(COLUMN_BYTES), is_urgent=False, name=f"carry {columns[0]}"))
+    outcomes = dict(as_they_end(call, tasks, demands))
+    tallies, *_ = [outcomes[index].result() for index in range(len(tasks))]
+    return list(tallies)
 
-    def __init__(self, scratch: Path, fdr: float) -> None:
-        self._scratch, self._fdr = scratch, fdr
-        self._shifted: list[pa.Table] = []
-        self._sites: dict[str, Path] = {}
-        self._site_header = b""
-        self._entrapment = EntrapmentCounts(fdr)
 
-    def add(self, run: str, psms: pa.Table) -> None:
-        loosest = target_precursors(
-            psms.select([*modifications.COLUMNS, "decoy", "score", "fdr_class"]), max(self._entrapment.claims)
-        )
-        self._entrapment.add(loosest)
-        accepted = loosest.select(modifications.COLUMNS).filter(pc.field("precursor_q") <= self._fdr).combine_chunks()
-        self._shifted.append(modifications.shifted_precursors(accepted))
-        sites = modifications.site_table(accepted)
-        self._site_header = tsv_lines(sites.schema.empty_table(), header=True)
-        self._sites[run] = self._scratch / f"sites-{len(self._sites)}.tsv"
-        self._sites[run].write_bytes(tsv_lines(sites, header=False))
-
-    def write(self, paths: Mapping[str, Path], entrapment_ratio: float) -> None:
-        write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(pa.concat_tables(self._shifted)))
-        write_tsv(paths["entrapment.tsv"], self._entrapment.table(entrapment_ratio))
-        with paths["sites.tsv"].open("wb") as sites:
-            sites.write(self._site_header)
-            for run in sorted(self._sites):
-                with self._sites[run].open("rb") as part:
-                    shutil.copyfileobj(part, sites)
+def _write_summaries(paths: Mapping[str, Path], tallies: Sequence[Tally], fdr: float, entrapment_ratio: float) -> None:
+    entrapment = EntrapmentCounts(fdr)
+    for own in tallies:
+        entrapment.update(own.entrapment)
+    write_tsv(paths["entrapment.tsv"], entrapment.table(entrapment_ratio))
+    write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(pa.concat_tables(own.shifted for own in tallies)))
 
 
 def write_tables(
@@ -104,34 +94,34 @@ def write_tables(
     paths: Mapping[str, Path],
     run_psms: Sequence[Path],
     scratch: Path,
-    threads: int | None,
-) -> None:
-    """Write each of OUTPUTS to its place in `paths`, and add each run's counts to its summary.
+) -> list[Metadata]:
+    """Write each of OUTPUTS to its place in `paths`. Returns the runs' summaries, with their counts.
 
     `run_psms` is empty, or has for each single run the file for the matches that pass in it.
     """
-    fdr, summaries = settings.fdr, PrecursorSummaries(scratch, settings.fdr)
-    metadata = {"settings": asdict(settings), "runs": [run.summary for run in runs]}
-    with ExitStack() as files:
-        psms_file = files.enter_context(table_writer(paths["psms.parquet"], PSMS, metadata, **PSM_OPTIONS))
-        precursors_file = files.enter_context(
-            table_writer(paths["precursors.parquet"], PRECURSORS, metadata, **PRECURSOR_OPTIONS)
-        )
-        text_files = {name: files.enter_context(paths[f"{name}.tsv"].open("wb")) for name in REPORTS}
-        for number, psms in enumerate(track(study_psms(runs, fdr), "Writing the tables", len(runs))):
-            summary, reports = runs[number].summary, report_tables(psms, fdr)
-            summary |= {name: len(table) for name, table in reports.items()}
-            side_by_side(
-                threads,
-                partial(psms_file.write_table, psms),
-                partial(precursors_file.write_table, reports["precursors"]),
-                partial(summaries.add, summary["run"], psms),
-                *(partial(_append, text_files[name], table) for name, table in reports.items()),
-            )
-            if number < len(run_psms):
-                passing = psms.filter(pc.field("precursor_q") <= fdr)
-                own = metadata | {"runs": [summary]}
-                with table_writer(run_psms[number], PSMS, own, **PSM_OPTIONS) as writer:
-                    writer.write_table(passing)
-            _log_run(summary, fdr)
-    summaries.write(paths, max(run.summary["entrapment_ratio"] for run in runs))
+    fdr = settings.fdr
+    pieces = [RunPieces(run, scratch / str(at), fdr, at == 0, at < len(run_psms)) for at, run in enumerate(runs)]
+    for own in pieces:
+        own.folder.mkdir()
+    tallies = _write_pieces(pieces, fdr)
+    summaries = [own.summary for own in tallies]
+    metadata = {"settings": asdict(settings), "runs": summaries}
+    by_name = sorted(pieces, key=lambda own: own.run.summary["run"])
+    side_by_side(
+        *(
+            partial(splice_table, paths[f"{name}.parquet"], form, metadata, [own.tables(name) for own in pieces])
+            for name, form in (("psms", PSMS), ("precursors", PRECURSORS))
+        ),
+        partial(_write_summaries, paths, tallies, fdr, max(own["entrapment_ratio"] for own in summaries)),
+        *(partial(splice_text, paths[f"{name}.tsv"], [own.text(name) for own in pieces]) for name in REPORTS),
+        partial(
+            splice_text, paths["sites.tsv"], [pieces[0].text("site_header"), *(own.text("sites") for own in by_name)]
+        ),
+        *(
+            partial(splice_table, path, PSMS, metadata | {"runs": [summary]}, [own.tables("passing")])
+            for path, own, summary in zip(run_psms, pieces, summaries, strict=False)
+        ),
+    )
+    for summary in summaries:
+        _log_run(summary, fdr)
+    return summaries

@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.precursors import PRECURSORS
+from unbraid.tables.psms import RATE_COLUMNS
 
 SOURCES = {
     "Run": "run", "Modified.Sequence": "modified_sequence", "Stripped.Sequence": "sequence",
@@ -27,6 +28,10 @@ PSM_COLUMNS = [
     "CScore", *RATES,
 ]  # fmt: skip
 PEPTIDE_COLUMNS = ["Run", "Stripped.Sequence", "Modified.Sequence", "RT", *PROTEINS, "CScore", *RATES]
+COLUMNS = [
+    *SOURCES.values(), "decoy", "time", "variable_mods", "site_confidence", *RATE_COLUMNS, "global_psm_q",
+    "global_precursor_q",
+]  # fmt: skip
 PROTEIN_COLUMNS = ["Run", "Protein.Group", "Protein.Names", "Genes", "PG.Q.Value", "Global.PG.Q.Value"]
 
 
@@ -67,7 +72,7 @@ def target_precursors(psms: pa.Table, fdr: float) -> pa.Table:
 
 def report_tables(psms: pa.Table, fdr: float) -> dict[str, pa.Table]:
     """The accepted targets of a run at each level, by the name of their file."""
-    psms = psms.select([name for name in psms.column_names if not pa.types.is_list(psms[name].type)])
+    psms = psms.select(list(dict.fromkeys(COLUMNS)))
     precursors = _passing(psms, "precursor", fdr, "modified_sequence", "charge")
     peptides = _passing(psms, "peptide", fdr, "sequence")
     groups = _passing(psms, "protein_group", fdr, "protein_group").filter(pc.field("protein_group") != "")

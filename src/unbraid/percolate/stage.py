@@ -1,8 +1,8 @@
 """The percolate stage: score the runs that are not yet scored, and publish the study's tables."""
 
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -13,12 +13,14 @@ from unbraid.percolate.inputs import as_pin, read_runs
 from unbraid.percolate.publishing import OUTPUTS, REPORTS, write_tables
 from unbraid.percolate.scoring import write_scored
 from unbraid.percolate.study import ScoredRun
-from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, written_whole
+from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, scratch_beside, written_whole
 from unbraid.runtime.progress import track
-from unbraid.runtime.resources import available_threads, map_in_order
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, workers
 from unbraid.settings import PercolateSettings, flag_of
 from unbraid.tables.parquet import is_format, open_table
 from unbraid.tables.psms import SCORED
+
+RESCORING_BYTES = 6  # for each byte of a file of candidates: one of 165 MB, from simulated diaPASEF, took under 1.1 GB
 
 
 def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) -> ScoredRun:
@@ -33,30 +35,34 @@ def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) ->
     return ScoredRun(path, path, metadata["summary"])
 
 
-def _scored_runs(
-    paths: Sequence[Path], scratch: Path, settings: PercolateSettings, write_pin: bool, threads: int | None
+def _score_file(
+    scratch: Path, settings: PercolateSettings, write_pin: bool, numbered: tuple[int, Path]
 ) -> list[ScoredRun]:
-    threads_per_file = max((threads or available_threads()) // len(paths), 1)
-
-    def score_file(number: int) -> list[ScoredRun]:
-        if is_format(paths[number], SCORED):
-            return [_already_scored(paths[number], settings, write_pin)]
-        scored = []
-        for part, run in enumerate(read_runs(paths[number])):
+    number, path = numbered
+    scored = []
+    with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
+        for part, run in enumerate(read_runs(path)):
             stored = scratch / f"{number}-{part}.parquet"
-            summary = write_scored(run, stored, settings, threads_per_file)
+            summary = write_scored(run, stored, settings, 1)
             if pin_path := stored.with_suffix(".pin") if write_pin else None:
                 pin.write_pin(pin_path, run.name, as_pin(run))
-            scored.append(ScoredRun(paths[number], stored, summary, pin_path))
-        return scored
+            scored.append(ScoredRun(path, stored, summary, pin_path))
+    return scored
 
+
+def _scored_runs(paths: Sequence[Path], scratch: Path, settings: PercolateSettings, write_pin: bool) -> list[ScoredRun]:
+    of_file = {
+        at: [_already_scored(path, settings, write_pin)] for at, path in enumerate(paths) if is_format(path, SCORED)
+    }
+    unscored = [(at, path) for at, path in enumerate(paths) if at not in of_file]
+    score = partial(_score_file, scratch, settings, write_pin)
+    scored = in_order(score, unscored, lambda own: SMALL_TASK_BYTES + RESCORING_BYTES * own[1].stat().st_size)
+    of_file |= zip([at for at, _ in unscored], track(scored, "Rescoring", len(unscored)), strict=True)
     runs: dict[str, ScoredRun] = {}
-    with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
-        for scored in track(map_in_order(score_file, range(len(paths)), threads), "Rescoring", len(paths)):
-            for run in scored:
-                if (other := runs.setdefault(run.summary["run"], run)) is not run:
-                    cause = f"its run is named '{run.summary['run']}', as is one in {other.source}"
-                    raise InputError(run.source, cause, "Give each run once, and under a name of its own")
+    for run in (run for at in range(len(paths)) for run in of_file[at]):
+        if (other := runs.setdefault(run.summary["run"], run)) is not run:
+            cause = f"its run is named '{run.summary['run']}', as is one in {other.source}"
+            raise InputError(run.source, cause, "Give each run once, and under a name of its own")
     if all(run.is_joined for run in runs.values()):
         raise InputError(paths[0], "it is a joined run, which only adds to others", "Give the single runs too")
     return sorted(runs.values(), key=lambda run: run.is_joined)
@@ -85,19 +91,19 @@ def percolate(
         raise InputError("percolate", "no input was given", "Give candidates files or .pin files")
     for path in candidates:
         require_file(path)
-    with ExitStack() as publishing:
+    with workers(threads), ExitStack() as publishing:
 
         def unfinished(paths: Sequence[Path]) -> list[Path]:
             refuse_overwrite(paths, candidates)
             return [publishing.enter_context(written_whole(path)) for path in paths]
 
         tables = dict(zip(OUTPUTS, unfinished([out / name for name in OUTPUTS]), strict=True))
-        scratch = Path(publishing.enter_context(tempfile.TemporaryDirectory(prefix=".percolate.", dir=out)))
-        runs = _scored_runs(candidates, scratch, settings, write_pin, threads)
+        scratch = publishing.enter_context(scratch_beside(out / "percolate"))
+        runs = _scored_runs(candidates, scratch, settings, write_pin)
         pins = {run.pin: out / f"{file_stem(run.summary['run'])}.pin" for run in runs if run.pin}
         for written, path in zip(pins, unfinished(list(pins.values())), strict=True):
             written.replace(path)
         single = sum(not run.is_joined for run in runs)
         own_files = unfinished([run_psms / f"{number + 1}.parquet" for number in range(single)] if run_psms else [])
-        write_tables(runs, settings, tables, own_files, scratch, threads)
-    return {"runs": single} | {name: sum(run.summary[name] for run in runs) for name in ("spectra", *REPORTS)}
+        summaries = write_tables(runs, settings, tables, own_files, scratch)
+    return {"runs": single} | {name: sum(own[name] for own in summaries) for name in ("spectra", *REPORTS)}

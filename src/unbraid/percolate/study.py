@@ -1,20 +1,39 @@
-"""The step for the study: error rates and protein groups over scored runs, which are read one at a time."""
+"""The step for the study: error rates and protein groups over scored runs, of which a task reads one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from unbraid.percolate import proteins, study_rates
-from unbraid.percolate.proteins import Links, ProteinGroups
-from unbraid.percolate.study_rates import StudyRates
+from unbraid.percolate import proteins
+from unbraid.percolate.proteins import Links, ProteinGroups, RunLinks, run_links
+from unbraid.percolate.study_rates import (
+    KEY_COLUMNS,
+    SCORE_COLUMNS,
+    BestMatches,
+    PsmRates,
+    RunBest,
+    run_best,
+    run_scores,
+)
 from unbraid.runtime.kernels import Array
-from unbraid.tables.columns import numbers
-from unbraid.tables.numbering import Numbering, with_room
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side
+from unbraid.statistics.fdr import LEVEL_KEYS, Scores
+from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.numbering import key_hashes
 from unbraid.tables.parquet import Metadata, read_table
-from unbraid.tables.psms import PSMS, SCORED
+from unbraid.tables.psms import SCORED
+
+Result = TypeVar("Result")
+PEPTIDE = [*LEVEL_KEYS["peptide"], "decoy"]
+KEY_BYTES = 300  # for each match, while its keys or proteins are numbered; measured on simulated diaPASEF
+ENTRY_BYTES = 150  # for each distinct entry of a level, while its rates are estimated; from the arrays' sizes
+MOST_ENTRIES = 8_000_000  # the target and decoy precursors of a human database, beyond which few are new
 
 
 class ScoredRun(NamedTuple):
@@ -22,13 +41,18 @@ class ScoredRun(NamedTuple):
     path: Path
     summary: Metadata
     pin: Path | None = None
+    kept: Array | None = None  # which matches are published, if not all
 
     @property
     def is_joined(self) -> bool:
         return "joined" in self.summary
 
-    def read(self, columns: list[str] | None = None) -> pa.Table:
-        return read_table(self.path, SCORED, columns)[0].combine_chunks()
+    def memory(self, match_bytes: int) -> int:
+        return max(SMALL_TASK_BYTES, match_bytes * int(self.summary["spectra"]))
+
+    def read(self, columns: Sequence[str]) -> pa.Table:
+        table = read_table(self.path, SCORED, list(dict.fromkeys(columns)))[0]
+        return (table if self.kept is None else table.filter(self.kept)).combine_chunks()
 
 
 def _allowance(runs: Sequence[ScoredRun]) -> float:
@@ -39,66 +63,122 @@ def _protein_scores(matches: pa.Table) -> Array:
     return np.where(numbers(matches["tells_protein"]), numbers(matches["score"]), -np.inf)
 
 
-def _with_scores(best_score: Array, known: int, peptides: Numbering, matches: pa.Table) -> Array:
-    """The best score with which each peptide speaks for its protein, once `matches` are added to the `known` ones."""
-    best_score = with_room(best_score, peptides.count)
-    best_score[known : peptides.count] = -np.inf
-    np.maximum.at(best_score, peptides.of(matches), _protein_scores(matches))
-    return best_score
+@dataclass(frozen=True)
+class Study(Shared):
+    """It gives the columns that the study adds to a run's matches, in parts that can be tasks."""
+
+    psms: PsmRates
+    best: dict[str, BestMatches]
+    groups: ProteinGroups
+
+    def psm_columns(self, run: ScoredRun) -> dict[str, Array]:
+        """The joined spectra keep the rates of their own decoys."""
+        if not run.is_joined:
+            return self.psms.columns(run.read(SCORE_COLUMNS))
+        matches = run.read(["psm_q", "psm_pep"])
+        return {f"global_{name}": numbers(matches[name]) for name in matches.column_names}
+
+    def entry_columns(self, run: ScoredRun) -> dict[str, Array]:
+        """The joined run's precursors, peptidoforms and peptides have the study's rates as their own too."""
+        matches = run.read([*KEY_COLUMNS, "decoy"])
+        columns = {name: rates for best in self.best.values() for name, rates in best.columns(matches).items()}
+        return columns | {name.removeprefix("global_"): rates for name, rates in columns.items() if run.is_joined}
+
+    def protein_columns(self, run: ScoredRun) -> dict[str, Array | pa.Array]:
+        matches = run.read([*PEPTIDE, "score", "tells_protein"])
+        return self.groups.columns(
+            self.best["peptide"].numbering.find(matches), _protein_scores(matches), _allowance([run])
+        )
 
 
-def _error_rates(runs: Sequence[ScoredRun]) -> tuple[StudyRates, Array]:
-    """Also returns each peptide's best score for its protein."""
-    rates, best_score = StudyRates(sum(run.summary["spectra"] for run in runs)), np.empty(0)
-    peptides = rates.best["peptide"].numbering
-    for run in runs:
-        known, matches = peptides.count, run.read([*study_rates.COLUMNS, "tells_protein"])
-        rates.add(matches)
-        best_score = _with_scores(best_score, known, peptides, matches)
-    rates.estimate(_allowance(runs))
-    return rates, best_score[: peptides.count]
+def _of_each(function: Callable[[ScoredRun], Result], runs: Sequence[ScoredRun]) -> Iterator[Result]:
+    """As a stream, so that few runs' results wait at once."""
+    return in_order(function, iter(runs), partial(ScoredRun.memory, match_bytes=KEY_BYTES))
 
 
-def _add_joined(run: ScoredRun, rates: StudyRates, fdr: float) -> pa.Table:
-    """Returns the joined run's matches of precursors that did not pass before. Its summary gets what has changed."""
-    matches, precursors, passed = run.read(SCORED.schema.names), rates.best["precursor"], rates.q["precursor"] <= fdr
-    rates.add_joined(matches, _allowance([run]))
-    passes, decoy = rates.q["precursor"] <= fdr, precursors.matches["decoy"]
+def _run_scores(run: ScoredRun) -> dict[str, Scores]:
+    return run_scores(run.read(SCORE_COLUMNS))
+
+
+def _psm_rates(runs: Sequence[ScoredRun]) -> PsmRates:
+    return PsmRates(_of_each(_run_scores, runs), sum(run.summary["spectra"] for run in runs), _allowance(runs))
+
+
+def _run_best(level: str, run: ScoredRun) -> RunBest:
+    return run_best(level, run.read([*LEVEL_KEYS[level], *SCORE_COLUMNS]))
+
+
+def _level_rates(level: str, runs: Sequence[ScoredRun]) -> BestMatches:
+    best = BestMatches(level)
+    for run in _of_each(partial(_run_best, level), runs):
+        best.add(run)
+    best.estimate(_allowance(runs))
+    return best
+
+
+def _run_protein_scores(run: ScoredRun) -> RunBest:
+    matches = run.read([*PEPTIDE, *SCORE_COLUMNS, "tells_protein"])
+    return run_best("peptide", with_columns(matches, {"score": _protein_scores(matches)}))
+
+
+def _peptide_scores(runs: Sequence[ScoredRun]) -> Array:
+    """The best score with which each peptide speaks for its protein. Peptides are numbered as for their rates."""
+    best = BestMatches("peptide")
+    for run in _of_each(_run_protein_scores, runs):
+        best.add(run)
+    return np.ascontiguousarray(best.matches["score"])
+
+
+def _add_joined(run: ScoredRun, levels: dict[str, BestMatches], fdr: float) -> ScoredRun:
+    """Returns the joined run with just the precursors that did not pass before, and what has changed in its summary."""
+    matches = run.read([*KEY_COLUMNS, *SCORE_COLUMNS])
+    precursors = levels["precursor"]
+    passed = precursors.q <= fdr
+    for level, best in levels.items():
+        best.corroborate(run_best(level, matches))
+        best.estimate(_allowance([run]))
+    passes = precursors.q <= fdr
+    decoy = precursors.matches["decoy"]
     passed = np.append(passed, np.zeros(len(passes) - len(passed), bool))
     changes = {"before": passed & ~decoy, "added": passes & ~passed & ~decoy, "withdrawn": passed & ~passes & ~decoy}
     changes["added_decoys"] = passes & ~passed & decoy
-    run.summary["joined"] |= {name: int(flags.sum()) for name, flags in changes.items()}
-    return matches.filter(~passed[precursors.numbering.of(matches)])
+    joined = run.summary["joined"] | {name: int(flags.sum()) for name, flags in changes.items()}
+    return run._replace(summary=run.summary | {"joined": joined}, kept=~passed[precursors.numbering.find(matches)])
 
 
-def _joined_rates(matches: pa.Table, rates: StudyRates) -> dict[str, Array]:
-    """The joined spectra keep the rates of their own decoys. Their precursors get those of the study."""
-    columns = rates.entry_columns(matches)
-    columns |= {name.removeprefix("global_"): values for name, values in columns.items()}
-    return columns | {f"global_{name}": numbers(matches[name]) for name in ("psm_q", "psm_pep")}
+def _run_links(chosen: tuple[ScoredRun, Array]) -> RunLinks:
+    matches = chosen[0].read(proteins.COLUMNS).take(chosen[1])
+    return run_links(key_hashes(matches, PEPTIDE), matches)
 
 
-def _protein_groups(runs: Sequence[ScoredRun], rates: StudyRates, best_score: Array, fdr: float) -> ProteinGroups:
+def _links(runs: Sequence[ScoredRun], levels: dict[str, BestMatches]) -> Links:
     # A peptidoform with a protein-terminal modification can have fewer proteins than its peptide, so each one is read.
-    best, peptides, links = rates.best["peptidoform"].matches, rates.best["peptide"], Links()
+    best = levels["peptidoform"].matches
     by_run = best["row"][np.argsort(best["run"], kind="stable")]
-    for run, rows in zip(runs, np.split(by_run, np.bincount(best["run"], minlength=len(runs)).cumsum()), strict=False):
-        if len(rows):
-            matches = run.read(proteins.COLUMNS).take(rows)
-            links.add(peptides.numbering.of(matches), matches)
-    return ProteinGroups(links, best_score, rates.q["peptide"] <= fdr, _allowance(runs))
+    rows = np.split(by_run, np.bincount(best["run"], minlength=len(runs)).cumsum()[:-1])
+    chosen = ((run, own) for run, own in zip(runs, rows, strict=True) if len(own))
+    links = Links()
+    for own in in_order(_run_links, chosen, max(run.memory(KEY_BYTES) for run in runs)):
+        links.add(own._replace(peptide=levels["peptide"].numbering.of_hashes(own.peptide)))
+    return links
 
 
-def study_psms(runs: Sequence[ScoredRun], fdr: float) -> Iterator[pa.Table]:
-    """The matches of each run in turn, with the columns that the study adds. A joined run must be the last."""
-    rates, best_score = _error_rates([run for run in runs if not run.is_joined])
-    peptides, news = rates.best["peptide"].numbering, None
-    if runs[-1].is_joined:
-        news = _add_joined(runs[-1], rates, fdr)
-        best_score = _with_scores(best_score, len(best_score), peptides, runs[-1].read())[: peptides.count]
-    groups = _protein_groups(runs, rates, best_score, fdr)
-    for run in runs:
-        matches = news if run.is_joined and news is not None else run.read(SCORED.schema.names)
-        own = {name: matches[name] for name in matches.column_names if name in PSMS.schema.names}
-        own |= _joined_rates(matches, rates) if run.is_joined else rates.columns(matches)
-        yield PSMS.table(own | groups.columns(peptides.of(matches), _protein_scores(matches), _allowance([run])))
+def level_memory(runs: Sequence[ScoredRun]) -> int:
+    """What the rates of one level need. The whole study needs as much for each."""
+    entries = min(sum(run.summary["spectra"] for run in runs), MOST_ENTRIES)
+    return int(ENTRY_BYTES * entries + max(run.memory(KEY_BYTES) for run in runs))
+
+
+def estimate_study(runs: Sequence[ScoredRun], fdr: float) -> tuple[Study, list[ScoredRun]]:
+    """Also returns the runs as they are to be published. A joined run must be the last."""
+    single = [run for run in runs if not run.is_joined]
+    *rates, psms, best_score = side_by_side(
+        *(partial(_level_rates, level, single) for level in LEVEL_KEYS),
+        partial(_psm_rates, single),
+        partial(_peptide_scores, runs),
+        memory=level_memory(runs),
+    )
+    levels = dict(zip(LEVEL_KEYS, rates, strict=True))
+    published = [_add_joined(run, levels, fdr) if run.is_joined else run for run in runs]
+    groups = ProteinGroups(_links(runs, levels), best_score, levels["peptide"].q <= fdr, _allowance(runs))
+    return Study(psms, levels, groups), published

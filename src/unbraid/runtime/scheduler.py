@@ -22,6 +22,7 @@ class Demand(NamedTuple):
     memory: int = 0  # bytes that it adds to its process, with those of its own tasks that it runs there
     after: Sequence[int] = ()  # earlier tasks of its group that must have succeeded
     is_urgent: bool = True  # false if nothing waits for it but the end of its group
+    name: str = ""  # for the record of tasks, in place of its function's
 
 
 class Start(NamedTuple):

@@ -1,5 +1,8 @@
 """q-values and posterior error probabilities (PEPs) by target-decoy competition. docs/fdr.md gives the method."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import isotonic_regression
 
@@ -62,22 +65,58 @@ def _pep(levels: Array, false: Array, targets: Array) -> Array:
     return np.interp(levels, levels[has_target], np.clip(slope, 0, 1), left=1.0)
 
 
+class Scores(NamedTuple):
+    """Those of one class, rising."""
+
+    targets: Array
+    decoys: Array
+
+    @staticmethod
+    def of(score: Array, decoy: Array) -> "Scores":
+        return Scores(np.sort(score[~decoy]), np.sort(score[decoy]))
+
+
+class RateCurve(NamedTuple):
+    levels: Array  # the distinct scores of a class, rising
+    q: Array
+    pep: Array
+
+
+def _merged(rising: Sequence[Array]) -> Array:
+    return np.sort(np.concatenate(rising or [np.empty(0)]), kind="stable")  # which is quick on sorted stretches
+
+
+def _lowest_counted(scores: Scores) -> float:
+    """The lowest of the `q_values`. The best threshold for each count of decoys lies just above a decoy."""
+    targets, decoys = (np.append(len(own), len(own) - np.searchsorted(own, scores.decoys, "right")) for own in scores)
+    return float(_lowest_rate(decoys + 1, targets)[-1])
+
+
+def rate_curves(classes: Sequence[Scores], allowance: float = 0.0) -> list[RateCurve]:
+    """`error_rates` at each score of each class."""
+    pooled = Scores(_merged([own.targets for own in classes]), _merged([own.decoys for own in classes]))
+    # Borrowing lets a class share a rate that counting has shown somewhere; it never makes a lower one.
+    lowest = min(map(_lowest_counted, [pooled, *classes]))
+    curves = []
+    for own in classes:
+        levels = np.unique(np.concatenate(own))
+        targets = _at_least(own.targets, levels)
+        false = _class_false(own.decoys, pooled.decoys, levels)
+        false = false + allowance * np.maximum(false - 1, 0)
+        curves.append(RateCurve(levels, np.maximum(_lowest_rate(false, targets), lowest), _pep(levels, false, targets)))
+    return curves
+
+
 def error_rates(score: Array, decoy: Array, fdr_class: Array, allowance: float = 0.0) -> tuple[Array, Array]:
     """The q-value and the PEP of each entry within its class. With one class, the q-values are `q_values`.
 
     `allowance` is the number of further false targets that each decoy stands for.
     """
     q, pep = np.ones(len(score)), np.ones(len(score))
-    all_decoys = np.sort(score[decoy])
-    lowest_counted = q_values(score, decoy).min(initial=1.0)
-    for name in np.unique(fdr_class):
-        rows = np.flatnonzero(fdr_class == name)
-        levels, level = np.unique(score[rows], return_inverse=True)
-        own_decoys = np.sort(score[rows[decoy[rows]]])
-        targets = _at_least(np.sort(score[rows[~decoy[rows]]]), levels)
-        false = _class_false(own_decoys, all_decoys, levels)
-        false = false + allowance * np.maximum(false - 1, 0)
-        q[rows], pep[rows] = _lowest_rate(false, targets)[level], _pep(levels, false, targets)[level]
-        lowest_counted = min(lowest_counted, _lowest_rate(_at_least(own_decoys, levels) + 1, targets)[-1])
-    # Borrowing lets a class share a rate that counting has shown somewhere; it never makes a lower one.
-    return np.maximum(q, lowest_counted), pep
+    members = [np.flatnonzero(fdr_class == name) for name in np.unique(fdr_class)]
+    curves = rate_curves([Scores.of(score[rows], decoy[rows]) for rows in members], allowance)
+    for rows, curve in zip(members, curves, strict=True):
+        level = np.unique(score[rows], return_inverse=True)[1]
+        q[rows] = curve.q[level]
+        pep[rows] = curve.pep[level]
+    return q, pep
