@@ -10,7 +10,7 @@ import pytest
 from offline_vocabularies import use_shipped_vocabularies
 from synthetic_candidates import candidate_columns, write_candidates
 
-from unbraid.build_lib import build_lib
+from unbraid.build_lib import ENTRIES, ENTRY_FILES, OUTPUTS, build_entries, build_lib, export_library
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.errors import InputError
 from unbraid.formats.libraries.peptidoforms import parse, spelled
@@ -275,3 +275,15 @@ def test_from_candidates_but_not_from_a_pin(tmp_path):
     with pytest.raises(InputError, match="no fragments"):
         build_lib(tmp_path / "pin" / "psms.parquet", tmp_path / "none")
     assert not (tmp_path / "none").exists()
+
+
+def test_the_two_halves_write_the_files_of_the_whole_on_any_threads_and_for_any_blocks(tmp_path, monkeypatch):
+    counts = library(tmp_path, MODIFIED[1:], [], MODIFIED[:3])[1]
+    monkeypatch.setattr("unbraid.build_lib.stage.ENTRIES_PER_BLOCK", 2)
+    halves = tmp_path / "halves"
+    assert build_entries(tmp_path / "psms.parquet", halves, threads=1) == counts
+    assert {path.name for path in halves.iterdir()} == set(ENTRY_FILES)
+    export_library(halves / ENTRIES, halves, threads=3)
+    for name in set(OUTPUTS) - {"library.blib"}:  # which holds the date
+        assert (halves / name).read_bytes() == (tmp_path / name).read_bytes()
+    assert query(halves / "library.blib", "SELECT cutoffScore FROM SpectrumSourceFiles") == [(0.95,)]

@@ -1,6 +1,16 @@
 """The spectral library of a study's accepted precursors."""
 
+from unbraid.build_lib.exports import EXPORTS, export_library
 from unbraid.build_lib.importing import import_library
-from unbraid.build_lib.stage import ENTRIES, OUTPUTS, build_lib
+from unbraid.build_lib.stage import ENTRIES, ENTRY_FILES, OUTPUTS, build_entries, build_lib
 
-__all__ = ["ENTRIES", "OUTPUTS", "build_lib", "import_library"]
+__all__ = [
+    "ENTRIES",
+    "ENTRY_FILES",
+    "EXPORTS",
+    "OUTPUTS",
+    "build_entries",
+    "build_lib",
+    "export_library",
+    "import_library",
+]

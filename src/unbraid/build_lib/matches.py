@@ -1,8 +1,7 @@
 """The accepted matches of a study, read in parts so that memory follows the library and not the spectra."""
 
 from collections.abc import Iterator
-from itertools import chain
-from pathlib import Path
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +10,26 @@ import pyarrow.compute as pc
 
 from unbraid.errors import InputError
 from unbraid.runtime.kernels import Array, gather_ranges
+from unbraid.runtime.tasks import in_order
 from unbraid.tables.candidates import ION_SERIES, accessions
 from unbraid.tables.columns import flat_column, joined, numbers, whole
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
-from unbraid.tables.numbering import Numbering
-from unbraid.tables.parquet import open_table, reading
+from unbraid.tables.numbering import Numbering, key_hashes
 from unbraid.tables.psms import PSMS
+from unbraid.tables.row_groups import RowGroups
 
 PRECURSOR_KEYS = ["modified_sequence", "charge"]
-SEEN = ["run", "modified_sequence", "charge", "time", "mobility", "score", "precursor_q", "global_precursor_q", "decoy"]
+SEEN = [
+    "run", "sequence", "modified_sequence", "charge", "time", "mobility", "score", "precursor_q", "global_precursor_q",
+    "decoy",
+]  # fmt: skip
 DESCRIBED = [
     "run", "spectrum", "time", "mobility", "sequence", "modified_sequence", "charge", "theoretical_mz",
     "residue_masses", "global_precursor_q", "global_precursor_pep", "global_protein_group_q", "protein_group",
     "protein_ids", "group_names", "group_genes", "proteotypic", "proteins", "protein_starts",
 ]  # fmt: skip
+MATCH_BYTES = 1_400  # while a part's ions or descriptions are read; measured on simulated diaPASEF
+SEEN_BYTES = 300  # while its sightings are; likewise
 
 
 class Sightings(NamedTuple):
@@ -37,15 +42,7 @@ class Sightings(NamedTuple):
     mobility: Array
     score: Array
     in_run: Array  # passes in its run, and not only in the study
-
-
-def _parts(path: Path, columns: list[str]) -> Iterator[tuple[int, pa.Table]]:
-    with open_table(path, PSMS)[0] as file, reading(path, PSMS):
-        first = 0
-        for part in range(file.num_row_groups):
-            table = file.read_row_group(part, columns, use_threads=False).replace_schema_metadata()
-            yield first, table
-            first += len(table)
+    length: Array  # in residues
 
 
 def _passing(table: pa.Table, fdr: float) -> Array:
@@ -58,58 +55,90 @@ def _passing(table: pa.Table, fdr: float) -> Array:
     return rows[best_rows(group_numbers(table, ["run", *PRECURSOR_KEYS, "decoy"]), numbers(table["score"]))]
 
 
-def _first_seen(numbering: Numbering, table: pa.Table) -> tuple[Array, pa.Table]:
-    """The rows' numbers, and the keys that are new, in order of number."""
-    known, number = numbering.count, numbering.of(table)
-    new = np.flatnonzero(number >= known)
-    return number.astype(np.int32), table.select(numbering.keys).take(new[np.unique(number[new], return_index=True)[1]])
+class _Part(NamedTuple):
+    """The sightings in a row group. Their entries are hashes, and their runs count in `runs`."""
+
+    seen: Sightings
+    names: pa.Array
+    runs: list[str]
+    decoys: pa.Table
 
 
-def sightings(path: Path, fdr: float) -> tuple[Sightings, list[str], Array]:
+def _sighted(table: pa.Table, first: int, fdr: float) -> _Part:
+    rows = _passing(table, fdr)
+    is_decoy = numbers(table["decoy"])[rows]
+    decoys = table.select([*PRECURSOR_KEYS, "precursor_q"]).take(rows[is_decoy])
+    table = table.take(rows[~is_decoy])
+    runs = whole(table["run"]).dictionary_encode()
+    time, mobility, score = (numbers(table[name]) for name in ("time", "mobility", "score"))
+    seen = Sightings(
+        first + rows[~is_decoy],
+        key_hashes(table, PRECURSOR_KEYS),
+        numbers(runs.indices),
+        time,
+        mobility,
+        score,
+        numbers(table["precursor_q"]) <= fdr,
+        numbers(pc.binary_length(table["sequence"])).astype(np.int16),
+    )
+    return _Part(seen, joined(table["modified_sequence"], " ", table["charge"]), runs.dictionary.to_pylist(), decoys)
+
+
+def _sighted_group(psms: RowGroups, fdr: float, group: int) -> _Part:
+    return _sighted(psms.read(group, SEEN), psms.starts[group], fdr)
+
+
+def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array]:
     """Entries are numbered in the order of their names. A precursor that passes only study-wide has its best match.
 
     Also returns the runs' names, and in how many runs each decoy that passes study-wide is found.
     """
-    precursors, runs, parts = Numbering(PRECURSOR_KEYS), Numbering(["run"]), []
-    names, run_names, decoys = [], [], []
-    for first, table in chain([(0, PSMS.schema.empty_table().select(SEEN))], _parts(path, SEEN)):
-        rows = _passing(table, fdr)
-        table, is_decoy = table.take(rows), numbers(table["decoy"])[rows]
-        decoys.append(table.filter(is_decoy))
-        table, rows = table.filter(~is_decoy), rows[~is_decoy]
-        (entry, new), (run, new_runs) = _first_seen(precursors, table), _first_seen(runs, table)
-        names.append(joined(new["modified_sequence"], " ", new["charge"]))
-        run_names += new_runs["run"].to_pylist()
-        time, mobility, score = (numbers(table[name]) for name in ("time", "mobility", "score"))
-        parts.append(Sightings(first + rows, entry, run, time, mobility, score, numbers(table["precursor_q"]) <= fdr))
+    precursors = Numbering(PRECURSOR_KEYS)
+    runs: dict[str, int] = {}
+    parts, names, decoys = [], [], []
+    found = in_order(partial(_sighted_group, psms, fdr), iter(psms.filled), psms.memory(SEEN_BYTES))
+    for part in found if psms.filled else [_sighted(PSMS.schema.empty_table(), 0, fdr)]:
+        known = precursors.count
+        entry = precursors.of_hashes(part.seen.entry).astype(np.int32)
+        new = np.flatnonzero(entry >= known)
+        names.append(part.names.take(new[np.unique(entry[new], return_index=True)[1]]))
+        run = np.array([runs.setdefault(name, len(runs)) for name in part.runs], np.int32)
+        parts.append(part.seen._replace(entry=entry, run=run[part.seen.run]))
+        decoys.append(part.decoys)
     seen = Sightings(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
     place = np.argsort(numbers(pc.sort_indices(pa.chunked_array(names)))).astype(np.int32)
-    seen, kept = seen._replace(entry=place[seen.entry]), seen.in_run.copy()
+    seen = seen._replace(entry=place[seen.entry])
+    kept = seen.in_run.copy()
     kept[best_rows(seen.entry, seen.score)] = True
     decoy = pa.concat_tables(decoys)
     decoy_runs = np.bincount(group_numbers(decoy, PRECURSOR_KEYS), numbers(decoy["precursor_q"]) <= fdr)
-    return Sightings(*(column[kept] for column in seen)), run_names, decoy_runs
+    return Sightings(*(column[kept] for column in seen)), list(runs), decoy_runs
 
 
-def _rows_by_part(path: Path, rows: Array, columns: list[str]) -> Iterator[tuple[Array, pa.Table]]:
-    """For each part of the file, which of `rows` lie in it, and those rows."""
+def _rows_of_group(psms: RowGroups, columns: list[str], wanted: tuple[int, Array]) -> pa.Table:
+    return psms.read(wanted[0], columns).take(wanted[1])
+
+
+def _rows_by_part(psms: RowGroups, rows: Array, columns: list[str]) -> Iterator[tuple[Array, pa.Table]]:
+    """For each part of the file that holds any of `rows`, which of them, and those rows."""
     order = np.argsort(rows)
-    rising = rows[order]
-    for first, table in _parts(path, columns):
-        inside = order[slice(*np.searchsorted(rising, [first, first + len(table)]))]
-        yield inside, table.take(rows[inside] - first)
+    parts = np.split(order, np.searchsorted(rows[order], psms.starts[1:-1]))
+    inside = {group: own for group, own in enumerate(parts) if len(own)}
+    wanted = ((group, rows[own] - psms.starts[group]) for group, own in inside.items())
+    tables = in_order(partial(_rows_of_group, psms, columns), wanted, psms.memory(MATCH_BYTES))
+    return zip(inside.values(), tables, strict=True)
 
 
-def described(path: Path, rows: Array) -> pa.Table:
+def described(psms: RowGroups, rows: Array) -> pa.Table:
     parts = [
         (np.empty(0, np.int64), PSMS.schema.empty_table().select(DESCRIBED)),
-        *_rows_by_part(path, rows, DESCRIBED),
+        *_rows_by_part(psms, rows, DESCRIBED),
     ]
     table = pa.concat_tables(table for _, table in parts).take(np.argsort(np.concatenate([at for at, _ in parts])))
     if len(table) and not numbers(pc.list_value_length(table["residue_masses"])).any():
         cause = "its matches hold no fragments, as they came from .pin files"
-        raise InputError(path, cause, "Run `unbraid percolate` on candidates files")
+        raise InputError(psms.path, cause, "Run `unbraid percolate` on candidates files")
     return table.combine_chunks()
 
 
@@ -125,16 +154,18 @@ def leading_starts(best: pa.Table) -> Array:
     return first
 
 
-def replicate_spectra(path: Path, seen: Sightings, length: Array, most: int) -> tuple[Array, Array]:
+def replicate_spectra(psms: RowGroups, seen: Sightings, most: int) -> tuple[Array, Array]:
     """A row of ion intensities for each of an entry's best few runs, the best first, and how many each entry has."""
+    length = np.zeros(seen.entry.max(initial=-1) + 1, np.int64)
+    length[seen.entry] = seen.length
     rank = ranks_in_groups(seen.entry, seen.score)
     kept = rank < most
     rank, entry, ions = rank[kept], seen.entry[kept], len(ION_SERIES) * np.maximum(length - 1, 0)
     spectra, first_ion = np.zeros((most, ions.sum()), np.float32), np.cumsum(ions) - ions
-    for inside, table in _rows_by_part(path, seen.row[kept], ["fragment_intensity"]):
+    for inside, table in _rows_by_part(psms, seen.row[kept], ["fragment_intensity"]):
         start, intensity = flat_column(table["fragment_intensity"])
         if np.any(np.diff(start) != (own := ions[entry[inside]])):
-            raise InputError(path, "its fragment intensities do not fit its peptides", "Search the runs again")
-        place = np.repeat(rank[inside], own), gather_ranges(first_ion[entry[inside]], own)
-        spectra[place] = np.nan_to_num(intensity, posinf=0).clip(0)
+            raise InputError(psms.path, "its fragment intensities do not fit its peptides", "Search the runs again")
+        place = gather_ranges(rank[inside] * spectra.shape[1] + first_ion[entry[inside]], own)
+        spectra.ravel()[place] = np.where((intensity > 0) & (intensity < np.inf), intensity, 0)
     return spectra, np.bincount(entry, minlength=len(length))

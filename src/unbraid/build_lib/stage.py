@@ -1,39 +1,44 @@
 """The build-lib stage: consensus entries from a study's matches, in every format."""
 
 import logging
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.build_lib.consensus import REPLICATES, chosen_fragments, consensus_intensities
-from unbraid.build_lib.matches import Sightings, described, leading_starts, replicate_spectra, sightings
+from unbraid.build_lib.exports import EXPORTS, write_exports
+from unbraid.build_lib.matches import MATCH_BYTES, Sightings, described, leading_starts, replicate_spectra, sightings
 from unbraid.build_lib.scales import aligned, consensus_values
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
 from unbraid.formats.libraries import peptidoforms
-from unbraid.formats.libraries.bibliospec import write_blib, write_ssl
-from unbraid.formats.libraries.dlib import write_dlib
-from unbraid.formats.libraries.fragments import Fragments
-from unbraid.formats.libraries.mzspeclib import write_mzspeclib
-from unbraid.formats.libraries.transition_list import write_library_parquet, write_library_tsv
+from unbraid.formats.libraries.bibliospec import write_ssl
 from unbraid.runtime.files import refuse_overwrite, written_whole
-from unbraid.runtime.kernels import Array
-from unbraid.runtime.resources import map_in_order
+from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side, workers
 from unbraid.settings import LibrarySettings
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS, is_lone
-from unbraid.tables.parquet import Metadata, open_table, write_table
+from unbraid.tables.parquet import Metadata, write_table
 from unbraid.tables.psms import PSMS
+from unbraid.tables.row_groups import RowGroups
 
 PRIOR_DECOYS = 2  # added to both sides of a ratio of counts, so that a class with few decoys keeps its PEPs
 ENTRIES = "entries.parquet"
-OUTPUTS = (ENTRIES, *(f"library.{suffix}" for suffix in ("tsv", "parquet", "blib", "dlib", "mzSpecLib.txt", "ssl")))
+SSL = "library.ssl"  # it names the search's spectra, which the entries do not
+ENTRY_FILES = (ENTRIES, SSL)
+OUTPUTS = (*ENTRY_FILES, *EXPORTS)
+ENTRIES_PER_BLOCK = 4_000  # a budget
+SIGHTING_BYTES = 150  # while the runs are aligned; from the arrays' sizes
+ENTRY_BYTES = 3_000  # for the replicates of its ions, and its fragments; likewise
 log = logging.getLogger(__name__)
 
 
@@ -46,19 +51,20 @@ def _on_scales(seen: Sightings, runs: list[str], search: Metadata) -> Sightings:
     return seen._replace(run=scale[seen.run])
 
 
-def _positions(seen: Sightings, best: pa.Table, runs: list[str]) -> dict[str, Array]:
+def _retention(seen: Sightings, peptide: Array, runs: list[str]) -> Array:
     """Retention is aligned by peptide, so that gas-phase fractions are joined by a peptide's other charges too."""
-    time, unaligned = aligned(seen.run, group_numbers(best, ["modified_sequence"])[seen.entry], seen.time)
+    time, unaligned = aligned(seen.run, peptide[seen.entry], seen.time)
     for run in unaligned:
         log.warning(
             "%s shares too few peptides with the other runs, so its times enter the library unaligned.", runs[run]
         )
+    return consensus_values(seen.entry, time, seen.score, len(peptide)) / 60
+
+
+def _mobility(seen: Sightings, entries: int) -> Array:
     mobile = seen.mobility > 0
     mobility = aligned(seen.run[mobile], seen.entry[mobile], seen.mobility[mobile])[0]
-    return {
-        "retention": consensus_values(seen.entry, time, seen.score, len(best)) / 60,
-        "mobility": consensus_values(seen.entry[mobile], mobility, seen.score[mobile], len(best)),
-    }
+    return consensus_values(seen.entry[mobile], mobility, seen.score[mobile], entries)
 
 
 def entry_peps(pep: Array, runs: Array, decoy_runs: Array, lone: Array, allowance: float) -> Array:
@@ -84,30 +90,38 @@ def _modifications(best: pa.Table) -> dict[str, pa.Array]:
     return peptidoforms.share_out(mods, peptidoforms.residue_of(mods, start), shifts).columns(len(best))
 
 
-def _publish(out: Path, entries: pa.Table, best: pa.Table, metadata: Metadata, threads: int | None) -> None:
-    is_listed = numbers(entries["listed"])
-    listed = entries.filter(is_listed).combine_chunks()
-    writers = (
-        lambda path: write_table(path, LIBRARY, entries, metadata),
-        lambda path: write_library_tsv(path, listed),
-        lambda path: write_library_parquet(path, listed),
-        lambda path: write_blib(path, listed, metadata["fdr"]),
-        lambda path: write_dlib(path, listed),
-        lambda path: write_mzspeclib(path, listed),
-        lambda path: write_ssl(path, listed, best.filter(is_listed)),
-    )
-    with ExitStack() as publishing:
-        partials = [publishing.enter_context(written_whole(out / name)) for name in OUTPUTS]
-        list(map_in_order(lambda at: writers[at](partials[at]), range(len(OUTPUTS)), threads))
+class _Block(NamedTuple):
+    """Some entries, with the replicates of their ions."""
+
+    start: Array  # of their residues
+    masses: Array
+    charge: Array
+    spectra: Array
+    replicates: Array
 
 
-def _fragments(psms: Path, seen: Sightings, best: pa.Table, most: int) -> tuple[Fragments, int]:
+def _block_fragments(most: int, block: _Block) -> tuple[pa.Table, int]:
+    ions = fragment_ions(block.start, block.masses, ION_SERIES)
+    intensity, interfered = consensus_intensities(block.spectra, ions.peptide, block.replicates)
+    fragments = chosen_fragments(ions, intensity * ~interfered, block.charge, most)
+    return pa.table(fragments.columns(len(block.charge))), int(interfered.sum())
+
+
+def _fragments(spectra: Array, replicates: Array, best: pa.Table, most: int) -> tuple[pa.Table, int]:
     """The strongest ions of each entry's consensus spectrum, and how many ions were removed as interfered."""
     start, masses = flat_column(best["residue_masses"])
-    ions = fragment_ions(start, masses, ION_SERIES)
-    spectra, replicates = replicate_spectra(psms, seen, np.diff(start), REPLICATES)
-    intensity, interfered = consensus_intensities(spectra, ions.peptide, replicates)
-    return chosen_fragments(ions, intensity * ~interfered, numbers(best["charge"]), most), int(interfered.sum())
+    charge = numbers(best["charge"])
+    first_ion = starts_of(len(ION_SERIES) * np.maximum(np.diff(start) - 1, 0))
+
+    def block(first: int) -> _Block:
+        end = min(first + ENTRIES_PER_BLOCK, len(best))
+        residues = start[first : end + 1] - start[first], masses[start[first] : start[end]]
+        own = np.ascontiguousarray(spectra[:, first_ion[first] : first_ion[end]])
+        return _Block(*residues, charge[first:end], own, replicates[first:end])
+
+    blocks = map(block, range(0, max(len(best), 1), ENTRIES_PER_BLOCK))
+    tables, interfered = zip(*in_order(partial(_block_fragments, most), blocks), strict=True)
+    return pa.concat_tables(tables).combine_chunks(), sum(interfered)
 
 
 def _identity(best: pa.Table) -> dict[str, Any]:
@@ -138,6 +152,63 @@ def _log_library(precursors: int, left_out: int, fewest_fragments: int) -> None:
     )
 
 
+def _described_entries(
+    psms: RowGroups, seen: Sightings, runs: list[str], decoy_runs: Array, most_fragments: int
+) -> tuple[pa.Table, dict[str, Any], int]:
+    """Each entry's best match, all its columns but the mobility, and how many ions were removed as interfered."""
+    best, (spectra, replicates) = side_by_side(
+        partial(described, psms, seen.row[best_rows(seen.entry, seen.score)]),
+        partial(replicate_spectra, psms, seen, REPLICATES),
+        memory=_memory(seen) + psms.memory(MATCH_BYTES),
+    )
+    (fragments, interfered), retention, identity, confidence = side_by_side(
+        partial(_fragments, spectra, replicates, best.select(["residue_masses", "charge"]), most_fragments),
+        partial(_retention, _on_scales(seen, runs, psms.metadata), group_numbers(best, ["modified_sequence"]), runs),
+        partial(_identity, best),
+        partial(_confidence, seen, best, decoy_runs, psms.metadata),
+        memory=_memory(seen),
+    )
+    columns = dict(zip(fragments.column_names, fragments.columns, strict=True))
+    return best, identity | confidence | columns | {"retention": retention}, interfered
+
+
+def _memory(seen: Sightings) -> int:
+    return SMALL_TASK_BYTES + SIGHTING_BYTES * len(seen.entry) + ENTRY_BYTES * int(seen.entry.max(initial=0))
+
+
+def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySettings) -> dict[str, int]:
+    psms = RowGroups(path, PSMS)
+    fdr = psms.metadata["settings"]["fdr"]
+    seen, runs, decoy_runs = sightings(psms, fdr)
+    (best, columns, interfered), mobility = side_by_side(
+        partial(_described_entries, psms, seen, runs, decoy_runs, settings.library_max_fragments),
+        partial(_mobility, _on_scales(seen, runs, psms.metadata), int(seen.entry.max(initial=-1)) + 1),
+        memory=_memory(seen) + psms.memory(MATCH_BYTES),
+    )
+    sizes = numbers(pc.list_value_length(columns["fragment_mz"]))
+    listed = sizes >= settings.library_min_fragments
+    entries = LIBRARY.table(columns | {"mobility": mobility, "listed": listed})
+    named = entries.select([name for name in entries.column_names if not name.startswith("fragment_")]).filter(listed)
+    side_by_side(
+        partial(write_table, paths[ENTRIES], LIBRARY, entries, {"fdr": fdr, "settings": asdict(settings)}),
+        partial(write_ssl, paths[SSL], named, best.select(["run", "spectrum", "time", "mobility"]).filter(listed)),
+    )
+    precursors, left_out = int(listed.sum()), int((~listed).sum())
+    _log_library(precursors, left_out, settings.library_min_fragments)
+    counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
+    return counts | {"interfered_fragments": interfered}
+
+
+def build_entries(
+    psms: Path, out: Path, settings: LibrarySettings = LibrarySettings(), *, threads: int | None = None
+) -> dict[str, int]:
+    """The first half of `build_lib`, with its counts: write ENTRY_FILES, after which runs can be quantified."""
+    refuse_overwrite([out / name for name in ENTRY_FILES], [psms])
+    with workers(threads), ExitStack() as publishing:
+        paths = {name: publishing.enter_context(written_whole(out / name)) for name in ENTRY_FILES}
+        return _write_entries(psms, paths, settings)
+
+
 def build_lib(
     psms: Path, out: Path, settings: LibrarySettings = LibrarySettings(), *, threads: int | None = None
 ) -> dict[str, int]:
@@ -147,26 +218,8 @@ def build_lib(
     fragments removed as interfered.
     """
     refuse_overwrite([out / name for name in OUTPUTS], [psms])
-    file, search = open_table(psms, PSMS)
-    file.close()
-    fdr = search["settings"]["fdr"]
-    seen, runs, decoy_runs = sightings(psms, fdr)
-    best = described(psms, seen.row[best_rows(seen.entry, seen.score)])
-    fragments, interfered = _fragments(psms, seen, best, settings.library_max_fragments)
-    sizes = np.bincount(fragments.entry, minlength=len(best))
-    listed = sizes >= settings.library_min_fragments
-    entries = LIBRARY.table(
-        {
-            **_identity(best),
-            **_confidence(seen, best, decoy_runs, search),
-            **_positions(_on_scales(seen, runs, search), best, runs),
-            **fragments.columns(len(best)),
-            "listed": listed,
-        }
-    )
-    _publish(out, entries, best, {"fdr": fdr, "settings": asdict(settings)}, threads)
-
-    precursors, left_out = int(listed.sum()), int((~listed).sum())
-    _log_library(precursors, left_out, settings.library_min_fragments)
-    counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
-    return counts | {"interfered_fragments": interfered}
+    with workers(threads), ExitStack() as publishing:
+        paths = {name: publishing.enter_context(written_whole(out / name)) for name in OUTPUTS}
+        counts = _write_entries(psms, paths, settings)
+        write_exports(paths[ENTRIES], paths)
+    return counts
