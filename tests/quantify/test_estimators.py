@@ -70,14 +70,14 @@ def test_an_interfered_fragment_does_not_move_the_quantity():
     areas[:, 1] += 4000
     areas[3, 0] *= 5
     runs = [Areas(np.zeros(1, int), area[None], np.sqrt(area[None]), np.ones((1, IONS))) for area in areas]
-    learned = learn_shares(lambda: runs, 1)
+    learned = learn_shares([[lambda run=run: run] for run in runs], 1)
     ratio = np.concatenate([learned.quantities(run) for run in runs]) / amounts
     assert ratio == pytest.approx(ratio[0], rel=0.04)
 
 
 def test_no_signal_is_exactly_zero():
     run = Areas(np.zeros(1, int), np.full((1, IONS), 8e-30), np.full((1, IONS), 50.0), np.zeros((1, IONS)))
-    assert learn_shares(lambda: [run], 1).quantities(run).tolist() == [0]
+    assert learn_shares([[lambda: run]], 1).quantities(run).tolist() == [0]
 
 
 def test_a_curve_follows_the_bulk_through_outliers():

@@ -16,6 +16,7 @@ from unbraid.settings import QuantifySettings
 from unbraid.tables.library import LIBRARY
 from unbraid.tables.parquet import write_table
 from unbraid.tables.precursors import PRECURSORS
+from unbraid.tables.psms import PSMS
 from unbraid.tables.quantities import IONS, QUANTITIES
 
 COUNT = 900
@@ -44,8 +45,21 @@ def filled(form, count, columns):
     return form.table(rest | columns)
 
 
-def merged(folder, factors, sheet=None, global_q=0.001, confidence=None, fixed="+34.0631@n-term", **settings):
-    """`factors` gives each run's amounts over AMOUNT. `sheet` has the columns of a samplesheet but for the file."""
+def merged(
+    folder,
+    factors,
+    sheet=None,
+    global_q=0.001,
+    confidence=None,
+    fixed="+34.0631@n-term",
+    notes=None,
+    threads=1,
+    **settings,
+):
+    """`factors` gives each run's amounts over AMOUNT. `sheet` has the columns of a samplesheet but for the file.
+
+    `notes` has what some runs' summaries hold beyond SUMMARY.
+    """
     mods = {"mod_site": (0, 9), "mod_mass": (34.0631, 79.966331), "mod_unimod": (0, 21)}
     columns = {name: [values[: 1 + flag] for flag in PHOSPHO] for name, values in mods.items()}
     columns |= {"modified_sequence": MODIFIED, "sequence": SEQUENCE, "charge": np.full(COUNT, 2), "retention": MINUTE}
@@ -59,7 +73,7 @@ def merged(folder, factors, sheet=None, global_q=0.001, confidence=None, fixed="
         columns = {"area": list(areas), "noise": list(np.sqrt(areas)), "agreement": list(np.ones_like(areas))}
         columns |= {"entry": entry, "identified": yes, "accepted": yes, "time": 60 * MINUTE[entry], "fwhm": 6.0 * yes}
         metadata = {"run": run, "library": library_fingerprint(entries), "searched": True, "fdr": 0.01}
-        metadata |= {"summary": SUMMARY, "fixed_mods": fixed}
+        metadata |= {"summary": SUMMARY | (notes or {}).get(run, {}), "fixed_mods": fixed}
         write_table(folder / f"{run}.parquet", QUANTITIES, filled(QUANTITIES, len(entry), columns), metadata)
         columns = {"Modified.Sequence": MODIFIED, "Stripped.Sequence": SEQUENCE, "Protein.Group": GROUP, "Genes": GENE}
         columns |= {"Precursor.Id": [f"{name}2" for name in MODIFIED], "Protein.Ids": IDS, "RT": MINUTE}
@@ -73,10 +87,17 @@ def merged(folder, factors, sheet=None, global_q=0.001, confidence=None, fixed="
         table.to_csv(folder / "sheet.csv", index=False)
         design = [row.run for row in read_rows(folder / "sheet.csv")]
     paths, out = [folder / f"{run}.parquet" for run in factors], folder / "out"
-    search = {"precursors": folder / "search.parquet", "design": design}
+    search = {"precursors": folder / "search.parquet", "design": design, "threads": threads}
     merge_quantities(paths, folder / "entries.parquet", out, QuantifySettings(**settings), **search)
     tables = {"comparisons": out / "comparisons.tsv", "proteins_by_sample": out / "matrices/proteins_by_sample.tsv"}
-    report(out / "precursors.parquet", out / "report.html", design=design, warnings=out / "warnings.tsv", **tables)
+    report(
+        out / "precursors.parquet",
+        out / "report.html",
+        design=design,
+        warnings=out / "warnings.tsv",
+        threads=threads,
+        **tables,
+    )
     return lambda name: pd.read_csv(out / f"{name}.tsv", sep="\t")
 
 
@@ -210,3 +231,57 @@ def test_a_failed_sample_is_left_out_and_an_unknown_condition_refused(tmp_path):
     assert table["N.Condition"].max() == 2 and table["Log2.Ratio"].abs().max() < 0.3
     with pytest.raises(InputError, match="no sample has the condition 'C'"):
         merged(tmp_path, runs, sheet, contrasts="C vs A")
+
+
+def test_the_files_are_the_same_on_any_number_of_threads_and_for_any_blocks(tmp_path, monkeypatch):
+    written = []
+    for threads, rows in ((3, 8000), (1, 100)):
+        monkeypatch.setattr("unbraid.quantify.areas.ROWS_PER_BLOCK", rows)
+        (folder := tmp_path / str(threads)).mkdir()
+        merged(folder, {"a": 1, "b": 1.3, "c": 0.01, "d": 0.9}, {"condition": list("AABB")}, threads=threads)
+        written.append({path.name: path.read_bytes() for path in (folder / "out").rglob("*") if path.is_file()})
+    assert written[0] == written[1] and "d.mzid" in written[0]
+
+
+def windows(width, first=400.0, mobility=(0, 0)):
+    return {"windows": [[first + low, first + low + width, *mobility] for low in range(0, 500, width)]}
+
+
+def test_runs_with_other_windows_are_named_with_both_schemes(tmp_path, caplog):
+    notes = {"a": windows(10), "b": windows(25), "c": windows(25)}
+    (message,) = merged(tmp_path, dict.fromkeys(notes, 1), notes=notes)("warnings")["Message"]
+    assert "isolation windows of a (50 windows of 10 m/z from 400.0 to 900.0" in message
+    assert "those of b, c (20 windows of 25 m/z" in message and "interference differs" in message
+    assert message in caplog.text and "isolation windows of a" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("other", "fraction", "told"),
+    [
+        (windows(25, 400.05, (0.72, 1.03)), "1", ""),
+        ({"windows": windows(25, mobility=(0.7, 1.0))["windows"][::-1]}, "1", ""),
+        ({"windows": [], "acquisition": "dda"}, "1", ""),
+        (windows(10, 900), "2", ""),
+        (windows(25, 400.5, (0.7, 1.0)), "1", "such as 400.5 to 425.5"),
+        (windows(25, mobility=(0.7, 1.3)), "1", "1/K0 0.70 to 1.30"),
+        ({"windows": windows(25, mobility=(0.7, 1.0))["windows"][1:]}, "1", "19 windows"),
+    ],
+)
+def test_only_another_method_within_a_fraction_is_told(tmp_path, other, fraction, told):
+    notes = {"a": windows(25, mobility=(0.7, 1.0)), "b": other}
+    read = merged(tmp_path, dict.fromkeys(notes, 1), {"fraction": ["1", fraction]}, notes=notes)
+    assert [told in text for text in read("warnings")["Message"] if "isolation" in text] == [True] * bool(told)
+
+
+def test_a_runs_warnings_reach_the_table_once_though_its_search_has_them_too(tmp_path):
+    notes = {"a": {"warnings": ["a: masses are 25 ppm off.", "The masses jump."], "fragment_ppm": 25}}
+    read = merged(tmp_path, {"a": 1, "b": 1}, notes=notes)
+    expected = [["a", "a: masses are 25 ppm off."], ["a", "a: The masses jump."]]
+    assert read("warnings").to_numpy().tolist() == expected
+    search = {"settings": {"fdr": 0.01}, "runs": [{"run": "a", "warnings": ["masses are 25 ppm off."]}]}
+    write_table(tmp_path / "psms.parquet", PSMS, PSMS.schema.empty_table(), search)
+    out = tmp_path / "out"
+    report(
+        out / "precursors.parquet", out / "report.html", psms=tmp_path / "psms.parquet", warnings=out / "warnings.tsv"
+    )
+    assert read("warnings").to_numpy().tolist() == expected

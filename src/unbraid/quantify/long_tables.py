@@ -9,8 +9,10 @@ import pyarrow.compute as pc
 from unbraid.formats.exports.matrices import PROTEIN
 from unbraid.quantify.proteins import is_reported_group
 from unbraid.quantify.scaling import Normalisation
+from unbraid.quantify.shares import Shares
 from unbraid.quantify.study import Study
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import read_table
@@ -21,8 +23,9 @@ INTERNAL = ["entry", "precursor", "injection", "measured_mz"]
 
 
 @dataclass(frozen=True)
-class PrecursorRows:
+class PrecursorRows(Shared):
     study: Study
+    shares: Shares
     normalisation: Normalisation
     minutes: Array  # this and the next two have a value for each reported precursor
     contaminant: Array
@@ -38,7 +41,7 @@ class PrecursorRows:
         areas, identified = study.areas(accepted), numbers(accepted["identified"])
         entry, channel = numbers(accepted["entry"]), study.reported.channel[numbers(accepted["entry"])]
         entry, injection = np.searchsorted(study.rows.library_rows, entry), run * study.channels + channel.clip(0)
-        quantity, factor = study.shares.quantities(areas).astype(np.float32), np.ones(len(entry), np.float32)
+        quantity, factor = self.shares.quantities(areas).astype(np.float32), np.ones(len(entry), np.float32)
         for own in np.unique(injection):
             factor[injection == own] = self.normalisation.factors(own, self.minutes[areas.entry[injection == own]])
         protein, of_protein = self.protein[areas.entry], np.zeros(len(entry), np.float32)

@@ -1,4 +1,4 @@
-"""The study-wide part of quantify: it reads only the small files that the runs left, one at a time."""
+"""The study-wide part of quantify: it reads only the small files that the runs left, and a task reads one."""
 
 import logging
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from unbraid.errors import InputError
 from unbraid.formats.design.contrasts import Injection, check_design, chosen_contrasts, injections_of
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
+from unbraid.quantify.areas import quantity_matrix, stored_blocks
 from unbraid.quantify.comparisons import Comparer
 from unbraid.quantify.labelled import with_channels
 from unbraid.quantify.proteins import is_contaminant
@@ -19,9 +20,12 @@ from unbraid.quantify.publish import OUTPUTS, Publisher
 from unbraid.quantify.rows import LibraryRows, SearchRows
 from unbraid.quantify.samples import Samples
 from unbraid.quantify.scaling import Normalisation, normalisation
+from unbraid.quantify.shares import learn_shares
 from unbraid.quantify.study import Study, reported
-from unbraid.runtime.files import refuse_overwrite
+from unbraid.quantify.windows import window_notices
+from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.tasks import workers
 from unbraid.settings import QuantifySettings
 from unbraid.tables.notices import Notice
 from unbraid.tables.parquet import Metadata, open_table
@@ -92,6 +96,53 @@ def _summaries(measured: Sequence[Metadata], matrix: Array, scaled: Normalisatio
     ]
 
 
+def _study(
+    quantities: Sequence[Path],
+    library: Path,
+    settings: QuantifySettings,
+    precursors: Path | None,
+    design: Sequence[RunInput],
+) -> tuple[Study, list[Metadata]]:
+    """Also returns each run's metadata. The library is let go, as a predicted one is far larger than what is found."""
+    entries = read_library(library)
+    files = _checked(quantities, library, library_fingerprint(entries), precursors is not None)
+    paths, measured = [path for path, _ in files], [metadata for _, metadata in files]
+    runs, labels, fdr = [own["run"] for own in measured], measured[0]["labels"], min(own["fdr"] for own in measured)
+    check_design(design, settings.contrasts, labels)
+    injections, entries = _injections(runs, design, labels), with_channels(entries, labels)
+    rows = SearchRows(entries, precursors, runs, fdr) if precursors else LibraryRows(entries, paths, fdr)
+    return Study(runs, paths, injections, rows, reported(entries, rows, paths, labels, fdr), labels, fdr), measured
+
+
+def _merged(
+    study: Study, measured: Sequence[Metadata], out: Path, settings: QuantifySettings, design: Sequence[RunInput]
+) -> dict[str, int]:
+    injections = study.injections
+    with scratch_beside(out / "areas") as scratch:
+        blocks = stored_blocks(study, scratch)
+        shares = learn_shares(blocks, len(study.reported.entries))
+        matrix, minutes = quantity_matrix(study, [block for own in blocks for block in own], shares)
+    usable = ~is_contaminant(study.reported.known, settings.contaminants)
+    by_channel = any(run.channels for run in design)
+    scaled = normalisation(injections, matrix, minutes, usable, by_channel=by_channel, scale=settings.normalise)
+    for injection, row in enumerate(matrix):
+        row *= scaled.factors(injection, minutes)
+    samples = Samples(injections, scaled.failed)
+    if settings.normalise:
+        samples.scale_sums(matrix, minutes, usable)
+    comparer = _comparer(samples, injections, settings.contrasts, design, study.labels)
+
+    notices = [*window_notices(measured, injections), *scaled.notices, *comparer.notices]
+    for notice in notices:
+        log.warning("%s", notice.message)
+    metadata = {"settings": asdict(settings) | {"fdr": study.fdr}, "searched": study.searched, "labels": study.labels}
+    metadata |= {"runs": _summaries(measured, matrix, scaled), "warnings": [notice._asdict() for notice in notices]}
+    fixed_mods = measured[0].get("fixed_mods")
+    return Publisher(study, shares, matrix, minutes, scaled, samples, comparer, settings, fixed_mods).publish(
+        out, metadata
+    )
+
+
 def merge_quantities(
     quantities: Sequence[Path],
     library: Path,
@@ -111,34 +162,7 @@ def merge_quantities(
     if not quantities:
         raise InputError("quantify", "no run was given", "Give the quantities file of each run")
     refuse_overwrite([out / name for name in OUTPUTS], [*quantities, library, precursors])
-    entries = read_library(library)
-    files = _checked(quantities, library, library_fingerprint(entries), precursors is not None)
-    paths, measured = [path for path, _ in files], [metadata for _, metadata in files]
-    runs, labels, fdr = [own["run"] for own in measured], measured[0]["labels"], min(own["fdr"] for own in measured)
-    check_design(design, settings.contrasts, labels)
-    injections, entries = _injections(runs, design, labels), with_channels(entries, labels)
-    rows = SearchRows(entries, precursors, runs, fdr) if precursors else LibraryRows(entries, paths, fdr)
-    study = Study(runs, paths, injections, rows, reported(entries, rows, paths, labels, fdr), labels, fdr)
-    del entries  # a predicted library is far larger than what the runs hold of it
-
-    matrix, minutes = study.quantities()
-    usable = ~is_contaminant(study.reported.known, settings.contaminants)
-    by_channel = any(run.channels for run in design)
-    scaled = normalisation(injections, matrix, minutes, usable, by_channel=by_channel, scale=settings.normalise)
-    for injection, row in enumerate(matrix):
-        row *= scaled.factors(injection, minutes)
-    samples = Samples(injections, scaled.failed)
-    if settings.normalise:
-        samples.scale_sums(matrix, minutes, usable)
-    comparer = _comparer(samples, injections, settings.contrasts, design, labels)
-
-    notices = scaled.notices + comparer.notices
-    for notice in notices:
-        log.warning("%s", notice.message)
-    metadata = {"settings": asdict(settings) | {"fdr": fdr}, "searched": study.searched, "labels": labels}
-    metadata |= {"runs": _summaries(measured, matrix, scaled), "warnings": [notice._asdict() for notice in notices]}
-    fixed_mods = measured[0].get("fixed_mods")
-    publisher = Publisher(study, matrix, minutes, scaled, samples, comparer, settings, fixed_mods, threads)
-    counts = publisher.publish(out, metadata)
+    with workers(threads):
+        counts = _merged(*_study(quantities, library, settings, precursors, design), out, settings, design)
     log.info("Quantified {precursors:,} precursors and {proteins:,} protein groups in {runs} runs".format(**counts))
     return counts

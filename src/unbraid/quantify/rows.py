@@ -1,22 +1,24 @@
 """The identification columns of each run's rows: from the search where there was one, and else from the library."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.tasks import in_order
 from unbraid.statistics.library_groups import regrouped
 from unbraid.statistics.matches import LIBRARY_ALLOWANCE, group_rates, level_rates
 from unbraid.tables.columns import joined, numbers, whole, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.parquet import open_table, read_table, reading
+from unbraid.tables.parquet import read_table
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.quantities import QUANTITIES
+from unbraid.tables.row_groups import RowGroups
 
 FROM_LIBRARY = {
     "Modified.Sequence": "modified_sequence", "Stripped.Sequence": "sequence", "Precursor.Charge": "charge",
@@ -28,6 +30,7 @@ FROM_MATCH = {"Q.Value": "q", "PEP": "pep", "CScore": "score"} | {name: level fo
 SITE_CONFIDENCE = "PTM.Site.Confidence"
 # A column with one of these in its name describes a measurement in one run, so a match in another does not inherit it.
 OF_ONE_RUN = ("ppm", "faims", "measured")
+IDENTIFICATION_BYTES = 1_000  # for each row of a part of the search's precursors; from the columns' sizes
 
 
 def precursor_ids(entries: pa.Table) -> pa.Array:
@@ -87,6 +90,29 @@ class LibraryRows:
         return _matched_rows(self.known.take(row[wanted]), run, matches)
 
 
+def _with_entries(path: Path, ids: pa.Array, fdr: float, table: pa.Table) -> tuple[Array, Array]:
+    """The rows that have an entry, and those. A precursor that fails study-wide may have none."""
+    entry = numbers(pc.index_in(table["Precursor.Id"], ids).fill_null(-1))
+    if ((entry < 0) & (numbers(table["Global.Q.Value"]) <= fdr)).any():
+        raise InputError(path, "the library was not built from this search", "Give the files of one study")
+    return np.flatnonzero(entry >= 0), entry[entry >= 0]
+
+
+def _best_in_part(
+    search: RowGroups, ids: pa.Array, family: Array, fdr: float, part: int
+) -> tuple[list[str], Array, Array, Array]:
+    """The runs of a row group; and the row, the family and the score of each family's best identification there."""
+    table = search.read(part, ["Run", "Precursor.Id", "Global.Q.Value", "CScore"])
+    rows, entry = _with_entries(search.path, ids, fdr, table)
+    score = numbers(table["CScore"])[rows]
+    best = best_rows(family[entry], score)
+    return table["Run"].unique().to_pylist(), rows[best], family[entry[best]], score[best]
+
+
+def _taken(search: RowGroups, wanted: tuple[int, Array]) -> pa.Table:
+    return search.read(wanted[0]).take(wanted[1])
+
+
 class SearchRows:
     """A match takes its study-wide columns from the best identification of its precursor, in any channel.
 
@@ -94,56 +120,49 @@ class SearchRows:
     """
 
     def __init__(self, entries: pa.Table, precursors: Path, runs: Sequence[str], fdr: float) -> None:
-        self._path, self._ids, self._fdr = precursors, precursor_ids(entries), fdr
+        self._search = search = RowGroups(precursors, PRECURSORS)
+        self._ids = precursor_ids(entries)
+        self._fdr = fdr
         self._parts: dict[str, list[int]] = {}
         family = numbers(entries["family"])
-        best, source = np.full(len(family), -np.inf), np.full(len(family), -1)
-        file, metadata = open_table(precursors, PRECURSORS)
-        joined_runs = {run["run"] for run in metadata.get("runs", ()) if "joined" in run}
-        with file, reading(precursors, PRECURSORS):
-            known = file.schema_arrow.empty_table().replace_schema_metadata()
-            for part in range(file.num_row_groups):
-                table = file.read_row_group(part, use_threads=False).replace_schema_metadata()
-                for run in table["Run"].unique().to_pylist():
-                    self._parts.setdefault(run, []).append(part)
-                table, entry = self._with_entries(table)
-                score = numbers(table["CScore"])
-                rows = best_rows(family[entry], score)
-                rows = rows[score[rows] > best[family[entry[rows]]]]
-                best[family[entry[rows]]], source[family[entry[rows]]] = score[rows], len(known) + np.arange(len(rows))
-                known = pa.concat_tables([known, table.take(rows)])
+        best = np.full(len(family), -np.inf)
+        source = np.full(len(family), -1)  # for each family, a row of the file
+        memory = search.memory(IDENTIFICATION_BYTES)
+        found = in_order(partial(_best_in_part, search, self._ids, family, fdr), iter(search.filled), memory)
+        for part, (part_runs, row, own, score) in zip(search.filled, found, strict=True):
+            for run in part_runs:
+                self._parts.setdefault(run, []).append(part)
+            is_better = score > best[own]
+            best[own[is_better]] = score[is_better]
+            source[own[is_better]] = search.starts[part] + row[is_better]
+        joined_runs = {run["run"] for run in search.metadata.get("runs", ()) if "joined" in run}
         if missing := self._parts.keys() - runs - joined_runs:
             cause = f"its run '{min(missing)}' has no quantities"
             raise InputError(precursors, cause, "Give the quantities of every run")
         self.library_rows = np.flatnonzero(source[family] >= 0)
         self.entries = own = entries.take(self.library_rows)
-        known = known.take(source[family[self.library_rows]]).combine_chunks()
+        rows, place = np.unique(source[family[self.library_rows]], return_inverse=True)
+        parts = enumerate(np.split(rows, np.searchsorted(rows, search.starts[1:-1])))
+        wanted = [(part, inside - search.starts[part]) for part, inside in parts if len(inside)]
+        known = pa.concat_tables([search.schema.empty_table(), *in_order(partial(_taken, search), wanted, memory)])
+        known = known.take(place).combine_chunks()
         names = {"Modified.Sequence": own["modified_sequence"], "Precursor.Id": precursor_ids(own)}
         is_own = pc.equal(known["Precursor.Id"], names["Precursor.Id"])
         self.known = with_columns(known, names | {"Precursor.Mz": pc.if_else(is_own, known["Precursor.Mz"], own["mz"])})
-        self._loaded: tuple[list[int], pa.Table] = [], known.slice(0, 0)
 
-    def _with_entries(self, table: pa.Table) -> tuple[pa.Table, Array]:
-        """The rows that have an entry, and those. A precursor that fails study-wide may have none."""
-        entry = pc.index_in(table["Precursor.Id"], self._ids)
-        if (numbers(entry.is_null()) & (numbers(table["Global.Q.Value"]) <= self._fdr)).any():
-            raise InputError(self._path, "the library was not built from this search", "Give the files of one study")
-        return table.filter(entry.is_valid()), numbers(entry.drop_null())
-
-    def _identified(self, run: str) -> pa.Table:
-        parts, table = self._loaded
-        if parts != (wanted := self._parts.get(run, [])):
-            with reading(self._path, PRECURSORS), pq.ParquetFile(self._path) as file:
-                table = file.read_row_groups(wanted, use_threads=False).replace_schema_metadata()
-            self._loaded = wanted, table
-        return table.filter(pc.equal(table["Run"], run))
+    def _identified(self, run: str) -> tuple[pa.Table, Array]:
+        """The run's rows that have an entry, and those."""
+        table = pa.concat_tables([self._search.schema.empty_table(), *map(self._search.read, self._parts.get(run, []))])
+        table = table.filter(pc.equal(table["Run"], run))
+        rows, entry = _with_entries(self._search.path, self._ids, self._fdr, table)
+        return table.take(rows), entry
 
     def of_run(self, run: str, weighed: pa.Table, wanted: Array) -> pa.Table:
         """A row for each of the `wanted` rows of a run's quantities."""
-        found, entry = self._with_entries(self._identified(run))
+        found, entry = self._identified(run)
         if not np.array_equal(np.sort(entry), np.sort(numbers(weighed["entry"])[numbers(weighed["identified"])])):
             cause = f"the quantities of '{run}' come from another search"
-            raise InputError(self._path, cause, "Give the files of one study")
+            raise InputError(self._search.path, cause, "Give the files of one study")
         accepted = weighed.take(wanted)
         identified, own = numbers(accepted["identified"]), numbers(accepted["entry"])
         known = self.known.take(np.searchsorted(self.library_rows, own))

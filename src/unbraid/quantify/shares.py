@@ -1,15 +1,19 @@
 """From the areas of a precursor's fragments and isotopes to one quantity in each run.
 
 An ion's area should be the run's quantity times a share that all runs have in common. The shares, and how far
-each ion strays from them, are learned in a few passes that each hold one run at a time.
+each ion strays from them, are learned in a few passes over blocks of the runs' precursors.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import in_order
 from unbraid.tables.quantities import FRAGMENTS, IONS
 
 PASSES = 3
@@ -28,7 +32,7 @@ NO_SIGNAL = 1e-4  # of the noise; less is what rounding leaves of nothing
 
 
 class Areas(NamedTuple):
-    """The accepted precursors of one run and channel, with a column for each ion."""
+    """Accepted precursors of one run and channel, with a column for each ion."""
 
     entry: Array
     area: Array
@@ -36,7 +40,8 @@ class Areas(NamedTuple):
     agreement: Array
 
 
-class Shares(NamedTuple):
+@dataclass(frozen=True)
+class Shares(Shared):
     """A row for each library entry."""
 
     share: Array  # the fragments' sum to 1, or the isotopes' where no fragment was measured
@@ -89,34 +94,54 @@ def _scaled(share: Array) -> Array:
     return share / np.where(fragments > 0, fragments, whole + 1e-300)
 
 
-def learn_shares(runs: Callable[[], Iterable[Areas]], entries: int) -> Shares:
-    total, count = np.zeros((2, entries, IONS))
-    for run in runs():
-        total[run.entry] += np.nan_to_num(run.area)
-        count[run.entry] += np.isfinite(run.area)
-    shares = Shares(_scaled(total / np.maximum(count, 1)), np.full(total.shape, BEST_CV**2), USUAL_COUNTING)
+def _sums(block: Callable[[], Areas]) -> tuple[Array, Array]:
+    """The entries, and for each the areas of its ions and whether they were measured."""
+    run = block()
+    return run.entry, np.stack([np.nan_to_num(run.area), np.isfinite(run.area)], axis=1)
+
+
+@dataclass(frozen=True)
+class _Pass(Shared):
+    shares: Shares
+    is_repeated: Array  # for each ion. One that few runs have is its own share, and shows no scatter
+
+    def __call__(self, block: Callable[[], Areas]) -> tuple[Array, Array, Array]:
+        """The entries; their ions' weighted areas, weights and strays; and the scatter of those that tell counting."""
+        shares, run = self.shares, block()
+        quantity = shares.quantities(run)[:, None]
+        measured = np.isfinite(run.area)
+        area, noise = np.nan_to_num(run.area), np.nan_to_num(run.noise)
+        expected = quantity * shares.share[run.entry]
+        square = (area - expected) ** 2
+        counted = _counted(expected, noise)
+        spread = shares.variance[run.entry] * expected**2 + shares.counting * counted
+        weight = measured * quantity / spread / (1 + (area > expected) * square / (4 * spread))
+        stray = (square - COUNTING_ALLOWANCE * shares.counting * counted) / (expected**2 + shares.counting * counted)
+        telling = (expected > COUNTED_FROM * noise) & (expected < COUNTED_TO * noise) & self.is_repeated[run.entry]
+        sums = np.stack([weight * area, weight * quantity, measured * stray.clip(0, 1)], axis=1)
+        return run.entry, sums, square[telling] / counted[telling]
+
+
+def learn_shares(runs: Sequence[Sequence[Callable[[], Areas]]], entries: int) -> Shares:
+    """Each run and channel is given as functions that load its blocks. A task takes one, and sums are made in order."""
+    sums = np.zeros((entries, 2, IONS))
+    for entry, own in in_order(_sums, chain.from_iterable(runs)):
+        sums[entry] += own
+    count = sums[:, 1].copy()
+    shares = Shares(_scaled(sums[:, 0] / np.maximum(count, 1)), np.full(count.shape, BEST_CV**2), USUAL_COUNTING)
     for _ in range(PASSES):
-        (total, weights, strays), counting = np.zeros((3, entries, IONS)), []
-        for run in runs():
-            quantity, measured = shares.quantities(run)[:, None], np.isfinite(run.area)
-            area, noise, expected = (
-                np.nan_to_num(run.area),
-                np.nan_to_num(run.noise),
-                quantity * shares.share[run.entry],
-            )
-            square, counted = (area - expected) ** 2, _counted(expected, noise)
-            spread = shares.variance[run.entry] * expected**2 + shares.counting * counted
-            weight = measured * quantity / spread / (1 + (area > expected) * square / (4 * spread))
-            total[run.entry] += weight * area
-            weights[run.entry] += weight * quantity
-            stray = (square - COUNTING_ALLOWANCE * shares.counting * counted) / (
-                expected**2 + shares.counting * counted
-            )
-            strays[run.entry] += measured * stray.clip(0, 1)
-            # An ion that one run alone has is its own share, and shows no scatter.
-            telling = (expected > COUNTED_FROM * noise) & (expected < COUNTED_TO * noise) & (count[run.entry] > 2)
-            if np.count_nonzero(telling) >= FEWEST_COUNTED:
-                counting.append(np.median(square[telling] / counted[telling]) / MEDIAN_SQUARED_NORMAL)
-        variance, share = BEST_CV**2 + strays / (count + PRIOR_RUNS), _scaled(total / (weights + 1e-300))
+        sums = np.zeros((entries, 3, IONS))
+        counting = []
+        blocks = in_order(_Pass(shares, count > 2), chain.from_iterable(runs))
+        for run in runs:
+            scatter = []
+            for entry, own, telling in islice(blocks, len(run)):
+                sums[entry] += own
+                scatter.append(telling)
+            if sum(map(len, scatter)) >= FEWEST_COUNTED:
+                counting.append(np.median(np.concatenate(scatter)) / MEDIAN_SQUARED_NORMAL)
+        total, weights, strays = sums.swapaxes(0, 1)
+        variance = BEST_CV**2 + strays / (count + PRIOR_RUNS)
+        share = _scaled(total / (weights + 1e-300))
         shares = Shares(share, variance, max(float(np.median(counting or [USUAL_COUNTING])), 1e-3))
     return shares

@@ -1,8 +1,7 @@
-"""A study as the merge holds it: what is reported, and one matrix of its quantities."""
+"""A study as the merge holds it: its runs, and what is reported."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +11,15 @@ from unbraid.chemistry.labels import channel_texts
 from unbraid.formats.design.contrasts import Injection
 from unbraid.quantify.labelled import channel_numbers
 from unbraid.quantify.rows import LibraryRows, SearchRows
-from unbraid.quantify.shares import Areas, Shares, learn_shares
+from unbraid.quantify.shares import Areas
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Shared
+from unbraid.runtime.tasks import SMALL_TASK_BYTES
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import read_table
 from unbraid.tables.quantities import IONS, QUANTITIES
+
+ROW_BYTES = 5_000  # for each row of a run, while its tables are written; measured on simulated diaPASEF
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def reported(
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Shared):
     runs: list[str]
     paths: list[Path]  # of their quantities
     injections: list[Injection]  # each run's channels in turn
@@ -71,34 +74,12 @@ class Study:
     def channels(self) -> int:
         return len(self.injections) // len(self.runs)
 
+    @property
+    def run_memory(self) -> int:
+        """What a task on one run needs."""
+        return SMALL_TASK_BYTES + ROW_BYTES * len(self.rows.entries)
+
     def areas(self, accepted: pa.Table) -> Areas:
         """Of some reported rows of a run's quantities."""
         lists = (flat_column(accepted[name])[1].reshape(-1, IONS).astype(np.float64) for name in Areas._fields[1:])
         return Areas(self.reported.precursor[numbers(accepted["entry"])], *lists)
-
-    def _accepted(self) -> Iterator[pa.Table]:
-        for path in self.paths:
-            table = read_table(path, QUANTITIES, ["entry", "accepted", "time", *Areas._fields[1:]])[0]
-            yield table.take(self.reported.rows_of(table))
-
-    @cached_property
-    def shares(self) -> Shares:
-        def injections() -> Iterator[Areas]:
-            for accepted in self._accepted():
-                channel = self.reported.channel[numbers(accepted["entry"])]
-                yield from (self.areas(accepted.filter(channel == own)) for own in np.unique(channel))
-
-        return learn_shares(injections, len(self.reported.entries))
-
-    def quantities(self) -> tuple[Array, Array]:
-        """Injections by precursors, not normalised and 0 where missing; and each precursor's minute in the gradient."""
-        count = len(self.reported.entries)
-        matrix, seconds, seen = np.zeros((len(self.injections), count), np.float32), np.zeros(count), np.zeros(count)
-        for run, accepted in enumerate(self._accepted()):
-            areas, channel = self.areas(accepted), self.reported.channel[numbers(accepted["entry"])]
-            told = channel >= 0
-            matrix[run * self.channels + channel[told], areas.entry[told]] = self.shares.quantities(areas)[told]
-            seconds[areas.entry] += numbers(accepted["time"])
-            seen[areas.entry] += 1
-        # The study's own library is aligned between the runs. Another's times can be predicted, on any scale.
-        return matrix, numbers(self.reported.entries["retention"]) if self.searched else seconds / seen.clip(1) / 60

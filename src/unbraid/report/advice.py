@@ -1,7 +1,7 @@
 """Warnings in plain words, each with what to do."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from unbraid.tables.notices import RUN, Notice
 from unbraid.tables.parquet import Metadata
 
 OUTLIER_DEVIATIONS, OUTLIER_SHARE = 3.0, 0.25
-FEWEST_POINTS, HIGHEST_CV, LARGEST_FACTOR, LARGEST_PPM, MOST_MISSED = 4, 25, 2.0, 10, 0.3
+FEWEST_POINTS, HIGHEST_CV, LARGEST_FACTOR, MOST_MISSED = 4, 25, 2.0, 0.3
 # A gap is this many bins of the gradient with this many times fewer precursors than a busy stretch on each side.
 GAP_BINS, GAP_FACTOR, BUSY_STRETCH = 3, 10, 50
 
@@ -50,12 +50,16 @@ def skipped_warnings(skipped: Mapping[str, str]) -> Iterator[Notice]:
         yield Notice(name, f"{RUN} could not be analysed, and is left out of the study.", cause)
 
 
+def _logged(summaries: Sequence[Metadata]) -> list[Notice]:
+    """What the stages of each run have warned of. Its search and its quantities can carry the same text."""
+    texts = ((run["run"], text) for run in summaries for text in run.get("warnings", []))
+    return list(dict.fromkeys(Notice(run, f"{RUN}: {text.removeprefix(run + ': ')}") for run, text in texts))
+
+
 def warnings(digest: Digest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
     """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one."""
     yield from skipped_warnings(skipped)
-    for run in matches.runs if matches else []:
-        for text in run.get("warnings", []):
-            yield Notice(run["run"], f"{RUN}: {text.removeprefix(run['run'] + ': ')}")
+    yield from _logged([*(matches.runs if matches else []), *digest.runs])
     yield from digest.notices
     named = {notice.run for notice in digest.notices}
     runs, source = digest.runs, "FASTA" if digest.searched else "library"
@@ -91,11 +95,6 @@ def warnings(digest: Digest, matches: Matches | None, enzyme: str, skipped: Mapp
             [run for run in filled if abs(math.log(run["normalisation"])) > math.log(LARGEST_FACTOR)],
             f"The signal in {{}} is over {LARGEST_FACTOR:g} times from the typical run's, and was scaled to it.",
             "Check the amount loaded. If the difference is real, as in a pull-down, use --no-normalise.",
-        ),
-        (
-            [run for run in filled if abs(run["fragment_ppm"]) > LARGEST_PPM],
-            f"Masses are off by more than {LARGEST_PPM} ppm in {{}}.",
-            "They were corrected here, but the instrument needs calibrating.",
         ),
         (
             [run for run in (matches.runs if matches else []) if run.get("fallback") and run.get("precursors")],

@@ -68,13 +68,17 @@ def read_profiles(path: Path | None, design: Mapping[str, Any], comparisons: lis
     order = np.argsort([ranks.index(name) for name in conditions], kind="stable")
     most = MOST_CELLS // max(len(samples), 1)
     wanted = {row[0] for own in comparisons for row in own["rows"][: most // (2 * len(comparisons))]}
-    proteins, spare = [], most - len(wanted)
+    groups, values = [], []
+    spare = most - len(wanted)
     try:
         for group, *cells in lines:
             if group in wanted or (spare := spare - 1) >= 0:
-                proteins.append([group, rounded(np.array([cell or "nan" for cell in cells], float)[order], 3)])
+                groups.append(group)
+                values.append(np.array([cell or "nan" for cell in cells], float)[order])
     except ValueError:
         raise _not_ours(path) from None
+    flat = rounded(np.concatenate([np.empty(0), *values]), 3)
+    proteins = [[group, flat[at * len(samples) : (at + 1) * len(samples)]] for at, group in enumerate(groups)]
     listed = [[samples[at], conditions[at], colour(ranks.index(conditions[at]))] for at in order]
     return {"samples": listed, "proteins": proteins}
 

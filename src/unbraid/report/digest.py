@@ -1,24 +1,26 @@
-"""What the report needs from a study's tables, read a run at a time."""
+"""What the report needs from a study's tables, of which a task reads one run."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.errors import InputError
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.tasks import in_order
 from unbraid.tables.columns import numbers, whole
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.notices import Notice
-from unbraid.tables.parquet import Metadata, open_table, reading
+from unbraid.tables.parquet import Metadata
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.psms import PSMS
+from unbraid.tables.row_groups import RowGroups
 
 LABELS = [
     "Precursor.Id", "Modified.Sequence", "Stripped.Sequence", "Precursor.Charge", "Precursor.Mz", "RT", "IM",
@@ -29,6 +31,7 @@ MASS_ERRORS = ("precursor_ppm", "calibrated_ppm")
 SAMPLED = 200_000  # values over all runs behind a histogram
 GRADIENT_BINS = 40
 BASE_PER_FWHM = 1.7  # the base of a Gaussian peak is four deviations
+ROW_BYTES = 500  # while a row group is read; from the columns' sizes
 
 
 class Digest(NamedTuple):
@@ -90,20 +93,22 @@ def median(values: Array) -> float:
     return float(np.median(known)) if len(known := values[np.isfinite(values)]) else np.nan
 
 
-def _parts(file: pq.ParquetFile, columns: list[str]) -> Iterator[pa.Table]:
-    """Row groups, each of which lies in one run."""
-    for part in range(file.num_row_groups):
-        if len(rows := file.read_row_group(part, columns, use_threads=False).replace_schema_metadata()):
-            yield rows
+def _labels(file: RowGroups, wanted: tuple[int, Array]) -> pa.Table:
+    return file.read(wanted[0], LABELS).take(wanted[1])
 
 
-def _known(file: pq.ParquetFile, fdr: float) -> pa.Table:
+def _known(file: RowGroups, fdr: float) -> pa.Table:
     """The first row of each precursor that passes study-wide."""
-    known = PRECURSORS.schema.empty_table().select(LABELS)
-    for rows in _parts(file, LABELS):
-        is_new = pc.invert(pc.is_in(rows["Precursor.Id"], whole(known["Precursor.Id"])))
-        known = pa.concat_tables([known, rows.filter(is_new).filter(pc.field("Global.Q.Value") <= fdr)])
-    return known.combine_chunks()
+    ids = pa.array([], pa.string())
+    wanted = []
+    for part in file.filled:
+        rows = file.read(part, ["Precursor.Id", "Global.Q.Value"])
+        new = np.flatnonzero(~numbers(pc.is_in(rows["Precursor.Id"], ids)) & (numbers(rows["Global.Q.Value"]) <= fdr))
+        if len(new):
+            ids = pa.concat_arrays([ids, whole(rows["Precursor.Id"].take(new))])
+            wanted.append((part, new))
+    labels = in_order(partial(_labels, file), wanted, file.memory(ROW_BYTES))
+    return pa.concat_tables([PRECURSORS.schema.empty_table().select(LABELS), *labels]).combine_chunks()
 
 
 def _run_figures(run: Metadata, rows: pa.Table, fdr: float, widths: Array) -> Metadata:
@@ -128,10 +133,34 @@ def _protein_totals(rows: pa.Table, group: Array, groups: int) -> Array:
     return np.bincount(group[first], numbers(rows["PG.MaxLFQ"])[first], groups)
 
 
+class _RunDigest(NamedTuple):
+    run: str
+    figures: Metadata
+    widths: Array
+    column: Array  # among the known precursors
+    quantities: Array  # of those
+    proteins: Array  # of every group
+
+
+def _run_digest(file: RowGroups, ids: pa.Array, group: Array, part: int) -> _RunDigest:
+    """A row group lies in one run. `ids` and `group` have a value for each known precursor."""
+    labels = ["Precursor.Id", "Stripped.Sequence", "RT", "Protein.Group", "Global.Q.Value", "Global.PG.Q.Value"]
+    rows = file.read(part, [*labels, *MEASURED, *{"Channel"}.intersection(file.schema.names)])
+    fdr = file.metadata["settings"]["fdr"]
+    runs = {run["run"]: run for run in file.metadata["runs"]}
+    name = rows["Run"][0].as_py()
+    widths = 60 * numbers(rows["FWHM"])[:: 1 + len(rows) * len(runs) // SAMPLED].astype(np.float64)
+    figures = _run_figures(runs[name], rows, fdr, widths)
+    rows = rows.filter(numbers(rows["Global.Q.Value"]) <= fdr)
+    column = numbers(pc.index_in(rows["Precursor.Id"], ids))
+    proteins = _protein_totals(rows, group[column], group.max(initial=-1) + 1)
+    return _RunDigest(name, figures, widths, column, numbers(rows["Precursor.Normalised"]), proteins)
+
+
 def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> Digest:
-    file, metadata = open_table(path, PRECURSORS)
-    if not set(MEASURED) <= set(file.schema_arrow.names):
-        file.close()
+    file = RowGroups(path, PRECURSORS)
+    metadata = file.metadata
+    if not set(MEASURED) <= set(file.schema.names):
         raise InputError(path, "it holds no quantities", "Give the precursors.parquet that quantify publishes")
     fdr, blank = metadata["settings"]["fdr"], dict.fromkeys(("precursors", "transferred", "peptides", "proteins"), 0)
     runs = [
@@ -140,21 +169,19 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> Digest:
     for run in runs:  # a labelled run can hold several conditions
         run["condition"] = " + ".join(dict.fromkeys(own["condition"] for own in run.get("channels", [run])))
     place, widths, points = {run["run"]: at for at, run in enumerate(runs)}, [np.empty(0)], [np.empty(0)]
-    with file, reading(path, PRECURSORS):
-        known = _known(file, fdr)
-        group = group_numbers(known, ["Protein.Group"])
-        proteins = known.take(np.unique(group, return_index=True)[1])
-        passing = (numbers(proteins["Global.PG.Q.Value"]) <= fdr) & numbers(pc.not_equal(proteins["Protein.Group"], ""))
-        quantities, of_proteins = (np.zeros((len(runs), size), np.float32) for size in (len(known), passing.sum()))
-        for rows in _parts(file, [*LABELS, *MEASURED, *{"Channel"}.intersection(file.schema_arrow.names)]):
-            at = place[rows["Run"][0].as_py()]
-            widths.append(60 * numbers(rows["FWHM"])[:: 1 + len(rows) * len(runs) // SAMPLED].astype(np.float64))
-            points.append(BASE_PER_FWHM * widths[-1] / (runs[at]["cycle_seconds"] or np.nan))
-            runs[at] |= _run_figures(runs[at], rows, fdr, widths[-1])
-            rows = rows.filter(pc.field("Global.Q.Value") <= fdr)
-            column = numbers(pc.index_in(rows["Precursor.Id"], whole(known["Precursor.Id"])))
-            quantities[at, column] = numbers(rows["Precursor.Normalised"])
-            of_proteins[at] = _protein_totals(rows, group[column], len(proteins))[passing]
+    known = _known(file, fdr)
+    group = group_numbers(known, ["Protein.Group"])
+    proteins = known.take(np.unique(group, return_index=True)[1])
+    passing = (numbers(proteins["Global.PG.Q.Value"]) <= fdr) & numbers(pc.not_equal(proteins["Protein.Group"], ""))
+    quantities, of_proteins = (np.zeros((len(runs), size), np.float32) for size in (len(known), passing.sum()))
+    digest = partial(_run_digest, file, whole(known["Precursor.Id"]), group)
+    for own in in_order(digest, iter(file.filled), file.memory(ROW_BYTES)):
+        at = place[own.run]
+        widths.append(own.widths)
+        points.append(BASE_PER_FWHM * own.widths / (runs[at]["cycle_seconds"] or np.nan))
+        runs[at] |= own.figures
+        quantities[at, own.column] = own.quantities
+        of_proteins[at] = own.proteins[passing]
     for row in (*quantities, *of_proteins):
         row[row <= 0] = np.nan
     peptides = np.unique(group_numbers(known, ["Protein.Group", "Stripped.Sequence"]), return_index=True)[1]
@@ -165,14 +192,18 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> Digest:
     )  # fmt: skip
 
 
+def _sampled(file: RowGroups, columns: list[str], step: int, part: int) -> pa.Table:
+    rows = file.read(part, columns)
+    return rows.take(np.arange(0, len(rows), step))
+
+
 def read_matches(path: Path) -> Matches:
-    file, metadata = open_table(path, PSMS)
+    file = RowGroups(path, PSMS)
+    metadata = file.metadata
     columns = ["score", "decoy", "psm_q", "precursor_mz", "theoretical_mz", "isotope_error", "charge", *MASS_ERRORS]
-    step = 1 + file.metadata.num_rows // SAMPLED
-    with file, reading(path, PSMS):
-        parts = (file.read_row_group(part, columns, use_threads=False) for part in range(file.num_row_groups))
-        empty = file.schema_arrow.empty_table().select(columns)
-        rows = pa.concat_tables([empty, *(part.take(np.arange(0, len(part), step)) for part in parts)])
+    step = 1 + file.starts[-1] // SAMPLED
+    parts = in_order(partial(_sampled, file, columns, step), file.filled, file.memory(ROW_BYTES))
+    rows = pa.concat_tables([file.schema.empty_table().select(columns), *parts])
     score, decoy, q, measured, mz, isotope, charge = (numbers(rows[name]) for name in columns[:7])
     with np.errstate(all="ignore"):
         raw = 1e6 * ((measured - isotope * ISOTOPE_SPACING / charge) / mz - 1)

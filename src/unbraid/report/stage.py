@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,10 @@ from unbraid.report.advice import warnings as warnings_of
 from unbraid.report.browser import browsed_tables, browser
 from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
 from unbraid.report.de_novo import de_novo_headline, de_novo_panels, de_novo_warnings, read_de_novo
-from unbraid.report.digest import Digest, median, read_digest, read_matches, totals
+from unbraid.report.digest import Digest, Matches, median, read_digest, read_matches, totals
 from unbraid.report.page import embedded, section, tiles, write_page
 from unbraid.runtime.files import read_text, refuse_overwrite
+from unbraid.runtime.tasks import side_by_side, workers
 from unbraid.tables.de_novo import DE_NOVO
 from unbraid.tables.notices import Notice
 from unbraid.tables.parquet import is_format
@@ -103,6 +105,21 @@ def _without_database(denovo: Path, out: Path, recorded: dict[str, Any], warning
     return {"runs": runs, "warnings": len(found)}
 
 
+def _read_changes(
+    comparisons: Path | None, proteins_by_sample: Path | None, designs: dict[str, Any]
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    compared = read_comparisons(comparisons)
+    return compared, read_profiles(proteins_by_sample, designs, compared)
+
+
+def _modifications(mass_shifts: Path | None, sites: Path | None) -> str:
+    return section("Modifications", panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites)))
+
+
+def _matches(psms: Path | None) -> Matches | None:
+    return read_matches(psms) if psms else None
+
+
 def report(
     precursors: Path,
     out: Path,
@@ -117,6 +134,7 @@ def report(
     proteins_by_sample: Path | None = None,
     warnings: Path | None = None,
     denovo: Path | None = None,
+    threads: int | None = None,
 ) -> dict[str, int]:
     """Write one self-contained HTML page from the precursors.parquet that quantify publishes.
 
@@ -130,15 +148,19 @@ def report(
     if is_format(precursors, DE_NOVO):
         return _without_database(precursors, out, recorded, warnings)
     designs = {run.name: run.design() for run in design} or recorded.get("design", {})
-    digest, settings = read_digest(precursors, designs), recorded.get("settings", {})
-    matches = read_matches(psms) if psms else None
+    settings = recorded.get("settings", {})
+    with workers(threads):
+        digest, (compared, profiles), modifications, matches = side_by_side(
+            partial(read_digest, precursors, designs),
+            partial(_read_changes, comparisons, proteins_by_sample, designs),
+            partial(_modifications, mass_shifts, sites),
+            partial(_matches, psms),
+        )
     enzyme = settings.get("enzyme", "trypsin") if settings.get("specificity") != "none" else ""
     found = list(warnings_of(digest, matches, enzyme, recorded.get("skipped_runs", {})))
     found += joining_warnings(matches.runs if matches else [])
     sequenced = read_de_novo(denovo) if denovo else None
     found += de_novo_warnings(sequenced) if sequenced else []
-    compared = read_comparisons(comparisons)
-    profiles = read_profiles(proteins_by_sample, designs, compared)
     parts = [
         tiles(_headline(digest)),
         *_advice(found),
@@ -149,7 +171,7 @@ def report(
         section("Search", panels.search(matches, digest.fdr, _rows(entrapment)) if matches else []),
         section("Across runs", across_runs(digest, psms, matches.runs) if psms and matches else []),
         section("Peptides", panels.peptides(digest, enzyme)),
-        section("Modifications", panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites))),
+        modifications,
         section("De novo sequences", de_novo_panels(sequenced) if sequenced else []),
         section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),
         section("Processing", panels.processing(recorded)),

@@ -6,11 +6,13 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from unbraid.runtime.kernels import Array, gather_ranges, leaf, starts_of
+from unbraid.runtime.tasks import in_order
 
 # Up to this many runs, all pairs are compared. Beyond, each run has as many partners, so the cost stays linear.
 ALL_PAIRS = 17
 PARTNERS = ALL_PAIRS - 1
 CELLS_PER_PART = 100_000
+PART_BYTES = 250 * 2**20  # for the pairs of so many cells; from the arrays' sizes
 
 
 @leaf
@@ -65,7 +67,8 @@ def _pairs(held: Array, sums: Array, start: Array, group: Array, run: Array) -> 
         cell_of[run, group] = cell
         own = many[np.nonzero(partners >= 0)[0]]
         partner = cell_of[partners[partners >= 0], group[own]]
-        low, high = np.divmod(np.unique(np.minimum(own, partner) * len(cell) + np.maximum(own, partner)), len(cell))
+        pairs = np.sort(np.minimum(own, partner) * len(cell) + np.maximum(own, partner))
+        low, high = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], len(cell))  # np.unique hashes, which is far slower
         one, other = np.append(one, low), np.append(other, high)
     return one, other
 
@@ -88,6 +91,10 @@ def _profiles(quantities: Array, start: Array) -> Array:
     return sums
 
 
+def _part_profiles(part: tuple[Array, Array]) -> Array | float:
+    return _profiles(*part) if part[0].any() else 0.0
+
+
 def maxlfq(quantities: Array, member: Array, group: Array, groups: int) -> Array:
     """A matrix of runs by groups, from one of runs by precursors; 0 is missing in both.
 
@@ -98,8 +105,9 @@ def maxlfq(quantities: Array, member: Array, group: Array, groups: int) -> Array
     member, group = member[~alone], group[~alone]
     member, (present, sizes) = member[np.argsort(group, kind="stable")], np.unique(group, return_counts=True)
     start, step = starts_of(sizes), max(CELLS_PER_PART // max(len(quantities), 1), 1)
-    for first in range(0, len(present), step):
-        own = start[first : first + step + 1]
-        if (part := quantities[:, member[own[0] : own[-1]]]).any():
-            result[:, present[first : first + step]] = _profiles(part, own - own[0])
+    firsts = range(0, len(present), step)
+    bounds = (start[first : first + step + 1] for first in firsts)
+    parts = ((quantities[:, member[own[0] : own[-1]]], own - own[0]) for own in bounds)
+    for first, profiles in zip(firsts, in_order(_part_profiles, parts, PART_BYTES), strict=True):
+        result[:, present[first : first + step]] = profiles
     return result
