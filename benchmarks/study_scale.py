@@ -35,7 +35,7 @@ from unbraid.quantify import merge_quantities
 from unbraid.refine import adapt_models
 from unbraid.refine.learning import MOST_EXAMPLES, MOST_FOR_INTENSITIES
 from unbraid.report import report
-from unbraid.runtime.resources import prepare_process, peak_memory
+from unbraid.runtime.resources import peak_memory, prepare_process
 from unbraid.statistics.fdr import error_rates
 from unbraid.tables.candidates import DECOY_PREFIX, ION_SERIES, with_placements
 from unbraid.tables.columns import flat_column, joined, list_column, numbers, with_columns

@@ -5,6 +5,7 @@ work has no group. A script lists what the task did in order, each act with the 
 
     [0.41, "add", group, demands]     [0.02, "wait", group, index]     [0.0, "close", group]     [0.3, "finish"]
 
+A demand is a list of the fields of `Demand`, and [0.5, "expect", count] starts workers before there are tasks.
 `start_up` has the CPU seconds that each worker took to get ready. benchmarks/replay.py plays the file on more cores.
 """
 
@@ -27,12 +28,12 @@ class TaskLog:
         caller: dict[str, Any] = {"group": None, "index": 0, "name": "caller", "worker": 0, "script": []}
         self._tasks = [caller]
         self._stacks = {0: [caller]}
-        self._names: dict[GroupId, str] = {}
+        self._names: dict[GroupId, list[str]] = {}
         self._clocks: dict[int, float] = {}
         self._start_up: list[float] = []
 
     def heard(self, report: Report) -> None:
-        acts = [event for event in report.events if event[0] in ("add", "wait", "close", "finish")]
+        acts = [event for event in report.events if event[0] in ("add", "wait", "close", "finish", "expect")]
         if not self._path or (report.events and not acts):
             return
         stack = self._stacks.setdefault(report.worker, [])
@@ -49,8 +50,10 @@ class TaskLog:
         script = stack[-1]["script"]
         match event:
             case ("add", group, demands, name):
-                self._names[group] = name
-                script.append([seconds, "add", group, demands])
+                self._names.setdefault(group, []).extend(demand.name or name for demand in demands)
+                script.append([seconds, "add", group, [own._replace(after=list(own.after)) for own in demands]])
+            case ("expect", count):
+                script.append([seconds, "expect", count])
             case ("wait", _, group, index):
                 # A worker asks again after each task that it runs meanwhile.
                 if not stack[-1].get("is_waiting"):
@@ -70,7 +73,8 @@ class TaskLog:
             stack[-1]["is_waiting"] = False
             return
         group, index = order.task
-        stack.append({"group": group, "index": index, "name": self._names[group], "worker": order.worker, "script": []})
+        name = self._names[group][index]
+        stack.append({"group": group, "index": index, "name": name, "worker": order.worker, "script": []})
         self._tasks.append(stack[-1])
 
     def write(self) -> None:
