@@ -52,8 +52,8 @@ def _steps(analysis: Path, folder: Path, copies: int) -> Iterator[Step]:
     yield COPYING, partial(write_copies, own("scored"), SCORED, scored)
     yield "percolate", partial(percolate, scored, search, run_psms=search)
     yield "build-lib", partial(build_entries, search / "psms.parquet", entries.parent)
-    yield "export-library", partial(export_library, entries, entries.parent)
-    measure = partial(quantify, psms=search / "1.parquet", features=own("features"))
+    yield "build-lib-export", partial(export_library, entries, entries.parent)
+    measure = partial(quantify, psms=search / "1.parquet", features=own("features"), run_model=own("model"))
     yield "quantify", partial(measure, own("store"), entries, quantities[0])
     yield COPYING, partial(write_copies, quantities[0], QUANTITIES, quantities[1:])
     merge = partial(merge_quantities, precursors=search / "precursors.parquet", design=design)
@@ -86,10 +86,7 @@ def _with_study_steps(steps: list[Task], recorded: dict[str, Task]) -> list[tupl
             graph.append((recorded["adapt-models"], [examples]))
             after = [*after, "adapt-models"]
         graph.append((Task(step.name, step.demand, recorded.get(step.stage, step).script), after))
-    for name, earlier in (("export-library", "build-lib"), ("report", "merge-quantities")):
-        if all(step.name != name for step in steps):
-            graph.append((recorded[name], [earlier]))
-    return graph
+    return [*graph, (recorded["report"], ["merge-quantities"])]
 
 
 def study_record(single: Record, study: Record, copies: int) -> Record:

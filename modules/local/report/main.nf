@@ -19,7 +19,8 @@ process report {
     def options = tables.collect { table -> "--${table.baseName.replace('_', '-')} ${table}" }.join(' ')
     """
     unbraid-report ${precursors} ${options} --run-json ${study} --out results/report.html \\
-        --warnings results/warnings.tsv --multiqc results/unbraid_mqc.tsv --record . ${flags} ${task.ext.args ?: ''}
+        --warnings results/warnings.tsv --multiqc results/unbraid_mqc.tsv --threads ${task.cpus} \\
+        --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:

@@ -373,6 +373,7 @@ def report(
     denovo: Annotated[Path | None, path_option("denovo.parquet, from merge-de-novo.")] = None,
     warnings: Annotated[Path | None, path_option("Also write the page's warnings as this table.")] = None,
     multiqc: Annotated[Path | None, path_option("Also write a table for MultiQC; end its name in _mqc.tsv.")] = None,
+    threads: Threads = None,
 ) -> Counts:
     """Write one self-contained HTML page about a study. Each optional input adds its panels."""
     from unbraid.formats.exports.multiqc import write_multiqc
@@ -384,7 +385,9 @@ def report(
     tables = {"mass_shifts": mass_shifts, "sites": sites, "entrapment": entrapment}
     tables |= {"comparisons": comparisons, "proteins_by_sample": proteins_by_sample, "denovo": denovo}
     refuse_overwrite([out, warnings, multiqc], [precursors, samplesheet, psms, run_json, *tables.values()])
-    counts = report(precursors, out, psms=psms, record=run_json, design=design, warnings=warnings, **tables)
+    counts = report(
+        precursors, out, psms=psms, record=run_json, design=design, warnings=warnings, threads=threads, **tables
+    )
     if multiqc and not is_format(precursors, DE_NOVO):
         write_multiqc(precursors, multiqc)
     return counts

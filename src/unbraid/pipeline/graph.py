@@ -26,7 +26,8 @@ def demands_of(steps: Sequence[Step], *, index_is_slow: bool = False) -> list[De
         after = {writer[place] for path in step.inputs for place in (path, *path.parents) if place in writer}
         if step.stage == "build-index" and index_is_slow:
             after |= {earlier for earlier in range(number) if steps[earlier].stage == "convert"}
-        demands.append(Demand(step.memory, sorted(after), is_urgent=not step.part))
+        name = f"{step.name} {step.run}" if step.run else step.name
+        demands.append(Demand(step.memory, sorted(after), is_urgent=not step.part, name=name))
         writer |= dict.fromkeys(step.outputs, number)
     return demands
 

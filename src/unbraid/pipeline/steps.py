@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from unbraid.across_runs import correlate_runs, join_runs
-from unbraid.build_lib import ENTRIES, build_lib, import_library
+from unbraid.build_lib import ENTRIES, ENTRY_FILES, EXPORTS, build_entries, export_library, import_library
 from unbraid.chemistry.labels import NO_LABELS
 from unbraid.convert import convert
 from unbraid.de_novo import de_novo, merge_de_novo
@@ -175,9 +175,15 @@ class Plan:
         places |= {f"{number}.parquet": path for number, path in enumerate(run_psms, 1)}
         work = partial(_identify, scored, folder, self.settings.percolate, places)
         yield Step("percolate", None, scored, [*tables, *run_psms, folder], self.settings.percolate, work)
-        psms, own = self.layout.out / "psms.parquet", self.settings.library
-        work = partial(build_lib, psms, self.layout.out / "library", own)
-        yield Step("build-lib", None, [psms], self.layout.library(), own, work)
+        yield from self._library(self.layout.out / "psms.parquet", self.layout.out / "library")
+
+    def _library(self, psms: Path, folder: Path) -> Iterator[Step]:
+        own = self.settings.library
+        work = partial(build_entries, psms, folder, own)
+        yield Step("build-lib", None, [psms], [folder / name for name in ENTRY_FILES], own, work)
+        work = partial(export_library, folder / ENTRIES, folder)
+        exports = [folder / name for name in EXPORTS]
+        yield Step("build-lib", None, [folder / ENTRIES], exports, None, work, SMALL_TASK_BYTES, "export")
 
     def _quantification(self, entries: Path, *, searched: bool) -> Iterator[Step]:
         out, own, fdr = self.layout.out, self.settings.quantify, self.settings.percolate.fdr

@@ -63,8 +63,10 @@ class LibraryRows:
     def __init__(self, entries: pa.Table, quantities: Sequence[Path], fdr: float) -> None:
         family = numbers(entries["family"])
         best, lowest_q = np.full((2, family.max(initial=-1) + 1), -np.inf), np.ones(family.max(initial=-1) + 1)
+        self._allowance = 0.0
         for path in quantities:
-            table = read_table(path, QUANTITIES, ["entry", "decoy", "score", "q"])[0]
+            table, metadata = read_table(path, QUANTITIES, ["entry", "decoy", "score", "q"])
+            self._allowance = max(self._allowance, metadata.get("allowance", LIBRARY_ALLOWANCE))
             own = family[numbers(table["entry"])]
             np.maximum.at(best, (numbers(table["decoy"]).astype(np.int64), own), numbers(table["score"]))
             np.minimum.at(lowest_q, own, numbers(table["q"]))
@@ -72,12 +74,12 @@ class LibraryRows:
         family = family[self.library_rows]
         score, decoy = best.max(axis=0)[family], (best[1] >= best[0])[family]
         # A run's false precursors can at worst all be new, which bounds the rate where targets are too few to count.
-        q = group_rates(np.unique(family, return_inverse=True)[1], score, decoy, LIBRARY_ALLOWANCE)
+        q = group_rates(np.unique(family, return_inverse=True)[1], score, decoy, self._allowance)
         q = np.minimum(q, len(quantities) * lowest_q[family])
         self.entries = own = regrouped(entries.take(self.library_rows), q <= fdr)
         columns = {field.name: pa.nulls(len(own), field.type) for field in PRECURSORS.schema}
         columns |= {name: own[source] for name, source in FROM_LIBRARY.items()}
-        rates = level_rates(own, score, decoy, LIBRARY_ALLOWANCE)
+        rates = level_rates(own, score, decoy, self._allowance)
         columns |= {f"Global.{LEVEL_NAMES[level]}": rate for level, rate in rates.items()}
         self.known = PRECURSORS.table(columns | {"Precursor.Id": precursor_ids(own), "Global.Q.Value": q})
         self._group = group_numbers(own, ["protein_group"])
@@ -85,7 +87,7 @@ class LibraryRows:
     def of_run(self, run: str, weighed: pa.Table, wanted: Array) -> pa.Table:
         """A row for each of the `wanted` rows of a run's quantities. Groups have changed since the run scored them."""
         row = np.searchsorted(self.library_rows, numbers(weighed["entry"]))
-        group_q = group_rates(self._group[row], numbers(weighed["score"]), numbers(weighed["decoy"]), LIBRARY_ALLOWANCE)
+        group_q = group_rates(self._group[row], numbers(weighed["score"]), numbers(weighed["decoy"]), self._allowance)
         matches = with_columns(weighed, {"protein_group_q": group_q}).take(wanted)
         return _matched_rows(self.known.take(row[wanted]), run, matches)
 

@@ -8,20 +8,14 @@ import os
 import platform
 import re
 import sys
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import chain
-from operator import call
 from pathlib import Path
-from typing import Any, TypeVar
 
 from unbraid.errors import InputError
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 CGROUP = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 M_TRIM_THRESHOLD = -1  # this and the next two are from glibc's malloc.h
@@ -62,31 +56,6 @@ def parse_memory(text: str) -> int:
     if not match or float(match[1]) == 0:
         raise InputError("--memory", f"'{text}' is not a size", "Write it as in 8GB or 512MB")
     return int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2])))
-
-
-def map_in_order(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None) -> Iterator[Result]:
-    """Like `map`, on threads. Results keep the order of `items`, and few are held at once."""
-    threads = threads or available_threads()
-    if threads == 1:
-        yield from map(function, items)
-        return
-    pending: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for item in items:
-                pending.append(pool.submit(function, item))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            for future in pending:
-                future.cancel()
-
-
-def side_by_side(threads: int | None, *functions: Callable[[], Any]) -> list[Any]:
-    """The results of functions that do not depend on each other."""
-    return list(map_in_order(call, functions, threads))
 
 
 def peak_memory() -> int | None:
