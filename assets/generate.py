@@ -63,10 +63,8 @@ CHANNELS = {
 
 
 def _parameter(setting: Field[Any]) -> dict[str, Any]:
-    choices, limits = (
-        setting.metadata["choices"],
-        {"minimum": setting.metadata["low"], "maximum": setting.metadata["high"]},
-    )
+    choices = setting.metadata["choices"]
+    limits = {"minimum": setting.metadata["low"], "maximum": setting.metadata["high"]}
     parameter = {"type": TYPES[setting.type], "description": setting.metadata["help"]}
     if setting.default is not False and setting.default != "":  # nf-core asks that these two be left out
         parameter["default"] = setting.default
@@ -129,7 +127,8 @@ def _channels(section: str, is_output: bool) -> Iterator[str]:
         if is_output:
             yield f"  {declaration.rpartition('emit: ')[2]}:"
         parts = _channel_parts(declaration, is_output)
-        indent, is_tuple = "    " if is_output else "  ", "tuple " in declaration
+        indent = "    " if is_output else "  "
+        is_tuple = "tuple " in declaration
         for place, (name, kind) in enumerate(parts):
             lead = indent + ("- " if place == 0 else "  ") + "- " * is_tuple
             yield f"{lead}{name}:"
@@ -139,7 +138,8 @@ def _channels(section: str, is_output: bool) -> Iterator[str]:
 
 
 def _module_meta(module: Path) -> str:
-    text, name = module.read_text(), module.parent.name
+    text = module.read_text()
+    name = module.parent.name
     command = next(
         command.callback
         for command in app.registered_commands

@@ -66,7 +66,8 @@ def main() -> None:
     given = parser.parse_args()
     if unknown := set(given.cases) - {"demo", *CASES}:
         parser.error(f"'{min(unknown)}' is no case; choose from demo, {', '.join(CASES)}")
-    work, cases = given.work.resolve(), given.cases or ["demo", *CASES]
+    work = given.work.resolve()
+    cases = given.cases or ["demo", *CASES]
     (work / "inputs").mkdir(parents=True, exist_ok=True)
     bench = Workbench(work, Path(), given.yardstick.resolve(), given.threads, again=False)
     earlier = work / "beside" / given.commit

@@ -20,8 +20,10 @@ from workbench import Workbench
 from unbraid.formats.fasta import read_fasta
 
 DATA = Path(os.environ.get("UNBRAID_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-HELA, FDR = "dia/hela-staggered.mzML", 0.05
-SAME_MINUTES, SAME_MZ = 0.1, 15e-6
+HELA = "dia/hela-staggered.mzML"
+FDR = 0.05
+SAME_MINUTES = 0.1
+SAME_MZ = 15e-6
 
 
 def _human(bench: Workbench) -> list[Path]:
@@ -77,7 +79,8 @@ def exact(bench: Workbench) -> None:
     print(f"  exact for {same} of the search's {len(found)} precursors ({same / len(found):.1%})")
     _print_known_share(bench, out)
 
-    out, matches = _without_database(bench, "hct116", _hct116(bench)), _maxquant(bench).query("Reverse != '+'")
+    out = _without_database(bench, "hct116", _hct116(bench))
+    matches = _maxquant(bench).query("Reverse != '+'")
     matches = matches.assign(**{"Run": matches["Raw file"] + "_sample", "MS2.Scan": matches["Scan number"]})
     pairs = matches.merge(pd.read_parquet(out / "denovo.parquet"), "left", ["Run", "MS2.Scan"], suffixes=("", ".Read"))
     for highest in (0.01, 0.05, float("inf")):

@@ -79,9 +79,11 @@ def entrapment(bench: Workbench) -> Rows:
     for label in ("HeLa", "SWATH"):
         table = pd.read_csv(_real(bench, label, "--fdr", 0.05, entrapment=True).out / "entrapment.tsv", sep="\t")
         row = table[(table["Class"] == "all") & (table["Claimed.FDR"] == 0.05)].iloc[0]
-        targets, hits = int(row["Targets"]), int(row["Entrapment"])
+        targets = int(row["Targets"])
+        hits = int(row["Entrapment"])
         # Clopper and Pearson's interval, doubled as the estimate is for twins as many as the targets.
-        low, high = beta.ppf(0.025, hits, targets + 1) if hits else 0.0, beta.ppf(0.975, hits + 1, targets)
+        low = beta.ppf(0.025, hits, targets + 1) if hits else 0.0
+        high = beta.ppf(0.975, hits + 1, targets)
         estimates = [f"{row[name]:.1%}" for name in ("Lower.Bound", "Combined.Estimate")]
         yield [label, targets, hits, *estimates, f"{2 * low:.1%} to {2 * high:.1%}"]
 
@@ -146,7 +148,8 @@ def _share_of_true_ratios(sample: Path, done: Analysis) -> list[str]:
     true_ratios = changes.set_index(changes["protein"].str.split("|").str[1])["log2_b_over_a"]
     tested = pd.read_csv(done.out / "comparisons.tsv", sep="\t").dropna(subset="Log2.Ratio")
     true = tested["Protein.Group"].str.split(";").str[0].map(true_ratios).fillna(0)
-    measured, true = tested["Log2.Ratio"][true != 0], true[true != 0]
+    measured = tested["Log2.Ratio"][true != 0]
+    true = true[true != 0]
     return [f"{measured @ true / (true @ true):.3f}", f"{(measured / true).median():.3f}"]
 
 
@@ -170,7 +173,8 @@ def methods(bench: Workbench) -> Rows:
 
 def _script(bench: Workbench, name: str, *options: object) -> Rows:
     """The table that another benchmark prints for a short Orbitrap run."""
-    sample, kept = bench.simulated("short1", "--rough", "--minutes", 2), bench.work / "results" / f"{name}.md"
+    sample = bench.simulated("short1", "--rough", "--minutes", 2)
+    kept = bench.work / "results" / f"{name}.md"
     if bench.again or not kept.exists():
         given = ["--run", sample / "run.mzML", "--fasta", sample / "proteins.fasta", "--threads", bench.threads]
         command = [sys.executable, HERE / f"{name}.py", *map(str, [*given, *options])]

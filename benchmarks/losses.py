@@ -16,15 +16,18 @@ from inputs import parser_for, run_and_fasta
 from unbraid.pipeline import run_study
 from unbraid.runtime.kernels import gather_ranges
 
-PPM, GROUPS = 20, 5
+PPM = 20
+GROUPS = 5
 
 
 def held(truth: pd.DataFrame, found: pd.DataFrame) -> np.ndarray:
     """Which true precursors have a row of `found` at their m/z and time, with their sequence if it has that column."""
     found = found.dropna(subset="mz").sort_values("mz")
     first, end = (np.searchsorted(found["mz"], truth["Precursor.Mz"] * (1 + side * 1e-6 * PPM)) for side in (-1, 1))
-    own, row = np.repeat(np.arange(len(truth)), end - first), gather_ranges(first, end - first)
-    real, seen = truth.iloc[own].reset_index(), found.iloc[row].reset_index()
+    own = np.repeat(np.arange(len(truth)), end - first)
+    row = gather_ranges(first, end - first)
+    real = truth.iloc[own].reset_index()
+    seen = found.iloc[row].reset_index()
     same = ((seen["time"] / 60 - real["RT"]).abs() < real["FWHM"]) & (
         (seen["charge"] == real["Precursor.Charge"]) | (seen["charge"] == 0)
     )
@@ -40,10 +43,8 @@ def main() -> None:
         if truth_path is None:
             raise SystemExit("Only a simulated run has a truth; leave --run out.")
         run_study([run], fasta, out := Path(scratch, "results"), threads=arguments.threads)
-        truth, work = (
-            pd.read_csv(truth_path, sep="\t").query("Kind != 'foreign'"),
-            next((out / "work" / "runs").iterdir()),
-        )
+        truth = pd.read_csv(truth_path, sep="\t").query("Kind != 'foreign'")
+        work = next((out / "work" / "runs").iterdir())
 
         def read(path: Path, mz: str, *others: str) -> pd.DataFrame:
             return pd.read_parquet(path, columns=[mz, "time", "charge", *others]).rename(columns={mz: "mz"})

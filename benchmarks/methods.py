@@ -44,7 +44,8 @@ def main() -> None:
             refine(found, *raw, index, refined, replace(RefineSettings(), second_pass=second_pass), threads=threads)
             unimod_ptm(refined, *raw, placed, threads=threads)
             percolate([placed], out := (arguments.keep or folder) / f"{method}-{second_pass}", threads=threads)
-            precursors, psms = pd.read_parquet(out / "precursors.parquet"), pd.read_csv(out / "psms.tsv", sep="\t")
+            precursors = pd.read_parquet(out / "precursors.parquet")
+            psms = pd.read_csv(out / "psms.tsv", sep="\t")
             sequences = psms["Stripped.Sequence"][psms["MS2.Scan"] > 0]
             cells = [
                 method,

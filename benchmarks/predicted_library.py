@@ -23,8 +23,11 @@ from unbraid.formats.fasta import read_fasta
 from unbraid.formats.libraries.peptidoforms import letters_of
 from unbraid.tables.groups import ranks_in_groups
 
-CARBAMIDOMETHYL, FRAGMENTS, PEPTIDES_AT_ONCE = 57.021464, 12, 50_000
-LOWEST_MZ, HIGHEST_MZ = 300, 1800
+CARBAMIDOMETHYL = 57.021464
+FRAGMENTS = 12
+PEPTIDES_AT_ONCE = 50_000
+LOWEST_MZ = 300
+HIGHEST_MZ = 1800
 # The retention coefficients at pH 2 of Guo, Mant, Taneja, Parker and Hodges (1986).
 RETENTION = {
     "W": 8.8, "F": 8.1, "L": 8.1, "I": 7.4, "M": 5.5, "V": 5.0, "Y": 4.5, "C": 2.6, "P": 2.0, "A": 2.0,
@@ -45,13 +48,15 @@ def transitions(sequences: pa.Array) -> Iterator[pa.Table]:
     start, letters = letters_of(sequences)
     masses = MASS_OF_CODE[letters] + CARBAMIDOMETHYL * (letters == ord("C"))
     ions = fragment_ions(start, masses, [("y", 1), ("b", 1)])
-    is_y, length = ions.series == 0, np.diff(start)[ions.peptide]
+    is_y = ions.series == 0
+    length = np.diff(start)[ions.peptide]
     after_bond = letters[start[ions.peptide] + np.where(is_y, length - ions.number, ions.number)]
     # y ions of middling length are strong, short b ions less so, and a bond in front of proline breaks readily.
     middling = np.exp(-(((ions.number - np.minimum(0.6 * length, 8)) / 4) ** 2))
     intensity = np.where(is_y, middling, 0.8 / ions.number) * (1 + 3 * (after_bond == ord("P"))) * (ions.number >= 3)
     rows = np.flatnonzero((ranks_in_groups(ions.peptide, intensity) < FRAGMENTS) & (intensity > 0))
-    names, mass = pc.replace_substring(sequences, "C", "C(UniMod:4)"), np.add.reduceat(masses, start[:-1]) + WATER
+    names = pc.replace_substring(sequences, "C", "C(UniMod:4)")
+    mass = np.add.reduceat(masses, start[:-1]) + WATER
     for charge in (2, 3, 4):
         mz = mass / charge + PROTON
         own = rows[((mz > LOWEST_MZ) & (mz < HIGHEST_MZ))[ions.peptide[rows]]]

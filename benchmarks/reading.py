@@ -26,7 +26,9 @@ def main() -> None:
     logging.disable(logging.INFO)
     now: Counter[str] = Counter()
     by_stage: dict[str, Counter[str]] = {}
-    read, peak_columns, timed_step = RunStore.read, RunStore._peak_columns, ledger.timed_step
+    read = RunStore.read
+    peak_columns = RunStore._peak_columns
+    timed_step = ledger.timed_step
 
     def counted_read(*given: Any) -> Any:
         peaks = read(*given)
@@ -44,7 +46,9 @@ def main() -> None:
         by_stage.setdefault(stage, Counter()).update(now, cpu_seconds=time.process_time() - began)
         return record
 
-    RunStore.read, RunStore._peak_columns, ledger.timed_step = counted_read, counted_columns, counted_step
+    RunStore.read = counted_read
+    RunStore._peak_columns = counted_columns
+    ledger.timed_step = counted_step
     with tempfile.TemporaryDirectory() as scratch:
         run, fasta, _ = run_and_fasta(arguments, Path(scratch))
         points = run_study([run], fasta, Path(scratch, "out"), threads=1)["stages"][0]["counts"]["peaks"]

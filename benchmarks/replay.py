@@ -140,14 +140,17 @@ def main() -> None:
     if given.run and not (given.fasta and given.record_threads > 1):
         parser.error("--run needs --fasta, and at least two threads to record on")
     if given.log:
-        record, one_core, basis = read_record(given.log), None, ""
+        record = read_record(given.log)
+        one_core = None
+        basis = ""
     else:
         with tempfile.TemporaryDirectory() as scratch:
             work = given.work or Path(scratch)
             work.mkdir(parents=True, exist_ok=True)
             record, one_core, basis = record_analysis(given, work)
     if given.one_core_seconds:
-        one_core, basis = given.one_core_seconds, "on one thread, as given"
+        one_core = given.one_core_seconds
+        basis = "on one thread, as given"
     if given.copies > 1:
         print(COPIES.format(copies=given.copies))
     print_replay(record, given.cores, given.memory, one_core, basis)

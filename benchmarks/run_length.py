@@ -34,7 +34,8 @@ OF_THE_STUDY = ("percolate", "build-lib")  # run only to make quantify's input
 
 def costs(sample: Path, index: Path, folder: Path) -> dict[str, tuple[float, float]]:
     """CPU seconds and peak gigabytes, by stage."""
-    paths, found = {"RUN": next(sample.glob("run.*")), "INDEX": index}, {}
+    paths = {"RUN": next(sample.glob("run.*")), "INDEX": index}
+    found = {}
     for words in map(str.split, COMMANDS):
         cost = measured([*(paths.get(word, word) for word in words), "--threads", 1], folder)[1:]
         if words[0] not in OF_THE_STUDY:

@@ -57,7 +57,8 @@ def sage_search(index: Any, spectra: pa.Table, is_open: bool, threads: int) -> t
     from sagepy.core import Precursor, RawSpectrum, Scorer, SpectrumProcessor, Tolerance
     from sagepy.core.scoring import ScoreType
 
-    processor, queries = SpectrumProcessor(take_top_n=150, deisotope=False), []
+    processor = SpectrumProcessor(take_top_n=150, deisotope=False)
+    queries = []
     for row in spectra.to_pylist():
         peaks = (np.array(row[name], np.float32) for name in ("mz", "intensity"))
         precursor = Precursor(row["precursor_mz"], charge=row["charge"])
@@ -122,7 +123,8 @@ def main() -> None:
         build()  # these first calls load the kernels
         write_table(path, SPECTRA, spectra.slice(0, 50), metadata)
         open_search(path, index, folder / "found.parquet", replace(CLOSED, search="open"), threads=threads)
-        (ours, _), (theirs, database) = timed(build), timed(partial(sage_index, fasta))
+        ours, _ = timed(build)
+        theirs, database = timed(partial(sage_index, fasta))
         print("| Task | unbraid | Sage | Ratio | Sage's accepted matches that rank first here |\n|---|---|---|---|---|")
         print(f"| Index | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.1f} | |", flush=True)
         for kind in ("closed", "open"):

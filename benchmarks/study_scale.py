@@ -44,9 +44,14 @@ from unbraid.tables.parquet import read_table, table_writer, write_table
 from unbraid.tables.psms import LEVELS, PSMS, SCORED
 from unbraid.tables.quantities import IONS, QUANTITIES
 
-LETTERS, LENGTH = np.frombuffer(b"ADEFGHLMNPQSTVWY", np.uint8), 9
-DATABASE, PROTEINS, PRESENT_PROTEINS = 4_000_000, 20_000, 8_000  # each target precursor has a decoy too
-IDENTIFIED, MATCHED, FDR = 0.8, 0.5, 0.01  # shares of the sample's precursors, and of the entries that a run missed
+LETTERS = np.frombuffer(b"ADEFGHLMNPQSTVWY", np.uint8)
+LENGTH = 9
+DATABASE = 4_000_000  # each target precursor has a decoy too
+PROTEINS = 20_000
+PRESENT_PROTEINS = 8_000
+IDENTIFIED = 0.8  # share of the sample's precursors
+MATCHED = 0.5  # share of the entries that a run missed
+FDR = 0.01
 QUICK_WRITING: dict[str, Any] = {"compression": "lz4", "use_dictionary": False, "write_statistics": False}
 SUMMARY = {
     "acquisition": "dia", "minutes": [0, 60], "cycle_seconds": 1.5, "windows": [[400, 1000, 0, 0]], "fragment_ppm": 1.0,
@@ -71,8 +76,10 @@ def own_fraction(number: np.ndarray, salt: int | np.ndarray) -> np.ndarray:
 def peptide_columns(number: np.ndarray, decoy: np.ndarray, protein: np.ndarray) -> dict[str, Any]:
     digits = (number[:, None] * 2_654_435_761 >> 4 * np.arange(LENGTH - 1)) & 15
     letters = np.column_stack([LETTERS[digits], np.where(decoy, ord("R"), ord("K")).astype(np.uint8)])
-    sequence, masses = pa.array(letters.view(f"S{LENGTH}").ravel()).cast(pa.string()), MASS_OF_CODE[letters]
-    mz, each = (masses.sum(axis=1) + WATER) / 2 + PROTON, np.arange(len(number) + 1)
+    sequence = pa.array(letters.view(f"S{LENGTH}").ravel()).cast(pa.string())
+    masses = MASS_OF_CODE[letters]
+    mz = (masses.sum(axis=1) + WATER) / 2 + PROTON
+    each = np.arange(len(number) + 1)
     header = joined(pc.if_else(decoy, DECOY_PREFIX, ""), "sp|P", protein, "|N", protein, "_HUMAN")
     return {
         **dict.fromkeys(("sequence", "modified_sequence"), sequence),
@@ -96,11 +103,14 @@ def write_examples(path: Path, run: int, right: pa.Table) -> None:
 
 def write_run(path: Path, run: int, precursors: int, chance: float) -> None:
     """The run's scored file, and its examples beside it."""
-    random, present = np.random.default_rng(run), round(precursors / IDENTIFIED)
+    random = np.random.default_rng(run)
+    present = round(precursors / IDENTIFIED)
     right = random.choice(present, precursors, replace=False)
     wrong = random.choice(2 * (DATABASE - present), round(chance * precursors), replace=False)
-    number, count = np.append(right, present + wrong // 2), precursors + len(wrong)
-    is_right, decoy = number < present, np.append(np.zeros(precursors, bool), wrong % 2 == 1)
+    number = np.append(right, present + wrong // 2)
+    count = precursors + len(wrong)
+    is_right = number < present
+    decoy = np.append(np.zeros(precursors, bool), wrong % 2 == 1)
     protein = np.where(is_right, PRESENT_PROTEINS * own_fraction(number, 1) ** 2, number % PROTEINS).astype(np.int64)
     score = random.normal(0, 1, count) + is_right * (3.5 + 4 * own_fraction(number, 2))
     seconds = 60 + 3500 * own_fraction(number, 3) * random.normal(1, 0.01) + random.normal(0, 3, count)
@@ -130,13 +140,13 @@ def write_run(path: Path, run: int, precursors: int, chance: float) -> None:
 
 def write_quantities(folder: Path, runs: int) -> list[Path]:
     """What each run identified, and some of the library's other entries as matches."""
-    random, entries = np.random.default_rng(0), read_library(folder / "library" / ENTRIES)
-    count, paths = len(entries), [folder / "quantities" / f"{run}.parquet" for run in range(runs)]
+    random = np.random.default_rng(0)
+    entries = read_library(folder / "library" / ENTRIES)
+    count = len(entries)
+    paths = [folder / "quantities" / f"{run}.parquet" for run in range(runs)]
     areas = (random.lognormal(8, 2, (count, 1)) * random.lognormal(0, 1, (count, IONS))).astype(np.float32)
-    metadata, passing = (
-        {"library": library_fingerprint(entries), "searched": True, "fdr": FDR},
-        numbers(entries["q"]) <= FDR,
-    )
+    metadata = {"library": library_fingerprint(entries), "searched": True, "fdr": FDR}
+    passing = numbers(entries["q"]) <= FDR
     for run, path in enumerate(paths):
         found = read_table(folder / "psms" / f"{run + 1}.parquet", PSMS, ["sequence"])[0]
         identified = numbers(pc.is_in(entries["sequence"], found["sequence"].combine_chunks()))
@@ -161,7 +171,8 @@ def write_quantities(folder: Path, runs: int) -> list[Path]:
 def measured(work: Callable[[], object]) -> tuple[float, float, float]:
     prepare_process()  # as the command does
     logging.disable(logging.WARNING)
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     work()
     return time.perf_counter() - wall, time.process_time() - cpu, (peak_memory() or 0) / 2**30
 
@@ -183,7 +194,8 @@ def measure_study(scored: list[Path], folder: Path, threads: int) -> None:
             f"| {name} | {len(scored)} | {wall:.1f} | {cpu:.1f} | {cpu / len(scored):.2f} | {memory:.2f} |", flush=True
         )
 
-    search, entries = folder / "search", folder / "library" / ENTRIES
+    search = folder / "search"
+    entries = folder / "library" / ENTRIES
     examples = [path.with_suffix(".examples") for path in scored]
     step("adapt-models", partial(adapt_models, examples, folder / "models.parquet", threads=threads))
     step("percolate", partial(percolate, scored, search, run_psms=folder / "psms", threads=threads))

@@ -22,7 +22,9 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--turns", type=int, default=2, help="the table has their median")
     parser.add_argument("--memory", help="as for unbraid run")
-    arguments, rows, tables = parser.parse_args(), [], set()
+    arguments = parser.parse_args()
+    rows = []
+    tables = set()
     with tempfile.TemporaryDirectory() as scratch:
         run, fasta, _ = run_and_fasta(arguments, folder := Path(scratch))
         build_index(fasta, folder / "index")

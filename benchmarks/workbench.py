@@ -68,7 +68,8 @@ class Workbench:
         entrapment: bool = False,
     ) -> Analysis:
         """`unbraid run` with a stored index, whose building is not in the times. Only the published files are kept."""
-        out, receipt = self.work / "results" / name, self.work / "results" / f"{name}.json"
+        out = self.work / "results" / name
+        receipt = self.work / "results" / f"{name}.json"
         if self.again or not receipt.exists():
             receipt.unlink(missing_ok=True)
             shutil.rmtree(out, ignore_errors=True)

@@ -32,8 +32,13 @@ from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import ranks_in_groups
 
 ROUNDS = ((2000, 8), (22000, 14))  # spectra and epochs; each round meets the rivals that the one before it proposes
-RIVALS, BATCH, RATE, DECAY = 14, 64, 4e-3, 0.02
-LONGEST, TESTED, UNFIT_SHARE = 25, 7000, 0.4
+RIVALS = 14
+BATCH = 64
+RATE = 4e-3
+DECAY = 0.02
+LONGEST = 25
+TESTED = 7000
+UNFIT_SHARE = 0.4
 
 
 def peptides(folder: Path, name: str, left_out: frozenset[str]) -> pd.DataFrame:
@@ -54,7 +59,8 @@ def pairs(folder: Path, left_out: frozenset[str]) -> Array:
     """How often each letter follows each other one inside tryptic peptides, and in a last row how often it is first."""
     seen = peptides(folder, "cross_sections", left_out)["sequence"].drop_duplicates().str.replace("I", "L")
     text = np.frombuffer("".join("^" + seen[seen.str.contains("[KR]$")].str[:-1]).encode(), np.uint8)
-    code, counts = np.full(256, len(LETTERS)), np.ones((len(LETTERS) + 1,) * 2, np.float32)
+    code = np.full(256, len(LETTERS))
+    counts = np.ones((len(LETTERS) + 1,) * 2, np.float32)
     code[list(LETTERS.encode())] = np.arange(len(LETTERS))
     np.add.at(counts, (code[text[:-1]], code[text[1:]]), 1)
     return counts[:, :-1]
@@ -74,10 +80,17 @@ def packed(first: Array, dense: Array, bias: Array, output: Array) -> Array:
 
 def untrained() -> list[Array]:
     """One unit of each layer scores a bond as the graph does, and the others start from noise."""
-    random, units = np.random.default_rng(0), bonds.FIRST_VECTORS * LANES
-    first, dense = random.normal(0, 0.25, (bonds.FEATURES, units)), random.normal(0, 0.15, (units, LANES))
-    bias, output = np.zeros(LANES), random.normal(0, 0.02, LANES)
-    first[:, 0], dense[:, :2], dense[0, 0], bias[1], output[:2] = 0, 0, 1, 1, (bonds.SURPRISE_UNIT, -1.2)
+    random = np.random.default_rng(0)
+    units = bonds.FIRST_VECTORS * LANES
+    first = random.normal(0, 0.25, (bonds.FEATURES, units))
+    dense = random.normal(0, 0.15, (units, LANES))
+    bias = np.zeros(LANES)
+    output = random.normal(0, 0.02, LANES)
+    first[:, 0] = 0
+    dense[:, :2] = 0
+    dense[0, 0] = 1
+    bias[1] = 1
+    output[:2] = (bonds.SURPRISE_UNIT, -1.2)
     first[bonds.SURPRISE : bonds.SURPRISE + 4, 0] = B_WEIGHT, Y_WEIGHT, MINOR_WEIGHT, DOUBLY_CHARGED_WEIGHT
     return [values.astype(np.float32) for values in (first, dense, bias, output)]
 
@@ -88,8 +101,10 @@ class Contests:
     def __init__(self, sequencer: Sequencer, spectra: pa.Table, truth: Sequences) -> None:
         lists = calibrated_peaks(spectra, sequencer.model)
         found = sequencer.candidates(spectra, lists)
-        row, score = numbers(found["row"]), numbers(found["score"])
-        is_right, rank = are_same(Sequences.of(found), truth, row), ranks_in_groups(row, score)
+        row = numbers(found["row"])
+        score = numbers(found["score"])
+        is_right = are_same(Sequences.of(found), truth, row)
+        rank = ranks_in_groups(row, score)
         print(
             f"first: {is_right[rank == 0].sum() / len(truth.charge):.3f}, any: {is_right.sum() / len(truth.charge):.3f}"
         )
@@ -98,16 +113,20 @@ class Contests:
         self.features = bonds.describe_all(lists, row[kept], sequences, sequencer.model.predictors.models.intensities)[
             0
         ]
-        self.start, self.bond_start = starts_of(np.unique_counts(row[kept]).counts), starts_of(sequences.lengths - 1)
-        self.is_right, self.offset = is_right[kept], numbers(found["score"]) - numbers(found["fit"])
+        self.start = starts_of(np.unique_counts(row[kept]).counts)
+        self.bond_start = starts_of(sequences.lengths - 1)
+        self.is_right = is_right[kept]
+        self.offset = numbers(found["score"]) - numbers(found["fit"])
 
     def gradient(self, weights: list[Array], chosen: Array) -> tuple[float, list[Array]]:
         """Of minus the log of the right sequence's share of the odds."""
         first, dense, bias, output = weights
         counts = np.diff(self.start)[chosen]
-        rows, contest = gather_ranges(self.start[chosen], counts), owners_of(starts_of(counts))
+        rows = gather_ranges(self.start[chosen], counts)
+        contest = owners_of(starts_of(counts))
         sizes = self.bond_start[rows + 1] - self.bond_start[rows]
-        inputs, owner = self.features[gather_ranges(self.bond_start[rows], sizes)], owners_of(starts_of(sizes))
+        inputs = self.features[gather_ranges(self.bond_start[rows], sizes)]
+        owner = owners_of(starts_of(sizes))
         hidden = np.maximum(inputs @ first, 0)
         second = np.maximum(hidden @ dense + bias, 0)
         score = np.bincount(owner, second @ output) + self.offset[rows]
@@ -123,9 +142,11 @@ class Contests:
 
 def train(weights: list[Array], contests: Contests, epochs: int) -> None:
     """AdamW, in place."""
-    random, count = np.random.default_rng(0), len(contests.start) - 1
+    random = np.random.default_rng(0)
+    count = len(contests.start) - 1
     optimisers = [new_adam(values, np.zeros_like(values), DECAY) for values in weights]
-    steps, losses = epochs * count // BATCH, []
+    steps = epochs * count // BATCH
+    losses = []
     for step in range(1, steps + 1):
         loss, gradient = contests.gradient(weights, random.integers(count, size=BATCH))
         rate = RATE * min(step / 20, 1.02 - step / steps)
@@ -137,7 +158,8 @@ def train(weights: list[Array], contests: Contests, epochs: int) -> None:
 
 
 def bond_network(folder: Path, left_out: frozenset[str]) -> Array:
-    table, weights = library(folder, left_out), untrained()
+    table = library(folder, left_out)
+    weights = untrained()
     for seed, (count, epochs) in enumerate(ROUNDS):
         train(weights, Contests(sequencer_with(packed(*weights)), *make_spectra(table[:count], seed)), epochs)
     return packed(*weights)
@@ -146,7 +168,8 @@ def bond_network(folder: Path, left_out: frozenset[str]) -> Array:
 @cache
 def tested(folder: Path, left_out: frozenset[str]) -> Tested:
     """Spectra that the bonds' network has not seen, sequenced."""
-    table, sequencer = library(folder, left_out)[-TESTED:], sequencer_with(np.load(WEIGHTS / "de_novo_bonds.npy"))
+    table = library(folder, left_out)[-TESTED:]
+    sequencer = sequencer_with(np.load(WEIGHTS / "de_novo_bonds.npy"))
     spectra, truth = make_spectra(table, len(ROUNDS), UNFIT_SHARE)
     reader = Reader(sequencer, None, pa.table({}))
     return Tested.against(reader.read(spectra), truth)

@@ -43,11 +43,13 @@ def main(folder: Path) -> None:
     models = shipped_models()
     print("Median cosine of the roots of intensities\n| Source | Peptides | Shipped | Adapted | MS2PIP |")
     for source, taught, judged in split(folder / "spectra.parquet"):
-        sequences, heights = sequences_of(judged), heights_of(judged)
+        sequences = sequences_of(judged)
+        heights = heights_of(judged)
         adapted = adapt_intensities(models.intensities, sequences_of(taught), heights_of(taught))
         ours = [np.median(cosines(model, sequences, heights)) for model in (models.intensities, adapted)]
         covered = (predict_heights(adapted, sequences) > 0) & (heights >= 0)
-        peer, seen = heights_of(judged, "peer") * covered, heights * covered
+        peer = heights_of(judged, "peer") * covered
+        seen = heights * covered
         product, *squares = (
             np.add.reduceat(part, sequences.slot_start[:-1]) for part in (peer * seen, peer**2, seen**2)
         )
@@ -56,7 +58,8 @@ def main(folder: Path) -> None:
 
     print("\nMedian error of retention, in % of the gradient\n| Source | Peptides | Shipped | Adapted | DeepLC |")
     for source, taught, judged in split(folder / "retention.parquet"):
-        time, sequences = taught["irt"].to_numpy(float), sequences_of(judged, 0)
+        time = taught["irt"].to_numpy(float)
+        sequences = sequences_of(judged, 0)
         adapted = adapt_retention(models.retention, sequences_of(taught, 0), time, np.zeros(TAUGHT, np.int64))
         predictions = [
             *(corrected_predictions(model, sequences) for model in (models.retention, adapted)),

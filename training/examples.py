@@ -15,9 +15,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-HELD_OUT_ONE_IN, HELD_OUT_FOR_PEERS = 20, 3000
-LABELLED_BY_MS2PIP, LABELLED_BY_DEEPLC = 90_000, 80_000
-SHORTEST, LONGEST = 6, 45
+HELD_OUT_ONE_IN = 20
+HELD_OUT_FOR_PEERS = 3000
+LABELLED_BY_MS2PIP = 90_000
+LABELLED_BY_DEEPLC = 80_000
+SHORTEST = 6
+LONGEST = 45
 UNIMOD = {"Acetyl": 1, "Carbamidomethyl": 4, "Phospho": 21, "Oxidation": 35}
 KNOWN = r"(?:\(UniMod:1\))?(?:[ACDEFGHIKLMNPQRSTVWY]|C\(UniMod:4\)|M\(UniMod:35\)|[STY]\(UniMod:21\))+"
 MS2PIP_FLOOR = 0.001  # it predicts log2 of a share of the total signal plus this

@@ -25,10 +25,8 @@ PEPTIDES_PER_PROTEIN = 10
 
 def transition_list(spectra: pd.DataFrame) -> pd.DataFrame:
     sequences = sequences_of(spectra)
-    ions, intensity = (
-        fragment_ions(sequences.start, sequences.masses, ION_SERIES),
-        np.concatenate(list(spectra["heights"])),
-    )
+    ions = fragment_ions(sequences.start, sequences.masses, ION_SERIES)
+    intensity = np.concatenate(list(spectra["heights"]))
     mz = (np.add.reduceat(sequences.masses, sequences.start[:-1]) + WATER) / sequences.charge + PROTON
     kind, charge = (np.array(column)[ions.series] for column in zip(*ION_SERIES, strict=True))
     rows = {

@@ -40,14 +40,18 @@ MARKS = {
     "35": ("o", residues.OXIDATION),
 }
 # Mason and Schamp's equation for nitrogen at 305 K, from Å² and Da to 1/K0.
-NITROGEN, MASON_SCHAMP = 28.013, 305**0.5 / 18509.8632
-RATE, DECAY = 3e-3, 0.03
+NITROGEN = 28.013
+MASON_SCHAMP = 305**0.5 / 18509.8632
+RATE = 3e-3
+DECAY = 0.03
 
 
 def sequences_of(table: pd.DataFrame, charge: int | None = None) -> Sequences:
-    marked, delta = table["peptide"].str.replace(r"^(\(UniMod:1\))(.)", r"\2\1", regex=True), np.zeros(256)
+    marked = table["peptide"].str.replace(r"^(\(UniMod:1\))(.)", r"\2\1", regex=True)
+    delta = np.zeros(256)
     for number, (mark, mass) in MARKS.items():
-        marked, delta[ord(mark)] = marked.str.replace(f"(UniMod:{number})", mark), mass
+        marked = marked.str.replace(f"(UniMod:{number})", mark)
+        delta[ord(mark)] = mass
     text = np.frombuffer("".join(marked).encode(), np.uint8)
     is_residue = text < ord("a")
     masses = MASS_OF_CODE[text[is_residue]] + np.bincount(np.cumsum(is_residue) - 1, delta[text])
@@ -93,7 +97,8 @@ def _summed(sequences: Sequences, values: Array, network: Array, epochs: int) ->
 def retention(folder: Path) -> Array:
     """Each source has a scale of its own. A first round gives a common one, onto which each is then bent."""
     table = pd.read_parquet(folder / "retention.parquet").query("not held_out")
-    sequences, by_source = sequences_of(table, 0), table.groupby("source")["irt"]
+    sequences = sequences_of(table, 0)
+    by_source = table.groupby("source")["irt"]
     values = ((table["irt"] - by_source.transform("mean")) / by_source.transform("std")).to_numpy(float, copy=True)
     is_reference = (table["source"] == "deeplc").to_numpy()
     network = _summed(sequences.take(np.flatnonzero(is_reference)), values[is_reference], untrained(), 4)

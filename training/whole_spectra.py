@@ -21,15 +21,18 @@ from unbraid.tables.columns import list_column
 from unbraid.tables.spectra import SPECTRA
 
 PROLINE = ord("P")
-LOSE_WATER, LOSE_AMMONIA = list(b"DEST"), list(b"KNQR")
+LOSE_WATER = list(b"DEST")
+LOSE_AMMONIA = list(b"KNQR")
 WEAKEST_LISTED = 0.2  # libraries leave out ions under about this height
-FRAGMENT_PPM, PRECURSOR_PPM = 2.0, 2.0
+FRAGMENT_PPM = 2.0
+PRECURSOR_PPM = 2.0
 MOST_PEAKS = 300
 
 
 def _full_heights(table: pd.DataFrame, sequences: Sequences, random: np.random.Generator) -> Array:
     """Listed heights where there are any, and scattered predictions for the ions that libraries leave out."""
-    listed, first = heights_of(table), sequences.slot_start[:-1]
+    listed = heights_of(table)
+    first = sequences.slot_start[:-1]
     listed = listed / np.repeat(np.maximum.reduceat(listed, first), np.diff(sequences.slot_start))
     guessed = predict_heights(shipped_models().intensities, sequences) * random.lognormal(-0.1, 0.45, len(listed))
     weak = np.minimum(guessed, WEAKEST_LISTED * random.random(len(listed)))
@@ -38,7 +41,8 @@ def _full_heights(table: pd.DataFrame, sequences: Sequences, random: np.random.G
 
 def _ions(letters: Array, masses: Array, heights: Array, scatter: float, random: np.random.Generator) -> Array:
     """Rows of m/z and of height, which is the root of intensity."""
-    bonds, prefix = len(masses) - 1, np.cumsum(masses)[:-1]
+    bonds = len(masses) - 1
+    prefix = np.cumsum(masses)[:-1]
     heights = (
         heights.reshape(-1, 4) * random.lognormal(0, scatter, (bonds, 4)) * random.lognormal(0, scatter, (bonds, 1))
     )
@@ -48,12 +52,14 @@ def _ions(letters: Array, masses: Array, heights: Array, scatter: float, random:
     b, y, b2, y2 = (ion_mzs(prefix, masses.sum() + WATER, is_y, z) for z in (1, 2) for is_y in (False, True))
     # Deisotoping restates a doubly charged ion at charge 1, if it is high enough to show its isotope.
     restated = heights[:, 2:] * (heights[:, 2:] * random.lognormal(0, 1, (bonds, 2)) > random.uniform(0.05, 0.5))
-    singly, doubly = np.hypot(heights[:, :2], restated), heights[:, 2:] - restated
+    singly = np.hypot(heights[:, :2], restated)
+    doubly = heights[:, 2:] - restated
     parts = [(b, singly[:, 0]), (y, singly[:, 1]), (b2, doubly[:, 0]), (y2, doubly[:, 1])]
     missing = -3.0 * (random.random() < 0.08)  # some tools keep only the main ions
     minor = random.normal(-1.45, 0.3) + missing
     for loss, prone in ((WATER, np.isin(letters, LOSE_WATER)), (AMMONIA, np.isin(letters, LOSE_AMMONIA))):
-        in_b, in_y = np.cumsum(prone)[:-1] > 0, prone[1:] * 1.0
+        in_b = np.cumsum(prone)[:-1] > 0
+        in_y = prone[1:] * 1.0
         parts.append((b - loss, singly[:, 0] * random.lognormal(minor - 0.4 + 0.9 * in_b, 0.7)))
         parts.append((y - loss, singly[:, 1] * random.lognormal(minor - 0.5 + 0.6 * in_y, 0.7)))
     parts.append((b - CARBON_MONOXIDE, singly[:, 0] * random.lognormal(minor + 1.3 * (np.arange(bonds) == 1), 0.7)))
@@ -75,7 +81,8 @@ def _spectrum(own: Array, others: list[Array], random: np.random.Generator) -> t
     top = np.exp(random.uniform(np.log(3), np.log(40)))
     lost = random.random(own.shape[1]) < random.uniform(0, 0.12)
     dimmed = np.where(random.random(own.shape[1]) < random.uniform(0, 0.3), random.uniform(0.2, 1, own.shape[1]), 1)
-    noise, level = int(150 ** random.random()), random.uniform(np.log(2), np.log(8))
+    noise = int(150 ** random.random())
+    level = random.uniform(np.log(2), np.log(8))
     stray = np.round(100 + random.gamma(2.5, 220, noise)) * 1.0005 + random.normal(0, 0.05, noise)
     parts = [[own[0], top * own[1] * dimmed * ~lost], [stray, 1 + random.exponential(0.4, noise)]]
     parts += [[other[0], other[1] * random.lognormal(level, 0.6)] for other in others]
@@ -83,7 +90,8 @@ def _spectrum(own: Array, others: list[Array], random: np.random.Generator) -> t
     kept = (height * random.lognormal(0, 0.2, len(mz)) > 1) & (mz > random.uniform(100, 200))
     kept &= mz < random.uniform(1300, 2500)
     order = np.argsort(mz[kept])
-    mz, intensity = mz[kept][order], height[kept][order] ** 2
+    mz = mz[kept][order]
+    intensity = height[kept][order] ** 2
     first = np.flatnonzero(np.diff(mz, prepend=0) > 15e-6 * mz)
     total = np.add.reduceat(intensity, first)
     mz = np.add.reduceat(mz * intensity, first) / total
@@ -99,13 +107,12 @@ def make_spectra(table: pd.DataFrame, seed: int, shifted_share: float = 0.0) -> 
 
     A share of the peptides have an unknown mass on one residue, so that no sequence is right for them.
     """
-    random, sequences = np.random.default_rng(seed), sequences_of(table)
-    heights, start, slots, count = (
-        _full_heights(table, sequences, random),
-        sequences.start,
-        sequences.slot_start,
-        len(table),
-    )
+    random = np.random.default_rng(seed)
+    sequences = sequences_of(table)
+    heights = _full_heights(table, sequences, random)
+    start = sequences.start
+    slots = sequences.slot_start
+    count = len(table)
     shifted = np.flatnonzero(random.random(count) < shifted_share)
     shift = random.integers(-40, 200, len(shifted)) * 1.0005 + random.normal(0, 0.03, len(shifted))
     sequences.masses[random.integers(start[shifted], start[shifted + 1])] += shift

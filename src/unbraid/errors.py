@@ -8,7 +8,9 @@ class InputError(Exception):
 
     def __init__(self, source: Path | str, cause: str, remedy: str) -> None:
         super().__init__(source, cause, remedy)
-        self.source, self.cause, self.remedy = source, cause, remedy
+        self.source = source
+        self.cause = cause
+        self.remedy = remedy
 
     def __str__(self) -> str:
         return f"{self.source}: {self.cause}. {self.remedy}."

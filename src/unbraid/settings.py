@@ -26,7 +26,8 @@ class StageSettings:
 
     def __post_init__(self) -> None:
         for declared in fields(self):
-            value, flag = getattr(self, declared.name), flag_of(declared.name)
+            value = getattr(self, declared.name)
+            flag = flag_of(declared.name)
             low, high, choices = (declared.metadata[key] for key in ("low", "high", "choices"))
             if declared.type is float and type(value) is int:
                 object.__setattr__(self, declared.name, value := float(value))
@@ -118,10 +119,8 @@ class IndexSettings(StageSettings):
         super().__post_init__()
         self._require_order("min_length", "max_length")
         parse_enzyme(self.enzyme)
-        fixed, variable = (
-            parse_rules(self.fixed_mods, "--fixed-mods"),
-            parse_rules(self.variable_mods, "--variable-mods"),
-        )
+        fixed = parse_rules(self.fixed_mods, "--fixed-mods")
+        variable = parse_rules(self.variable_mods, "--variable-mods")
         check_labels(self.labels, fixed, variable)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from made_peaks import random_peaks
 
-from unbraid.across_runs.agreement import MZ_KERNEL, TIME_KERNEL, Sightings, Sought, sight_ions, strays
+from unbraid.across_runs.agreement import MZ_KERNEL, TIME_KERNEL, IonSignals, SoughtIons, measure_signals, strays
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape
 
@@ -17,7 +17,7 @@ def test_sightings_equal_a_plain_sum_over_all_points(seed):
     peaks = random_peaks(random)
     points, scan = index_points(peaks, 50.0), np.repeat(np.arange(20), np.diff(peaks.start))
     time, mobility, mz = random.uniform(0, 19, 3), random.uniform(0.97, 1.03, 3), random.uniform(500, 500.2, 6)
-    found = sight_ions(points, Sought(time, mobility, np.zeros(3), 2 * np.arange(4), mz), shape, 10.0)
+    found = measure_signals(points, SoughtIons(time, mobility, np.zeros(3), 2 * np.arange(4), mz), shape, 10.0)
     late = (scan - time.repeat(2)[:, None]) / shape.seconds
     offsets = (
         late / TIME_KERNEL,
@@ -31,7 +31,7 @@ def test_sightings_equal_a_plain_sum_over_all_points(seed):
 
 def counted(random, ions, apex=0.0):
     amount = random.poisson(ions, (IONS, RUNS)).astype(float)
-    return Sightings(amount, amount * apex + random.normal(0, np.sqrt(amount)))
+    return IonSignals(amount, amount * apex + random.normal(0, np.sqrt(amount)))
 
 
 @pytest.mark.parametrize("variation", [0.0, 0.6])

@@ -9,7 +9,7 @@ from made_peaks import peaks_of, random_peaks
 
 from unbraid.across_runs import pooling
 from unbraid.across_runs.aligned import AlignedRun
-from unbraid.across_runs.alignment import Alignment, Anchors, align, hindrance, partner_lanes
+from unbraid.across_runs.alignment import Alignment, Landmarks, align, hindrance, partner_lanes
 from unbraid.models.mass_error import Calibration
 from unbraid.raw.shape import PeakShape
 from unbraid.tables.joined import evenly_chosen
@@ -60,7 +60,7 @@ def store_of(path, lanes=LANES, mz=500.0, mobility=1.0):
 
 def anchors_of(names, time, mobility=1.0, ppm=0.0):
     calibration = Calibration(np.arange(2.0), np.full((3, 2), ppm), np.arange(2.0), np.zeros((3, 2)), 1.0)
-    return Anchors(pa.array(names.astype(str)), time, np.full(len(time), mobility), calibration, calibration)
+    return Landmarks(pa.array(names.astype(str)), time, np.full(len(time), mobility), calibration, calibration)
 
 
 def test_a_run_is_read_at_the_times_masses_and_mobilities_of_the_reference(tmp_path):

@@ -4,7 +4,7 @@ from made_peaks import ion_peaks
 
 from unbraid.chemistry.isotopes import deisotope, envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
-from unbraid.evidence.spectra import Anchors, Rules, extract_spectra, order_by_mobility
+from unbraid.evidence.spectra import Anchors, PeakCriteria, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import GAUSSIAN
 from unbraid.raw.shape import PeakShape
 
@@ -20,7 +20,7 @@ def test_a_spectrum_holds_its_own_faint_fragments_and_not_its_neighbours(seed):
     )
     anchors = Anchors(np.array([30.0]), np.array([1.0]), np.int8([2]), np.array([600.0]), GAUSSIAN[None].copy())
     _, mz, intensity = extract_spectra(
-        order_by_mobility(ion_peaks(random, ions), SHAPE), anchors, SHAPE, Rules(0.3, 3.0, 0.02, 300)
+        order_by_mobility(ion_peaks(random, ions), SHAPE), anchors, SHAPE, PeakCriteria(0.3, 3.0, 0.02, 300)
     )
     assert (np.diff(mz) > 0).all()
     assert (np.abs(mz[np.argsort(-intensity)[:11], None] / own - 1) < 8e-6).any(axis=1).all()

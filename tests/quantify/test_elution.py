@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import exponnorm
 
 from unbraid.evidence.areas import read_traces
-from unbraid.models.elution import GRID, STEP, Traces, fit_elution, half_height_widths
+from unbraid.models.elution import GRID, STEP, IonTraces, fit_elution, half_height_widths
 from unbraid.raw.points import index_points
 from unbraid.tables.store import Peaks
 
@@ -12,7 +12,7 @@ SHARES = np.array([0.4, 0.3, 0.2, 0.1])
 
 def fitted(heights):
     ones = np.ones((1, len(heights)), np.float32)
-    return fit_elution(Traces(heights[None].astype(np.float32), ones, ones), ones, np.zeros((1, 3)))
+    return fit_elution(IonTraces(heights[None].astype(np.float32), ones, ones), ones, np.zeros((1, 3)))
 
 
 @pytest.mark.parametrize(("width", "tail"), [(0.6, 0.01), (1, 0.01), (2, 0.01), (3, 0.01), (1, 1), (1, 2.5), (2, 1.2)])

@@ -37,7 +37,7 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
     found = judge_masses(
         candidates, evidence, due_height(evidence, ~first), isolation, np.tile(LIKELY_TWO, (101, 1)), first & suspect
     )
-    return "confirmed" if found.is_confirmed[0] else "stands" if found.stands[0] else "dropped"
+    return "confirmed" if found.is_confirmed[0] else "stands" if found.passes[0] else "dropped"
 
 
 @pytest.mark.parametrize(

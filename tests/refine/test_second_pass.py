@@ -17,21 +17,21 @@ from unbraid.peptides.columns import form_columns, spell_out
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
 from unbraid.raw.shape import PeakShape
+from unbraid.refine.second_pass.hits import (
+    HIT,
+    NEIGHBOUR_SUPPORT,
+    ODDS_PER_ROOT_SUPPORT,
+    Expected,
+    Grid,
+    best_cell,
+    bin_features,
+)
 from unbraid.refine.second_pass.precursors import precursors_between, with_network_retention
 from unbraid.refine.second_pass.priors import LONGER_CLASSES, fit_priors
 from unbraid.refine.second_pass.rough_models import RoughModels, fit_rough_models
-from unbraid.refine.second_pass.scan import Lane, eluting_by_column, scan_precursors
-from unbraid.refine.second_pass.screen import LEAST_VOTE, Screen, rough_scores
+from unbraid.refine.second_pass.scan import BinnedLane, eluting_by_column, scan_precursors
+from unbraid.refine.second_pass.screen import LEAST_SUPPORT, Screen, rough_scores
 from unbraid.refine.second_pass.sought_forms import database_forms
-from unbraid.refine.second_pass.votes import (
-    BALLOT,
-    NEIGHBOUR_VOTE,
-    ODDS_PER_ROOT_VOTE,
-    Expected,
-    Grid,
-    count_votes,
-    make_votes,
-)
 from unbraid.settings import IndexSettings
 
 MOTIF = np.zeros((FOLDS, 6, 64))
@@ -68,8 +68,8 @@ def lane_of(mz, time):
     grid = Grid.over(np.array([0.0, 100.0]), np.zeros(2), PeakShape(2.0, 0.0, 3.0, 3.0))
     ones = np.ones(len(mz), np.float32)
     columns = {"mz": mz, "time": time, "mobility": 0 * ones, "charge": ones.astype(np.int8), "signal_to_noise": ones}
-    votes = make_votes(pa.table(columns), grid, fit_calibration(*np.empty((4, 0))), 5.0)
-    return Lane(grid, eluting_by_column(GRADIENT, grid), votes, votes)
+    supports = bin_features(pa.table(columns), grid, fit_calibration(*np.empty((4, 0))), 5.0)
+    return BinnedLane(grid, eluting_by_column(GRADIENT, grid), supports, supports)
 
 
 def looks_at(index, rough, lane):
@@ -116,12 +116,12 @@ def test_the_screen_scores_as_a_plain_sum_over_ions_and_features_does(tmp_path):
         text, fold = texts[listed.form[row]], sought.fold[listed.form[row]]
         prefix, letters = np.cumsum(plain_masses(text)), np.frombuffer(text.encode(), np.uint8) - ord("A")
         ions = np.column_stack([prefix[:-1], prefix[-1] + WATER - prefix[:-1]]).ravel() + PROTON
-        votes = (rough.by_place[fold, 2, 10, :9] * rough.by_pair[fold, letters[:-1], letters[1:]])[:, :2].ravel()
+        supports = (rough.by_place[fold, 2, 10, :9] * rough.by_pair[fold, letters[:-1], letters[1:]])[:, :2].ravel()
         lane = lane_of(ions, random.uniform(45, 55, len(ions)))
-        votes, features = np.minimum(votes, 1) * (votes >= LEAST_VOTE), lane.fragments
+        supports, features = np.minimum(supports, 1) * (supports >= LEAST_SUPPORT), lane.fragments
         apart = np.abs(columns[:, None] - features.column)
-        weights = features.weights * votes[np.abs(features.mz[:, None] - ions).argmin(axis=1)]
-        odds = ODDS_PER_ROOT_VOTE * np.sqrt(((apart <= 1) * NEIGHBOUR_VOTE**apart) @ weights)
+        weights = features.weights * supports[np.abs(features.mz[:, None] - ions).argmin(axis=1)]
+        odds = ODDS_PER_ROOT_SUPPORT * np.sqrt(((apart <= 1) * NEIGHBOUR_SUPPORT**apart) @ weights)
         odds += listed.prior[row] - 0.5 * (lane.eluting[fold] - listed.retention[row]) ** 2
         score = rough_scores(index, sought, listed.take(slice(row, row + 1)), rough, (1.0, 0.0), Screen.of(lane))
         # A bin's middle lies up to 0.8 kernel widths from a feature, which then weighs a sixth less.
@@ -137,25 +137,25 @@ def test_the_rough_models_follow_the_networks_on_other_peptides(tmp_path):
     errors = listed.retention - timed.retention[np.lexsort((timed.decoy, timed.form))]
     assert errors.std() < min(1.5 * rough.retention_spread, 0.4 * timed.retention.std())
     by_series = rough.by_place[:, 2, 12, 2:8].mean(axis=(0, 1))
-    assert by_series[Y] > 1.5 * by_series[B] > LEAST_VOTE > by_series[B2]
+    assert by_series[Y] > 1.5 * by_series[B] > LEAST_SUPPORT > by_series[B2]
     before_proline, before_alanine = (rough.by_pair[:, :, ord(letter) - ord("A"), Y].mean() for letter in "PA")
     assert before_proline > before_alanine
 
 
 @pytest.mark.parametrize("rows", [1, 6])
-def test_votes_are_counted_as_a_plain_loop_counts_them(rows):
+def test_supports_are_counted_as_a_plain_loop_counts_them(rows):
     random, expected = np.random.default_rng(rows), Expected(4.0, 3.0, 2.0, 1.5)
     cells, eluting = np.zeros(14 * (rows + 2), np.float32), np.arange(12.0)
     for _ in range(20):
-        column, row, vote = random.integers(12, size=15), random.integers(rows, size=15), random.random(15)
-        ballots = np.array(list(zip(column, row, vote, column + 0.5, row + 0.5, strict=True)), BALLOT)
+        column, row, support = random.integers(12, size=15), random.integers(rows, size=15), random.random(15)
+        hits = np.array(list(zip(column, row, support, column + 0.5, row + 0.5, strict=True)), HIT)
         apart = np.abs([column[:, None] - column, row[:, None] - row])
-        totals = ((apart <= 1) * NEIGHBOUR_VOTE**apart).prod(axis=0) @ vote
+        totals = ((apart <= 1) * NEIGHBOUR_SUPPORT**apart).prod(axis=0) @ support
         misfit = ((column - 4.0) / 3.0) ** 2 + ((row + 0.5 - 2.0) / 1.5) ** 2 * (rows > 1)
-        odds = ODDS_PER_ROOT_VOTE * np.sqrt(totals) - misfit / 2
+        odds = ODDS_PER_ROOT_SUPPORT * np.sqrt(totals) - misfit / 2
         near = (apart[:, odds.argmax()] <= 1).all(axis=0)
-        centre = np.average(np.column_stack([column, row])[near] + 0.5, axis=0, weights=vote[near])
-        assert count_votes(ballots, 15, cells, rows, eluting, expected) == pytest.approx((odds.max(), *centre), 1e-5)
+        centre = np.average(np.column_stack([column, row])[near] + 0.5, axis=0, weights=support[near])
+        assert best_cell(hits, 15, cells, rows, eluting, expected) == pytest.approx((odds.max(), *centre), 1e-5)
         assert not cells.any()
 
 

@@ -10,15 +10,17 @@ from unbraid.raw.shape import BIWEIGHT_REACH, MOBILITY_KERNEL, PeakShape, biweig
 from unbraid.runtime.kernels import Array, kernel
 
 # These constants are empirical, set on simulated runs.
-MZ_KERNEL, TIME_KERNEL = 1.3, 1.3  # in deviations; the second leaves room for what alignment misses
+MZ_KERNEL = 1.3  # in deviations
+TIME_KERNEL = 1.3  # likewise, with an allowance for what alignment misses
 COUNTING_VARIANCE = 1.0  # of an amount, for each noise unit in it
-AMOUNT_SCATTER, OFFSET_SCATTER = 0.1, 0.05  # of a strong true fragment: as a share, and in deviations of time
+AMOUNT_SCATTER = 0.1  # of a strong true fragment, as a share
+OFFSET_SCATTER = 0.05  # the same, in deviations of time
 STRAY_DEVIATIONS = 3.0
 # Amounts that correlate this well need not be in proportion, as they are not where the detector saturates.
 CLOSE_CORRELATION = 0.9
 
 
-class Sought(NamedTuple):
+class SoughtIons(NamedTuple):
     """Place i has the ions mz[start[i]:start[i + 1]]."""
 
     time: Array
@@ -28,7 +30,7 @@ class Sought(NamedTuple):
     mz: Array
 
 
-class Sightings(NamedTuple):
+class IonSignals(NamedTuple):
     """Of ions, in a last axis of runs. Both add up over lanes and over ions."""
 
     amount: Array  # in noise units
@@ -36,13 +38,17 @@ class Sightings(NamedTuple):
 
 
 @kernel
-def sight_ions(points: Points, sought: Sought, shape: PeakShape, ppm: float) -> Sightings:
+def measure_signals(points: Points, sought: SoughtIons, shape: PeakShape, ppm: float) -> IonSignals:
     """Each ion's signal in one run, under kernels around its place. `ppm` is the scatter of a point's m/z."""
-    amount, moment = np.zeros(len(sought.mz), np.float32), np.zeros(len(sought.mz), np.float32)
+    amount = np.zeros(len(sought.mz), np.float32)
+    moment = np.zeros(len(sought.mz), np.float32)
     for place in range(len(sought.time)):
-        apex, mobility = sought.time[place], sought.mobility[place]
+        apex = sought.time[place]
+        mobility = sought.mobility[place]
         first, end = scans_around(points.time, apex, BIWEIGHT_REACH * TIME_KERNEL * shape.seconds)
-        offsets, weights, trace = np.empty(end - first), np.empty(end - first), np.empty(end - first)
+        offsets = np.empty(end - first)
+        weights = np.empty(end - first)
+        trace = np.empty(end - first)
         for step in range(end - first):
             offsets[step] = (points.time[first + step] - apex) / shape.seconds
             weights[step] = biweight(offsets[step] / TIME_KERNEL) / points.unit[first + step]
@@ -53,7 +59,7 @@ def sight_ions(points: Points, sought: Sought, shape: PeakShape, ppm: float) -> 
                 for step in range(end - first):
                     amount[ion] += trace[step] * weights[step]
                     moment[ion] += trace[step] * weights[step] * offsets[step]
-    return Sightings(amount, moment)
+    return IonSignals(amount, moment)
 
 
 def _deviations(chi_square: Array, freedom: Array) -> Array:
@@ -71,10 +77,11 @@ def _amounts_stray(fragment: Array, precursor: Array) -> Array:
     return _deviations(((fragment - share * both) ** 2 / variance).sum(axis=1), (both > 0).sum(axis=1) - 1)
 
 
-def _apexes_stray(fragment: Sightings, precursor: Sightings) -> Array:
+def _apexes_stray(fragment: IonSignals, precursor: IonSignals) -> Array:
     """The same for the distance between the two apexes, in the runs that show both."""
     seen = (fragment.amount > 0) & (precursor.amount > 0)
-    own, other = np.maximum(fragment.amount, 1e-9), np.maximum(precursor.amount, 1e-9)
+    own = np.maximum(fragment.amount, 1e-9)
+    other = np.maximum(precursor.amount, 1e-9)
     apart = fragment.moment / own - precursor.moment / other
     weight = seen / (COUNTING_VARIANCE * (1 / own + 1 / other) + OFFSET_SCATTER**2)
     # A distance that all runs share is left to demux, which sees it best in the joined signal.
@@ -83,11 +90,12 @@ def _apexes_stray(fragment: Sightings, precursor: Sightings) -> Array:
 
 
 def _correlations(one: Array, other: Array) -> Array:
-    one, other = one - one.mean(axis=1, keepdims=True), other - other.mean(axis=1, keepdims=True)
+    one = one - one.mean(axis=1, keepdims=True)
+    other = other - other.mean(axis=1, keepdims=True)
     return (one * other).sum(axis=1) / np.sqrt((one**2).sum(axis=1) * (other**2).sum(axis=1) + 1e-9)
 
 
-def strays(fragment: Sightings, precursor: Sightings) -> Array:
+def strays(fragment: IonSignals, precursor: IonSignals) -> Array:
     """Which fragments part from their precursor by more than counting noise explains. Both have a row for each.
 
     A bare threshold on the correlation would drop faint fragments, and all of them in replicates, which do not vary.

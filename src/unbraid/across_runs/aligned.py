@@ -21,7 +21,8 @@ class AlignedRun(NamedTuple):
 
     def nearest_scans(self, lane: int, time: Array) -> tuple[Array, Array]:
         """Its nearest scan to each of the reference's times, and whether that lies within a cycle."""
-        own, wanted = self.store.scans(self.lanes[lane], "time"), self.alignment.time(time)
+        own = self.store.scans(self.lanes[lane], "time")
+        wanted = self.alignment.time(time)
         scan = np.searchsorted((own[1:] + own[:-1]) / 2, wanted)
         return scan, np.abs(own[scan] - wanted) <= cycle_seconds(own)
 
@@ -48,7 +49,8 @@ def aligned_runs(joined: RunStore, stores: Sequence[Path]) -> list[AlignedRun]:
     """The runs that went into a joined run, from among `stores`."""
     if "joined" not in joined.metadata:
         raise InputError(joined.path, "it is the store of one run", "Give the store that `unbraid join-runs` writes")
-    given, runs = {(store := RunStore(path)).run: store for path in stores}, []
+    given = {(store := RunStore(path)).run: store for path in stores}
+    runs = []
     for summary in joined.metadata["joined"]["runs"]:
         if "alignment" not in summary:
             continue

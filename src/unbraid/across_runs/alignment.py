@@ -26,7 +26,7 @@ SAME_WINDOW = 0.1  # share of its width by which a window's bounds may differ, a
 MOBILITY_KNOTS = 6  # mobility drifts slowly
 
 
-class Anchors(NamedTuple):
+class Landmarks(NamedTuple):
     """A run's confident precursors, and the mass errors that they show."""
 
     precursor: pa.Array
@@ -59,7 +59,7 @@ class Alignment(NamedTuple):
         return cls(time, mobility, MassError(*errors[:2]), MassError(*errors[2:]))
 
 
-def read_anchors(candidates: Path, run: str) -> Anchors:
+def read_anchors(candidates: Path, run: str) -> Landmarks:
     """By the search alone, among the unshifted matches."""
     file, searched = open_table(candidates, CANDIDATES)
     with file, reading(candidates, CANDIDATES):
@@ -77,7 +77,7 @@ def read_anchors(candidates: Path, run: str) -> Anchors:
         table = read_rows(file, wanted)
     table = table.take(best_rows(group_numbers(table, ["modified_sequence", "charge"]), score[wanted]))
     time, mobility = (numbers(table[name]).astype(np.float64) for name in ("time", "mobility"))
-    return Anchors(joined(table["modified_sequence"], table["charge"]), time, mobility, *calibrate(table))
+    return Landmarks(joined(table["modified_sequence"], table["charge"]), time, mobility, *calibrate(table))
 
 
 def _same_lane(one: Lane, other: Lane) -> bool:
@@ -105,15 +105,16 @@ def partner_lanes(reference: RunStore, store: RunStore) -> list[int]:
     return [partner[lane] for lane in range(len(partner))] if same else []
 
 
-def _shared(reference: Anchors, own: Anchors) -> tuple[Array, Array]:
+def _shared(reference: Landmarks, own: Landmarks) -> tuple[Array, Array]:
     """The rows of the precursors that both hold, in each."""
     place = pc.index_in(own.precursor, reference.precursor)
     return numbers(place.drop_null()), np.flatnonzero(numbers(place.is_valid()))
 
 
-def hindrance(reference: tuple[RunStore, Anchors], run: tuple[RunStore, Anchors]) -> str:
+def hindrance(reference: tuple[RunStore, Landmarks], run: tuple[RunStore, Landmarks]) -> str:
     """Why a run cannot be joined to the reference; empty if it can."""
-    (reference_store, reference_anchors), (store, anchors) = reference, run
+    reference_store, reference_anchors = reference
+    store, anchors = run
     if not store.lanes_of("dia"):
         return "it is no DIA run"
     if not partner_lanes(reference_store, store):
@@ -125,11 +126,12 @@ def hindrance(reference: tuple[RunStore, Anchors], run: tuple[RunStore, Anchors]
 
 
 def _mass_error(calibration: Calibration) -> MassError:
-    by_mz, by_time = calibration.by_mz.mean(axis=0), calibration.by_time.mean(axis=0)
+    by_mz = calibration.by_mz.mean(axis=0)
+    by_time = calibration.by_time.mean(axis=0)
     return MassError(Curve(calibration.mz_knots, by_mz, 0.0), Curve(calibration.time_knots, by_time, 0.0))
 
 
-def align(reference: Anchors, own: Anchors) -> tuple[Alignment, Metadata]:
+def align(reference: Landmarks, own: Landmarks) -> tuple[Alignment, Metadata]:
     """Also returns how many precursors the fit rests on, and how far their times scatter around it."""
     there, here = _shared(reference, own)
     time = fit_curve(reference.time[there], own.time[here])

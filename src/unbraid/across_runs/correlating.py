@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from unbraid.across_runs.agreement import Sightings, Sought, sight_ions, strays
+from unbraid.across_runs.agreement import IonSignals, SoughtIons, measure_signals, strays
 from unbraid.across_runs.aligned import AlignedRun, aligned_runs
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON
 from unbraid.errors import InputError
@@ -46,15 +46,15 @@ class Correlator:
     def _margin(self) -> float:
         return MARGIN * self.shape.seconds
 
-    def _sightings(self, lanes: Sequence[int], sought: Sought) -> Sightings:
+    def _signals(self, lanes: Sequence[int], sought: SoughtIons) -> IonSignals:
         """With a row for each ion and a column for each run. One run's points are held at a time."""
-        found = Sightings(*np.zeros((2, len(sought.mz), len(self.runs)), np.float32))
+        found = IonSignals(*np.zeros((2, len(sought.mz), len(self.runs)), np.float32))
         for lane in lanes:
             ppm = self.shape.ms1_ppm if self.joined.lanes[lane].kind == "ms1" else self.shape.ms2_ppm
             scans = scan_range(self.joined, lane, sought.time.min() - self._margin, sought.time.max() + self._margin)
             time = self.joined.scans(lane, "time")[slice(*scans)]
             for column, run in enumerate(self.runs):
-                own = sight_ions(index_points(run.read(lane, time), ppm), sought, self.shape, ppm)
+                own = measure_signals(index_points(run.read(lane, time), ppm), sought, self.shape, ppm)
                 found.amount[:, column] += own.amount
                 found.moment[:, column] += own.moment
         return found
@@ -66,11 +66,11 @@ class Correlator:
         )
         # Without a charge, the peak alone is read, for each isotope.
         isotopes = mz[:, None] + np.arange(ISOTOPES) * ISOTOPE_SPACING / np.where(charge > 0, charge, np.inf)[:, None]
-        sought = Sought(time, mobility, np.zeros(len(mz)), ISOTOPES * np.arange(len(mz) + 1), isotopes.ravel())
+        sought = SoughtIons(time, mobility, np.zeros(len(mz)), ISOTOPES * np.arange(len(mz) + 1), isotopes.ravel())
         counted = np.where(charge > 0, 1, 1 / ISOTOPES)[:, None]
-        return [own.reshape(len(mz), ISOTOPES, -1).sum(axis=1) * counted for own in self._sightings(task.lanes, sought)]
+        return [own.reshape(len(mz), ISOTOPES, -1).sum(axis=1) * counted for own in self._signals(task.lanes, sought)]
 
-    def _precursors(self, spectra: pa.Table) -> Sightings:
+    def _precursors(self, spectra: pa.Table) -> IonSignals:
         """A row for each spectrum, which is 0 for one that has no precursor, or no MS1."""
         time, faims, mz = (numbers(spectra[name]) for name in ("time", "faims", "precursor_mz"))
         tasks = [
@@ -79,30 +79,32 @@ class Correlator:
             for rows in [np.flatnonzero((faims == np.float32(self.joined.lanes[lane].faims)) & (mz > 0))]
             for task in split_in_time(self.joined, (lane,), rows, time, self._margin)
         ]
-        found = Sightings(*np.zeros((2, len(time), len(self.runs)), np.float32))
+        found = IonSignals(*np.zeros((2, len(time), len(self.runs)), np.float32))
         for task, own in each_reading(partial(self._envelopes, spectra), tasks, self.joined, time, self._margin):
             found.amount[task.rows], found.moment[task.rows] = own
         return found
 
-    def _fragments(self, spectra: pa.Table, lanes: Sequence[int], start: Array, mz: Array) -> Sightings:
+    def _fragments(self, spectra: pa.Table, lanes: Sequence[int], start: Array, mz: Array) -> IonSignals:
         """A row for each of the peaks `mz`, of which spectrum i has start[i]:start[i + 1]."""
         time, mobility, precursor = (
             np.nan_to_num(numbers(spectra[name])).astype(np.float64) for name in ("time", "mobility", "precursor_mz")
         )
         charges = np.column_stack([mz, (mz + PROTON) / 2]).astype(np.float64)
-        found = self._sightings(lanes, Sought(time, mobility, precursor, 2 * start, charges.ravel()))
+        found = self._signals(lanes, SoughtIons(time, mobility, precursor, 2 * start, charges.ravel()))
         total = found.amount.sum(axis=1)
         rows = 2 * np.arange(len(mz)) + (total[1::2] > DOUBLY_CHARGED * total[::2])
-        return Sightings(found.amount[rows], found.moment[rows])
+        return IonSignals(found.amount[rows], found.moment[rows])
 
-    def _strays(self, spectra: pa.Table, precursors: Sightings, task: Reading) -> Array:
+    def _strays(self, spectra: pa.Table, precursors: IonSignals, task: Reading) -> Array:
         """A flag for each peak of the task's spectra."""
         spectra = spectra.take(task.rows)
-        (start, mz), intensity = flat_column(spectra["mz"]), flat_column(spectra["intensity"])[1]
+        start, mz = flat_column(spectra["mz"])
+        intensity = flat_column(spectra["intensity"])[1]
         owner = np.repeat(np.arange(len(spectra)), np.diff(start))
         rank = ranks_in_groups(owner, intensity)
         judged = rank < JUDGED_PEAKS
-        fragments, owner = self._fragments(spectra, task.lanes, starts_of(judged)[start], mz[judged]), owner[judged]
+        fragments = self._fragments(spectra, task.lanes, starts_of(judged)[start], mz[judged])
+        owner = owner[judged]
         stands_in = (precursors.amount[task.rows].sum(axis=1) == 0)[owner] & (rank[judged] < STAND_INS)
         guides = []
         for of_precursors, of_fragments in zip(precursors, fragments, strict=True):
@@ -110,7 +112,7 @@ class Correlator:
             np.add.at(guide, owner[stands_in], of_fragments[stands_in])
             guides.append(guide[owner] - of_fragments * stands_in[:, None])  # no peak speaks for itself
         is_stray = np.zeros(len(mz), bool)
-        is_stray[judged] = strays(fragments, Sightings(*guides))
+        is_stray[judged] = strays(fragments, IonSignals(*guides))
         return is_stray
 
     def cleaned(self, spectra: pa.Table) -> pa.Table:
@@ -124,8 +126,10 @@ class Correlator:
             for lanes, rows in plan_readings(self.joined, self._margin, isolated, charge, time, mobility, faims)
             for first in range(0, len(rows), SPECTRA_PER_TASK)
         ]
-        (start, peak_mz), intensity = flat_column(spectra["mz"]), flat_column(spectra["intensity"])[1]
-        kept, work = np.ones(len(peak_mz), bool), partial(self._strays, spectra, self._precursors(spectra))
+        start, peak_mz = flat_column(spectra["mz"])
+        intensity = flat_column(spectra["intensity"])[1]
+        kept = np.ones(len(peak_mz), bool)
+        work = partial(self._strays, spectra, self._precursors(spectra))
         for task, is_stray in each_reading(work, tasks, self.joined, time, self._margin):
             kept[gather_ranges(start[task.rows], np.diff(start)[task.rows])] = ~is_stray
         start = starts_of(kept)[start]
@@ -144,12 +148,14 @@ def correlate_runs(
     """
     refuse_overwrite([out], [spectra, features, joined, *stores])
     store = RunStore(joined)
-    runs, traced = aligned_runs(store, stores), FeatureFile(features, store)
+    runs = aligned_runs(store, stores)
+    traced = FeatureFile(features, store)
     correlator = Correlator(store, runs, PeakShape(**traced.metadata["shape"]))
     file, metadata = open_table(spectra, SPECTRA)
     if metadata.get("features") != traced.identity:
         raise InputError(spectra, f"these spectra do not come from {features}", "Give the joined run's own files")
-    counts, schema = {"spectra": file.metadata.num_rows, "peaks": 0, "dropped": 0}, file.schema_arrow.remove_metadata()
+    counts = {"spectra": file.metadata.num_rows, "peaks": 0, "dropped": 0}
+    schema = file.schema_arrow.remove_metadata()
     with (
         workers(threads),
         file,

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from unbraid.across_runs.aligned import AlignedRun
-from unbraid.across_runs.alignment import Anchors, align, hindrance, partner_lanes, read_anchors
+from unbraid.across_runs.alignment import Landmarks, align, hindrance, partner_lanes, read_anchors
 from unbraid.across_runs.pooling import pooled_scan
 from unbraid.errors import InputError
 from unbraid.models.peak_shape import measure_shape
@@ -31,7 +31,7 @@ PEAKS_PER_TASK = 12_000_000  # a budget, over all the runs
 log = logging.getLogger(__name__)
 
 
-def _reference(runs: Sequence[tuple[RunStore, Anchors]]) -> tuple[RunStore, Anchors]:
+def _reference(runs: Sequence[tuple[RunStore, Landmarks]]) -> tuple[RunStore, Landmarks]:
     """The run that most others can be joined to; of several, the richest."""
     return max(runs, key=lambda own: (sum(not hindrance(own, other) for other in runs), len(own[1].time)))
 
@@ -50,22 +50,26 @@ def _joined_scans(
     time, number, low, high = (
         reference.scans(lane, name)[rows] for name in ("time", "number", "window_low", "window_high")
     )
-    parts, present = [run.read(lane, time) for run in runs], sum(run.nearest_scans(lane, time)[1] for run in runs)
-    is_ms1, scans = reference.lanes[lane].kind == "ms1", []
+    parts = [run.read(lane, time) for run in runs]
+    present = sum(run.nearest_scans(lane, time)[1] for run in runs)
+    is_ms1 = reference.lanes[lane].kind == "ms1"
+    scans = []
     for at, count in enumerate(np.asarray(present).tolist()):
         scan = pooled_scan(parts, at, count, is_ms1, shape)
-        scan.number, scan.window = number[at], None if is_ms1 else (low[at], high[at])
+        scan.number = number[at]
+        scan.window = None if is_ms1 else (low[at], high[at])
         scans.append(scan)
     return scans
 
 
-def _aligned(given: Sequence[tuple[RunStore, Anchors]]) -> tuple[RunStore, list[AlignedRun], list[Metadata]]:
+def _aligned(given: Sequence[tuple[RunStore, Landmarks]]) -> tuple[RunStore, list[AlignedRun], list[Metadata]]:
     """The reference, the runs that can be joined to it, and a summary of each given run."""
     reference, anchors = _reference(given)
     causes = [hindrance((reference, anchors), own) for own in given]
     if causes.count("") == 1:  # a run joined to nothing would only be searched twice
         causes = [cause or "no other run can be joined to it" for cause in causes]
-    runs, summaries = [], list[Metadata]()
+    runs = []
+    summaries = list[Metadata]()
     for (store, own), cause in zip(given, causes, strict=True):
         if cause:
             log.warning("%s is left out of --across-runs, as %s.", store.run, cause)
@@ -95,7 +99,9 @@ def _write_blank(writer: StoreWriter) -> int:
 
 def _write_mean(writer: StoreWriter, reference: RunStore, runs: Sequence[AlignedRun], shape: PeakShape) -> int:
     """Returns the number of peaks."""
-    writer.lanes, tasks, peaks = reference.lanes, list(_tasks(reference, len(runs))), 0
+    writer.lanes = reference.lanes
+    tasks = list(_tasks(reference, len(runs)))
+    peaks = 0
     results = in_order(partial(_joined_scans, reference, runs, shape), tasks, BYTES_PER_PEAK * PEAKS_PER_TASK)
     for (lane, _), scans in zip(tasks, track(results, "join-runs", len(tasks)), strict=True):
         for scan in scans:

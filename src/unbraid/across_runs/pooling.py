@@ -10,8 +10,10 @@ from unbraid.tables.scan import Scan
 from unbraid.tables.store import Peaks
 
 # A cell's size in deviations of a peak. Its points become one at their centre, which keeps the peak's own centre.
-MZ_CELL, MOBILITY_CELL = 2.0, 1.5
-PLACE_BITS, ROW_BITS = 27, 12  # of a 64-bit key, under the m/z bin: a point's place in its scan, and its mobility row
+MZ_CELL = 2.0
+MOBILITY_CELL = 1.5
+PLACE_BITS = 27  # of a 64-bit key, under the m/z bin: a point's place in its scan
+ROW_BITS = 12  # and its mobility row
 LOWEST_MOBILITY = 0.1
 
 
@@ -55,5 +57,6 @@ def pooled_scan(parts: Sequence[Peaks], at: int, runs: int, is_ms1: bool, shape:
     if shape.mobility:
         scan.mobility = mobility[order]
     if len(low):
-        scan.isolated_low, scan.isolated_high = low[order], high[order]
+        scan.isolated_low = low[order]
+        scan.isolated_high = high[order]
     return scan

@@ -12,7 +12,8 @@ REPLICATES = 5  # a budget: the best runs whose spectra are joined
 SPARSE_IONS = 10  # a spectrum with fewer agreed ions keeps those that one run saw
 SAME_PEAK_PPM = 10.0
 # An ion is interfered with if in some run it has this many times its median share, and this share of the spectrum.
-INTERFERED_EXCESS, NOTABLE_SHARE = 4.0, 0.05
+INTERFERED_EXCESS = 4.0
+NOTABLE_SHARE = 0.05
 ION_TYPE, ION_CHARGE = (np.array(values) for values in zip(*ION_SERIES, strict=True))
 
 
@@ -28,13 +29,14 @@ def consensus_intensities(spectra: Array, peptide: Array, replicates: Array) -> 
         scale = np.bincount(peptide, np.sqrt(spectrum), len(replicates)) ** 2
         share[:] = spectrum / np.maximum(scale, 1e-30)[peptide]
     shares.sort(axis=0)
-    count, ion = np.maximum(replicates, 1)[peptide], np.arange(len(peptide))
+    count = np.maximum(replicates, 1)[peptide]
+    ion = np.arange(len(peptide))
     first = len(shares) - count
     middle = (shares[first + (count - 1) // 2, ion].astype(np.float64) + shares[first + count // 2, ion]) / 2
     notable = shares[-1] > NOTABLE_SHARE * np.bincount(peptide, middle, len(replicates))[peptide]
     interfered = notable & (middle > 0) & (shares[-1] > INTERFERED_EXCESS * middle)
     agreed = np.bincount(peptide[(middle > 0) & ~interfered], minlength=len(replicates))[peptide]
-    # A faint ion is missed in many runs. Two sightings show that it is the peptide's own; a sparse spectrum takes one.
+    # A faint ion is missed in many runs. Two runs show that it is the peptide's own; a sparse spectrum takes one.
     faint = np.where(agreed < SPARSE_IONS, shares.sum(axis=0) / 2, shares[-2]) / count
     return np.where(middle > 0, middle, faint), interfered & (agreed >= FEWEST_FRAGMENTS)
 
@@ -57,6 +59,7 @@ def chosen_fragments(ions: FragmentTable, intensity: Array, charge: Array, most:
     rows = rows[np.lexsort((-intensity[rows], ions.peptide[rows]))]
     counts = np.bincount(ions.peptide[rows], minlength=len(charge))
     rows = rows[gather_ranges(np.cumsum(counts) - counts, np.minimum(counts, most))]
-    series, no_loss = ions.series[rows], np.full(len(rows), "", object)
+    series = ions.series[rows]
+    no_loss = np.full(len(rows), "", object)
     kinds = ION_TYPE[series] == "y", ions.number[rows], ION_CHARGE[series], no_loss
     return Fragments(ions.peptide[rows], ions.mz[rows], intensity[rows], *kinds)

@@ -34,7 +34,8 @@ def _predicted_times(entries: pa.Table) -> Array:
     from unbraid.models.summed import summed_predictions
 
     start, masses = residue_masses(entries["sequence"], modifications_of(entries))
-    lengths, zeros = np.minimum(np.diff(start), MAX_SLOTS - 3), np.zeros(len(entries), np.int64)
+    lengths = np.minimum(np.diff(start), MAX_SLOTS - 3)
+    zeros = np.zeros(len(entries), np.int64)
     residues = gather_ranges(start[:-1], lengths)
     letters = letters_of(entries["sequence"])[1][residues]
     sequences = Sequences(starts_of(lengths), letters, masses[residues], charge=zeros.astype(np.int8), fold=zeros)

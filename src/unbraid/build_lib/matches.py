@@ -32,7 +32,7 @@ MATCH_BYTES = 1_400  # while a part's ions or descriptions are read; measured on
 SEEN_BYTES = 300  # while its sightings are; likewise
 
 
-class Sightings(NamedTuple):
+class RunMatches(NamedTuple):
     """The best match of each accepted precursor in each run."""
 
     row: Array  # in the file
@@ -58,7 +58,7 @@ def _passing(table: pa.Table, fdr: float) -> Array:
 class _Part(NamedTuple):
     """The sightings in a row group. Their entries are hashes, and their runs count in `runs`."""
 
-    seen: Sightings
+    seen: RunMatches
     names: pa.Array
     runs: list[str]
     decoys: pa.Table
@@ -71,7 +71,7 @@ def _sighted(table: pa.Table, first: int, fdr: float) -> _Part:
     table = table.take(rows[~is_decoy])
     runs = whole(table["run"]).dictionary_encode()
     time, mobility, score = (numbers(table[name]) for name in ("time", "mobility", "score"))
-    seen = Sightings(
+    seen = RunMatches(
         first + rows[~is_decoy],
         key_hashes(table, PRECURSOR_KEYS),
         numbers(runs.indices),
@@ -88,14 +88,16 @@ def _sighted_group(psms: RowGroups, fdr: float, group: int) -> _Part:
     return _sighted(psms.read(group, SEEN), psms.starts[group], fdr)
 
 
-def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array]:
+def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Array]:
     """Entries are numbered in the order of their names. A precursor that passes only study-wide has its best match.
 
     Also returns the runs' names, and in how many runs each decoy that passes study-wide is found.
     """
     precursors = Numbering(PRECURSOR_KEYS)
     runs: dict[str, int] = {}
-    parts, names, decoys = [], [], []
+    parts = []
+    names = []
+    decoys = []
     found = in_order(partial(_sighted_group, psms, fdr), iter(psms.filled), psms.memory(SEEN_BYTES))
     for part in found if psms.filled else [_sighted(PSMS.schema.empty_table(), 0, fdr)]:
         known = precursors.count
@@ -105,7 +107,7 @@ def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array]
         run = np.array([runs.setdefault(name, len(runs)) for name in part.runs], np.int32)
         parts.append(part.seen._replace(entry=entry, run=run[part.seen.run]))
         decoys.append(part.decoys)
-    seen = Sightings(*map(np.concatenate, zip(*parts, strict=True)))
+    seen = RunMatches(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
     place = np.argsort(numbers(pc.sort_indices(pa.chunked_array(names)))).astype(np.int32)
     seen = seen._replace(entry=place[seen.entry])
@@ -113,7 +115,7 @@ def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array]
     kept[best_rows(seen.entry, seen.score)] = True
     decoy = pa.concat_tables(decoys)
     decoy_runs = np.bincount(group_numbers(decoy, PRECURSOR_KEYS), numbers(decoy["precursor_q"]) <= fdr)
-    return Sightings(*(column[kept] for column in seen)), list(runs), decoy_runs
+    return RunMatches(*(column[kept] for column in seen)), list(runs), decoy_runs
 
 
 def _rows_of_group(psms: RowGroups, columns: list[str], wanted: tuple[int, Array]) -> pa.Table:
@@ -144,7 +146,8 @@ def described(psms: RowGroups, rows: Array) -> pa.Table:
 
 def leading_starts(best: pa.Table) -> Array:
     """The residues in front of each peptide in the first protein of its group, or -1 where that is not known."""
-    first, starts = np.full(len(best), -1, np.int32), flat_column(best["protein_starts"])[1]
+    first = np.full(len(best), -1, np.int32)
+    starts = flat_column(best["protein_starts"])[1]
     proteins = whole(best["proteins"])
     if len(starts) and len(starts) == len(names := pc.list_flatten(proteins)):
         row = numbers(pc.list_parent_indices(proteins))
@@ -154,14 +157,17 @@ def leading_starts(best: pa.Table) -> Array:
     return first
 
 
-def replicate_spectra(psms: RowGroups, seen: Sightings, most: int) -> tuple[Array, Array]:
+def replicate_spectra(psms: RowGroups, seen: RunMatches, most: int) -> tuple[Array, Array]:
     """A row of ion intensities for each of an entry's best few runs, the best first, and how many each entry has."""
     length = np.zeros(seen.entry.max(initial=-1) + 1, np.int64)
     length[seen.entry] = seen.length
     rank = ranks_in_groups(seen.entry, seen.score)
     kept = rank < most
-    rank, entry, ions = rank[kept], seen.entry[kept], len(ION_SERIES) * np.maximum(length - 1, 0)
-    spectra, first_ion = np.zeros((most, ions.sum()), np.float32), np.cumsum(ions) - ions
+    rank = rank[kept]
+    entry = seen.entry[kept]
+    ions = len(ION_SERIES) * np.maximum(length - 1, 0)
+    spectra = np.zeros((most, ions.sum()), np.float32)
+    first_ion = np.cumsum(ions) - ions
     for inside, table in _rows_by_part(psms, seen.row[kept], ["fragment_intensity"]):
         start, intensity = flat_column(table["fragment_intensity"])
         if np.any(np.diff(start) != (own := ions[entry[inside]])):

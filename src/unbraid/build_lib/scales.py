@@ -18,11 +18,13 @@ def aligned(run: Array, key: Array, value: Array) -> tuple[Array, list[int]]:
     Runs join one by one, so a fraction needs to overlap only with some run before it. Also returns the runs that
     overlap with none; they keep their own scale.
     """
-    value, unaligned = value.astype(np.float64), []
+    value = value.astype(np.float64)
+    unaligned = []
     total, count = np.zeros((2, key.max(initial=-1) + 1))
     sizes = np.bincount(run)
     rows_of = np.split(np.argsort(run, kind="stable"), sizes.cumsum()[:-1])
-    waiting, passed_over = deque(int(at) for at in np.argsort(-sizes, kind="stable") if sizes[at]), 0
+    waiting = deque(int(at) for at in np.argsort(-sizes, kind="stable") if sizes[at])
+    passed_over = 0
     while waiting:
         rows = rows_of[waiting[0]]
         shared = rows[count[key[rows]] > 0]

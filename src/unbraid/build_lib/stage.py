@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from unbraid.build_lib.consensus import REPLICATES, chosen_fragments, consensus_intensities
 from unbraid.build_lib.exports import EXPORTS, write_exports
-from unbraid.build_lib.matches import MATCH_BYTES, Sightings, described, leading_starts, replicate_spectra, sightings
+from unbraid.build_lib.matches import MATCH_BYTES, RunMatches, described, leading_starts, replicate_spectra, run_matches
 from unbraid.build_lib.scales import aligned, consensus_values
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
 from unbraid.formats.libraries import peptidoforms
@@ -42,7 +42,7 @@ ENTRY_BYTES = 3_000  # for the replicates of its ions, and its fragments; likewi
 log = logging.getLogger(__name__)
 
 
-def _on_scales(seen: Sightings, runs: list[str], search: Metadata) -> Sightings:
+def _on_scales(seen: RunMatches, runs: list[str], search: Metadata) -> RunMatches:
     """A joined run has the times and mobilities of its reference, and too few known peptides to be aligned by them."""
     scale = np.arange(len(runs), dtype=seen.run.dtype)
     for run in search.get("runs", ()):
@@ -51,7 +51,7 @@ def _on_scales(seen: Sightings, runs: list[str], search: Metadata) -> Sightings:
     return seen._replace(run=scale[seen.run])
 
 
-def _retention(seen: Sightings, peptide: Array, runs: list[str]) -> Array:
+def _retention(seen: RunMatches, peptide: Array, runs: list[str]) -> Array:
     """Retention is aligned by peptide, so that gas-phase fractions are joined by a peptide's other charges too."""
     time, unaligned = aligned(seen.run, peptide[seen.entry], seen.time)
     for run in unaligned:
@@ -61,7 +61,7 @@ def _retention(seen: Sightings, peptide: Array, runs: list[str]) -> Array:
     return consensus_values(seen.entry, time, seen.score, len(peptide)) / 60
 
 
-def _mobility(seen: Sightings, entries: int) -> Array:
+def _mobility(seen: RunMatches, entries: int) -> Array:
     mobile = seen.mobility > 0
     mobility = aligned(seen.run[mobile], seen.entry[mobile], seen.mobility[mobile])[0]
     return consensus_values(seen.entry[mobile], mobility, seen.score[mobile], entries)
@@ -134,7 +134,7 @@ def _identity(best: pa.Table) -> dict[str, Any]:
     }
 
 
-def _confidence(seen: Sightings, best: pa.Table, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
+def _confidence(seen: RunMatches, best: pa.Table, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
     runs = np.bincount(seen.entry[seen.in_run], minlength=len(best))
     allowance = max((run.get("homology_allowance", 0.0) for run in search.get("runs", ())), default=0.0)
     pep = entry_peps(numbers(best["global_precursor_pep"]), runs, decoy_runs, is_lone(best), allowance)
@@ -153,7 +153,7 @@ def _log_library(precursors: int, left_out: int, fewest_fragments: int) -> None:
 
 
 def _described_entries(
-    psms: RowGroups, seen: Sightings, runs: list[str], decoy_runs: Array, most_fragments: int
+    psms: RowGroups, seen: RunMatches, runs: list[str], decoy_runs: Array, most_fragments: int
 ) -> tuple[pa.Table, dict[str, Any], int]:
     """Each entry's best match, all its columns but the mobility, and how many ions were removed as interfered."""
     best, (spectra, replicates) = side_by_side(
@@ -172,14 +172,14 @@ def _described_entries(
     return best, identity | confidence | columns | {"retention": retention}, interfered
 
 
-def _memory(seen: Sightings) -> int:
+def _memory(seen: RunMatches) -> int:
     return SMALL_TASK_BYTES + SIGHTING_BYTES * len(seen.entry) + ENTRY_BYTES * int(seen.entry.max(initial=0))
 
 
 def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySettings) -> dict[str, int]:
     psms = RowGroups(path, PSMS)
     fdr = psms.metadata["settings"]["fdr"]
-    seen, runs, decoy_runs = sightings(psms, fdr)
+    seen, runs, decoy_runs = run_matches(psms, fdr)
     (best, columns, interfered), mobility = side_by_side(
         partial(_described_entries, psms, seen, runs, decoy_runs, settings.library_max_fragments),
         partial(_mobility, _on_scales(seen, runs, psms.metadata), int(seen.entry.max(initial=-1)) + 1),
@@ -193,7 +193,8 @@ def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySetti
         partial(write_table, paths[ENTRIES], LIBRARY, entries, {"fdr": fdr, "settings": asdict(settings)}),
         partial(write_ssl, paths[SSL], named, best.select(["run", "spectrum", "time", "mobility"]).filter(listed)),
     )
-    precursors, left_out = int(listed.sum()), int((~listed).sum())
+    precursors = int(listed.sum())
+    left_out = int((~listed).sum())
     _log_library(precursors, left_out, settings.library_min_fragments)
     counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
     return counts | {"interfered_fragments": interfered}

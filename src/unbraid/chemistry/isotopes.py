@@ -39,9 +39,12 @@ def deisotope(mz: Array, intensity: Array, tolerance: float, highest_charge: int
     for peak in range(size):
         if intensity[peak] <= 0:
             continue
-        position, total = np.float64(mz[peak]), np.float64(intensity[peak])
+        position = np.float64(mz[peak])
+        total = np.float64(intensity[peak])
         for charge in range(highest_charge, 0, -1):
-            rate, expected, isotopes = NEUTRONS_PER_DALTON * position * charge, np.float64(intensity[peak]), 0
+            rate = NEUTRONS_PER_DALTON * position * charge
+            expected = np.float64(intensity[peak])
+            isotopes = 0
             for isotope in range(1, 5):
                 expected *= rate / isotope
                 other = _strongest_near(mz, intensity, peak, position + isotope * ISOTOPE_SPACING / charge, tolerance)
@@ -49,16 +52,19 @@ def deisotope(mz: Array, intensity: Array, tolerance: float, highest_charge: int
                     break
                 if isotope == 1 and charge > 1 and intensity[other] < 0.4 * expected:
                     break
-                total, isotopes = total + intensity[other], isotope
+                total = total + intensity[other]
+                isotopes = isotope
                 intensity[other] = 0
             if isotopes:
                 position = (position - PROTON) * charge + PROTON
                 break
         at = count
         while at and mz[at - 1] > position:
-            mz[at], intensity[at] = mz[at - 1], intensity[at - 1]
+            mz[at] = mz[at - 1]
+            intensity[at] = intensity[at - 1]
             at -= 1
-        mz[at], intensity[at] = position, total
+        mz[at] = position
+        intensity[at] = total
         count += 1
     return count
 
@@ -68,9 +74,12 @@ def deisotope_spectra(
     start: Array, mz: Array, intensity: Array, charge: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
     """`deisotope` for spectra laid end to end; fragments carry at most the precursor's charge, and at most 3."""
-    kept_start, kept_mz, kept_intensity = np.zeros_like(start), np.empty_like(mz), np.empty_like(intensity)
+    kept_start = np.zeros_like(start)
+    kept_mz = np.empty_like(mz)
+    kept_intensity = np.empty_like(intensity)
     for spectrum in range(len(charge)):
-        first, size = kept_start[spectrum], start[spectrum + 1] - start[spectrum]
+        first = kept_start[spectrum]
+        size = start[spectrum + 1] - start[spectrum]
         for peak in range(size):
             kept_mz[first + peak] = mz[start[spectrum] + peak]
             kept_intensity[first + peak] = intensity[start[spectrum] + peak]

@@ -25,7 +25,8 @@ def channel_texts(text: str) -> dict[str, str]:
     if name in ("", NO_LABELS):
         return {}
     before, *parts = re.split(r"(?i)(?:^|[;,|\s])\s*([LMH])\s*=", SCHEMES.get(name, text.strip()))
-    names, rules = [name.upper() for name in parts[::2]], [part.strip(" ;,|") or "none" for part in parts[1::2]]
+    names = [name.upper() for name in parts[::2]]
+    rules = [part.strip(" ;,|") or "none" for part in parts[1::2]]
     if before or len(names) < 2:
         raise InputError("--labels", f"'{text}' names neither a known label nor two channels", FORM)
     if len(set(names)) < len(names):

@@ -33,7 +33,8 @@ COMMON_OFFSETS = (
 LABEL_NAME = r"^(Label:|TMT|shTMT|iTRAQ|mTRAQ|DiLeu)|:(2H|13C|15N|18O)"
 # Trypsin and Lys-C need a free, charged side chain. Acyl groups and remnants of ubiquitin take it away, as citrulline
 # does on arginine; they still cut some methylated and hydroxylated lysines, which weigh under 40 Da more.
-LIGHTEST_BLOCKING, CITRULLINE = 40.0, 0.984016
+LIGHTEST_BLOCKING = 40.0
+CITRULLINE = 0.984016
 ACYLATIONS = (1, 58, 64, 136, 535)  # acetyl, propionyl, succinyl, benzoyl, LRGG: Unimod files these under other classes
 SAME_RECORD = 0.005  # Da; a mass that is written with two decimals is this near
 TERMINI = ("n-term", "c-term", "protein-n-term", "protein-c-term")
@@ -115,7 +116,8 @@ def _parse_rule(text: str, source: str) -> Rule:
         raise InputError(source, f"'{text}' is not a modification", FORM)
     terminus, _, residues = sites.partition(":")
     if terminus.lower() not in TERMINI:
-        terminus, residues = "", sites
+        terminus = ""
+        residues = sites
     if not set(residues.upper()) <= RESIDUE_MASSES.keys():
         raise InputError(source, f"'{sites}' names neither residues nor a terminus", FORM)
     mass, record = _mass_and_record(name, source)

@@ -31,7 +31,8 @@ def _flags(settings: StageSettings, only: Collection[str] | None = None) -> list
     """The flags that turn the defaults into these settings, or `only` some of them."""
     flags = []
     for declared in fields(settings):
-        value, flag = getattr(settings, declared.name), flag_of(declared.name)
+        value = getattr(settings, declared.name)
+        flag = flag_of(declared.name)
         if value != declared.default and (only is None or declared.name in only):
             flags.append(f"{flag}={value}" if declared.type is not bool else flag if value else f"--no-{flag[2:]}")
     return flags

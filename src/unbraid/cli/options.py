@@ -58,7 +58,9 @@ def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Co
 
 def _flags(stage: str) -> Iterator[inspect.Parameter]:
     for declared in fields(getattr(Settings(), stage)):
-        flag, choices, kind = flag_of(declared.name), declared.metadata["choices"], declared.type
+        flag = flag_of(declared.name)
+        choices = declared.metadata["choices"]
+        kind = declared.type
         option = typer.Option(
             f"{flag}/--no-{flag[2:]}" if kind is bool else flag,
             help=declared.metadata["help"] + (f" One of {', '.join(choices)}." if choices else ""),

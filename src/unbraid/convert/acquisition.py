@@ -9,7 +9,8 @@ from unbraid.tables.scan import Scan
 
 SAME_CENTRE = 0.005  # Th
 WIDE = 10.0  # Th; targeted windows are narrower, and so are data-dependent ones outside single-cell methods
-SAME_GAP, USUAL_MARGIN = 0.05, 1.1  # Th; neighbouring DIA windows abut, or overlap by up to 1 Th
+SAME_GAP = 0.05  # Th
+USUAL_MARGIN = 1.1  # Th; neighbouring DIA windows abut, or overlap by up to 1 Th
 
 
 def detect_acquisition(sample: list[Scan]) -> str:
@@ -20,7 +21,8 @@ def detect_acquisition(sample: list[Scan]) -> str:
         return "dda"
     precursors = np.array([scan.precursor_mz for scan in isolated])
     windows = np.array([scan.window or (scan.precursor_mz,) * 2 for scan in isolated])
-    centres, widths = windows.mean(axis=1), windows[:, 1] - windows[:, 0]
+    centres = windows.mean(axis=1)
+    widths = windows[:, 1] - windows[:, 0]
     charged = np.mean([scan.precursor_charge > 0 for scan in isolated]) > 0.5
     if charged and len(fragments) == len(sample) and np.mean(np.abs(precursors - centres) > 0.05) > 0.5:
         return "dda"  # pseudo-spectra, which name the DIA window that they came from

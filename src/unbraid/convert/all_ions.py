@@ -28,7 +28,10 @@ def label_all_ion_scans(source: Source, scans: Iterator[Scan]) -> Iterator[Scan]
     def labelled() -> Iterator[Scan]:
         for scan in scans:
             if is_fragmented(scan):
-                scan.level, scan.window, scan.precursor_mz, scan.precursor_charge = 2, window, sum(window) / 2, 0
+                scan.level = 2
+                scan.window = window
+                scan.precursor_mz = sum(window) / 2
+                scan.precursor_charge = 0
             yield scan
 
     return _without_lock_mass(source, labelled())

@@ -42,7 +42,8 @@ def _link(start: Array, mz: Array, follows: Array, parent: Array, first: Array, 
     """
     for scan in range(1, len(follows)):
         for side in range(2 if follows[scan] else 0):
-            near, end = unsigned(start[scan - 1 + side]), unsigned(start[scan + side])
+            near = unsigned(start[scan - 1 + side])
+            end = unsigned(start[scan + side])
             for peak in range(unsigned(start[scan - side]), unsigned(start[scan + 1 - side])):
                 while near + unsigned(1) < end and mz[near + unsigned(1)] - mz[peak] < mz[peak] - mz[near]:
                     near += unsigned(1)
@@ -51,13 +52,16 @@ def _link(start: Array, mz: Array, follows: Array, parent: Array, first: Array, 
                     and parent[near] != parent[peak]
                     and abs(mz[near] - mz[peak]) <= PEAK_HALF_WIDTH * mz[peak]
                 ):
-                    one, other = _root(parent, near), _root(parent, peak)
+                    one = _root(parent, near)
+                    other = _root(parent, peak)
                     parent[max(one, other)] = min(one, other)
     count = 0
     for scan in range(len(follows)):
         for peak in range(start[scan], start[scan + 1]):
             if parent[peak] == peak:
-                parent[peak], first[count], count = count, scan, count + 1
+                parent[peak] = count
+                first[count] = scan
+                count = count + 1
             else:
                 parent[peak] = parent[unsigned(parent[peak])]
             last[unsigned(parent[peak])] = scan
@@ -67,12 +71,15 @@ def _link(start: Array, mz: Array, follows: Array, parent: Array, first: Array, 
 def link_bins(sweep: Sequence[Scan], step: float) -> Chains:
     """`sweep` holds the scans of bins that lie `step` Th apart, in their order."""
     counts = np.array([len(scan.mz) for scan in sweep])
-    mz, intensity = np.concatenate([scan.mz for scan in sweep]), np.concatenate([scan.intensity for scan in sweep])
+    mz = np.concatenate([scan.mz for scan in sweep])
+    intensity = np.concatenate([scan.intensity for scan in sweep])
     follows = np.abs(np.diff([bin_centre(scan) for scan in sweep], prepend=np.inf)) < NEIGHBOURS * step
-    chain, (first, last) = np.arange(len(mz)), np.empty((2, len(mz)), np.int64)
+    chain = np.arange(len(mz))
+    first, last = np.empty((2, len(mz)), np.int64)
     count = _link(starts_of(counts), mz, follows, chain, first, last)
     start = starts_of(last[:count] + 1 - first[:count])
-    place, height = (start[:-1] - first[:count]).take(chain), intensity.astype(np.float64)
+    place = (start[:-1] - first[:count]).take(chain)
+    height = intensity.astype(np.float64)
     place += np.repeat(np.arange(len(sweep)), counts)
     sums = (np.bincount(place, weights, start[-1]).astype(np.float64, copy=False) for weights in (height, height * mz))
     return Chains(start, first[:count], *sums)

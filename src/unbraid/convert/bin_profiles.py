@@ -34,13 +34,19 @@ def _unsum(height: Array, moment: Array, span: int, steps: Array) -> None:
     From the left, as much as `span` bins in a row all have is one step's. What fits no such row, as in a file whose
     bins are no sums, counts as a step at its own bin, so no signal is lost or moved.
     """
-    size, left, left_moment = len(height), steps[2], steps[3]
+    size = len(height)
+    left = steps[2]
+    left_moment = steps[3]
     for at in range(size):
-        steps[0, at], steps[1, at], left[at], left_moment[at] = 0.0, 0.0, height[at], moment[at]
+        steps[0, at] = 0.0
+        steps[1, at] = 0.0
+        left[at] = height[at]
+        left_moment[at] = moment[at]
     for at in range(size):
         if left[at] <= ROUNDING * height[at]:
             continue
-        mz, common = left_moment[at] / left[at], left[at] if at + span <= size else 0.0
+        mz = left_moment[at] / left[at]
+        common = left[at] if at + span <= size else 0.0
         if abs(mz * height[at] - moment[at]) > 2 * PEAK_HALF_WIDTH * moment[at]:
             mz = moment[at] / height[at]
         for other in range(at + 1, min(at + span, size)):
@@ -62,28 +68,38 @@ def _split(chains: Chains, span: int, steps: Array, out: Profiles) -> int:
     """The fullest steps in a row that one precursor could pass in are a profile; and so on, with those that remain."""
     count = 0
     for chain in range(len(chains.first)):
-        begin, end = chains.start[chain], chains.start[chain + 1]
+        begin = chains.start[chain]
+        end = chains.start[chain + 1]
         _unsum(chains.height[begin:end], chains.moment[begin:end], span, steps)
         least = 0.0
         while True:
-            first, most = 0, 0.0
+            first = 0
+            most = 0.0
             for at in range(end - begin):
                 if steps[0, at] > 0:
                     total = 0.0
                     for step in range(at, min(at + span + 1, end - begin)):  # isotopes pass for a step longer
                         total += steps[0, step]
                     if total > most:
-                        first, most = at, total
+                        first = at
+                        most = total
             if most <= least:
                 break
             least = max(least, ROUNDING * most)
-            moment, centre, square = 0.0, 0.0, 0.0
+            moment = 0.0
+            centre = 0.0
+            square = 0.0
             for step in range(first, min(first + span + 1, end - begin)):
-                share, moment = steps[0, step] / most, moment + steps[1, step]
-                centre, square = centre + share * step, square + share * step * step
-                steps[0, step], steps[1, step] = 0.0, 0.0
-            out.mz[count], out.height[count] = moment / most, most
-            out.centre[count], out.variance[count] = chains.first[chain] + centre, max(square - centre * centre, 0.0)
+                share = steps[0, step] / most
+                moment = moment + steps[1, step]
+                centre = centre + share * step
+                square = square + share * step * step
+                steps[0, step] = 0.0
+                steps[1, step] = 0.0
+            out.mz[count] = moment / most
+            out.height[count] = most
+            out.centre[count] = chains.first[chain] + centre
+            out.variance[count] = max(square - centre * centre, 0.0)
             count += 1
     return count
 

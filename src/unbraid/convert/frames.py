@@ -36,7 +36,8 @@ def _joined(scans: Iterator[Scan]) -> Iterator[Scan]:
             scan.mobility = np.full(len(scan.mz), scan.precursor_mobility, np.float32)
             windows.setdefault(scan.window, []).append(scan)
         for parts in windows.values():
-            scan, mobility = stack(parts), [part.precursor_mobility for part in parts]
+            scan = stack(parts)
+            mobility = [part.precursor_mobility for part in parts]
             scan.mobility_range = (min(mobility) - half_step, max(mobility) + half_step)
             scan.precursor_mobility = (min(mobility) + max(mobility)) / 2
             yield scan

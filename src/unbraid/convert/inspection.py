@@ -22,7 +22,9 @@ from unbraid.tables.scan import Scan
 from unbraid.tables.store import Lane
 
 SMALL_BYTES = 2**25  # a file this small is read from its start
-MOST_SCANS, MOST_PEAKS, MOST_SECONDS = 20_000, 40_000_000, 120.0
+MOST_SCANS = 20_000
+MOST_PEAKS = 40_000_000
+MOST_SECONDS = 120.0
 SAME_MZ = 20e-6
 BASE_PER_FWHM = 1.7  # four standard deviations
 FEWEST_POINTS = 4
@@ -42,7 +44,8 @@ def inspect_run(path: Path, settings: ConvertSettings = DEFAULTS) -> dict[str, A
     report |= {"run": run_name(path), "problems": [], "warnings": []}
     try:
         with open_source(path) as source:
-            report["format"], source.sums_bins = source.format, settings.sum_bins
+            report["format"] = source.format
+            source.sums_bins = settings.sum_bins
             size = sum(part.stat().st_size for part in [source.folder, *source.folder.glob(FRAMES)])
             start = MIDDLE if size > SMALL_BYTES else 0.0
             try:
@@ -63,10 +66,12 @@ def render_inspection(report: Mapping[str, Any]) -> str:
 
 
 def _stretch(scans: Iterator[Scan]) -> Iterator[Scan]:
-    peaks, began = 0, None
+    peaks = 0
+    began = None
     for count, scan in enumerate(scans):
         yield scan
-        peaks, began = peaks + len(scan.mz), scan.time if began is None else began
+        peaks = peaks + len(scan.mz)
+        began = scan.time if began is None else began
         if count >= MOST_SCANS or peaks >= MOST_PEAKS or (scan.level == 2 and scan.time > began + MOST_SECONDS):
             return
 
@@ -105,7 +110,8 @@ def _peak_width(scans: list[Scan]) -> float | None:
     seeds = [scan.mz[np.argsort(scan.intensity)[-40:]] for scan in scans[:: len(scans) // 20 + 1]]
     if len(scans) < 5:
         return None
-    mz, time = np.concatenate(seeds).astype(np.float64), np.array([scan.time for scan in scans])
+    mz = np.concatenate(seeds).astype(np.float64)
+    time = np.array([scan.time for scan in scans])
     traces = np.empty((len(mz), len(scans)))
     for column, scan in enumerate(scans):
         so_far = np.append(0, np.cumsum(scan.intensity, dtype=np.float64))
@@ -117,7 +123,8 @@ def _peak_width(scans: list[Scan]) -> float | None:
 
 def _minutes(source: Source, reader: str, size: int) -> float | None:
     """Reading the end also shows whether the file is cut off. A large file that cannot be entered there is left."""
-    first, ending = next(read_source(source.afresh(), reader), None), source.afresh(1.0)
+    first = next(read_source(source.afresh(), reader), None)
+    ending = source.afresh(1.0)
     times = []
     for scan in read_source(ending, reader):
         if not ending.start and size > SMALL_BYTES:

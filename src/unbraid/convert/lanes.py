@@ -28,7 +28,9 @@ class LaneSorter:
     """Finds each scan's lane, adding to `lanes` as needed, and refuses scans that a lane would misrepresent."""
 
     def __init__(self, source: Source, sample: list[Scan], lanes: list[Lane]) -> None:
-        self._source, self._dia, self._lanes = source, source.acquisition == "dia", lanes
+        self._source = source
+        self._dia = source.acquisition == "dia"
+        self._lanes = lanes
         self._plain: dict[Lane, int] = {}
         self._nearby: defaultdict[tuple[float, int], list[tuple[Bounds, int]]] = defaultdict(list)
         self._first_time: dict[int, float] = {}
@@ -118,7 +120,8 @@ class LaneSorter:
             raise InputError(self._source.path, cause, "Give the windows in a table, with --windows")
         low, high = scan.window
         bottom, top = (scan.isolated_low is None and scan.mobility_range) or (0.0, 0.0)
-        tolerance, cell = min(MZ_TOLERANCE, (high - low) / 20), int(low / MZ_TOLERANCE)
+        tolerance = min(MZ_TOLERANCE, (high - low) / 20)
+        cell = int(low / MZ_TOLERANCE)
         for near in (cell, cell - 1, cell + 1):
             for known, index in self._nearby.get((voltage, near), ()):
                 same_mz = abs(known[0] - low) <= tolerance and abs(known[1] - high) <= tolerance
@@ -143,6 +146,7 @@ class LaneSorter:
         low, high = scan.mobility_range or (float(mobility.min()), float(mobility.max()))
         lane = self._lanes[index]
         if lane.mobility_high > 0:
-            low, high = min(low, lane.mobility_low), max(high, lane.mobility_high)
+            low = min(low, lane.mobility_low)
+            high = max(high, lane.mobility_high)
         if (low, high) != (lane.mobility_low, lane.mobility_high):
             self._lanes[index] = replace(lane, mobility_low=low, mobility_high=high)

@@ -11,7 +11,9 @@ FEWEST_SAMPLE_SCANS = 200
 
 def look_ahead(scans: Iterator[Scan], most: int = SAMPLE_SCANS) -> tuple[list[Scan], Iterator[Scan]]:
     """A sample, and the whole stream again. The sample empties as the stream passes it, to free its memory."""
-    sample, fragment_scans, peaks = [], 0, 0
+    sample = []
+    fragment_scans = 0
+    peaks = 0
     for scan in scans:
         sample.append(scan)
         fragment_scans += scan.level == 2

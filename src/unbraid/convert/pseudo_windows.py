@@ -23,7 +23,7 @@ WHOLE_PASS = 0.65  # of the scheme's area; frames between two MS1 frames that co
 SAME_PLACE = 0.4  # of a window's width; staggered windows lie further apart
 
 
-class Grid(NamedTuple):
+class WindowGrid(NamedTuple):
     origin: float
     width: float
 
@@ -38,7 +38,8 @@ def stack_diagonal_frames(scans: Iterator[Scan]) -> Iterator[Scan]:
         return
     every = np.concatenate([scan.slices for scan in sample if scan.slices is not None])
     width = max(DIAGONAL_WIDTH, math.ceil(np.mean(every[:, 1] - every[:, 0]) / (MAX_COPIES - 1)))
-    grid, whole = Grid(math.floor(every[:, 0].min()), width), _area(every, every)
+    grid = WindowGrid(math.floor(every[:, 0].min()), width)
+    whole = _area(every, every)
     cycle: dict[bytes, Scan] = {}
     is_pass: dict[frozenset[bytes], bool] = {frozenset(): False}
     seen_ms1 = False
@@ -46,7 +47,8 @@ def stack_diagonal_frames(scans: Iterator[Scan]) -> Iterator[Scan]:
         if scan.slices is None:
             if (kinds := frozenset(cycle)) not in is_pass:
                 is_pass[kinds] = _area(_slices(cycle.values()), every) >= WHOLE_PASS * whole
-            ends, seen_ms1 = is_pass[kinds] or not seen_ms1, True
+            ends = is_pass[kinds] or not seen_ms1
+            seen_ms1 = True
         else:
             ends = (kind := scan.slices[:, :2].tobytes()) in cycle
         if ends:
@@ -63,13 +65,14 @@ def stack_sliding_windows(scans: Iterator[Scan]) -> Iterator[Scan]:
     """A cycle ends where the quadrupole returns to about a place where it has been."""
     sample, scans = look_ahead(scans)
     windows = np.array([scan.window for scan in sample if scan.level == 2 and scan.window])
-    grid = Grid(float(windows.min()), float(np.mean(np.diff(windows))))
+    grid = WindowGrid(float(windows.min()), float(np.mean(np.diff(windows))))
     cycles: defaultdict[float | None, tuple[list[Scan], list[float]]] = defaultdict(lambda: ([], []))
     for scan in scans:
         if scan.level == 1 or scan.window is None:
             yield scan
             continue
-        (cycle, centres), (low, high) = cycles[scan.faims_voltage], scan.window
+        cycle, centres = cycles[scan.faims_voltage]
+        low, high = scan.window
         at = bisect(centres, centre := (low + high) / 2)
         if any(abs(centre - other) < SAME_PLACE * (high - low) for other in centres[max(at - 1, 0) : at + 1]):
             yield from _pseudo_scans(cycle, grid)
@@ -95,10 +98,11 @@ def _area(slices: Array, every: Array) -> int:
     return covered
 
 
-def _pseudo_scans(frames: Sequence[Scan], grid: Grid) -> Iterator[Scan]:
+def _pseudo_scans(frames: Sequence[Scan], grid: WindowGrid) -> Iterator[Scan]:
     if not frames:
         return
-    points, slices = stack(frames), _slices(frames)
+    points = stack(frames)
+    slices = _slices(frames)
     times = np.repeat([frame.time for frame in frames], [len(cast(Array, frame.slices)) for frame in frames])
     low, high = slices[:, :2].T.astype(np.float32)
     count = int((high.max() - grid.origin) // grid.width) + 2
@@ -107,12 +111,12 @@ def _pseudo_scans(frames: Sequence[Scan], grid: Grid) -> Iterator[Scan]:
     slice_start, slice_rows = members(low, high, edges)
     start, rows = members(cast(Array, points.isolated_low), cast(Array, points.isolated_high), edges)
     for lane in np.flatnonzero(np.diff(slice_start)):
-        scan, own = (
-            take(points, rows[start[lane] : start[lane + 1]]),
-            slice_rows[slice_start[lane] : slice_start[lane + 1]],
-        )
+        scan = take(points, rows[start[lane] : start[lane + 1]])
+        own = slice_rows[slice_start[lane] : slice_start[lane + 1]]
         scan.window = (float(edges[lane]), float(edges[lane + 1]))
-        scan.time, scan.precursor_mz, scan.slices = float(times[own].mean()), sum(scan.window) / 2, None
+        scan.time = float(times[own].mean())
+        scan.precursor_mz = sum(scan.window) / 2
+        scan.slices = None
         if scan.mobility is not None:
             scan.mobility_range = (float(slices[own, 2].min()), float(slices[own, 3].max()))
         yield scan
@@ -121,8 +125,10 @@ def _pseudo_scans(frames: Sequence[Scan], grid: Grid) -> Iterator[Scan]:
 @kernel
 def members(low: Array, high: Array, edges: Array) -> tuple[Array, Array]:
     """For each step between evenly spaced edges, the ranges that reach into it: rows[start[i]:start[i + 1]]."""
-    lanes, scale = len(edges) - 1, 1 / (edges[1] - edges[0])
-    first, end = np.empty(len(low), np.int32), np.empty(len(low), np.int32)
+    lanes = len(edges) - 1
+    scale = 1 / (edges[1] - edges[0])
+    first = np.empty(len(low), np.int32)
+    end = np.empty(len(low), np.int32)
     start = np.zeros(lanes + 1, np.int64)
     for row in range(len(low)):
         # The margin keeps rounding from putting a range that ends on an edge into the next step.
@@ -131,7 +137,8 @@ def members(low: Array, high: Array, edges: Array) -> tuple[Array, Array]:
         for lane in range(first[row], end[row]):
             start[lane + 1] += 1
     start = np.cumsum(start)
-    rows, filled = np.empty(start[-1], np.int64), start[:-1].copy()
+    rows = np.empty(start[-1], np.int64)
+    filled = start[:-1].copy()
     for row in range(len(low)):
         for lane in range(first[row], end[row]):
             rows[filled[lane]] = row

@@ -60,10 +60,13 @@ def _pseudo_scans(sweep: list[Scan], scanning: Scanning) -> Iterator[Scan]:
     points = _points(sweep, scanning)
     width = float(round(LANE_WIDTH * scanning.window))
     edges = width * np.arange(centres[0] // width, centres[-1] // width + 2)
-    low, high = cast(Array, points.isolated_low), cast(Array, points.isolated_high)
+    low = cast(Array, points.isolated_low)
+    high = cast(Array, points.isolated_high)
     start, rows = members(low - np.float32(ISOTOPE_REACH), high, edges)
     for lane, nearest in enumerate(np.searchsorted(centres, edges[:-1] + width / 2).clip(0, len(bins) - 1)):
         scan = take(points, rows[start[lane] : start[lane + 1]])
-        scan.number, scan.time = bins[nearest].number, bins[nearest].time
-        scan.window, scan.precursor_mz = (float(edges[lane]), float(edges[lane + 1])), float(edges[lane]) + width / 2
+        scan.number = bins[nearest].number
+        scan.time = bins[nearest].time
+        scan.window = (float(edges[lane]), float(edges[lane + 1]))
+        scan.precursor_mz = float(edges[lane]) + width / 2
         yield scan

@@ -40,7 +40,8 @@ def _merged(scans: Iterator[Scan], per_cycle: dict[Boxes, int]) -> Iterator[Scan
         if scan.level == 2 or not scan.scan_ranges:
             yield scan
             continue
-        cycle, kind = cycles[scan.faims_voltage], _boxes(scan)
+        cycle = cycles[scan.faims_voltage]
+        kind = _boxes(scan)
         if len(cycle.get(kind, ())) >= per_cycle.get(kind, 1):
             yield _whole(cycle)
             kinds_before[scan.faims_voltage] = len(cycle)
@@ -57,7 +58,8 @@ def _whole(cycle: dict[Boxes, list[Scan]]) -> Scan:
     scans = [cycle[kind][len(cycle[kind]) // 2] for kind in kinds]
     edges, owner = _owners(kinds)
     whole = stack([take(scan, owner[np.searchsorted(edges, scan.mz)] == at) for at, scan in enumerate(scans)])
-    whole.number, whole.time = min(scan.number for scan in scans), float(np.mean([scan.time for scan in scans]))
+    whole.number = min(scan.number for scan in scans)
+    whole.time = float(np.mean([scan.time for scan in scans]))
     whole.scan_ranges = ((float(edges[0]), float(edges[-1])),)
     return whole
 

@@ -53,7 +53,9 @@ def _centroids(mz: Array, intensity: Array) -> tuple[Array, Array]:
     for seed in range(len(mz)):
         for point in range(first[seed], end[seed]):
             density[seed] += intensity[point] * (1 - abs(mz[point] / mz[seed] - 1) / PEAK_HALF_WIDTH)
-    centres, sums, count = np.empty(len(mz), np.float32), np.empty(len(mz), np.float32), 0
+    centres = np.empty(len(mz), np.float32)
+    sums = np.empty(len(mz), np.float32)
+    count = 0
     free = intensity > 0
     for seed in np.argsort(-density):
         if free[seed]:
@@ -63,6 +65,7 @@ def _centroids(mz: Array, intensity: Array) -> tuple[Array, Array]:
                     moment += np.float64(mz[point]) * intensity[point]
                     total += intensity[point]
                     free[point] = False
-            centres[count], sums[count] = moment / total, total
+            centres[count] = moment / total
+            sums[count] = total
             count += 1
     return centres[:count], sums[:count]

@@ -19,16 +19,23 @@ from unbraid.convert.stacking import PEAK_HALF_WIDTH
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.scan import Scan, Scanning
 
-WIDEST_BIN, FEWEST_BINS = 8.0, 20  # Th, and bins in a sweep; published methods have some 250 bins of 1 to 5 Th
-EVEN_STEPS, STEP_SLACK = 0.9, 0.1  # this share of the steps must be the usual one, within this share of it
+WIDEST_BIN = 8.0  # Th; published methods have some 250 bins of 1 to 5 Th
+FEWEST_BINS = 20  # in a sweep
+EVEN_STEPS = 0.9  # the share of the steps that must be the usual one
+STEP_SLACK = 0.1  # within this share of it
 # A window must span this many bins, and exceed one by more Th than an isotope envelope could make it.
-FEWEST_BINS_PER_WINDOW, ENVELOPE = 2.5, 2.0
-SAMPLE_SWEEPS, SAMPLE_SCANS = 2, 6000  # budgets; the first sweep is seldom whole
+FEWEST_BINS_PER_WINDOW = 2.5
+ENVELOPE = 2.0
+SAMPLE_SWEEPS = 2  # a budget; the first sweep is seldom whole
+SAMPLE_SCANS = 6000  # a budget
 LONGEST_CHAIN = 64  # bins; an m/z that is in more has many precursors, or did not pass the quadrupole
-CLEAR_SHARE, FEWEST_CLEAR = 0.05, 20  # the highest chains, which are measured
+# The highest chains, which are measured.
+CLEAR_SHARE = 0.05
+FEWEST_CLEAR = 20
 UNMIXED = 0.3  # the quantile of their widths that is taken, as a second precursor can only widen one
 OUTLINE = np.dtype([(name, "f8") for name in ("mz", "centre", "area", "top")])
-FEWEST_SURVIVORS, SURVIVOR_EXCESS = 10, 3  # unfragmented precursors, and how many times chance they must be
+FEWEST_SURVIVORS = 10  # unfragmented precursors
+SURVIVOR_EXCESS = 3  # how many times chance they must be
 SHOWN_WINDOWS = 1.5  # on each side of the usual profile, which the report draws
 
 
@@ -72,10 +79,12 @@ def in_sweeps(scans: Iterable[Scan], direction: int) -> Iterator[Scan | list[Sca
 def _outline(sweep: list[Scan], step: float) -> Array:
     """A record of OUTLINE for each chain of a sweep."""
     start, first, height, moment = link_bins(sweep, step)
-    length, chains = np.diff(start), np.zeros(len(first), OUTLINE)
+    length = np.diff(start)
+    chains = np.zeros(len(first), OUTLINE)
     if len(first):
         centres = np.array([bin_centre(scan) for scan in sweep])[gather_ranges(first, length)]
-        chains["area"], chains["top"] = np.add.reduceat(height, start[:-1]), np.maximum.reduceat(height, start[:-1])
+        chains["area"] = np.add.reduceat(height, start[:-1])
+        chains["top"] = np.maximum.reduceat(height, start[:-1])
         for name, weighted in (("mz", moment), ("centre", height * centres)):
             chains[name] = np.add.reduceat(weighted, start[:-1]) / chains["area"]
     return chains[length < min(len(sweep), LONGEST_CHAIN)]

@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 def split_multiplexed(source: Source, scans: Iterator[Scan]) -> Iterator[Scan]:
     """An MSX scan once for each of its windows."""
     for scan in scans:
-        others, scan.other_windows = scan.other_windows, ()
+        others = scan.other_windows
+        scan.other_windows = ()
         source.msx |= bool(others)
         copies = [
             replace(scan, window=(low, high) if high > low else None, precursor_mz=(low + high) / 2, precursor_charge=0)

@@ -17,7 +17,9 @@ LONGEST_SEGMENT = 3  # residues that one step of the search puts in; a budget
 SAME_MASS = 1e-3  # Da; a modified residue that weighs what a plain one does is read as the plain one
 IMPOSSIBLE = -1e4
 # Usual shares: of modified residues and N-termini, of sites that an enzyme misses, and of ends that it has cut.
-MODIFIED_SHARE, CAPPED_SHARE, MISSED_SHARE = 0.15, 0.01, 0.25
+MODIFIED_SHARE = 0.15
+CAPPED_SHARE = 0.01
+MISSED_SHARE = 0.25
 CUT_SHARE = {"full": 0.95, "semi": 0.7}
 
 
@@ -66,7 +68,8 @@ def _tokens(fixed: tuple[Rule, ...], variable: tuple[Rule, ...]) -> list[tuple[s
 
 def _caps(fixed: tuple[Rule, ...], variable: tuple[Rule, ...]) -> list[tuple[float, str, Array]]:
     """The mass and label of each, and its share of the peptides that begin with each letter."""
-    caps, free = [], np.ones(len(LETTERS))
+    caps = []
+    free = np.ones(len(LETTERS))
     for rules, share in ((fixed, 1.0), (variable, CAPPED_SHARE)):
         for rule in rules:
             if rule.terminus.endswith("n-term"):
@@ -79,7 +82,8 @@ def _caps(fixed: tuple[Rule, ...], variable: tuple[Rule, ...]) -> list[tuple[flo
 def _letter_chances(settings: IndexSettings) -> tuple[Array, Array, Array, Array]:
     """Anywhere, first, following and last. The shipped counts are of tryptic peptides, and are bent to the enzyme."""
     counts = shipped("de_novo_pairs").astype(np.float64)
-    first, following = counts[-1], counts[:-1]
+    first = counts[-1]
+    following = counts[:-1]
     after, before = ("", "") if settings.specificity == "none" else specific_residues(parse_enzyme(settings.enzyme))
     is_cut, is_tryptic = (np.array([letter in named for letter in LETTERS]) for named in (after + before, "KR"))
     following[is_tryptic & ~is_cut] = following.mean(axis=0)
@@ -89,7 +93,8 @@ def _letter_chances(settings: IndexSettings) -> tuple[Array, Array, Array, Array
     def at_end(cut: str, otherwise: Array) -> Array:
         if not cut:
             return otherwise / otherwise.sum()
-        cuts, share = anywhere * [letter in cut for letter in LETTERS], CUT_SHARE[settings.specificity]
+        cuts = anywhere * [letter in cut for letter in LETTERS]
+        share = CUT_SHARE[settings.specificity]
         share /= bool(after) + bool(before)  # of two enzymes, each cuts about half of the ends
         return share * cuts / max(cuts.sum(), 1e-9) + (1 - share) * anywhere
 

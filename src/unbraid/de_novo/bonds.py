@@ -25,11 +25,19 @@ from unbraid.statistics.dense import add_rows, rectify
 # A bond's features. The first five have a column for each series; levels are those of peaks.py.
 PREDICTED, EXPECTED_LEVEL, SURPRISE, LEVEL, MISFIT = range(0, 5 * SERIES, SERIES)
 A_ION, B_WATER, B_AMMONIA, Y_WATER, Y_AMMONIA, INTERNAL_PAIR, INTERNAL_TRIPLE = range(20, 27)  # surprises
-BEFORE, AFTER = 27, 28  # the highest surprise of each neighbouring bond
+# The highest surprise of each neighbouring bond.
+BEFORE = 27
+AFTER = 28
 IS_FIRST, IS_SECOND, IS_LAST, PREFIX_MASS, SUFFIX_MASS, CHARGE, TOP_LEVEL, BIAS = range(29, 37)
-PEAK_COUNT, FEATURES = 37, 38  # a log; in a spectrum of few peaks, even a common short ion is the peptide's own
-SURPRISE_UNIT, MASS_UNIT, LEVEL_UNIT, USUAL_PEAKS = 5.0, 1000.0, 2.0, 150  # these bring the features to about 1
-LOWEST_HEIGHT, LOWEST_LEVEL = 0.03, -2.0  # predicted heights are unsure below the first; no ion is seen at the second
+PEAK_COUNT = 37  # a log; in a spectrum of few peaks, even a common short ion is the peptide's own
+FEATURES = 38
+# These bring the features to about 1.
+SURPRISE_UNIT = 5.0
+MASS_UNIT = 1000.0
+LEVEL_UNIT = 2.0
+USUAL_PEAKS = 150
+LOWEST_HEIGHT = 0.03  # predicted heights are unsure below this
+LOWEST_LEVEL = -2.0  # no ion is seen at this
 RESTATED_SHARE = 0.5  # of a doubly charged ion, the share that deisotoping restates at charge 1
 
 # The network's rows: two vectors of first units for each feature, then a vector of second units for each first one.
@@ -57,7 +65,8 @@ def new_bonds(peaks: int) -> Bonds:
     slots = SERIES * MAX_SLOTS
     features = np.empty((MAX_SLOTS, FEATURES), np.float32)
     units = np.empty((SECOND + 1, LANES), np.float32)
-    peak, is_taken = np.empty(slots, np.int64), np.empty(peaks, np.bool_)
+    peak = np.empty(slots, np.int64)
+    is_taken = np.empty(peaks, np.bool_)
     return Bonds(features, peak, np.empty(slots), np.empty(MAX_SLOTS), is_taken, units, new_activations())
 
 
@@ -74,11 +83,15 @@ def _claim(spectrum: Spectrum, is_taken: Array, mz: float) -> tuple[int, float]:
 @leaf
 def _match_series(spectrum: Spectrum, bonds: Bonds, size: int, top: float) -> float:
     """Find the b and y ions. Returns the level at which the highest is expected, from those that are seen."""
-    mass, weights, levels = bonds.prefix[size - 1] + WATER, 0.1, 0.0
-    lowest, highest = spectrum.peaks[0].mz - 1, spectrum.peaks[-1].mz + MASS_UNIT / 4
+    mass = bonds.prefix[size - 1] + WATER
+    weights = 0.1
+    levels = 0.0
+    lowest = spectrum.peaks[0].mz - 1
+    highest = spectrum.peaks[-1].mz + MASS_UNIT / 4
     for series in (Y, B, Y2, B2):
         for bond in range(size - 1):
-            slot, out = slot_of(bond, series), bonds.features[bond]
+            slot = slot_of(bond, series)
+            out = bonds.features[bond]
             bonds.peak[slot] = -1
             if bonds.logs[slot] <= NOT_SOUGHT:
                 continue
@@ -88,7 +101,8 @@ def _match_series(spectrum: Spectrum, bonds: Bonds, size: int, top: float) -> fl
                 height = math.sqrt(height**2 + RESTATED_SHARE * math.exp(np.float32(2 * (bonds.logs[slot + B2] - top))))
             if mz < lowest or mz > highest:
                 continue
-            out[PREDICTED + series], out[EXPECTED_LEVEL + series] = height, math.log(np.float32(height + LOWEST_HEIGHT))
+            out[PREDICTED + series] = height
+            out[EXPECTED_LEVEL + series] = math.log(np.float32(height + LOWEST_HEIGHT))
             bonds.peak[slot], out[SURPRISE + series] = _claim(spectrum, bonds.is_taken, mz)
             if bonds.peak[slot] >= 0 and series < B2:
                 weight = height * out[SURPRISE + series]
@@ -99,7 +113,8 @@ def _match_series(spectrum: Spectrum, bonds: Bonds, size: int, top: float) -> fl
 
 @leaf
 def _match_minor_ions(spectrum: Spectrum, bonds: Bonds, size: int) -> None:
-    prefix, is_taken = bonds.prefix, bonds.is_taken
+    prefix = bonds.prefix
+    is_taken = bonds.is_taken
     for bond in range(size - 1):
         out = bonds.features[bond]
         b = b_mz(prefix[bond], signed(1))
@@ -118,7 +133,9 @@ def describe(
     spectrum: Spectrum, model: Intensities, fold: int, letters: Array, masses: Array, charge: int, bonds: Bonds
 ) -> None:
     """Fill `bonds` for one peptide. The spectrum must have a peak."""
-    size, features, mass = len(masses), bonds.features, 0.0
+    size = len(masses)
+    features = bonds.features
+    mass = 0.0
     encode(letters, masses, signed(0), size, bonds.state.tokens)
     top = log_heights(model, fold, bonds.state, size, charge, bonds.logs)
     for site in range(size):
@@ -126,15 +143,15 @@ def describe(
         bonds.prefix[site] = mass
         features[site, :] = 0
     bonds.is_taken[:] = False
-    top_level, peak_count = _match_series(spectrum, bonds, size, top), math.log(len(spectrum.peaks) / USUAL_PEAKS)
+    top_level = _match_series(spectrum, bonds, size, top)
+    peak_count = math.log(len(spectrum.peaks) / USUAL_PEAKS)
     _match_minor_ions(spectrum, bonds, size)
     for bond in range(size - 1):
-        out, best = features[bond], 0.0
+        out = features[bond]
+        best = 0.0
         for series in range(SERIES):
-            expected, peak = (
-                max(out[EXPECTED_LEVEL + series] + top_level, LOWEST_LEVEL),
-                bonds.peak[slot_of(bond, series)],
-            )
+            expected = max(out[EXPECTED_LEVEL + series] + top_level, LOWEST_LEVEL)
+            peak = bonds.peak[slot_of(bond, series)]
             out[EXPECTED_LEVEL + series] = (expected - LOWEST_LEVEL) / LEVEL_UNIT if out[PREDICTED + series] else 0.0
             if peak >= 0:
                 out[LEVEL + series] = (spectrum.peaks[peak].level - LOWEST_LEVEL) / LEVEL_UNIT
@@ -143,9 +160,14 @@ def describe(
         features[bond + 1, BEFORE] = best
         if bond:
             features[bond - 1, AFTER] = best
-        out[IS_FIRST], out[IS_SECOND], out[IS_LAST] = bond == 0, bond == 1, bond == size - 2
-        out[PREFIX_MASS], out[SUFFIX_MASS] = bonds.prefix[bond] / MASS_UNIT, (mass - bonds.prefix[bond]) / MASS_UNIT
-        out[CHARGE], out[TOP_LEVEL], out[BIAS] = min(charge, 4) - 2, top_level / LEVEL_UNIT, 1.0
+        out[IS_FIRST] = bond == 0
+        out[IS_SECOND] = bond == 1
+        out[IS_LAST] = bond == size - 2
+        out[PREFIX_MASS] = bonds.prefix[bond] / MASS_UNIT
+        out[SUFFIX_MASS] = (mass - bonds.prefix[bond]) / MASS_UNIT
+        out[CHARGE] = min(charge, 4) - 2
+        out[TOP_LEVEL] = top_level / LEVEL_UNIT
+        out[BIAS] = 1.0
         out[PEAK_COUNT] = max(peak_count, LOWEST_LEVEL)
 
 
@@ -177,12 +199,12 @@ def describe_all(lists: PeakLists, rows: Array, sequences: Sequences, model: Int
     features = np.empty((start[-1] - len(rows), FEATURES), np.float32)
     peaks = np.empty(SERIES * len(features), np.int64)
     for row in range(len(rows)):
-        spectrum, first, end = open_spectrum(lists, rows[row]), start[row], start[row + 1]
-        bonds, letters, masses = (
-            new_bonds(len(spectrum.peaks)),
-            sequences.letters[first:end],
-            sequences.masses[first:end],
-        )
+        spectrum = open_spectrum(lists, rows[row])
+        first = start[row]
+        end = start[row + 1]
+        bonds = new_bonds(len(spectrum.peaks))
+        letters = sequences.letters[first:end]
+        masses = sequences.masses[first:end]
         describe(spectrum, model, sequences.fold[row], letters, masses, signed(sequences.charge[row]), bonds)
         for bond in range(end - first - 1):
             for feature in range(FEATURES):

@@ -14,10 +14,14 @@ from unbraid.models.shipped import shipped
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import flat_column, numbers
 
-PENALTY, NEWTON_STEPS = 2.0, 12  # on the squared change of each weight
-SURE, STRONG_RESIDUES = 0.8, 5  # a strong spectrum has this many residues that are this sure
+PENALTY = 2.0  # on the squared change of each weight
+NEWTON_STEPS = 12
+SURE = 0.8  # a residue's confidence
+STRONG_RESIDUES = 5  # a strong spectrum has this many sure ones
 # The share of the unexplained strong spectra that no sequence fits is taken to lie between these.
-FEWEST_UNFIT, MOST_UNFIT, FEWEST_STRONG = 0.25, 0.85, 20
+FEWEST_UNFIT = 0.25
+MOST_UNFIT = 0.85
+FEWEST_STRONG = 20
 # On the odds of an error; a margin, set on simulated runs and real slices. Some modifications weigh what another
 # residue does, which no calibration can show, and a list of a hundred sequences strays far from its expected errors.
 ALLOWANCE = 2.0
@@ -56,7 +60,8 @@ class Tested(NamedTuple):
     @staticmethod
     def against(winners: pa.Table, truth: Sequences) -> "Tested":
         """`truth` has a peptide for each `row`."""
-        sequences, row = Sequences.of(winners), numbers(winners["row"])
+        sequences = Sequences.of(winners)
+        row = numbers(winners["row"])
         return Tested(winners, are_same(sequences, truth, row), agreeing_residues(sequences, truth, row) >= 0)
 
 
@@ -70,7 +75,8 @@ def _chances(weights: Array, evidence: pa.ChunkedArray, fold: Array) -> Array:
 
 def fit_logistic(evidence: Array, is_right: Array, counts: Array, prior: Array) -> Array:
     """By Newton's method, drawn towards the `prior` weights. A row stands for `counts` of its kind."""
-    weights, evidence = prior.astype(np.float64), evidence.reshape(-1, len(prior)).astype(np.float64)
+    weights = prior.astype(np.float64)
+    evidence = evidence.reshape(-1, len(prior)).astype(np.float64)
 
     def loss(trial: Array) -> float:
         odds = evidence @ trial
@@ -90,7 +96,8 @@ def refitted(prior: Confidence, parts: list[tuple[Tested, float]]) -> Confidence
     """Each fold's weights from the other folds' rows. Each part comes with what one of its rows counts for."""
     winners = pa.concat_tables([tested.winners for tested, _ in parts])
     counts = np.concatenate([np.full(tested.winners.num_rows, count) for tested, count in parts])
-    fold, owner = folds_of(winners), owners_of(Sequences.of(winners).start)
+    fold = folds_of(winners)
+    owner = owners_of(Sequences.of(winners).start)
 
     def by_fold(priors: Array, name: str, is_right: list[Array], rows: Array | slice) -> Array:
         known = flat_column(winners[name])[1], np.concatenate(is_right)

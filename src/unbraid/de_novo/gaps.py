@@ -11,7 +11,8 @@ WIDEST_GAP = 1500  # Da; a budget
 FINEST_BIN = 0.001  # Da
 BLUR_BINS = 6  # a filling is offered for the masses this many bins from its own; a bin is half a deviation
 BOND_COST = 1.1  # log odds against a bond that shows no ion; near a linear fit to the training spectra
-INNER, TERMINAL = 0, 1
+INNER = 0
+TERMINAL = 1
 
 FILLING = np.dtype([("mass", "f8"), ("chance", "f4"), ("rest", "i4"), ("token", "i2"), ("size", "i2")])
 
@@ -33,11 +34,16 @@ def _fill(masses: Array, chances: Array, last: Array, bin_width: float, fillings
         if rest and own.size == 0:
             continue
         for token in range(len(masses)):
-            mass, chance = own.mass + masses[token], own.chance + (chances if rest else last)[token] - BOND_COST
+            mass = own.mass + masses[token]
+            chance = own.chance + (chances if rest else last)[token] - BOND_COST
             at = int(mass / bin_width + 0.5)
             if at < len(fillings) and (fillings[at].size == 0 or chance > fillings[at].chance):
                 new = fillings[at]
-                new.mass, new.chance, new.rest, new.token, new.size = mass, chance, rest, token, own.size + 1
+                new.mass = mass
+                new.chance = chance
+                new.rest = rest
+                new.token = token
+                new.size = own.size + 1
 
 
 @kernel
@@ -48,18 +54,21 @@ def _offer(fillings: Array, offered: Array) -> None:
             for step in range(-BLUR_BINS, BLUR_BINS + 1):
                 chance = fillings[at].chance - step * step / 8
                 if chance > best[at + step]:
-                    best[at + step], offered[at + step] = chance, at
+                    best[at + step] = chance
+                    offered[at + step] = at
 
 
 def make_gaps(alphabet: Alphabet, deviation: float) -> Gaps:
     """`deviation` is the usual error of a node's mass, in Da."""
     bin_width = max(deviation / 2, FINEST_BIN)
     shape = 2, int(WIDEST_GAP / bin_width) + 2
-    fillings, offered = np.zeros(shape, FILLING), np.zeros(shape, np.int32)
+    fillings = np.zeros(shape, FILLING)
+    offered = np.zeros(shape, np.int32)
     for kind, last in ((INNER, alphabet.anywhere), (TERMINAL, alphabet.last)):
         _fill(alphabet.masses, alphabet.anywhere, last, bin_width, fillings[kind])
         _offer(fillings[kind], offered[kind])
-    filled, best = fillings[INNER][fillings[INNER]["size"] > 0], np.full(WIDEST_GAP + 3, IMPOSSIBLE)
+    filled = fillings[INNER][fillings[INNER]["size"] > 0]
+    best = np.full(WIDEST_GAP + 3, IMPOSSIBLE)
     for side in (-1, 1):
         dalton = (filled["mass"] + side * BLUR_BINS * bin_width).astype(int).clip(0, len(best) - 1)
         np.maximum.at(best, dalton, filled["chance"].astype(np.float64))

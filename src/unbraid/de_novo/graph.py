@@ -21,9 +21,13 @@ from unbraid.de_novo.peaks import Spectrum, find
 from unbraid.models.slots import Y2, B, Y, charge_of, is_y
 from unbraid.runtime.kernels import Array, kernel, leaf, signed, threshold_for
 
-MOST_NODES, PATHS = 120, 8  # budgets; the second for each node
+MOST_NODES = 120  # a budget
+PATHS = 8  # for each node; a budget
 # What the surprise of each kind of ion counts for at a node. Near a linear fit to the training spectra.
-Y_WEIGHT, B_WEIGHT, DOUBLY_CHARGED_WEIGHT, MINOR_WEIGHT = 0.7, 0.48, 0.42, 0.15
+Y_WEIGHT = 0.7
+B_WEIGHT = 0.48
+DOUBLY_CHARGED_WEIGHT = 0.42
+MINOR_WEIGHT = 0.15
 LIGHTEST_NODE = 50.0  # Da; under any residue
 
 NODE = np.dtype([("mass", "f8"), ("variance", "f8"), ("score", "f8"), ("peak", "i8"), ("other_peak", "i8")])
@@ -31,7 +35,7 @@ NODE = np.dtype([("mass", "f8"), ("variance", "f8"), ("score", "f8"), ("peak", "
 STEP = np.dtype([("score", "f8"), ("mass", "f8"), ("origin", "i4"), ("rank", "i4"), ("filling", "i4"), ("size", "i4")])
 
 
-class Reading(NamedTuple):
+class PrecursorGuess(NamedTuple):
     """One way to read a spectrum's precursor."""
 
     mass: float  # of the residues, so without water
@@ -40,12 +44,13 @@ class Reading(NamedTuple):
 
 
 @leaf
-def node_score(spectrum: Spectrum, reading: Reading, suffix: float, doubt: float) -> tuple[float, int, int]:
+def node_score(spectrum: Spectrum, reading: PrecursorGuess, suffix: float, doubt: float) -> tuple[float, int, int]:
     """The evidence for a bond with `suffix` Da behind it, and its y and its b peak. `doubt` is as in `find`."""
     prefix = reading.mass - suffix
     b = b_mz(prefix, signed(1))
     y = y_mz(prefix, reading.mass + WATER, signed(1))
-    (y_peak, y_surprise), (b_peak, b_surprise) = find(spectrum, y, 0.0), find(spectrum, b, doubt)
+    y_peak, y_surprise = find(spectrum, y, 0.0)
+    b_peak, b_surprise = find(spectrum, b, doubt)
     score = Y_WEIGHT * y_surprise + B_WEIGHT * b_surprise
     if y_peak >= 0:
         score += MINOR_WEIGHT * find(spectrum, y - WATER, 0.0)[1]
@@ -59,10 +64,12 @@ def node_score(spectrum: Spectrum, reading: Reading, suffix: float, doubt: float
 
 
 @kernel
-def make_nodes(spectrum: Spectrum, reading: Reading, cap_masses: Array) -> Array:
+def make_nodes(spectrum: Spectrum, reading: PrecursorGuess, cap_masses: Array) -> Array:
     """The C-terminus, the best nodes in rising mass, and an N-terminus for each cap."""
     peaks = spectrum.peaks
-    found, scores, count = np.zeros(3 * len(peaks), NODE), np.zeros(3 * len(peaks), np.float32), 0
+    found = np.zeros(3 * len(peaks), NODE)
+    scores = np.zeros(3 * len(peaks), np.float32)
+    count = 0
     for series in (Y, B, Y2):
         for at in range(len(peaks) if charge_of(series) <= highest_possible_charge(reading.charge) else 0):
             variance = np.float64(peaks[at].variance)
@@ -71,21 +78,33 @@ def make_nodes(spectrum: Spectrum, reading: Reading, cap_masses: Array) -> Array
                 continue
             score, y_peak, b_peak = node_score(spectrum, reading, suffix, reading.deviation)
             if series == Y or (y_peak < 0 if series == B else y_peak == at):  # else a y ion has made this node
-                node, scores[count], count = found[count], score, count + 1
-                node.mass, node.score, node.peak, node.other_peak = suffix, score, at, b_peak if b_peak >= 0 else at
+                node = found[count]
+                scores[count] = score
+                count = count + 1
+                node.mass = suffix
+                node.score = score
+                node.peak = at
+                node.other_peak = b_peak if b_peak >= 0 else at
                 node.variance = (
                     variance + reading.deviation**2 if series == B else variance * (4 if series == Y2 else 1)
                 )
-    floor, nodes, size = threshold_for(scores[:count], MOST_NODES), np.zeros(count + 1 + len(cap_masses), NODE), 1
+    floor = threshold_for(scores[:count], MOST_NODES)
+    nodes = np.zeros(count + 1 + len(cap_masses), NODE)
+    size = 1
     for at in range(count):
         if scores[at] > floor:
-            place, size = size, size + 1
+            place = size
+            size = size + 1
             while nodes[place - 1].mass > found[at].mass:
-                nodes[place], place = nodes[place - 1], place - 1
+                nodes[place] = nodes[place - 1]
+                place = place - 1
             nodes[place] = found[at]
     for cap in range(len(cap_masses)):
         end = nodes[size + cap]
-        end.mass, end.variance, end.peak, end.other_peak = reading.mass - cap_masses[cap], reading.deviation**2, -1, -1
+        end.mass = reading.mass - cap_masses[cap]
+        end.variance = reading.deviation**2
+        end.peak = -1
+        end.other_peak = -1
     return nodes[: size + len(cap_masses)]
 
 
@@ -104,12 +123,14 @@ def _reuses_peak(nodes: Array, paths: Array, node: int, origin: int, rank: int) 
 @kernel
 def best_paths(nodes: Array, gaps: Gaps, alphabet: Alphabet) -> Array:
     """[node, rank]: the last steps of the best paths to each node. A path knows the exact mass of its residues."""
-    paths, inner_nodes = np.zeros((len(nodes), PATHS), STEP), len(nodes) - len(alphabet.cap_masses)
+    paths = np.zeros((len(nodes), PATHS), STEP)
+    inner_nodes = len(nodes) - len(alphabet.cap_masses)
     for node in range(len(nodes)):
         for rank in range(PATHS):
             paths[node, rank].score = IMPOSSIBLE if node or rank else 0.0
     for node in range(1, len(nodes)):
-        here, own = nodes[node], paths[node]
+        here = nodes[node]
+        own = paths[node]
         for origin in range(min(node, inner_nodes) - 1, -1, -1):
             if not 0 < here.mass - nodes[origin].mass < WIDEST_GAP - 1:
                 continue
@@ -124,7 +145,8 @@ def best_paths(nodes: Array, gaps: Gaps, alphabet: Alphabet) -> Array:
                 if at == 0:
                     continue
                 filling = gaps.fillings[kind, at]
-                mass, size = path.mass + filling.mass, path.size + filling.size
+                mass = path.mass + filling.mass
+                size = path.size + filling.size
                 score = path.score + here.score + filling.chance
                 if (
                     score <= own[-1].score
@@ -136,16 +158,15 @@ def best_paths(nodes: Array, gaps: Gaps, alphabet: Alphabet) -> Array:
                 if score > own[-1].score and not _reuses_peak(nodes, paths, node, origin, rank):
                     place = PATHS - 1
                     while place and own[place - 1].score < score:
-                        own[place], place = own[place - 1], place - 1
+                        own[place] = own[place - 1]
+                        place = place - 1
                     new = own[place]
-                    new.score, new.mass, new.origin, new.rank, new.filling, new.size = (
-                        score,
-                        mass,
-                        origin,
-                        rank,
-                        at,
-                        size,
-                    )
+                    new.score = score
+                    new.mass = mass
+                    new.origin = origin
+                    new.rank = rank
+                    new.filling = at
+                    new.size = size
     return paths
 
 
@@ -155,8 +176,12 @@ def spell_path(paths: Array, gaps: Gaps, node: int, rank: int, tokens: Array) ->
     size = 0
     while node:
         step = paths[node, rank]
-        fillings, at = gaps.fillings[INNER if step.origin else TERMINAL], step.filling
+        fillings = gaps.fillings[INNER if step.origin else TERMINAL]
+        at = step.filling
         while at:
-            tokens[size], at, size = fillings[at].token, fillings[at].rest, size + 1
-        node, rank = step.origin, step.rank
+            tokens[size] = fillings[at].token
+            at = fillings[at].rest
+            size = size + 1
+        node = step.origin
+        rank = step.rank
     return size

@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 def _study_rates(sequenced: Sequence[Path]) -> tuple[pa.Table, Metadata]:
     """The q-value of each precursor with a whole sequence, by its best row in any run; and all runs' metadata."""
-    best, study = DE_NOVO.schema.empty_table().select(["Precursor.Id", "PEP"]), {"runs": dict[str, Metadata]()}
+    best = DE_NOVO.schema.empty_table().select(["Precursor.Id", "PEP"])
+    study = {"runs": dict[str, Metadata]()}
     for path in sequenced:
         table, metadata = read_table(path, DE_NOVO, [*best.column_names, "Gaps"])
         if repeated := study["runs"].keys() & metadata["runs"].keys():
@@ -52,7 +53,8 @@ def merge_de_novo(
         raise InputError("merge-de-novo", "no file was given", "Give the files that `unbraid de-novo` writes")
     paths = [out / name for name in PUBLISHED]
     refuse_overwrite(paths, sequenced)
-    (rates, metadata), counts = _study_rates(sequenced), {"spectra": 0, "whole": 0, "gapped": 0}
+    rates, metadata = _study_rates(sequenced)
+    counts = {"spectra": 0, "whole": 0, "gapped": 0}
     metadata["settings"] |= {"fdr": settings.fdr}
     with (
         table_writer(paths[0], DE_NOVO, metadata) as writer,
@@ -66,7 +68,8 @@ def merge_de_novo(
             has_gaps = numbers(rows["Gaps"]) > 0
             q = rates["q"].take(pc.index_in(rows["Precursor.Id"], rates["Precursor.Id"].combine_chunks()))
             rows = with_columns(rows, {"Global.Q.Value": np.where(has_gaps, 1.0, numbers(q))})
-            whole, gapped = passing(rows, settings.fdr), worth_reading(rows).drop_columns(UNSURE_COLUMNS)
+            whole = passing(rows, settings.fdr)
+            gapped = worth_reading(rows).drop_columns(UNSURE_COLUMNS)
             writer.write_table(rows)
             whole_file.write(_as_text(whole, header=number == 0))
             gapped_file.write(_as_text(gapped, header=number == 0))

@@ -21,14 +21,17 @@ def _scan(proteins: Array, bounds: Array, start: Array, codes: Array, seed_start
 
     Of places that differ equally, the one with more ends that the enzyme cuts is taken.
     """
-    places, costs, word = np.full(len(start) - 1, -1), np.empty(len(start) - 1, np.int64), 0
+    places = np.full(len(start) - 1, -1)
+    costs = np.empty(len(start) - 1, np.int64)
+    word = 0
     for row in range(len(costs)):
         costs[row] = 3 * (int(MOST_DIFFERENT * (start[row + 1] - start[row])) + 1)
     for end in range(len(proteins)):
         word = (word * CODES + LETTER_CODE[proteins[end]]) % CODES**SEED
         for seed in range(seed_start[word], seed_start[word + 1]):
             row = seeds[seed, 0]
-            first, size = end + 1 - SEED - seeds[seed, 1], start[row + 1] - start[row]
+            first = end + 1 - SEED - seeds[seed, 1]
+            size = start[row + 1] - start[row]
             if first < 0 or first + size >= len(proteins):
                 continue
             cost = (bounds[first] == 0) + (bounds[first + size] & CUT == 0)
@@ -38,13 +41,16 @@ def _scan(proteins: Array, bounds: Array, start: Array, codes: Array, seed_start
                 if cost >= costs[row]:
                     break
             if cost < costs[row]:
-                places[row], costs[row] = first, cost
+                places[row] = first
+                costs[row] = cost
     return places
 
 
 def nearest_places(proteins: Array, bounds: Array, start: Array, letters: Array) -> Array:
-    codes, counts = LETTER_CODE[letters], np.maximum(np.diff(start) - SEED + 1, 0)
-    first, row = gather_ranges(start[:-1], counts), owners_of(starts_of(counts))
+    codes = LETTER_CODE[letters]
+    counts = np.maximum(np.diff(start) - SEED + 1, 0)
+    first = gather_ranges(start[:-1], counts)
+    row = owners_of(starts_of(counts))
     words = sum(codes[first + place] * CODES ** (SEED - 1 - place) for place in range(SEED))
     seeds = np.column_stack([row, first - start[row]])[np.argsort(words, kind="stable")]
     return _scan(proteins, bounds, start, codes, starts_of(np.bincount(words, minlength=CODES**SEED)), seeds)
@@ -56,11 +62,15 @@ def _texts(start: Array, letters: Array) -> pa.Array:
 
 def nearest_peptides(sequences: pa.ChunkedArray, index: PeptideIndex) -> tuple[dict[str, pa.Array], Array]:
     """The columns that name them, and the database's letter for each residue; 0 where there is no such peptide."""
-    lengths, letters = numbers(pc.binary_length(sequences)).astype(np.int64), text_bytes(sequences)
-    start, proteome = starts_of(lengths), index.proteome
+    lengths = numbers(pc.binary_length(sequences)).astype(np.int64)
+    letters = text_bytes(sequences)
+    start = starts_of(lengths)
+    proteome = index.proteome
     targets = slice(index.parent_lengths.sum() + 1)  # entrapment proteins follow them
     place = nearest_places(proteome.letters[targets], proteome.bounds[targets], start, letters)
-    found, owner, known = place >= 0, owners_of(start), np.zeros(len(letters), np.uint8)
+    found = place >= 0
+    owner = owners_of(start)
+    known = np.zeros(len(letters), np.uint8)
     known[found[owner]] = proteome.letters[gather_ranges(place[found], lengths[found])]
     at = np.flatnonzero(found[owner] & (LETTER_CODE[known] != LETTER_CODE[letters]))
     single = np.arange(len(at) + 1)

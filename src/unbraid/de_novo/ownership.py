@@ -20,7 +20,8 @@ from unbraid.tables.columns import flat_column, numbers
 
 NEAR = 2.0  # deviations of time and of mobility within which two precursors share fragments
 ISOTOPE_REACH = 2.0  # Th beyond a window's width from which isotopes still enter it
-SAME_PRECURSOR, SAME_FRAGMENT = 2.5, 3.0  # deviations of a point in MS1, and of a fragment
+SAME_PRECURSOR = 2.5  # deviations of a point in MS1
+SAME_FRAGMENT = 3.0  # deviations of a fragment
 
 
 class Neighbours(NamedTuple):
@@ -36,12 +37,16 @@ class Neighbours(NamedTuple):
 
 def neighbours(spectra: pa.Table, peptides: pa.Table, shape: PeakShape) -> Neighbours:
     """`peptides` has the columns of candidates."""
-    mz, own_mz = numbers(spectra["precursor_mz"]), numbers(peptides["theoretical_mz"])
-    time, own_time = numbers(spectra["time"]), numbers(peptides["time"])
+    mz = numbers(spectra["precursor_mz"])
+    own_mz = numbers(peptides["theoretical_mz"])
+    time = numbers(spectra["time"])
+    own_time = numbers(peptides["time"])
     row, peptide = pairs_within(time - NEAR * shape.seconds, time + NEAR * shape.seconds, own_time)
-    low, high = numbers(spectra["window_low"]), numbers(spectra["window_high"])
+    low = numbers(spectra["window_low"])
+    high = numbers(spectra["window_high"])
     isolated = np.abs(((low + high) / 2)[row] - own_mz[peptide]) < (high - low + ISOTOPE_REACH)[row]
-    row, peptide = row[isolated], peptide[isolated]
+    row = row[isolated]
+    peptide = peptide[isolated]
     mobility = numbers(spectra["mobility"])[row]
     together = np.abs(mobility - numbers(peptides["mobility"])[peptide]) <= NEAR * shape.mobility * mobility
     together &= numbers(spectra["faims"])[row] == numbers(peptides["faims"])[peptide]
@@ -58,5 +63,6 @@ def owned_peaks(lists: PeakLists, peptides: pa.Table, pairs: Neighbours) -> Arra
     counts = np.diff(start)[owner]
     mz = ions.mz[specific][gather_ranges(start[owner], counts)].clip(0, HIGHEST_MZ)
     claimed = np.sort(np.append(2 * HIGHEST_MZ * np.repeat(pairs.spectrum, counts) + mz, np.inf))
-    places, reach = 2 * HIGHEST_MZ * owners_of(lists.start) + lists.peaks["mz"], np.sqrt(lists.peaks["variance"])
+    places = 2 * HIGHEST_MZ * owners_of(lists.start) + lists.peaks["mz"]
+    reach = np.sqrt(lists.peaks["variance"])
     return claimed[np.searchsorted(claimed, places - SAME_FRAGMENT * reach)] < places + SAME_FRAGMENT * reach

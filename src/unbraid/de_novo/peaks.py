@@ -8,13 +8,18 @@ import numpy as np
 from unbraid.runtime.kernels import Array, kernel, leaf, starts_of
 from unbraid.tables.groups import ranks_in_groups
 
-MOST_PEAKS, HIGHEST_MZ, BINS_PER_TH = 400, 5000, 8  # budgets
+MOST_PEAKS = 400  # a budget
+HIGHEST_MZ = 5000  # a budget
+BINS_PER_TH = 8  # a budget
 RANK_KNOTS = np.log([4, 20, 60, 180])  # the scatter of m/z is known at these ranks of intensity
 FLOOR_RANK = 0.7  # heights are counted from that of the peak this far down a spectrum's list
 # Physics: peptides' fragments fill only a band of each dalton, which widens with their mass.
-BAND, BAND_PER_TH = 0.04, 1.2e-4
-NEIGHBOURHOOD, USUAL_SPAN = 60.0, 1200.0  # Th on each side of a peak; and over which a spectrum's peaks spread
-REACH, STUDENT_TOP = 5.0, 0.38  # deviations that are searched; the top of Student's t with five degrees of freedom
+BAND = 0.04
+BAND_PER_TH = 1.2e-4
+NEIGHBOURHOOD = 60.0  # Th on each side of a peak
+USUAL_SPAN = 1200.0  # Th over which a spectrum's peaks spread
+REACH = 5.0  # deviations that are searched
+STUDENT_TOP = 0.38  # the top of Student's t with five degrees of freedom
 
 PEAK = np.dtype(
     [
@@ -49,7 +54,8 @@ def _add_crowding(start: Array, peaks: Array) -> None:
     for spectrum in range(len(start) - 1):
         low = start[spectrum]
         for at in range(start[spectrum], start[spectrum + 1]):
-            peak, higher = peaks[at], 0
+            peak = peaks[at]
+            higher = 0
             while peaks[low].mz < peak.mz - NEIGHBOURHOOD:
                 low += 1
             for other in range(low, start[spectrum + 1]):
@@ -65,12 +71,17 @@ def peak_lists(start: Array, mz: Array, intensity: Array, ppm_by_rank: Array) ->
     owner = np.repeat(np.arange(len(start) - 1), np.diff(start))
     usable = np.flatnonzero((intensity > 0) & np.isfinite(intensity) & (mz > 0) & (mz < HIGHEST_MZ))
     rank = ranks_in_groups(owner[usable], intensity[usable])
-    usable, rank = usable[rank < MOST_PEAKS], rank[rank < MOST_PEAKS]
-    owner, peaks = owner[usable], np.empty(len(usable), PEAK)
+    usable = usable[rank < MOST_PEAKS]
+    rank = rank[rank < MOST_PEAKS]
+    owner = owner[usable]
+    peaks = np.empty(len(usable), PEAK)
     counts = np.bincount(owner, minlength=len(start) - 1)
-    floor, is_floor = np.ones(len(counts)), rank == (FLOOR_RANK * counts).astype(int)[owner]
+    floor = np.ones(len(counts))
+    is_floor = rank == (FLOOR_RANK * counts).astype(int)[owner]
     floor[owner[is_floor]] = intensity[usable[is_floor]]
-    peaks["mz"], peaks["intensity"], peaks["rank"] = mz[usable], intensity[usable], rank
+    peaks["mz"] = mz[usable]
+    peaks["intensity"] = intensity[usable]
+    peaks["rank"] = rank
     peaks["level"] = np.maximum(np.log(peaks["intensity"] / floor[owner]) / 2, -1)
     scatter = 1e-6 * np.interp(np.log1p(np.arange(MOST_PEAKS)), RANK_KNOTS, ppm_by_rank)
     peaks["variance"] = (scatter[rank] * peaks["mz"]) ** 2
@@ -84,7 +95,8 @@ def without_peaks(lists: PeakLists, dropped: Array) -> PeakLists:
 
 
 def with_moved_peaks(lists: PeakLists, moved: Array, shift: Array) -> PeakLists:
-    peaks, owner = lists.peaks.copy(), np.repeat(np.arange(len(lists.start) - 1), np.diff(lists.start))
+    peaks = lists.peaks.copy()
+    owner = np.repeat(np.arange(len(lists.start) - 1), np.diff(lists.start))
     peaks["mz"][moved] = (peaks["mz"][moved] + shift).clip(1, HIGHEST_MZ)
     return lists._replace(peaks=peaks[np.lexsort((peaks["mz"], owner))])
 
@@ -92,10 +104,12 @@ def with_moved_peaks(lists: PeakLists, moved: Array, shift: Array) -> PeakLists:
 @kernel
 def open_spectrum(lists: PeakLists, row: int) -> Spectrum:
     peaks = lists.peaks[lists.start[row] : lists.start[row + 1]]
-    first_in_bin, filled = np.empty(int(peaks[-1].mz * BINS_PER_TH) + 1 if len(peaks) else 0, np.int16), 0
+    first_in_bin = np.empty(int(peaks[-1].mz * BINS_PER_TH) + 1 if len(peaks) else 0, np.int16)
+    filled = 0
     for at in range(len(peaks)):
         while filled <= int(peaks[at].mz * BINS_PER_TH):
-            first_in_bin[filled], filled = at, filled + 1
+            first_in_bin[filled] = at
+            filled = filled + 1
     return Spectrum(peaks, first_in_bin, lists.widest_error)
 
 
@@ -105,8 +119,11 @@ def find(spectrum: Spectrum, mz: float, doubt: float) -> tuple[int, float]:
 
     `doubt` is the deviation of the m/z itself, which is above 0 where it rests on the precursor's.
     """
-    peaks, reach = spectrum.peaks, REACH * (spectrum.widest_error * mz + doubt / 2)
-    place, best, odds = int((mz - reach) * BINS_PER_TH), -1, 0.0
+    peaks = spectrum.peaks
+    reach = REACH * (spectrum.widest_error * mz + doubt / 2)
+    place = int((mz - reach) * BINS_PER_TH)
+    best = -1
+    odds = 0.0
     if place < 0 or place >= len(spectrum.first_in_bin):
         return best, odds
     for at in range(spectrum.first_in_bin[place], len(peaks)):
@@ -118,5 +135,6 @@ def find(spectrum: Spectrum, mz: float, doubt: float) -> tuple[int, float]:
             tail = 1 + error * error / (5 * variance)
             own = STUDENT_TOP / (math.sqrt(variance) * tail * tail * tail * peaks[at].crowding)
             if own > odds:
-                best, odds = at, own
+                best = at
+                odds = own
     return best, math.log1p(odds) if best >= 0 else 0.0

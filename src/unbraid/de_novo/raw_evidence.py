@@ -13,15 +13,19 @@ from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import ranks_in_groups
 
-MEASURED, LOWEST_SCORE = 10, -5.0  # budgets: candidates of a spectrum, and the score that its best must reach
+MEASURED = 10  # candidates of a spectrum; a budget
+LOWEST_SCORE = -5.0  # that its best must reach; a budget
 # Log odds for the root of an ion's fit, and more if the spectrum lacks it. Fitted on a simulated run and a real slice.
-ION_WEIGHT, NEW_ION_WEIGHT = 1.5, 1.5
+ION_WEIGHT = 1.5
+NEW_ION_WEIGHT = 1.5
 
 
 def raw_odds(candidates: pa.Table, lists: PeakLists, measurer: Measurer, model: Intensities) -> Array:
     """Relative to the spectrum's first candidate. Those that are not measured get the lowest of their spectrum."""
-    row, score = numbers(candidates["row"]), numbers(candidates["score"])
-    rank, top = ranks_in_groups(row, score), np.full(len(lists.start), -np.inf)
+    row = numbers(candidates["row"])
+    score = numbers(candidates["score"])
+    rank = ranks_in_groups(row, score)
+    top = np.full(len(lists.start), -np.inf)
     top[row[rank == 0]] = score[rank == 0]
     chosen = np.flatnonzero((rank < MEASURED) & (top[row] > LOWEST_SCORE))
     if len(chosen) == 0:
@@ -30,8 +34,10 @@ def raw_odds(candidates: pa.Table, lists: PeakLists, measurer: Measurer, model: 
     mz = numbers(candidates["precursor_mz"])
     isolated = np.where(np.isnan(mz), numbers(candidates["theoretical_mz"]), mz)
     measured = candidates.take(chosen).append_column("isolated_mz", pa.array(isolated[chosen]))
-    sequences, ions = Sequences.of(measured), measurer.ions(measured).ions
-    owner, peak = owners_of(ions.start), describe_all(lists, row[chosen], sequences, model)[1]
+    sequences = Sequences.of(measured)
+    ions = measurer.ions(measured).ions
+    owner = owners_of(ions.start)
+    peak = describe_all(lists, row[chosen], sequences, model)[1]
     weight = ION_WEIGHT + NEW_ION_WEIGHT * (peak[sequences.slot_start[owner] + ions.slot] < 0)
     odds = np.bincount(owner, weight * np.sqrt(ions.values["fit"]), len(chosen)).astype(np.float64)
     first, lowest = np.zeros((2, len(top)))

@@ -15,7 +15,8 @@ from unbraid.evidence.measuring import Measurer
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.groups import group_numbers
 
-OWNING_SCORE, FEWEST_TAKEN = 15.0, 2  # a winner that scores less owns no peaks; one that loses fewer ions stands
+OWNING_SCORE = 15.0  # a winner that scores less owns no peaks
+FEWEST_TAKEN = 2  # one that loses fewer ions is kept
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,8 @@ class Reader:
         return without_peaks(lists, owned_peaks(lists, self.matches, pairs.where(~pairs.is_own)))
 
     def winners(self, spectra: pa.Table, lists: PeakLists) -> pa.Table:
-        candidates, model = (
-            self.sequencer.candidates(spectra, lists),
-            self.sequencer.model.predictors.models.intensities,
-        )
+        candidates = self.sequencer.candidates(spectra, lists)
+        model = self.sequencer.model.predictors.models.intensities
         if self.measurer:
             score = numbers(candidates["score"]) + raw_odds(candidates, lists, self.measurer, model)
             candidates = with_columns(candidates, {"score": score})
@@ -48,10 +47,14 @@ class Reader:
         winners = self.winners(spectra, lists)
         if self.measurer is None:
             return winners
-        row, score, scores = numbers(winners["row"]), numbers(winners["score"]), np.full(spectra.num_rows, np.inf)
-        scores[row], pairs = score, neighbours(spectra, winners, self.measurer.shape)
+        row = numbers(winners["row"])
+        score = numbers(winners["score"])
+        scores = np.full(spectra.num_rows, np.inf)
+        scores[row] = score
+        pairs = neighbours(spectra, winners, self.measurer.shape)
         is_better = score[pairs.peptide] > np.maximum(scores[pairs.spectrum], OWNING_SCORE)
-        sequence, sequences = group_numbers(winners, ["sequence"]), np.full(spectra.num_rows, -1)
+        sequence = group_numbers(winners, ["sequence"])
+        sequences = np.full(spectra.num_rows, -1)
         sequences[row] = sequence
         is_other = sequence[pairs.peptide] != sequences[pairs.spectrum]
         is_owned = owned_peaks(lists, winners, pairs.where(is_better & is_other))

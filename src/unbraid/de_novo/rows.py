@@ -29,10 +29,12 @@ def _settled(winners: pa.Table, sequences: Sequences, confidence: Array, lowest:
 
 def _gapped(sequences: Sequences, residues: pa.Array, is_settled: Array) -> tuple[pa.Array, Array]:
     """Each run of unsettled residues becomes its mass, as ProForma writes a gap. Also returns the number of gaps."""
-    owner, count = owners_of(sequences.start), len(sequences.charge)
+    owner = owners_of(sequences.start)
+    count = len(sequences.charge)
     begins = is_settled | np.roll(is_settled, 1)
     begins[sequences.start[:-1]] = True
-    first, mass = np.flatnonzero(begins), np.bincount(np.cumsum(begins) - 1, sequences.masses)
+    first = np.flatnonzero(begins)
+    mass = np.bincount(np.cumsum(begins) - 1, sequences.masses)
     gaps = joined("X[+", pa.array(mass).cast(pa.decimal128(9, 4), safe=False), "]")
     parts = pc.if_else(is_settled[first], residues.take(first), gaps)
     return joined_by_owner(owner[first], parts, count), np.bincount(owner[first[~is_settled[first]]], minlength=count)
@@ -40,7 +42,8 @@ def _gapped(sequences: Sequences, residues: pa.Array, is_settled: Array) -> tupl
 
 def _deamidated(sequences: Sequences, residues: pa.Array, known: Array) -> pa.Array:
     """A database peptide with D for N, or E for Q, is far likelier deamidated than mutated, and is written so."""
-    owner, record = owners_of(sequences.start), find_record("Deamidated")
+    owner = owners_of(sequences.start)
+    record = find_record("Deamidated")
     assert record
     kinds = {old: (known == ord(old)) & (sequences.letters == ord(new)) for old, new in map(tuple, DEAMIDATIONS)}
     differs = (LETTER_CODE[known] != LETTER_CODE[sequences.letters]) & ~np.any(list(kinds.values()), axis=0)
@@ -55,8 +58,10 @@ def result_rows(
     run: str, winners: pa.Table, confidence: Confidence, spelling: Spelling, index: PeptideIndex | None, lowest: float
 ) -> pa.Table:
     """In the format DE_NOVO, but for the q-values. `lowest` is the confidence at which a residue is settled."""
-    sequences, count = Sequences.of(winners), winners.num_rows
-    owner, caps = owners_of(sequences.start), np.full(len(sequences.masses), len(spelling.caps))
+    sequences = Sequences.of(winners)
+    count = winners.num_rows
+    owner = owners_of(sequences.start)
+    caps = np.full(len(sequences.masses), len(spelling.caps))
     caps[sequences.start[:-1]] = numbers(winners["cap"])
     residues = joined(
         pa.array([*spelling.caps, ""]).take(caps), pa.array(spelling.tokens).take(flat_column(winners["tokens"])[1])
@@ -66,7 +71,8 @@ def result_rows(
     if index:
         nearest, known = nearest_peptides(winners["sequence"], index)
         residues = _deamidated(sequences, residues, known)
-    sure, modified = confidence.of_residues(winners), joined_by_owner(owner, residues, count)
+    sure = confidence.of_residues(winners)
+    modified = joined_by_owner(owner, residues, count)
     is_settled = _settled(winners, sequences, sure, lowest)
     gapped, gaps = _gapped(sequences, residues, is_settled)
     columns = {
@@ -95,6 +101,7 @@ def result_rows(
 
 def whole_q_values(rows: pa.Table) -> Array:
     """Among the rows without gaps. The others get 1."""
-    q, is_whole = np.ones(rows.num_rows), numbers(rows["Gaps"]) == 0
+    q = np.ones(rows.num_rows)
+    is_whole = numbers(rows["Gaps"]) == 0
     q[is_whole] = q_values(numbers(rows["PEP"])[is_whole], group_numbers(rows.filter(is_whole), ["Precursor.Id"]))
     return q

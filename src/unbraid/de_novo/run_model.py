@@ -25,14 +25,18 @@ from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, list_column, numbers
 from unbraid.tables.examples import EXAMPLES
 
-FIRST_PPM, TOLERANCE_DEVIATIONS = 5.0, 3.0  # the scatter that is tried first; a given tolerance is this many of it
+FIRST_PPM = 5.0  # the scatter that is tried first
+TOLERANCE_DEVIATIONS = 3.0  # a given tolerance is this many times the scatter
 USUAL_SCATTER = np.array([0.7, 1.0, 1.5, 2.0])  # at RANK_KNOTS, relative to that of all matched ions; from real slices
 USUAL_ISOTOPE_ERRORS = np.array([0.88, 0.09, 0.025, 0.005])  # the share of each; from real slices
-PRIOR_PEPTIDES, PRIOR_IONS = 20, 30  # what is usual counts as this many
-FEWEST_KNOWN, LEAST_PPM = 8, 1.0
+# What is usual counts as this many.
+PRIOR_PEPTIDES = 20
+PRIOR_IONS = 30
+FEWEST_KNOWN = 8
+LEAST_PPM = 1.0
 
 
-class RunModel(NamedTuple):
+class SequencingModel(NamedTuple):
     precursors: Calibration
     fragments: Calibration
     ppm_by_rank: Array
@@ -60,7 +64,8 @@ def owners_of(start: Array) -> Array:
 
 
 def _uncorrected(tolerance: float) -> Calibration:
-    knots, level = np.arange(2.0), np.zeros((FOLDS, 2))
+    knots = np.arange(2.0)
+    level = np.zeros((FOLDS, 2))
     return Calibration(knots, level, knots, level, tolerance / TOLERANCE_DEVIATIONS or FIRST_PPM)
 
 
@@ -68,17 +73,19 @@ def _predictors(examples: pa.Table) -> Predictors:
     return calibrated(adapt(shipped_models(), examples), examples, np.empty(0))
 
 
-def first_model(search: SearchSettings) -> RunModel:
+def first_model(search: SearchSettings) -> SequencingModel:
     """For a run of which nothing is known yet."""
     fragments = _uncorrected(search.fragment_ppm)
     predictors = _predictors(EXAMPLES.schema.empty_table())
     scatter = fragments.spread * np.sqrt(USUAL_SCATTER)
-    return RunModel(_uncorrected(search.precursor_ppm), fragments, scatter, USUAL_ISOTOPE_ERRORS, predictors)
+    return SequencingModel(_uncorrected(search.precursor_ppm), fragments, scatter, USUAL_ISOTOPE_ERRORS, predictors)
 
 
-def calibrated_peaks(spectra: pa.Table, model: RunModel) -> PeakLists:
-    (start, mz), (_, intensity) = flat_column(spectra["mz"]), flat_column(spectra["intensity"])
-    owner, mz = owners_of(start), mz.astype(np.float64)
+def calibrated_peaks(spectra: pa.Table, model: SequencingModel) -> PeakLists:
+    start, mz = flat_column(spectra["mz"])
+    _, intensity = flat_column(spectra["intensity"])
+    owner = owners_of(start)
+    mz = mz.astype(np.float64)
     ppm = model.fragments.ppm(mz, numbers(spectra["time"])[owner], spectrum_folds(spectra)[owner])
     return peak_lists(start, mz / (1 + 1e-6 * ppm), intensity, model.ppm_by_rank)
 
@@ -97,12 +104,16 @@ def _scatter_by_rank(ppm: Array, rank: Array, spread: float) -> Array:
     return np.maximum.accumulate(np.maximum(scatter, LEAST_PPM)).round(3)
 
 
-def learn(model: RunModel, spectra: pa.Table, known: pa.Table) -> RunModel:
+def learn(model: SequencingModel, spectra: pa.Table, known: pa.Table) -> SequencingModel:
     """A model of the run from some of its spectra. `known` has the peptide of each, in the columns of candidates."""
     if known.num_rows < FEWEST_KNOWN:
         return model
-    sequences, lists, rows = Sequences.of(known), calibrated_peaks(spectra, model), np.arange(known.num_rows)
-    time, fold, isotope_error = numbers(spectra["time"]), spectrum_folds(spectra), numbers(known["isotope_error"])
+    sequences = Sequences.of(known)
+    lists = calibrated_peaks(spectra, model)
+    rows = np.arange(known.num_rows)
+    time = numbers(spectra["time"])
+    fold = spectrum_folds(spectra)
+    isotope_error = numbers(known["isotope_error"])
     mz = masses_of(sequences) / sequences.charge + PROTON
     measured = numbers(spectra["precursor_mz"]) - isotope_error * ISOTOPE_SPACING / sequences.charge
     precursors = _refitted(model.precursors, mz, time, 1e6 * (measured / mz - 1), fold)
@@ -111,7 +122,8 @@ def learn(model: RunModel, spectra: pa.Table, known: pa.Table) -> RunModel:
     ions = fragment_ions(sequences.start, sequences.masses, ION_SERIES)
     seen = np.flatnonzero((peak >= 0) & (ions.series < B2))
     place = ions.mz[seen], time[ions.peptide[seen]]
-    peaks, own_fold = lists.peaks[peak[seen]], fold[ions.peptide[seen]]
+    peaks = lists.peaks[peak[seen]]
+    own_fold = fold[ions.peptide[seen]]
     ppm = 1e6 * (peaks["mz"] / ions.mz[seen] - 1) + model.fragments.ppm(*place, own_fold)
     fragments = _refitted(model.fragments, *place, ppm, own_fold)
     scatter = _scatter_by_rank(ppm - fragments.ppm(*place, own_fold), peaks["rank"], fragments.spread)
@@ -126,4 +138,4 @@ def learn(model: RunModel, spectra: pa.Table, known: pa.Table) -> RunModel:
         "fragment_intensity": list_column(sequences.slot_start, intensity),
     }
     errors = np.bincount(isotope_error, minlength=len(USUAL_ISOTOPE_ERRORS)) + PRIOR_PEPTIDES * USUAL_ISOTOPE_ERRORS
-    return RunModel(precursors, fragments, scatter, errors / errors.sum(), _predictors(EXAMPLES.table(columns)))
+    return SequencingModel(precursors, fragments, scatter, errors / errors.sum(), _predictors(EXAMPLES.table(columns)))

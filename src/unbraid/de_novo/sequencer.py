@@ -12,8 +12,8 @@ from unbraid.de_novo.alphabet import Alphabet, make_segments
 from unbraid.de_novo.complements import complementary_masses
 from unbraid.de_novo.gaps import make_gaps
 from unbraid.de_novo.peaks import PeakLists
-from unbraid.de_novo.run_model import RunModel, masses_of, nominal_masses, spectrum_folds
-from unbraid.de_novo.search import Engine, Readings, propose
+from unbraid.de_novo.run_model import SequencingModel, masses_of, nominal_masses, spectrum_folds
+from unbraid.de_novo.search import Readings, SequenceScorer, propose
 from unbraid.evidence.place import FREEDOM, predicted_place
 from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
@@ -24,32 +24,38 @@ from unbraid.settings import SearchSettings
 from unbraid.tables.columns import list_column, numbers
 
 SPECTRA_PER_JOB = 200
-USUAL_FRAGMENT_MZ, USUAL_RANK = 900.0, 2  # where a node's mass error is taken to be usual; the second in RANK_KNOTS
-FEWEST_PEAKS, HEAVIEST = 4, 6000.0  # of a spectrum that is sequenced; Da
-UNKNOWN_CHARGE_SHARES, HIGH_CHARGE_SHARE = {0: 1.0, 1: 0.1, 2: 0.6, 3: 0.25}, 0.05  # usual; 0 stands for a stated one
+USUAL_FRAGMENT_MZ = 900.0  # where a node's mass error is taken to be usual
+USUAL_RANK = 2  # likewise, in RANK_KNOTS
+FEWEST_PEAKS = 4  # of a spectrum that is sequenced
+HEAVIEST = 6000.0  # Da
+UNKNOWN_CHARGE_SHARES = {0: 1.0, 1: 0.1, 2: 0.6, 3: 0.25}  # usual; 0 stands for a stated charge
+HIGH_CHARGE_SHARE = 0.05  # usual
 PLACE_COLUMNS = ("spectrum", "time", "mobility", "faims", "feature", "precursor_mz", "window_low", "window_high")
 
 
-def _proposed(lists: PeakLists, readings: Readings, engine: Engine, spectra: tuple[int, int]) -> tuple[Array, Array]:
+def _proposed(
+    lists: PeakLists, readings: Readings, engine: SequenceScorer, spectra: tuple[int, int]
+) -> tuple[Array, Array]:
     return propose(lists, readings, engine, *spectra)
 
 
 @dataclass(frozen=True)
 class Sequencer:
     alphabet: Alphabet
-    model: RunModel
+    model: SequencingModel
     network: Array
     search: SearchSettings
 
     @cached_property
-    def _engine(self) -> Engine:
+    def _engine(self) -> SequenceScorer:
         gaps = make_gaps(self.alphabet, 1e-6 * USUAL_FRAGMENT_MZ * self.model.ppm_by_rank[USUAL_RANK])
         intensities = self.model.predictors.models.intensities
-        return Engine(self.alphabet, make_segments(self.alphabet), gaps, intensities, aligned(self.network))
+        return SequenceScorer(self.alphabet, make_segments(self.alphabet), gaps, intensities, aligned(self.network))
 
     def _ways(self, spectra: pa.Table) -> tuple[Array, Array, Array, Array]:
         """Each charge and isotope error that a precursor may have: its spectrum's row, those two, and their chance."""
-        search, stated = self.search, numbers(spectra["charge"]).astype(np.int64)
+        search = self.search
+        stated = numbers(spectra["charge"]).astype(np.int64)
         tried = range(search.lowest_tried_charge, search.highest_tried_charge + 1)
         charges, errors = np.array(list(product([0, *tried], range(search.max_isotope_error + 1)))).T
         is_measured = ~np.isnan(numbers(spectra["precursor_mz"]))
@@ -59,10 +65,12 @@ class Sequencer:
 
     def _readings(self, spectra: pa.Table, lists: PeakLists) -> tuple[Readings, Array, Array]:
         """With the row of each one's spectrum, and its isotope error."""
-        (row, charge, error, chance), calibration = self._ways(spectra), self.model.precursors
+        row, charge, error, chance = self._ways(spectra)
+        calibration = self.model.precursors
         mz = numbers(spectra["precursor_mz"])
         mz = mz / (1 + 1e-6 * calibration.ppm(np.nan_to_num(mz), numbers(spectra["time"]), spectrum_folds(spectra)))
-        mass, ppm = (mz[row] - PROTON) * charge - error * ISOTOPE_SPACING, np.full(len(row), calibration.spread)
+        mass = (mz[row] - PROTON) * charge - error * ISOTOPE_SPACING
+        ppm = np.full(len(row), calibration.spread)
         unseen = np.flatnonzero(np.isnan(mass))
         low, high = (numbers(spectra[name])[row[unseen]] - PROTON for name in ("window_low", "window_high"))
         mass[unseen] = complementary_masses(lists, row[unseen], low * charge[unseen], high * charge[unseen])
@@ -70,18 +78,24 @@ class Sequencer:
         lightest = self.alphabet.shortest * self.alphabet.masses.min()
         usable = (mass > lightest) & (mass < HEAVIEST) & (np.diff(lists.start)[row] >= FEWEST_PEAKS)
         row, charge, error, mass, ppm, chance = (values[usable] for values in (row, charge, error, mass, ppm, chance))
-        start, fold = starts_of(np.bincount(row, minlength=len(mz))), nominal_masses(mass) % FOLDS
+        start = starts_of(np.bincount(row, minlength=len(mz)))
+        fold = nominal_masses(mass) % FOLDS
         return Readings(start, mass - WATER, 1e-6 * ppm * mass, charge, fold, np.log(chance)), row, error
 
     def candidates(self, spectra: pa.Table, lists: PeakLists) -> pa.Table:
         """In order of spectrum, whose `row` they give. `score` is their log odds, and `fit` the ions' part of that."""
-        (readings, row, isotope_error), engine, count = self._readings(spectra, lists), self._engine, spectra.num_rows
+        readings, row, isotope_error = self._readings(spectra, lists)
+        engine = self._engine
+        count = spectra.num_rows
         ranges = [(first, min(first + SPECTRA_PER_JOB, count)) for first in range(0, max(count, 1), SPECTRA_PER_JOB)]
         parts = in_order(partial(_proposed, lists, readings, engine), ranges)
         found, tokens = map(np.concatenate, zip(*parts, strict=True))
-        start, reading, masses = starts_of(found["size"]), found["reading"], self.alphabet.masses[tokens]
+        start = starts_of(found["size"])
+        reading = found["reading"]
+        masses = self.alphabet.masses[tokens]
         masses[start[:-1]] += self.alphabet.cap_masses[found["cap"]]
-        letters, charge = self.alphabet.letters[tokens], readings.charge[reading].astype(np.int8)
+        letters = self.alphabet.letters[tokens]
+        charge = readings.charge[reading].astype(np.int8)
         sequences = Sequences(start, letters, masses, charge, readings.fold[reading])
         placed = spectra.select(PLACE_COLUMNS).take(row[reading])
         columns = {name: placed[name] for name in PLACE_COLUMNS} | {

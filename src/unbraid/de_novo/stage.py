@@ -14,7 +14,7 @@ from unbraid.de_novo.alphabet import Alphabet, make_alphabet
 from unbraid.de_novo.confidence import ALLOWANCE, Confidence, Tested, calibrate, shipped_confidence
 from unbraid.de_novo.reader import Reader
 from unbraid.de_novo.rows import result_rows, whole_q_values
-from unbraid.de_novo.run_model import RunModel, first_model, learn
+from unbraid.de_novo.run_model import SequencingModel, first_model, learn
 from unbraid.de_novo.sequencer import Sequencer
 from unbraid.de_novo.teaching import blind_tests, evenly, explained, known_peptides, read_matches, self_taught
 from unbraid.errors import InputError
@@ -37,14 +37,17 @@ from unbraid.tables.spectra import SPECTRA, SPECTRUM_FIELDS
 from unbraid.tables.store import RunStore
 
 # Budgets: matches that teach, and those of them that are sequenced blind; the spectra of each round without matches.
-MOST_KNOWN, MOST_TESTED, TRIAL_ROUNDS, SPECTRA_PER_BLOCK = 5000, 2000, (300, 1500), 10_000
+MOST_KNOWN = 5000
+MOST_TESTED = 2000
+TRIAL_ROUNDS = (300, 1500)
+SPECTRA_PER_BLOCK = 10_000
 FEWEST_MATCHES = 100  # with fewer, a run teaches itself, and its error rates rest on the shipped calibration
 REPORTED_CHANCES = (0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Run:
+class SequencedRun:
     file: pq.ParquetFile  # of spectra
     store: RunStore
     features: FeatureFile
@@ -61,7 +64,7 @@ class Run:
         wanted = np.bincount(rows, minlength=self.file.metadata.num_rows) > 0
         return read_rows(self.file, wanted, SPECTRA.schema.names)
 
-    def reader(self, model: RunModel) -> Reader:
+    def reader(self, model: SequencingModel) -> Reader:
         sequencer = Sequencer(self.alphabet, model, shipped("de_novo_bonds"), self.settings.search)
         if self.shape is None:
             return Reader(sequencer, None, self.matches)
@@ -70,9 +73,10 @@ class Run:
         return Reader(sequencer, Measurer(self.store, precursors, signal), self.matches)
 
 
-def _self_taught(run: Run, heads: pa.Table) -> RunModel:
+def _self_taught(run: SequencedRun, heads: pa.Table) -> SequencingModel:
     """From the spectra of the highest precursors. A first, small round finds the run's mass errors."""
-    model, rows = first_model(run.settings.search), np.random.default_rng(0).permutation(heads.num_rows)
+    model = first_model(run.settings.search)
+    rows = np.random.default_rng(0).permutation(heads.num_rows)
     rows = rows[
         np.lexsort((-numbers(heads["precursor_intensity"])[rows], np.isnan(numbers(heads["precursor_mz"]))[rows]))
     ]
@@ -81,7 +85,7 @@ def _self_taught(run: Run, heads: pa.Table) -> RunModel:
     return model
 
 
-def _winners(run: Run, reader: Reader, rows: Array) -> Iterator[pa.Table]:
+def _winners(run: SequencedRun, reader: Reader, rows: Array) -> Iterator[pa.Table]:
     blocks = np.array_split(rows, len(rows) // SPECTRA_PER_BLOCK + 1)
     for block in track(blocks, f"{run.store.run}: de-novo", len(blocks)):
         yield reader.read(run.spectra(block)).drop_columns("peaks")
@@ -103,10 +107,11 @@ def _summary(confidence: Confidence, matched: Tested, unfit_share: float) -> Met
     return {"calibration": "run", **counts, "unfit_share": round(unfit_share, 3), "levels": levels}
 
 
-def _sequence(run: Run) -> tuple[pa.Table, Confidence, Metadata]:
+def _sequence(run: SequencedRun) -> tuple[pa.Table, Confidence, Metadata]:
     """The winners of the unexplained spectra, what tells their confidence, and how that was found."""
     heads = run.file.read([*dict(SPECTRUM_FIELDS), "charge"], use_threads=False)
-    pairs, has_precursor = explained(heads, run.matches, run.shape), numbers(heads["precursor_mz"]) > 0
+    pairs = explained(heads, run.matches, run.shape)
+    has_precursor = numbers(heads["precursor_mz"]) > 0
     pairs = pairs.where(has_precursor[pairs.spectrum])
     unexplained = np.flatnonzero(~np.isin(numbers(heads["spectrum"]), numbers(run.matches["spectrum"])))
     unexplained = np.setdiff1d(unexplained, pairs.spectrum)
@@ -117,7 +122,8 @@ def _sequence(run: Run) -> tuple[pa.Table, Confidence, Metadata]:
         reader = run.reader(_self_taught(run, heads))
         winners = pa.concat_tables(_winners(run, reader, unexplained))
         return winners, shipped_confidence().cautious(ALLOWANCE), summary | {"calibration": "shipped"}
-    spectra, tested = run.spectra(rows), evenly(len(rows), MOST_TESTED)
+    spectra = run.spectra(rows)
+    tested = evenly(len(rows), MOST_TESTED)
     reader = run.reader(learn(first_model(run.settings.search), spectra, known))
     matched, altered = blind_tests(reader, spectra.take(tested), known.take(tested))
     winners = pa.concat_tables(_winners(run, reader, unexplained))
@@ -144,16 +150,19 @@ def de_novo(
     take the place of those in `settings`. Writes a row for each spectrum that any sequence fits, and returns counts.
     """
     refuse_overwrite([out], [spectra, features, store, psms, index])
-    peptides, raw = PeptideIndex(index) if index else None, RunStore(store)
-    chemistry, traced = peptides.settings if peptides else settings.index, FeatureFile(features, raw)
+    peptides = PeptideIndex(index) if index else None
+    raw = RunStore(store)
+    chemistry = peptides.settings if peptides else settings.index
+    traced = FeatureFile(features, raw)
     check_sequenceable(chemistry)
-    (alphabet, spelling), (file, metadata) = make_alphabet(chemistry), open_table(spectra, SPECTRA)
+    alphabet, spelling = make_alphabet(chemistry)
+    file, metadata = open_table(spectra, SPECTRA)
     # Sums inside BLAS depend on its thread count.
     with workers(threads), file, reading(spectra, SPECTRA), threadpool_limits(1, "blas"):
         if metadata["run"] != raw.run or metadata["features"] != traced.identity:
             cause = f"these spectra of '{metadata['run']}' do not come from {features}"
             raise InputError(spectra, cause, "Give the spectra that demux made from these features")
-        run = Run(file, raw, traced, read_matches(psms, raw.run), alphabet, settings)
+        run = SequencedRun(file, raw, traced, read_matches(psms, raw.run), alphabet, settings)
         winners, confidence, summary = _sequence(run)
     rows = result_rows(raw.run, winners, confidence, spelling, peptides, settings.de_novo.min_residue_confidence)
     rows = with_columns(rows, dict.fromkeys(("Q.Value", "Global.Q.Value"), whole_q_values(rows)))

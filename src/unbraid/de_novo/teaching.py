@@ -12,7 +12,7 @@ from unbraid.de_novo.confidence import Tested, shipped_confidence
 from unbraid.de_novo.ownership import Neighbours, neighbours
 from unbraid.de_novo.peaks import PeakLists, with_moved_peaks
 from unbraid.de_novo.reader import Reader
-from unbraid.de_novo.run_model import RunModel, learn, nominal_masses, owners_of
+from unbraid.de_novo.run_model import SequencingModel, learn, nominal_masses, owners_of
 from unbraid.evidence.ions import NOMINAL_SPACING
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES
@@ -28,10 +28,14 @@ MATCH_COLUMNS = [
     "theoretical_mz", "precursor_mz", "isotope_error", "precursor_q",
 ]  # fmt: skip
 # A match teaches at the first q-value, and explains its spectrum at the search's FDR, held between the two.
-TEACHING_Q, LOOSEST_Q = 0.01, 0.05
+TEACHING_Q = 0.01
+LOOSEST_Q = 0.05
 SPECTRA_PER_PART = 5000  # a budget of memory
 SURE_SHARE = 0.5  # of its residues, for a sequence to teach where there are no matches
-LOWEST_SHIFT, HIGHEST_SHIFT, SHIFT_DEFECT = -40, 200, 0.03  # Da; the span of common modifications
+# Da; the span of common modifications.
+LOWEST_SHIFT = -40
+HIGHEST_SHIFT = 200
+SHIFT_DEFECT = 0.03
 
 
 def read_matches(psms: Path | None, run: str) -> pa.Table:
@@ -60,7 +64,8 @@ def explained(spectra: pa.Table, matches: pa.Table, shape: PeakShape | None) -> 
 
 def known_peptides(spectra: pa.Table, matches: pa.Table, pairs: Neighbours, most: int) -> tuple[Array, pa.Table]:
     """Rising rows of spectra, one for each of up to `most` precursors, and their peptides as `learn` takes them."""
-    stated, charge = numbers(spectra["charge"])[pairs.spectrum], numbers(matches["charge"])[pairs.peptide]
+    stated = numbers(spectra["charge"])[pairs.spectrum]
+    charge = numbers(matches["charge"])[pairs.peptide]
     pairs = pairs.where(
         ((stated == charge) | (stated == 0)) & (numbers(matches["precursor_q"])[pairs.peptide] <= TEACHING_Q)
     )
@@ -78,7 +83,7 @@ def evenly(count: int, most: int) -> Array:
     return np.arange(min(count, most)) * count // max(min(count, most), 1)
 
 
-def self_taught(reader: Reader, spectra: pa.Table) -> RunModel:
+def self_taught(reader: Reader, spectra: pa.Table) -> SequencingModel:
     """Sequence some spectra, and learn from those sequences of which most is sure."""
     winners = reader.read(spectra)
     winners = winners.filter(shipped_confidence().sure_residues(winners) >= SURE_SHARE * Sequences.of(winners).lengths)
@@ -92,9 +97,12 @@ def _altered(
     reader: Reader, spectra: pa.Table, lists: PeakLists, known: pa.Table
 ) -> tuple[pa.Table, PeakLists, pa.Table]:
     """The spectra as they would be with a random mass on one residue, and those peptides."""
-    sequences, random, rows = Sequences.of(known), np.random.default_rng(0), np.arange(known.num_rows)
+    sequences = Sequences.of(known)
+    random = np.random.default_rng(0)
+    rows = np.arange(known.num_rows)
     shift = random.integers(LOWEST_SHIFT, HIGHEST_SHIFT, len(rows)) * NOMINAL_SPACING
-    shift, site = shift + random.normal(0, SHIFT_DEFECT, len(rows)), random.integers(sequences.lengths)
+    shift = shift + random.normal(0, SHIFT_DEFECT, len(rows))
+    site = random.integers(sequences.lengths)
     peak = describe_all(lists, rows, sequences, reader.sequencer.model.predictors.models.intensities)[1]
     owner = owners_of(sequences.slot_start)
     bond, series = np.divmod(np.arange(len(peak)) - sequences.slot_start[owner], SERIES)

@@ -16,7 +16,8 @@ from unbraid.tables.groups import best_rows
 
 TOP_PEAKS = 10
 SUREST = 0.998  # a share among the candidates says nothing beyond this, as only so many are tried
-SCORE_UNIT, TERMINUS = 20.0, 2.0  # a terminus counts as a bond with this surprise
+SCORE_UNIT = 20.0
+TERMINUS = 2.0  # a terminus counts as a bond with this surprise
 
 
 def _log_odds(share: Array) -> Array:
@@ -26,10 +27,12 @@ def _log_odds(share: Array) -> Array:
 
 def _shares(candidates: pa.Table, best: Array, winners: Sequences) -> tuple[Array, Array]:
     """The share of each spectrum's odds that goes to its winner, and to candidates that have each of its residues."""
-    sequences, score = Sequences.of(candidates), numbers(candidates["score"])
+    sequences = Sequences.of(candidates)
+    score = numbers(candidates["score"])
     winner = np.searchsorted(numbers(candidates["row"])[best], numbers(candidates["row"]))
     odds = np.exp(score - score[best][winner])
-    share, residue = odds / np.bincount(winner, odds)[winner], agreeing_residues(sequences, winners, winner)
+    share = odds / np.bincount(winner, odds)[winner]
+    residue = agreeing_residues(sequences, winners, winner)
     by_residue = np.bincount(residue + 1, share[owners_of(sequences.start)], len(winners.masses) + 1)[1:]
     return np.bincount(winner, share * are_same(sequences, winners, winner), len(best)), by_residue
 
@@ -43,17 +46,24 @@ def choose_winners(candidates: pa.Table, lists: PeakLists, model: Intensities) -
     """
     best = best_rows(numbers(candidates["row"]), numbers(candidates["score"]))
     table = candidates.take(best)
-    sequences, row, count = Sequences.of(table), numbers(table["row"]), len(best)
-    start, owner, lengths = sequences.start, owners_of(sequences.start), sequences.lengths
+    sequences = Sequences.of(table)
+    row = numbers(table["row"])
+    count = len(best)
+    start = sequences.start
+    owner = owners_of(sequences.start)
+    lengths = sequences.lengths
     share, residue_share = _shares(candidates, best, sequences)
     bonds, peak = describe_all(lists, row, sequences, model)
 
     after = np.insert(bonds[:, SURPRISE:][:, :SERIES].sum(axis=1), start[1:] - 1 - np.arange(count), TERMINUS)
-    before, site = np.roll(after, 1), np.arange(len(owner)) - start[owner]
-    weakest, least_share = np.full(count, TERMINUS), np.ones(count)
+    before = np.roll(after, 1)
+    site = np.arange(len(owner)) - start[owner]
+    weakest = np.full(count, TERMINUS)
+    least_share = np.ones(count)
     np.minimum.at(weakest, owner[site > 0], after[site > 0])
     np.minimum.at(least_share, owner, residue_share)
-    matched, of_ion = lists.peaks[peak[peak >= 0]], owners_of(sequences.slot_start)[peak >= 0]
+    matched = lists.peaks[peak[peak >= 0]]
+    of_ion = owners_of(sequences.slot_start)[peak >= 0]
     heights = np.bincount(owners_of(lists.start), np.sqrt(lists.peaks["intensity"]), len(lists.start))[row]
     score = np.arcsinh(numbers(table["score"]) / SCORE_UNIT)
     of_all = [

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, Scans, extract_spectra, order_by_mobility
+from unbraid.evidence.spectra import TIME_REACH, Anchors, PeakCriteria, Scans, extract_spectra, order_by_mobility
 from unbraid.raw.profiles import elution_profiles
 from unbraid.raw.scanning import CENTRE, LEAST_DEVIATION
 from unbraid.raw.shape import PeakShape
@@ -60,7 +60,7 @@ def anchored_spectra(
     if store.scanning:
         mz = np.where(feature >= 0, mz, numbers(anchors[CENTRE]))
     around = Anchors(time, mobility.astype(np.float64), charge, mz, elution_profiles(anchors, store, shape))
-    rules = Rules(settings.min_correlation, settings.apex_scans, settings.apex_mobility, settings.max_peaks)
+    rules = PeakCriteria(settings.min_correlation, settings.apex_scans, settings.apex_mobility, settings.max_peaks)
     peaks = extract_spectra(scans, around, shape, rules)
     spectra = spectra_table(anchors, feature, [store.lanes[lane] for lane in lanes], *peaks)
     if store.scanning:

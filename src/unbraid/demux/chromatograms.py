@@ -35,10 +35,8 @@ def in_time_order(features: pa.Table) -> pa.Table:
 @leaf
 def lay_out(features: Chromatograms, feature: int, first: int, trace: Array) -> None:
     """Put a feature's heights on the scans from `first` on, with 0 where it has none."""
-    values, lead = (
-        features.values[features.start[feature] : features.start[feature + 1]],
-        first - features.first_scan[feature],
-    )
+    values = features.values[features.start[feature] : features.start[feature + 1]]
+    lead = first - features.first_scan[feature]
     for step in range(len(trace)):
         trace[step] = 0.0
     for step in range(max(-lead, 0), min(len(values) - lead, len(trace))):

@@ -31,30 +31,33 @@ def similar_fragments(
     lowest: float,
 ) -> tuple[Array, Array, Array]:
     """Precursor, fragment and cosine of each pair above `lowest`; the cosine is over time and mobility together."""
-    low, high = (
-        np.searchsorted(fragments.time, time - NEAR * shape.seconds),
-        np.searchsorted(fragments.time, time + NEAR * shape.seconds),
-    )
-    pairs, cosines, count = np.empty((2, (high - low).sum()), np.int32), np.empty((high - low).sum(), np.float32), 0
+    low = np.searchsorted(fragments.time, time - NEAR * shape.seconds)
+    high = np.searchsorted(fragments.time, time + NEAR * shape.seconds)
+    pairs = np.empty((2, (high - low).sum()), np.int32)
+    cosines = np.empty((high - low).sum(), np.float32)
+    count = 0
     for precursor in range(len(time)):
         first, end = scans_around(scans, time[precursor], PROFILE_REACH * shape.seconds)
         profile = sample_profile(profiles[precursor], time[precursor], shape.seconds, scans[first:end])
-        trace, scale = np.empty(end - first), mobility_scale(mobility[precursor], shape.mobility)
+        trace = np.empty(end - first)
+        scale = mobility_scale(mobility[precursor], shape.mobility)
         for fragment in range(low[precursor], high[precursor]):
             along = (fragments.mobility[fragment] - mobility[precursor]) * scale
             if abs(along) > NEAR:
                 continue
             lay_out(fragments, fragment, first, trace)
-            product, own, other = 0.0, 1e-30, 1e-30
+            product = 0.0
+            own = 1e-30
+            other = 1e-30
             for step in range(len(trace)):
-                product, own, other = (
-                    product + trace[step] * profile[step],
-                    own + profile[step] ** 2,
-                    other + trace[step] ** 2,
-                )
+                product = product + trace[step] * profile[step]
+                own = own + profile[step] ** 2
+                other = other + trace[step] ** 2
             cosine = product / math.sqrt(own * other) * math.exp(-along * along / 4)
             if cosine > lowest:
-                pairs[0, count], pairs[1, count], cosines[count] = precursor, fragment, cosine
+                pairs[0, count] = precursor
+                pairs[1, count] = fragment
+                cosines[count] = cosine
                 count += 1
     return pairs[0, :count], pairs[1, :count], cosines[:count]
 
@@ -69,16 +72,21 @@ def cosine_spectra(
     settings: DemuxSettings,
 ) -> pa.Table:
     """Of the precursors that peak in one scan, those with the most fragments each give a spectrum."""
-    features, scans = Chromatograms.of(in_time_order(fragments)), store.scans(lane, "time")
-    time, mobility = numbers(precursors["time"]), numbers(precursors["mobility"]).astype(np.float64)
+    features = Chromatograms.of(in_time_order(fragments))
+    scans = store.scans(lane, "time")
+    time = numbers(precursors["time"])
+    mobility = numbers(precursors["mobility"]).astype(np.float64)
     profiles = elution_profiles(precursors, store, shape)
     owner, fragment, cosine = similar_fragments(features, scans, time, mobility, profiles, shape, settings.min_cosine)
     height = features.intensity[fragment] * cosine**4
     place = ranks_in_groups(np.searchsorted(scans, time), np.bincount(owner, minlength=len(time)))
     kept = (place[owner] < settings.precursors_per_scan) & (ranks_in_groups(owner, height) < settings.max_peaks)
-    owner, fragment, height = owner[kept], fragment[kept], height[kept]
+    owner = owner[kept]
+    fragment = fragment[kept]
+    height = height[kept]
     mz = ((features.mz[fragment] - PROTON) * features.charge[fragment].clip(1) + PROTON).astype(np.float32)
-    order, charge = np.lexsort((mz, owner)), numbers(precursors["charge"])
+    order = np.lexsort((mz, owner))
+    charge = numbers(precursors["charge"])
     precursors = precursors.drop_columns("charge").append_column(
         "charge", pa.array(np.where(charge, charge, UNKNOWN_CHARGE))
     )

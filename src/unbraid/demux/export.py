@@ -32,14 +32,16 @@ COMPACT_COLUMNS = (
 def _mark_strongest(start: Array, intensity: Array, most: int, kept: Array) -> None:
     """The `most` highest peaks of each spectrum, and any that are as high."""
     for spectrum in range(len(start) - 1):
-        heights, marks = intensity[start[spectrum] : start[spectrum + 1]], kept[start[spectrum] :]
+        heights = intensity[start[spectrum] : start[spectrum + 1]]
+        marks = kept[start[spectrum] :]
         floor = threshold_for(heights, most) if len(heights) > most else -1.0
         for peak in range(len(heights)):
             marks[peak] = heights[peak] > floor
 
 
 def _compact(batch: pa.RecordBatch, most_peaks: int | None) -> CompactSpectra:
-    (start, mz), (_, intensity) = flat_column(batch["mz"]), flat_column(batch["intensity"])
+    start, mz = flat_column(batch["mz"])
+    _, intensity = flat_column(batch["intensity"])
     _mark_strongest(start, intensity, most_peaks or len(mz), kept := np.empty(len(mz), bool))
     *head, charge, height, precursor_mz, low, high = (numbers(batch[name]) for name in COMPACT_COLUMNS)
     # A spectrum seeded by fragments carries its window's centre. With a charge, no engine needs the window.
@@ -53,7 +55,8 @@ def _scans(spectra: Path) -> Iterator[Scan]:
     file, _ = open_table(spectra, SPECTRA)
     with file:
         for batch in file.iter_batches(SPECTRA_PER_BATCH, use_threads=False):
-            (start, mz), (_, intensity) = flat_column(batch["mz"]), flat_column(batch["intensity"])
+            start, mz = flat_column(batch["mz"])
+            _, intensity = flat_column(batch["intensity"])
             for row, first, end in zip(
                 batch.select([*dict(SPECTRUM_FIELDS), "charge"]).to_pylist(), start, start[1:], strict=False
             ):

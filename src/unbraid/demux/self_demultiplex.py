@@ -14,25 +14,33 @@ from unbraid.tables.features import FEATURES, rows_between
 from unbraid.tables.groups import ranks_in_groups
 from unbraid.tables.store import Lane
 
-LOWEST_MZ, LOWEST_SEED_MZ = 140.0, 300.0
-CLOSE_CORRELATION, LOWEST_CUT, BANDWIDTH = 0.9, 0.8, 0.05
+LOWEST_MZ = 140.0
+LOWEST_SEED_MZ = 300.0
+CLOSE_CORRELATION = 0.9
+LOWEST_CUT = 0.8
+BANDWIDTH = 0.05
 FAR = 6  # bandwidths, beyond which a correlation adds nothing to the density
 NEAR = 1.5  # deviations of time and of mobility within which features are compared
 LOWEST_SIGNAL_TO_NOISE = 3.0
-CLEAR_PRECURSOR, SAME_APEX, MOST_SUSPECTS = 10.0, 0.5, 3  # signal to noise; deviations; precursors for a spectrum
+CLEAR_PRECURSOR = 10.0  # signal to noise
+SAME_APEX = 0.5  # deviations
+MOST_SUSPECTS = 3  # precursors for a spectrum
 
 
 @leaf
 def valley_cut(correlations: Array) -> float:
     """The valley under the top mode of the correlations' density, and at least LOWEST_CUT."""
-    previous, falling = -1.0, False
+    previous = -1.0
+    falling = False
     for step in range(round(100 * (1 - LOWEST_CUT)) + 1):
-        level, density = 1 - step / 100, 0.0
+        level = 1 - step / 100
+        density = 0.0
         for value in correlations:
             density += math.exp(-0.5 * ((value - level) / BANDWIDTH) ** 2) if value > level - FAR * BANDWIDTH else 0.0
         if falling and density > previous:
             return min(level + 0.01, CLOSE_CORRELATION)
-        falling, previous = density < previous, density
+        falling = density < previous
+        previous = density
     return LOWEST_CUT
 
 
@@ -44,10 +52,16 @@ def group_fragments(
 
     Returns each group's seed; its apex time, mobility and summed height; and its first scan and summed chromatogram.
     """
-    time, width, room = features.time, 2 * reach + 1, len(order) // fewest + 1
-    seeds, centres = np.empty(room, np.int64), np.zeros((room, 3))
-    first_scans, summed = np.empty(room, np.int64), np.zeros((room, width), np.float32)
-    near, traces, correlations = np.empty(len(time), np.int64), np.empty((len(time) + 1, width)), np.empty(len(time))
+    time = features.time
+    width = 2 * reach + 1
+    capacity = len(order) // fewest + 1
+    seeds = np.empty(capacity, np.int64)
+    centres = np.zeros((capacity, 3))
+    first_scans = np.empty(capacity, np.int64)
+    summed = np.zeros((capacity, width), np.float32)
+    near = np.empty(len(time), np.int64)
+    traces = np.empty((len(time) + 1, width))
+    correlations = np.empty(len(time))
     count = 0
     for seed in order:
         if not free[seed] or features.mz[seed] < LOWEST_SEED_MZ:
@@ -56,15 +70,20 @@ def group_fragments(
         high = first_at_or_after(time, low, len(time), time[seed] + NEAR * shape.seconds)
         first = max(min(first_at_or_after(scans, signed(0), len(scans), time[seed]) - reach, len(scans) - width), 0)
         lay_out(features, seed, first, traces[-1])
-        scale, size, close = mobility_scale(np.float64(features.mobility[seed]), shape.mobility), 0, 0
+        scale = mobility_scale(np.float64(features.mobility[seed]), shape.mobility)
+        size = 0
+        close = 0
         for other in range(unsigned(low), unsigned(high)):
             if free[other] & (abs(features.mobility[other] - features.mobility[seed]) * scale <= NEAR / 2):
                 lay_out(features, other, first, traces[size])
-                near[size], correlations[size] = other, pearson(traces[size], traces[-1])
-                close, size = close + (correlations[size] > CLOSE_CORRELATION), size + 1
+                near[size] = other
+                correlations[size] = pearson(traces[size], traces[-1])
+                close = close + (correlations[size] > CLOSE_CORRELATION)
+                size = size + 1
         if close < fewest:
             continue
-        cut, weight = valley_cut(correlations[:size]), 0.0
+        cut = valley_cut(correlations[:size])
+        weight = 0.0
         for one in range(size):
             joins = correlations[one] > cut
             for member in range(size if not joins and correlations[one] > 0.5 else 0):
@@ -86,7 +105,8 @@ def group_fragments(
             centres[count, 1] / weight,
             weight,
         )
-        seeds[count], first_scans[count] = seed, first
+        seeds[count] = seed
+        first_scans[count] = first
         count += 1
     return seeds[:count], centres[:count], first_scans[:count], summed[:count]
 
@@ -97,16 +117,12 @@ def explained(features: Chromatograms, time: Array, mobility: Array, shape: Peak
     found = np.zeros(len(features.time), np.bool_)
     for feature in range(len(found)):
         variance = 0.01 + 0.5 / features.signal_to_noise[feature]
-        scale, reach = (
-            mobility_scale(np.float64(features.mobility[feature]), shape.mobility),
-            math.sqrt(variance) * shape.seconds,
-        )
+        scale = mobility_scale(np.float64(features.mobility[feature]), shape.mobility)
+        reach = math.sqrt(variance) * shape.seconds
         first = first_at_or_after(time, signed(0), len(time), features.time[feature] - reach)
         for at in range(first, first_at_or_after(time, first, len(time), features.time[feature] + reach)):
-            late, along = (
-                (time[at] - features.time[feature]) / shape.seconds,
-                (mobility[at] - features.mobility[feature]) * scale,
-            )
+            late = (time[at] - features.time[feature]) / shape.seconds
+            along = (mobility[at] - features.mobility[feature]) * scale
             found[feature] |= late * late + along * along < variance
     return found
 
@@ -116,7 +132,8 @@ def fragment_groups(
 ) -> pa.Table:
     """Groups, as rows of features, of the fragments that no clear precursor in the lane's window accounts for."""
     fragments = in_time_order(fragments.filter(numbers(fragments["signal_to_noise"]) >= LOWEST_SIGNAL_TO_NOISE))
-    features, mz = Chromatograms.of(fragments), numbers(precursors["mz"])
+    features = Chromatograms.of(fragments)
+    mz = numbers(precursors["mz"])
     clear = (mz >= lane.low) & (mz < lane.high) & (numbers(precursors["isotopes"]) > 2)
     clear &= numbers(precursors["faims"]) == np.float32(lane.faims)
     free = ~explained(features, numbers(precursors["time"])[clear], numbers(precursors["mobility"])[clear], shape)
@@ -147,13 +164,17 @@ def suspects(spectra: pa.Table, precursors: pa.Table, stretch: tuple[float, floa
     clear = np.flatnonzero(
         (numbers(precursors["isotopes"]) > 2) & (numbers(precursors["signal_to_noise"]) > CLEAR_PRECURSOR)
     )
-    time, own_time = numbers(precursors["time"])[clear], numbers(spectra["time"])
+    time = numbers(precursors["time"])[clear]
+    own_time = numbers(spectra["time"])
     first, end = (np.searchsorted(time, own_time + side * SAME_APEX * shape.seconds) for side in (-1, 1))
-    row, feature = np.repeat(np.arange(len(first)), end - first), clear[gather_ranges(first, end - first)]
-    mz, mobility = numbers(precursors["mz"])[feature], numbers(spectra["mobility"])[row]
+    row = np.repeat(np.arange(len(first)), end - first)
+    feature = clear[gather_ranges(first, end - first)]
+    mz = numbers(precursors["mz"])[feature]
+    mobility = numbers(spectra["mobility"])[row]
     fits = (mz >= numbers(spectra["window_low"])[row]) & (mz < numbers(spectra["window_high"])[row])
     fits &= np.abs(numbers(precursors["mobility"])[feature] - mobility) <= SAME_APEX * shape.mobility * mobility
-    row, feature = row[fits], feature[fits]
+    row = row[fits]
+    feature = feature[fits]
     kept = ranks_in_groups(row, numbers(precursors["intensity"])[feature]) < MOST_SUSPECTS
     chosen = precursors.take(feature[kept])
     fields = {

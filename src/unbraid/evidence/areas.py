@@ -13,7 +13,7 @@ from unbraid.evidence.assays import Assays, fragment_readings, isotope_readings
 from unbraid.evidence.locating import scans_near
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.weighing import stretches_of
-from unbraid.models.elution import GRID, STEP, Fitted, Traces, fit_elution, half_height_widths
+from unbraid.models.elution import GRID, STEP, Fitted, IonTraces, fit_elution, half_height_widths
 from unbraid.raw.bands import around_precursors
 from unbraid.raw.points import Box, Points, index_points, probe
 from unbraid.raw.shape import mobility_scale
@@ -26,7 +26,8 @@ from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.quantities import FRAGMENTS, IONS, ISOTOPES
 
 # Fitted on simulated runs. An area's kernels are wider than those of evidence, so that scatter costs it less.
-EXTRA_PPM, MOBILITY_WIDTH = 4.0, 1.25  # added in quadrature, as a neighbour pulls a centroid; in deviations of a peak
+EXTRA_PPM = 4.0  # added in quadrature, as a neighbour pulls a centroid
+MOBILITY_WIDTH = 1.25  # in deviations of a peak
 ISOTOPE_TRUST = 0.1  # MS1 is more crowded than a window, so its ions have less say in the profile
 WIDTH_KNOTS = 12
 PER_STRETCH = 4000  # precursors; this and the next two are budgets
@@ -60,8 +61,11 @@ def read_traces(
     step is a mean of the scans around it under a triangle, which keeps the area whether scans are dense or sparse.
     """
     seconds, cycle, mobility_width, ppm = widths
-    heights, unit = np.zeros((len(time), ions.shape[1], len(GRID)), np.float32), np.zeros(len(time), np.float32)
-    ones, whole_trace, cover = np.ones(len(points.time)), np.empty(len(points.time)), np.empty(len(GRID))
+    heights = np.zeros((len(time), ions.shape[1], len(GRID)), np.float32)
+    unit = np.zeros(len(time), np.float32)
+    ones = np.ones(len(points.time))
+    whole_trace = np.empty(len(points.time))
+    cover = np.empty(len(GRID))
     reach = max(cycle / (seconds * STEP), 1.0)
     for row in range(len(time)):
         begin = time[row] + GRID[0] * seconds
@@ -105,7 +109,8 @@ class _Tracer(Shared):
     def _of_points(
         self, rows: Array, is_ms1: bool, ppm: float, points: Points, inside: Array | slice = slice(None)
     ) -> tuple[Array, Array]:
-        rows, measurer = rows[inside], self.measurer
+        rows = rows[inside]
+        measurer = self.measurer
         assays = self.assays.take(rows)
         time = self.time[rows]
         if is_ms1:
@@ -119,8 +124,9 @@ class _Tracer(Shared):
         heights, unit = read_traces(points, ions, assays.mz * (not is_ms1), time, self.mobility[rows], widths)
         return heights, unit[:, None] * (ions[..., 0] > 0)
 
-    def _of_reading(self, rows: Array, reading: Reading) -> Traces:
-        measurer, seconds = self.measurer, self.measurer.shape.seconds
+    def _of_reading(self, rows: Array, reading: Reading) -> IonTraces:
+        measurer = self.measurer
+        seconds = self.measurer.shape.seconds
         rows = rows[reading.rows]
         time = self.time[rows]
         is_ms1 = measurer.store.lanes[reading.lanes[0]].kind == "ms1"
@@ -136,15 +142,15 @@ class _Tracer(Shared):
                 heights[inside], unit[inside] = part
         else:
             heights, unit = work(index_points(peaks, ppm))
-        return Traces(heights, unit, np.full(unit.shape, STEP * seconds / cycle_seconds(peaks.time), np.float32))
+        return IonTraces(heights, unit, np.full(unit.shape, STEP * seconds / cycle_seconds(peaks.time), np.float32))
 
-    def traces(self, rows: Array) -> Traces:
+    def traces(self, rows: Array) -> IonTraces:
         """With FAIMS the voltages are summed, so that a quantity does not hang on which of them is the strongest."""
         store = self.measurer.store
         time = self.time[rows]
         readings = isotope_readings(store, time, self.margin)
         readings += fragment_readings(store, self.assays.take(rows), time, self.mobility[rows], self.margin)
-        traces = Traces(*(np.zeros((len(time), IONS, *more), np.float32) for more in ([len(GRID)], [], [])))
+        traces = IonTraces(*(np.zeros((len(time), IONS, *more), np.float32) for more in ([len(GRID)], [], [])))
         for (lanes, own), part in each_reading(partial(self._of_reading, rows), readings, store, time, self.margin):
             ions = slice(FRAGMENTS, IONS) if store.lanes[lanes[0]].kind == "ms1" else slice(FRAGMENTS)
             traces.heights[own, ions] += part.heights
@@ -153,13 +159,13 @@ class _Tracer(Shared):
         return traces
 
 
-def _trust(traces: Traces) -> Array:
+def _trust(traces: IonTraces) -> Array:
     trust = np.ones(traces.unit.shape, np.float32)
     trust[(traces.unit[:, :FRAGMENTS] > 0).any(axis=1), FRAGMENTS:] = ISOTOPE_TRUST
     return trust
 
 
-def _set_aside(tracer: _Tracer, scratch: Path, rows: Array) -> tuple[Parcel[Traces], Array]:
+def _set_aside(tracer: _Tracer, scratch: Path, rows: Array) -> tuple[Parcel[IonTraces], Array]:
     """A stretch's traces, and how clear each precursor's peak is."""
     traces = tracer.traces(rows)
     apex = traces.heights[..., np.searchsorted(GRID, 0)]
@@ -169,22 +175,23 @@ def _set_aside(tracer: _Tracer, scratch: Path, rows: Array) -> tuple[Parcel[Trac
 class _Fit(NamedTuple):
     """Some rows of a stretch's traces, with the shapes that they start from."""
 
-    traces: Parcel[Traces]
+    traces: Parcel[IonTraces]
     rows: Array
     usual: Array
 
 
 def _fitted(fit: _Fit) -> tuple[Fitted, Array, Array]:
     """Also which ions were measured, and the most scans in a step."""
-    traces = Traces(*(column[fit.rows] for column in fit.traces.mapped()))
+    traces = IonTraces(*(column[fit.rows] for column in fit.traces.mapped()))
     return fit_elution(traces, _trust(traces), fit.usual), traces.unit > 0, traces.scans.max(axis=1)
 
 
 def _fit_all(
-    stretches: list[Array], traces: list[Parcel[Traces]], wanted: Array, usual: Array
+    stretches: list[Array], traces: list[Parcel[IonTraces]], wanted: Array, usual: Array
 ) -> Iterator[tuple[Array, tuple[Fitted, Array, Array]]]:
     """The `wanted` precursors in parts, each with its fit."""
-    parts, fits = [], []
+    parts = []
+    fits = []
     for rows, own in zip(stretches, traces, strict=True):
         inside = np.flatnonzero(wanted[rows])
         for first in range(0, len(inside), PER_FIT):
@@ -193,7 +200,7 @@ def _fit_all(
     return zip(parts, in_order(_fitted, fits), strict=True)
 
 
-def _usual_shapes(stretches: list[Array], traces: list[Parcel[Traces]], clarity: Array, time: Array) -> Array:
+def _usual_shapes(stretches: list[Array], traces: list[Parcel[IonTraces]], clarity: Array, time: Array) -> Array:
     """Width follows the gradient, and the tail is the column's. Both come from the clearer half of the run's peaks."""
     usual = np.zeros((len(time), 3))
     clear = np.flatnonzero(clarity > np.median(clarity))
@@ -224,7 +231,8 @@ def measure_areas(
     tracer = _Tracer(measurer, assays, spacing, time, mobility)
     stretches = [np.flatnonzero(own.holds(time)) for own in stretches_of(time, tracer.margin, PER_STRETCH)]
     memory = SMALL_TASK_BYTES + BYTES_PER_PRECURSOR * max(map(len, stretches))
-    traces, clarity = [], np.empty(len(time))
+    traces = []
+    clarity = np.empty(len(time))
     results = in_order(partial(_set_aside, tracer, scratch), stretches, memory)
     for rows, (own, own_clarity) in zip(stretches, results, strict=True):
         traces.append(own)

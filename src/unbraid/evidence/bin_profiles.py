@@ -21,7 +21,9 @@ def place_in_bins(
 ) -> None:
     """Lower each ion's fit by how far it peaks from its precursor. That offset takes the place of one in mobility."""
     row = np.repeat(np.arange(len(peptides.mz)), np.diff(ions.start))
-    mz, time, precursor = ions.values["mz"].astype(np.float64), peptides.time[row], peptides.mz[row]
+    mz = ions.values["mz"].astype(np.float64)
+    time = peptides.time[row]
+    precursor = peptides.mz[row]
     mz *= 1 + 1e-6 * calibration.ppm(mz, time, peptides.fold[row])
     centre, deviation = trace_centres(points, mz, time, peptides.seconds[row], precursor, ppm, window)
     offset = np.where(centre > 0, (centre - precursor) / deviation, 0.0)
@@ -32,9 +34,11 @@ def place_in_bins(
 def bin_evidence(ions: MeasuredIons, weights: Array, shared: Array) -> Evidence:
     """From the ions that `place_in_bins` has placed, and that no stronger candidate owns."""
     count = len(ions.start) - 1
-    row, offset = np.repeat(np.arange(count), np.diff(ions.start)), ions.values["mobility_offset"] / STORED_SHARE
+    row = np.repeat(np.arange(count), np.diff(ions.start))
+    offset = ions.values["mobility_offset"] / STORED_SHARE
     weights = weights * ~shared
-    total, power = np.bincount(row, weights, count) + 1e-6, np.bincount(row, weights**2, count) + 1e-6
+    total = np.bincount(row, weights, count) + 1e-6
+    power = np.bincount(row, weights**2, count) + 1e-6
     return {
         "bin_offset": np.abs(np.bincount(row, weights * offset, count)) / np.sqrt(power),
         "bin_scatter": np.bincount(row, weights * np.log1p(offset**2), count) / total,

@@ -17,7 +17,8 @@ def other_charge(candidates: pa.Table, confident: Array, seconds: float) -> Arra
     A target and its decoy count as one peptide, so both get the favour.
     """
     pair, charge, time, mz = (numbers(candidates[name]) for name in ("pair", "charge", "time", "theoretical_mz"))
-    mass, (row, other) = (mz - PROTON) * charge, pairs_within(pair, pair, pair[confident])
+    mass = (mz - PROTON) * charge
+    row, other = pairs_within(pair, pair, pair[confident])
     other = np.flatnonzero(confident)[other]
     fits = (charge[row] != charge[other]) & (np.abs(mass[row] - mass[other]) < SHIFT_ERROR)
     closeness = np.zeros(len(pair))

@@ -31,8 +31,10 @@ PREDICTION_EVIDENCE = feature_record(
 )
 # Fitted on simulated runs, and checked on real slices.
 TOP_SEEN = 0.8  # the chance that a faint peptide shows its highest ion
-UNPREDICTED, HEIGHT_FLOOR = 0.15, 0.05  # predicted heights: too low to be seen; added, as low ones are the least sure
-TOP_ION, OFFSET_TAIL = 0.6, 4.0  # a predicted height that counts as high; a squared offset at which a peak counts half
+UNPREDICTED = 0.15  # a predicted height too low to be seen
+HEIGHT_FLOOR = 0.05  # added to predicted heights, as low ones are the least sure
+TOP_ION = 0.6  # a predicted height that counts as high
+OFFSET_TAIL = 4.0  # a squared offset at which a peak counts half
 MISFIT_VARIANCE = 0.5  # an ion counts half where the log of its height is off by the root of this
 
 
@@ -45,7 +47,8 @@ def _compare(slot_start: Array, predicted: Array, ions: MeasuredIons, weights: A
         size = (slot_start[row + 1] - slot_start[row]) // SERIES + 1
         for slot in range(SERIES * (size - 1)):
             heights[slot] = predicted[slot_start[row] + slot]
-        total, log_scale = 1e-9, 0.0
+        total = 1e-9
+        log_scale = 0.0
         for ion in range(start[row], start[row + 1]):
             expected = heights[slots[ion]]
             if shared[ion]:
@@ -53,19 +56,28 @@ def _compare(slot_start: Array, predicted: Array, ions: MeasuredIons, weights: A
             elif expected > 0:
                 total += weights[ion] * expected
                 log_scale += weights[ion] * expected * math.log(math.sqrt(values[ion].height) / expected)
-        squares, fourths, none_seen = 1e-9, 1e-9, 1.0
+        squares = 1e-9
+        fourths = 1e-9
+        none_seen = 1.0
         for slot in range(SERIES * (size - 1)):
-            squares, fourths = squares + heights[slot] ** 2, fourths + heights[slot] ** 4
+            squares = squares + heights[slot] ** 2
+            fourths = fourths + heights[slot] ** 4
             none_seen *= 1 - TOP_SEEN * heights[slot] * is_specific(slot, size)
-        out, product, seen_squares = evidence[row], 0.0, 1e-9
-        out.ion_log_odds, out.log_top_height = math.log(none_seen), log_scale / total
+        out = evidence[row]
+        product = 0.0
+        seen_squares = 1e-9
+        out.ion_log_odds = math.log(none_seen)
+        out.log_top_height = log_scale / total
         for ion in range(start[row], start[row + 1]):
-            expected, fit, weight = heights[slots[ion]], values[ion].fit, weights[ion]
+            expected = heights[slots[ion]]
+            fit = values[ion].fit
+            weight = weights[ion]
             if expected <= 0:
                 continue
             seen = math.sqrt(values[ion].height * min(fit / COUNTED_FIT, 1.0))
             misfit = math.log(math.sqrt(values[ion].height) / (expected + HEIGHT_FLOOR)) - log_scale / total
-            product, seen_squares = product + seen * expected, seen_squares + seen * seen
+            product = product + seen * expected
+            seen_squares = seen_squares + seen * seen
             out.predicted_weight += weight * expected
             out.unpredicted_weight += weight * (expected < UNPREDICTED)
             out.consistent_weight += weight * math.sqrt(expected) / (1 + misfit * misfit / MISFIT_VARIANCE)
@@ -74,7 +86,8 @@ def _compare(slot_start: Array, predicted: Array, ions: MeasuredIons, weights: A
             out.height_misfit += weight * expected * abs(misfit) / total
             if is_specific(signed(slots[ion]), size):
                 # By the root of its fit, a faint ion counts for more than it does in the sums above.
-                rarity, fitting = weight / fit, math.sqrt(fit) / (1 + misfit * misfit / MISFIT_VARIANCE)
+                rarity = weight / fit
+                fitting = math.sqrt(fit) / (1 + misfit * misfit / MISFIT_VARIANCE)
                 odds = fitting * math.exp(rarity) * TOP_SEEN * expected / (1 - TOP_SEEN * expected)
                 out.ion_log_odds += math.log1p(odds)
                 out.faint_weight += expected * rarity * fitting

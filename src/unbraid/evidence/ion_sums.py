@@ -32,8 +32,12 @@ ION_EVIDENCE = feature_record(
 )
 COUNTED_FIT = 0.3  # an ion that fits better counts among `clear_ions`; fitted on simulated runs
 # The chance of a match in one bin is drawn towards that of its neighbours, which starts from one in twenty.
-NEIGHBOUR_BINS, NEIGHBOUR_TRIES, PRIOR_FITS, PRIOR_TRIES = 41, 100, 0.5, 10
-TRUE_ION_FIT, LEAST_CHANCE = 0.5, 0.01  # the usual fit of an ion that is there; a floor that bounds the weights
+NEIGHBOUR_BINS = 41
+NEIGHBOUR_TRIES = 100
+PRIOR_FITS = 0.5
+PRIOR_TRIES = 10
+TRUE_ION_FIT = 0.5  # the usual fit of an ion that is there
+LEAST_CHANCE = 0.01  # a floor that bounds the weights
 
 
 @kernel
@@ -76,13 +80,23 @@ def _keep_highest(highest: Array, value: float) -> None:
 @kernel
 def _summarise(ions: MeasuredIons, weights: Array, shared: Array, lengths: Array) -> Array:
     evidence = np.zeros(len(lengths), ION_EVIDENCE)
-    b_by_bond, y_by_bond, best = np.empty(MAX_SLOTS), np.empty(MAX_SLOTS), np.empty(6)
+    b_by_bond = np.empty(MAX_SLOTS)
+    y_by_bond = np.empty(MAX_SLOTS)
+    best = np.empty(6)
     for row in range(len(lengths)):
         out = evidence[row]
-        b_by_bond[: lengths[row]], y_by_bond[: lengths[row]], best[:] = 0.0, 0.0, 0.0
-        total, owned, log_height, log_square, height = 1e-6, 0.0, 0.0, 0.0, 0.0
+        b_by_bond[: lengths[row]] = 0.0
+        y_by_bond[: lengths[row]] = 0.0
+        best[:] = 0.0
+        total = 1e-6
+        owned = 0.0
+        log_height = 0.0
+        log_square = 0.0
+        height = 0.0
         for at in range(ions.start[row], ions.start[row + 1]):
-            weight, ion, slot = weights[at], ions.values[at], signed(ions.slot[at])
+            weight = weights[at]
+            ion = ions.values[at]
+            slot = signed(ions.slot[at])
             if shared[at]:
                 owned += weight
                 continue
@@ -107,9 +121,11 @@ def _summarise(ions: MeasuredIons, weights: Array, shared: Array, lengths: Array
             height += ion.fit * ion.height
             log_height += weight * math.log(ion.height)
             log_square += weight * math.log(ion.height) ** 2
-        out.best_three_ions, out.best_six_ions = best[:3].sum(), best.sum()
+        out.best_three_ions = best[:3].sum()
+        out.best_six_ions = best.sum()
         for bond in range(lengths[row] - 1):
-            b, y = b_by_bond[bond], y_by_bond[bond]
+            b = b_by_bond[bond]
+            y = y_by_bond[bond]
             out.ladder_evidence += math.sqrt(b * b_by_bond[bond + 1]) + math.sqrt(y * y_by_bond[bond + 1])
             out.complement_evidence += math.sqrt(b * y)
         out.ion_correlation /= total

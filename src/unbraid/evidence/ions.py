@@ -16,17 +16,22 @@ from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging, mobility_sc
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
 TIME_REACH = 3.5  # deviations on each side of the apex that are read; a budget
-MZ_BINS, NOMINAL_SPACING = 4096, 1.0005  # physics: peptides' masses cluster at multiples of this spacing
+MZ_BINS = 4096
+NOMINAL_SPACING = 1.0005  # physics: peptides' masses cluster at multiples of this spacing
 
 # The rest of these constants were fitted on simulated runs, and checked on real slices.
 FAINTEST_FIT = 0.02  # an ion that fits less is not recorded
 ISOTOPES_FROM_FIT = 0.12  # an ion that fits better has its isotopes looked at
 # The variance of an ion's m/z: this share of the calibration's, and this multiple of a point's over its ion count.
-CALIBRATION_SHARE, SCATTER_SHARE, LEAST_ION_COUNT = 0.4, 1.2, 0.3
+CALIBRATION_SHARE = 0.4
+SCATTER_SHARE = 1.2
+LEAST_ION_COUNT = 0.3
 MASS_ERROR_TAIL = 6  # the fit falls to a quarter where the squared error, in deviations, is this
 HALF_FIT_ION_COUNT = 1.5  # an ion of this many noise units gets half the fit
 # A peak is another's isotope if one below it would give this share of it, and correlates this well; it keeps a quarter.
-ISOTOPE_SHARE, ISOTOPE_CORRELATION, ISOTOPE_PENALTY = 0.4, 0.5, 0.25
+ISOTOPE_SHARE = 0.4
+ISOTOPE_CORRELATION = 0.5
+ISOTOPE_PENALTY = 0.25
 
 ION = np.dtype(
     [
@@ -147,18 +152,25 @@ def measure_ions(
     tried = np.zeros(2 * MZ_BINS)
     capacity = SERIES * len(peptides.masses)
     start = np.zeros(len(peptides.time) + 1, np.int64)
-    slots, values = np.empty(capacity, np.int16), np.empty(capacity, ION)
-    sought_slots, count = np.empty(SERIES * MAX_SLOTS, np.int64), 0
-    theoretical, targets = np.empty(SERIES * MAX_SLOTS), np.empty(SERIES * MAX_SLOTS)
+    slots = np.empty(capacity, np.int16)
+    values = np.empty(capacity, ION)
+    sought_slots = np.empty(SERIES * MAX_SLOTS, np.int64)
+    count = 0
+    theoretical = np.empty(SERIES * MAX_SLOTS)
+    targets = np.empty(SERIES * MAX_SLOTS)
     for row in range(len(peptides.time)):
         first, weights, offsets, power, noise = matched_filter(points, peptides, row)
         residues = peptides.masses[peptides.residue_start[row] : peptides.residue_start[row + 1]]
-        traces, beside = np.empty((SERIES * len(residues), len(weights))), np.empty(len(weights))
+        traces = np.empty((SERIES * len(residues), len(weights)))
+        beside = np.empty(len(weights))
         consensus = np.zeros(len(weights))
-        mobility, fold = peptides.mobility[row], peptides.fold[row]
+        mobility = peptides.mobility[row]
+        fold = peptides.fold[row]
         box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
         drift = interpolate(calibration.time_knots, calibration.by_time[fold], peptides.time[row])
-        mass, prefix, sought = residues.sum() + WATER, 0.0, 0
+        mass = residues.sum() + WATER
+        prefix = 0.0
+        sought = 0
         for bond in range(len(residues) - 1):
             prefix += residues[bond]
             for series in range(SERIES):
@@ -166,17 +178,24 @@ def measure_ions(
                 if is_sought(series, residues_in(slot, len(residues)), signed(peptides.charge[row])):
                     mz = slot_mz(slot, prefix, mass)
                     shift = drift + interpolate(calibration.mz_knots, calibration.by_mz[fold], mz)
-                    sought_slots[sought], theoretical[sought], targets[sought] = slot, mz, mz * (1 + 1e-6 * shift)
+                    sought_slots[sought] = slot
+                    theoretical[sought] = mz
+                    targets[sought] = mz * (1 + 1e-6 * shift)
                     tried[chance_bin(mz, slot)] += 1
                     sought += 1
         for at in range(sought):
             read_ahead(points, targets[at], box, len(weights))
         for at in range(sought):
-            slot, mz, target, trace = sought_slots[at], theoretical[at], targets[at], traces[count - start[row]]
+            slot = sought_slots[at]
+            mz = theoretical[at]
+            target = targets[at]
+            trace = traces[count - start[row]]
             total, mz_offset, mobility_offset, _ = probe(points, target, box, weights, trace)
             if total <= 0:
                 continue
-            time_offset, ion_count, correlation = 0.0, total / noise, pearson(trace, weights)
+            time_offset = 0.0
+            ion_count = total / noise
+            correlation = pearson(trace, weights)
             for step in range(len(weights)):
                 time_offset += trace[step] * weights[step] * offsets[step]
             time_offset /= total
@@ -186,7 +205,8 @@ def measure_ions(
             fit = fit / (1 + error * error / MASS_ERROR_TAIL) ** 2 * ion_count / (ion_count + HALF_FIT_ION_COUNT)
             if fit < FAINTEST_FIT:
                 continue
-            isotope, charge = 0.0, charge_of(slot)
+            isotope = 0.0
+            charge = charge_of(slot)
             if fit > ISOTOPES_FROM_FIT:
                 rate = peptides.neutrons[row] * mz * charge / mass  # a fragment has its share of them
                 is_isotope, isotope = _isotopes(points, box, weights, target, charge, rate, total, trace, beside)
@@ -194,10 +214,16 @@ def measure_ions(
             for step in range(len(weights)):
                 trace[step] *= fit / total
                 consensus[step] += trace[step]
-            ion, slots[count] = values[count], slot
-            ion.mz, ion.height, ion.fit, ion.correlation = mz, total / power, fit, correlation
-            ion.time_offset, ion.mobility_offset = time_offset, mobility_offset
-            ion.mass_error, ion.isotope = error, isotope
+            ion = values[count]
+            slots[count] = slot
+            ion.mz = mz
+            ion.height = total / power
+            ion.fit = fit
+            ion.correlation = correlation
+            ion.time_offset = time_offset
+            ion.mobility_offset = mobility_offset
+            ion.mass_error = error
+            ion.isotope = isotope
             count += 1
         _add_agreement(values[start[row] : count], traces, consensus, beside)
         start[row + 1] = count

@@ -15,7 +15,8 @@ from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
 KIN_RESIDUES = 3  # peptides are kin if they have this many residues in common at one end
 HIGHEST_CHARGE = 6  # that a peptide is taken to have
-SAME_RESIDUE, ISOMER = 1e-3, 0.015  # Da; the second takes in the error of a measured shift
+SAME_RESIDUE = 1e-3  # Da
+ISOMER = 0.015  # Da; it takes in the error of a measured shift
 DISTINCT_WEIGHT = 2.0  # by which a peptide's own ions must outweigh a relative's: about two clear ions
 
 
@@ -28,7 +29,8 @@ class Kin(NamedTuple):
 
 
 def find_kin(sequences: Sequences, time: Array, reach: float) -> Kin:
-    letters, digits = np.where(sequences.letters == ord("I"), ord("L"), sequences.letters), np.arange(KIN_RESIDUES)
+    letters = np.where(sequences.letters == ord("I"), ord("L"), sequences.letters)
+    digits = np.arange(KIN_RESIDUES)
     found = []
     for ends in (sequences.start[:-1, None] + digits, sequences.start[1:, None] - 1 - digits):
         key = (letters[ends] % 32) @ 32**digits * (time.max(initial=0) + 3 * reach) + time
@@ -40,9 +42,15 @@ def find_kin(sequences: Sequences, time: Array, reach: float) -> Kin:
 @leaf
 def _common_ends(sequences: Sequences, row: int, other: int) -> tuple[int, int]:
     """How many residues two peptides have in common at their start, and at their end."""
-    masses, start = sequences.masses, sequences.start
-    first, last, other_first, other_last = start[row], start[row + 1] - 1, start[other], start[other + 1] - 1
-    shorter, head, tail = 1 + min(last - first, other_last - other_first), 0, 0
+    masses = sequences.masses
+    start = sequences.start
+    first = start[row]
+    last = start[row + 1] - 1
+    other_first = start[other]
+    other_last = start[other + 1] - 1
+    shorter = 1 + min(last - first, other_last - other_first)
+    head = 0
+    tail = 0
     while head < shorter and abs(masses[first + head] - masses[other_first + head]) < SAME_RESIDUE:
         head += 1
     while tail < shorter and abs(masses[last - tail] - masses[other_last - tail]) < SAME_RESIDUE:
@@ -53,24 +61,29 @@ def _common_ends(sequences: Sequences, row: int, other: int) -> tuple[int, int]:
 @leaf
 def _mark_common_ends(ions: MeasuredIons, sequences: Sequences, weaker: int, owner: int, shared: Array) -> int:
     """Mark the weaker's ions that its kin has too, seen there or not, and count the long and clear ones among them."""
-    (head, tail), count = _common_ends(sequences, weaker, owner), 0
+    head, tail = _common_ends(sequences, weaker, owner)
+    count = 0
     for ion in range(ions.start[weaker], ions.start[weaker + 1]):
         slot = signed(ions.slot[ion])
         size = residues_in(slot, sequences.start[weaker + 1] - sequences.start[weaker])
         if size <= (tail if is_y(slot) else head):
-            shared[ion], count = True, count + (size >= KIN_RESIDUES and ions.values[ion].fit > OWN_FIT / 3)
+            shared[ion] = True
+            count = count + (size >= KIN_RESIDUES and ions.values[ion].fit > OWN_FIT / 3)
     return count
 
 
 @leaf
 def _weights_apart(ions: MeasuredIons, weights: Array, row: int, other: int, tolerance: float) -> tuple[float, float]:
     """The weight of a candidate's ions that another has too, and that of the rest."""
-    common, own = 0.0, 0.0
+    common = 0.0
+    own = 0.0
     for ion in range(ions.start[row], ions.start[row + 1]):
-        mz, is_common = ions.values[ion].mz, False
+        mz = ions.values[ion].mz
+        is_common = False
         for others in range(ions.start[other], ions.start[other + 1]):
             is_common |= abs(ions.values[others].mz - mz) <= tolerance * mz
-        common, own = common + weights[ion] * is_common, own + weights[ion] * (not is_common)
+        common = common + weights[ion] * is_common
+        own = own + weights[ion] * (not is_common)
     return common, own
 
 
@@ -130,7 +143,8 @@ def yield_to_kin(
 
     Kin with one apex compete across lanes too, unless no charge of the stronger can reach this one's scans.
     """
-    scale, borrowed = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility), 0
+    scale = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility)
+    borrowed = 0
     for end in range(2):
         for at in range(kin.low[end, row], kin.high[end, row]):
             other = kin.rows[end, at]
@@ -142,10 +156,8 @@ def yield_to_kin(
                     return True, 0
                 continue
             inside = rivals.window_low[row] <= rivals.mz[other] <= rivals.window_high[row]
-            mass, other_mass = (
-                (rivals.mz[row] - PROTON) * rivals.charge[row],
-                (rivals.mz[other] - PROTON) * rivals.charge[other],
-            )
+            mass = (rivals.mz[row] - PROTON) * rivals.charge[row]
+            other_mass = (rivals.mz[other] - PROTON) * rivals.charge[other]
             if rivals.peptide[other] == rivals.peptide[row]:
                 near = inside and abs(rivals.mobility[other] - rivals.mobility[row]) * scale <= 2 * TOGETHER
                 if abs(mass - other_mass) < ISOMER:  # a site isomer, which has a peak of its own if it lies apart

@@ -20,9 +20,12 @@ from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, sign
 from unbraid.tables.store import Peaks, RunStore
 
 # In deviations of the run's typical peak: the weight in time, the end of the peak, and the reach of the filter.
-WEIGHT, CORE, FILTER_REACH = 1.2, 3.0, 4.0
+WEIGHT = 1.2
+CORE = 3.0
+FILTER_REACH = 4.0
 # The rest of these constants were fitted on simulated runs.
-CENTRINGS, OVERSHOOT = 3, 1.2  # a weighted mean offset is less than the true one, so each step goes further
+CENTRINGS = 3
+OVERSHOOT = 1.2  # a weighted mean offset is less than the true one, so each step goes further
 SURROUND = 2.5  # the filter subtracts a peak this many times as broad
 EDGE_PENALTY = 0.6  # the share of its score that a peak loses at the edge of the window
 
@@ -68,7 +71,8 @@ def matched_filter(deviation: float) -> Array:
     """A Gaussian, `deviation` scans wide, less a wider one of the same area, so that a level background gives 0."""
     deviation = max(deviation, 0.5)
     offsets = np.arange(-np.ceil(FILTER_REACH * deviation), np.ceil(FILTER_REACH * deviation) + 1) / deviation
-    narrow, wide = np.exp(-0.5 * offsets**2), np.exp(-0.5 * (offsets / SURROUND) ** 2)
+    narrow = np.exp(-0.5 * offsets**2)
+    wide = np.exp(-0.5 * (offsets / SURROUND) ** 2)
     return narrow - wide * narrow.sum() / wide.sum()
 
 
@@ -89,7 +93,8 @@ def _box(sought: Sought, row: int, first: int, widths: Widths, slack: float) -> 
 @leaf
 def _filter_sparse(trace: Array, taps: Array, filtered: Array) -> None:
     """Convolve with symmetric taps, spreading only the scans that hold signal, which are few."""
-    half, size = len(taps) // 2, len(trace)
+    half = len(taps) // 2
+    size = len(trace)
     for step in range(size):
         filtered[step] = 0.0
     for step in range(size):
@@ -108,16 +113,24 @@ def locate_peaks(points: Points, sought: Sought, widths: Widths, taps: Array) ->
 
     `taps` is the matched filter.
     """
-    half, scans = len(taps) // 2, len(points.time)
-    ones, whole_trace, filtered = np.ones(scans), np.empty(scans), np.empty(scans)
-    product, power, support = np.empty(scans), np.empty(scans), np.empty(scans)
+    half = len(taps) // 2
+    scans = len(points.time)
+    ones = np.ones(scans)
+    whole_trace = np.empty(scans)
+    filtered = np.empty(scans)
+    product = np.empty(scans)
+    power = np.empty(scans)
+    support = np.empty(scans)
     for row in range(len(sought.time)):
-        expected, reach = sought.time[row], sought.reach[row]
+        expected = sought.time[row]
+        reach = sought.reach[row]
         margin = reach + half * widths.cycle
         first, size = scans_near(points.time, expected - margin, expected + margin)
         trace = whole_trace[:size]
         for step in range(size):
-            product[step], power[step], support[step] = 0.0, 1e-30, 0.0
+            product[step] = 0.0
+            power[step] = 1e-30
+            support[step] = 0.0
         for ion in range(sought.ions.shape[1]):
             if sought.ions[row, ion] <= 0:
                 continue
@@ -137,48 +150,65 @@ def locate_peaks(points: Points, sought: Sought, widths: Widths, taps: Array) ->
             squared_cosine = product[step] ** 2 / power[step]
             score = support[step] * squared_cosine * math.sqrt(squared_cosine) * (1 - EDGE_PENALTY * offset * offset)
             if offset <= 1 and score > best:
-                best, sought.time[row] = score, points.time[first + step]
+                best = score
+                sought.time[row] = points.time[first + step]
 
 
 @kernel
 def centre_peaks(points: Points, sought: Sought, widths: Widths, centrings: int) -> Array:
     """Move each precursor to the middle of its peak in time and mobility, and return an ION_PEAK for each ion there."""
-    peaks, deviation, scans = np.zeros(sought.ions.shape, ION_PEAK), WEIGHT * widths.seconds, len(points.time)
-    weights, offsets, whole_trace = np.empty(scans), np.empty(scans), np.empty(scans)
+    peaks = np.zeros(sought.ions.shape, ION_PEAK)
+    deviation = WEIGHT * widths.seconds
+    scans = len(points.time)
+    weights = np.empty(scans)
+    offsets = np.empty(scans)
+    whole_trace = np.empty(scans)
     for row in range(len(sought.time)):
         for centring in range(centrings + 1):
-            apex, reach = sought.time[row], CORE * widths.seconds + widths.cycle
+            apex = sought.time[row]
+            reach = CORE * widths.seconds + widths.cycle
             first, size = scans_near(points.time, apex - reach, apex + reach)
-            trace, unit, weight_sum = whole_trace[:size], 1e-30, 1e-30
+            trace = whole_trace[:size]
+            unit = 1e-30
+            weight_sum = 1e-30
             for step in range(size):
                 offsets[step] = (points.time[first + step] - apex) / deviation
                 weights[step] = math.exp(-0.5 * offsets[step] ** 2)
-                unit, weight_sum = unit + weights[step] * points.unit[first + step], weight_sum + weights[step]
+                unit = unit + weights[step] * points.unit[first + step]
+                weight_sum = weight_sum + weights[step]
             unit /= weight_sum
             box = _box(sought, row, first, widths, 0.0 if centring == centrings else 0.5**centring)
-            votes, time_vote, mobility_vote = 1e-30, 0.0, 0.0
+            pulls = 1e-30
+            time_sum = 0.0
+            mobility_sum = 0.0
             for ion in range(sought.ions.shape[1]):
                 if sought.ions[row, ion] <= 0:
                     continue
                 total, mz_offset, mobility_offset, _ = probe(points, sought.ions[row, ion], box, weights, trace)
                 if total <= 0:
                     continue
-                summed, moment, count = 1e-30, 0.0, total / unit
+                summed = 1e-30
+                moment = 0.0
+                count = total / unit
                 for step in range(size):
                     summed += trace[step] * weights[step]
                     moment += trace[step] * weights[step] * offsets[step]
-                time_offset, seen = moment / summed, count / (count + HALF_FIT_ION_COUNT)
-                # Each ion votes by its expected share and not its height, so an interference cannot outvote the rest.
-                vote = math.sqrt(sought.shares[row, ion]) * seen / (1 + time_offset**2) ** 2
-                votes, time_vote = votes + vote, time_vote + vote * time_offset
-                mobility_vote += vote * mobility_offset
+                time_offset = moment / summed
+                seen = count / (count + HALF_FIT_ION_COUNT)
+                # Each ion counts by its expected share and not its height, so an interference cannot outweigh the rest.
+                pull = math.sqrt(sought.shares[row, ion]) * seen / (1 + time_offset**2) ** 2
+                pulls = pulls + pull
+                time_sum = time_sum + pull * time_offset
+                mobility_sum += pull * mobility_offset
                 if centring == centrings:
-                    peak, correlation = peaks[row, ion], pearson(trace, weights[:size])
-                    peak.signal, peak.ppm = count, mz_offset * widths.ppm
+                    peak = peaks[row, ion]
+                    correlation = pearson(trace, weights[:size])
+                    peak.signal = count
+                    peak.ppm = mz_offset * widths.ppm
                     peak.fit = belonging(correlation, time_offset, mobility_offset, count) * seen / (1 + mz_offset**2)
             if centring < centrings:
-                sought.time[row] += OVERSHOOT * deviation * time_vote / votes
-                sought.mobility[row] += OVERSHOOT * mobility_vote / votes / box.scale if box.scale > 0 else 0.0
+                sought.time[row] += OVERSHOOT * deviation * time_sum / pulls
+                sought.mobility[row] += OVERSHOOT * mobility_sum / pulls / box.scale if box.scale > 0 else 0.0
     return peaks
 
 

@@ -30,10 +30,14 @@ FIRM_WEIGHT = 3.0
 @kernel
 def _spans(ions: MeasuredIons, weights: Array, shared: Array, sequences: Sequences) -> Array:
     lengths = sequences.start[1:] - sequences.start[:-1]
-    evidence, b_from, y_to = np.zeros(len(lengths), SPAN_EVIDENCE), np.empty(MAX_SLOTS), np.empty(MAX_SLOTS)
+    evidence = np.zeros(len(lengths), SPAN_EVIDENCE)
+    b_from = np.empty(MAX_SLOTS)
+    y_to = np.empty(MAX_SLOTS)
     for row in range(len(lengths)):
-        out, bonds = evidence[row], lengths[row] - 1
-        b_from[: bonds + 1], y_to[: bonds + 1] = 0.0, 0.0
+        out = evidence[row]
+        bonds = lengths[row] - 1
+        b_from[: bonds + 1] = 0.0
+        y_to[: bonds + 1] = 0.0
         for ion in range(ions.start[row], ions.start[row + 1]):
             slot = signed(ions.slot[ion])
             (y_to if is_y(slot) else b_from)[bond_of(slot)] += 0.0 if shared[ion] else weights[ion]
@@ -45,11 +49,14 @@ def _spans(ions: MeasuredIons, weights: Array, shared: Array, sequences: Sequenc
         for bond in range(1, bonds):
             y_to[bond] += y_to[bond - 1]
             b_from[bonds - 1 - bond] += b_from[bonds - bond]
-        out.weakest_residue, out.weakest_modification = np.inf, FIRM_WEIGHT
+        out.weakest_residue = np.inf
+        out.weakest_modification = FIRM_WEIGHT
         for site in range(bonds + 1):
             out.span_weight = max(out.span_weight, min(b_from[site], y_to[site]))
-            holding, at = b_from[site] + (y_to[site - 1] if site else 0.0), sequences.start[row] + site
-            out.weakest_residue, letter = min(out.weakest_residue, holding), sequences.letters[at]
+            holding = b_from[site] + (y_to[site - 1] if site else 0.0)
+            at = sequences.start[row] + site
+            out.weakest_residue = min(out.weakest_residue, holding)
+            letter = sequences.letters[at]
             if letter == CYSTEINE or abs(sequences.masses[at] - PLAIN_MASS[letter - A]) > MASS_ERROR:
                 out.weakest_modification = min(out.weakest_modification, holding)
     return evidence

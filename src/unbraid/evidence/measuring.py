@@ -38,7 +38,8 @@ from unbraid.tables.store import Peaks, RunStore
 MEASURED_BY = ["time", "mobility", "faims", "charge", "theoretical_mz", "feature", "pair", "residue_masses"]  # columns
 CLEAN_FIT = 0.04  # an ion that fits less gives no intensity
 # Widths of the m/z kernels, in deviations of a point's calibrated error. Fitted on simulated runs.
-PRECURSOR_KERNEL, FRAGMENT_KERNEL = 1.3, 1.2
+PRECURSOR_KERNEL = 1.3
+FRAGMENT_KERNEL = 1.2
 DDA_ERROR_TAIL = 12  # in DDA an ion's fit halves where its squared error, in deviations, is this
 SAMPLED_SCANS = 50  # enough to hold a peak
 ISOTOPES_BELOW = 2  # Th below a window from which a precursor's isotopes still reach it
@@ -51,8 +52,10 @@ class Measured(NamedTuple):
 
     def intensities(self, lengths: Array, usable: Array) -> tuple[Array, Array]:
         """Starts and values of the `fragment_intensity` column, from the clean ions among the `usable`."""
-        start, owner = starts_of(4 * (lengths - 1)), np.repeat(np.arange(len(lengths)), np.diff(self.ions.start))
-        heights, clean = np.zeros(start[-1], np.float32), usable & (self.ions.values["fit"] > CLEAN_FIT)
+        start = starts_of(4 * (lengths - 1))
+        owner = np.repeat(np.arange(len(lengths)), np.diff(self.ions.start))
+        heights = np.zeros(start[-1], np.float32)
+        clean = usable & (self.ions.values["fit"] > CLEAN_FIT)
         heights[start[owner[clean]] + self.ions.slot[clean]] = self.ions.values["height"][clean]
         return start, heights
 
@@ -206,8 +209,11 @@ class Measurer(Shared):
         """A DDA scan has no chromatograms, so its ions are the search's matches, judged by their calibrated error."""
         row, slot, mz, ppm, intensity = matched_fragments(candidates)
         shift = self.fragment_calibration.ppm(mz, numbers(candidates["time"])[row], folds_of(candidates)[row])
-        values, error = np.zeros(len(row), ION), (ppm - shift) / self.fragment_calibration.spread
-        values["mz"], values["height"], values["mass_error"] = mz, intensity, error
+        values = np.zeros(len(row), ION)
+        error = (ppm - shift) / self.fragment_calibration.spread
+        values["mz"] = mz
+        values["height"] = intensity
+        values["mass_error"] = error
         values["fit"] = 1 / (1 + error**2 / DDA_ERROR_TAIL)
         ions = MeasuredIons(starts_of(np.bincount(row, minlength=candidates.num_rows)), slot.astype(np.int16), values)
         return Measured(ions, values["fit"].copy(), np.zeros((2, candidates.num_rows)))

@@ -39,13 +39,18 @@ def measure_envelopes(points: Points, peptides: Peptides, shift: Array, shape: P
     evidence = np.zeros(len(peptides.time), MS1_EVIDENCE)
     for row in range(len(peptides.time)):
         first, weights, _, _, noise = matched_filter(points, peptides, row)
-        out, trace, mobility = evidence[row], np.empty(len(weights)), peptides.mobility[row]
+        out = evidence[row]
+        trace = np.empty(len(weights))
+        mobility = peptides.mobility[row]
         box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), 0.0)
-        mz, spacing = peptides.mz[row] * (1 + 1e-6 * shift[row]), ISOTOPE_SPACING / peptides.charge[row]
+        mz = peptides.mz[row] * (1 + 1e-6 * shift[row])
+        spacing = ISOTOPE_SPACING / peptides.charge[row]
 
         mono, mz_offset, mobility_offset, _ = probe(points, mz, box, weights, trace)
-        out.ms1_correlation, out.ms1_log_signal = pearson(trace, weights), math.log1p(mono / noise)
-        out.ms1_mobility_offset, out.ms1_mass_error = abs(mobility_offset), abs(mz_offset)
+        out.ms1_correlation = pearson(trace, weights)
+        out.ms1_log_signal = math.log1p(mono / noise)
+        out.ms1_mobility_offset = abs(mobility_offset)
+        out.ms1_mass_error = abs(mz_offset)
         second = probe(points, mz + spacing, box, weights, trace)[0]
         out.ms1_second_correlation = pearson(trace, weights)
         third = probe(points, mz + 2 * spacing, box, weights, trace)[0]

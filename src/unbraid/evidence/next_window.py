@@ -42,12 +42,14 @@ def next_window_evidence(
         return {}
     top = own.windows[1]
     share = passed_isotopes(numbers(candidates["theoretical_mz"]), sequences.charge, top, np.inf)[0] * (top > 0)
-    rows, everyone = np.flatnonzero(share >= LEAST_SHARE), np.arange(len(top))
+    rows = np.flatnonzero(share >= LEAST_SHARE)
+    everyone = np.arange(len(top))
     above = {"isolated_mz": top[rows] + JUST_ABOVE}
     candidates = candidates.select(MEASURED_BY)
     heavier = with_columns(candidates, {"residue_masses": _one_neutron_heavier(sequences)})
 
-    looks, evidence = {"own_window_isotope": everyone}, {}
+    looks = {"own_window_isotope": everyone}
+    evidence = {}
     tables = [with_columns(heavier, {"isolated_mz": heavier["theoretical_mz"]})]
     if not measurer.store.scanning:  # whose points hold all isotopes that passed, whatever their bin
         looks |= {"next_window": rows, "next_window_isotope": rows}
@@ -55,10 +57,8 @@ def next_window_evidence(
         evidence["next_window_share"] = share
     ions, weights, _ = measurer.ions(pa.concat_tables(tables))
     row = np.concatenate(list(looks.values())).repeat(np.diff(ions.start))
-    height, ends = (
-        predicted[sequences.slot_start[row] + ions.slot],
-        ions.start[starts_of(np.array(list(map(len, tables))))],
-    )
+    height = predicted[sequences.slot_start[row] + ions.slot]
+    ends = ions.start[starts_of(np.array(list(map(len, tables))))]
     sums = {"weight": weights * height, "present": height**2 * np.sqrt(ions.values["fit"])}
     for look, first, end in zip(looks, ends, ends[1:], strict=False):
         evidence |= {

@@ -47,7 +47,8 @@ class Owners(NamedTuple):
     @staticmethod
     def of(rivals: Rivals) -> "Owners":
         width = np.median(rivals.window_high - rivals.window_low) if len(rivals.time) else 0.0
-        per_mz, rows = 1 / max(float(width), NARROWEST_BAND), np.flatnonzero(rivals.may_own)
+        per_mz = 1 / max(float(width), NARROWEST_BAND)
+        rows = np.flatnonzero(rivals.may_own)
         band = (rivals.mz[rows] * per_mz).astype(np.int64)
         rows = rows[np.argsort(band, kind="stable")]
         return Owners(per_mz, starts_of(np.bincount(band)), rows, rivals.time[rows], rivals.mz[rows])
@@ -79,8 +80,11 @@ def _list_claims(ions: MeasuredIons, owner: int, shared: Array, claims: Claims, 
     for owned in range(ions.start[owner], ions.start[owner + 1]):
         for isotope in range(2 if ions.values[owned].fit >= OWNED_FIT and not shared[owned] else 0):
             mz = ions.values[owned].mz + isotope * ISOTOPE_SPACING / charge_of(signed(ions.slot[owned]))
-            claims.flag[count], claims.mz[count] = int(min(mz, HIGHEST_MZ) * FLAGS_PER_MZ), mz
-            claims.height[count], claims.is_isotope[count], count = ions.values[owned].height, isotope, count + 1
+            claims.flag[count] = int(min(mz, HIGHEST_MZ) * FLAGS_PER_MZ)
+            claims.mz[count] = mz
+            claims.height[count] = ions.values[owned].height
+            claims.is_isotope[count] = isotope
+            count = count + 1
     claims.end[owner] = count
     return count
 
@@ -118,9 +122,15 @@ def _yield_to_owners(
     shared: Array,
 ) -> bool:
     """Mark the flagged ions that stronger candidates in the same scans own. Returns whether one has the precursor."""
-    (stays, tallest, flags, claims), time, mz, taken = so_far, rivals.time[row], rivals.mz[row], False
-    low, high, reach = rivals.window_low[row], rivals.window_high[row], FLANKS * rivals.seconds[row]
-    scale, bands = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility), len(owners.start) - 1
+    stays, tallest, flags, claims = so_far
+    time = rivals.time[row]
+    mz = rivals.mz[row]
+    taken = False
+    low = rivals.window_low[row]
+    high = rivals.window_high[row]
+    reach = FLANKS * rivals.seconds[row]
+    scale = mobility_scale(np.float64(rivals.mobility[row]), shape.mobility)
+    bands = len(owners.start) - 1
     for band in range(int(max(low, 0.0) * owners.bands_per_mz), int(min(high * owners.bands_per_mz + 1, bands))):
         end = owners.start[band + 1]
         for at in range(first_at_or_after(owners.time, owners.start[band], end, time - reach), end):
@@ -133,7 +143,8 @@ def _yield_to_owners(
                 continue
             if rivals.peptidoform[owner] == rivals.peptidoform[row]:
                 continue
-            mobility_offset, charge = abs(rivals.mobility[owner] - rivals.mobility[row]) * scale, rivals.charge[owner]
+            mobility_offset = abs(rivals.mobility[owner] - rivals.mobility[row]) * scale
+            charge = rivals.charge[owner]
             if abs(owners.time[at] - time) <= TOGETHER * rivals.seconds[row] and mobility_offset <= TOGETHER:
                 isotopes = (mz - owners.mz[at]) * charge / ISOTOPE_SPACING
                 off = abs(isotopes - np.rint(isotopes)) * ISOTOPE_SPACING / (charge * mz)
@@ -156,7 +167,7 @@ def _share_in_order(
     shape: PeakShape,
     tolerance: float,
     most_shared: float,
-    room: tuple[Array, Array, Claims],
+    buffers: tuple[Array, Array, Claims],
     found: tuple[Array, Array, Array],
 ) -> None:
     """Visit the candidates from the strongest down.
@@ -170,7 +181,9 @@ def _share_in_order(
         SWLFGHK    y3 y4 b2              y3 and y4 are its kin's, and b2 is too little: goes
         VLNPQTR    y3 y4 y5 b3           b3 happens to weigh as much as an owned ion: stays, on the other three
     """
-    (flags, tallest, claims), (shared, stays, taken), claimed = room, found, signed(0)
+    flags, tallest, claims = buffers
+    shared, stays, taken = found
+    claimed = signed(0)
     so_far = stays, tallest, flags, claims
     for row in order:
         repeats, borrowed = yield_to_kin(rivals, kin, sequences, ions, row, shape, stays, shared)
@@ -181,9 +194,12 @@ def _share_in_order(
         _flag_ions(ions, row, tolerance, flags, True)
         taken[row] = _yield_to_owners(rivals, owners, ions, row, shape, tolerance, so_far, shared)
         _flag_ions(ions, row, tolerance, flags, False)
-        whole, owned, own = 0.0, 0.0, 0
+        whole = 0.0
+        owned = 0.0
+        own = 0
         for ion in range(ions.start[row], ions.start[row + 1]):
-            whole, owned = whole + weights[ion], owned + weights[ion] * shared[ion]
+            whole = whole + weights[ion]
+            owned = owned + weights[ion] * shared[ion]
             own += not shared[ion] and ions.values[ion].fit > OWN_FIT and ions.values[ion].mz > LOWEST_OWN_MZ
         stays[row] = whole > 0 and owned <= most_shared * whole and (borrowed < 2 or own >= OWN_IONS)
         if stays[row] and rivals.may_own[row]:
@@ -209,10 +225,10 @@ def share_out(
     most = 2 * int(np.diff(ions.start)[order[rivals.may_own[order]]].sum())
     columns = (np.empty(most, kind) for kind in (np.uint32, np.float32, np.float32, bool))
     claims = Claims._make([*np.empty((2, count), np.uint32), *columns])
-    room = np.zeros(int(2 * HIGHEST_MZ * FLAGS_PER_MZ), bool), np.zeros(count), claims
+    buffers = np.zeros(int(2 * HIGHEST_MZ * FLAGS_PER_MZ), bool), np.zeros(count), claims
     shared = np.zeros(len(weights), bool)
     stays, taken = np.zeros((2, count), bool)
     found = shared, stays, taken
     owners = Owners.of(rivals)
-    _share_in_order(rivals, kin, owners, sequences, ions, weights, order, shape, tolerance, most_shared, room, found)
+    _share_in_order(rivals, kin, owners, sequences, ions, weights, order, shape, tolerance, most_shared, buffers, found)
     return Ownership(shared, stays, taken, distinct_from_kin(rivals, kin, ions, weights, stays, tolerance))

@@ -14,14 +14,17 @@ from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
-FREEDOM, MASS_FREEDOM = 6, 4  # errors of prediction and of mass are taken to follow Student's t
+# Errors of prediction and of mass are taken to follow Student's t.
+FREEDOM = 6
+MASS_FREEDOM = 4
 LEAST_SHARE = 0.01  # keeps an unheard-of charge from ruling a candidate out
 
 
 def precursor_evidence(candidates: pa.Table, calibration: Calibration) -> dict[str, Array]:
     """How well the measured precursor fits. A shift takes up any error, so it counts as one of a deviation."""
     mz, time, ppm, fold = precursor_errors(candidates)
-    left, shifted = ppm - calibration.ppm(mz, time, fold), numbers(candidates["mass_shift"]) != 0
+    left = ppm - calibration.ppm(mz, time, fold)
+    shifted = numbers(candidates["mass_shift"]) != 0
     deviations = np.where(shifted | np.isnan(left), 1.0, left / calibration.spread)
     return {
         "precursor_ppm": np.where(shifted, np.nan, ppm),

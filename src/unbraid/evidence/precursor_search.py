@@ -10,12 +10,16 @@ from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.features import rows_between
 from unbraid.tables.groups import best_rows
 
-MASS_DEVIATIONS, PLACE_DEVIATIONS = 4.0, 1.0  # how far a feature may lie; fitted on simulated runs
+# How far a feature may lie; fitted on simulated runs.
+MASS_DEVIATIONS = 4.0
+PLACE_DEVIATIONS = 1.0
 
 
 def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
     """Give each candidate that lacks one the nearest precursor feature of its m/z and charge, if there is any."""
-    known, shape, calibration = measurer.precursors, measurer.shape, measurer.precursor_calibration
+    known = measurer.precursors
+    shape = measurer.shape
+    calibration = measurer.precursor_calibration
     columns = {name: numbers(candidates[name]).copy() for name in ("precursor_mz", "feature", "precursor_intensity")}
     rows = np.flatnonzero(np.isnan(columns["precursor_mz"]))
     mz, time, mobility, charge, faims = (
@@ -37,7 +41,9 @@ def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
     fits = (distance <= PLACE_DEVIATIONS**2) & ((its_charge == 0) | (its_charge == charge[row]))
     fits = np.flatnonzero(fits & (numbers(known["faims"])[feature] == faims[row]))
     best = fits[best_rows(row[fits], -distance[fits])]
-    found, feature = rows[row[best]], feature[best]
-    columns["precursor_mz"][found], columns["feature"][found] = known_mz[feature], first + feature
+    found = rows[row[best]]
+    feature = feature[best]
+    columns["precursor_mz"][found] = known_mz[feature]
+    columns["feature"][found] = first + feature
     columns["precursor_intensity"][found] = numbers(known["intensity"])[feature]
     return with_columns(candidates, columns)

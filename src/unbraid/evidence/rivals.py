@@ -5,7 +5,9 @@ from typing import NamedTuple
 from unbraid.runtime.kernels import Array
 
 # In deviations of time or mobility: one signal; the same apex; and as far as a strong peak's flanks reach.
-TOGETHER, SAME_APEX, FLANKS = 2.0, 1.2, 4.5
+TOGETHER = 2.0
+SAME_APEX = 1.2
+FLANKS = 4.5
 OWN_FIT = 0.4  # of an ion which a candidate stands on; fitted on simulated runs
 
 

@@ -21,14 +21,21 @@ from unbraid.tables.store import CentredPeaks, Peaks
 TIME_REACH = 3.0  # deviations over which a fragment is compared with the profile
 MOBILITY_REACH = 2.1  # in kernel widths; beyond it the weight is under a seventh
 PEAK_BINS = 3  # a peak takes in the m/z bins this far from its top
-MOST_PILES, MOBILITY_ROWS, NARROWEST_BIN = 700, 256, 4.0  # budgets; the last in ppm
+MOST_PILES = 700  # a budget
+MOBILITY_ROWS = 256  # a budget
+NARROWEST_BIN = 4.0  # ppm; a budget
 LEAST_WEIGHT = 0.15  # scans where the profile is lower add too little to a pile to be read
-NEXT_BIN, SECOND_BIN = 0.75, 0.35  # what neighbouring bins add to a pile: a Gaussian of 1.4 bins
+# What neighbouring bins add to a pile: a Gaussian of 1.4 bins.
+NEXT_BIN = 0.75
+SECOND_BIN = 0.35
 # The lowest pile, in noise units. Fitted on simulated runs; without mobility there are far fewer chance piles.
-LOWEST_PILE, LOWEST_PILE_WITHOUT_MOBILITY = 1.0, 0.2
+LOWEST_PILE = 1.0
+LOWEST_PILE_WITHOUT_MOBILITY = 0.2
 LEAST_ISOTOPE_PPM = 3.0  # added to the scatter of points when isotopes are looked for
 
-LEVELS, LEVEL_BITS = 2048, 17  # heights are ranked by the upper bits of a float32, in 64 steps for each doubling
+# Heights are ranked by the upper bits of a float32, in 64 steps for each doubling.
+LEVELS = 2048
+LEVEL_BITS = 17
 
 # Sums over a pile's points, each weighted by the elution profile; and sums over its trace, scan by scan.
 MZ, MOBILITY_OFFSET, SHUT_OUT = range(3)
@@ -45,7 +52,7 @@ class Anchors(NamedTuple):
     profile: Array
 
 
-class Rules(NamedTuple):
+class PeakCriteria(NamedTuple):
     min_correlation: float
     apex_scans: float
     apex_mobility: float
@@ -69,7 +76,7 @@ class Scans(NamedTuple):
     are_centred: bool  # see CentredPeaks
 
 
-class Room(NamedTuple):
+class SpectrumBuffers(NamedTuple):
     """What one spectrum after another is worked out in. Each leaves the first four arrays clear."""
 
     piles: Array  # by m/z bin
@@ -92,11 +99,13 @@ class Room(NamedTuple):
 def _order_by_row(peaks: tuple[Array, ...], bins: Array, scans: Scans) -> None:
     """A counting sort of each scan into `scans`, whose `rows` start as zeros."""
     start, mz, intensity, mobility, low, high = peaks
-    lowest, per_mobility = np.float32(scans.lowest_mobility), np.float32(scans.rows_per_mobility)
+    lowest = np.float32(scans.lowest_mobility)
+    per_mobility = np.float32(scans.rows_per_mobility)
     for scan in range(len(start) - 1):
         following = scans.rows[scan]
         following[1] = following[0] = start[scan]
-        first, end = unsigned(start[scan]), unsigned(start[scan + 1])
+        first = unsigned(start[scan])
+        end = unsigned(start[scan + 1])
         for point in range(first, end):
             following[unsigned(int((mobility[point] - lowest) * per_mobility) + 2)] += 1
         for at in range(2, len(following)):
@@ -105,10 +114,13 @@ def _order_by_row(peaks: tuple[Array, ...], bins: Array, scans: Scans) -> None:
             row = unsigned(int((mobility[point] - lowest) * per_mobility) + 1)
             at = unsigned(following[row])
             following[row] += 1
-            scans.bin[at], scans.mz[at] = bins[point] + PEAK_BINS, mz[point]
-            scans.intensity[at], scans.mobility[at] = intensity[point], mobility[point]
+            scans.bin[at] = bins[point] + PEAK_BINS
+            scans.mz[at] = mz[point]
+            scans.intensity[at] = intensity[point]
+            scans.mobility[at] = mobility[point]
             if len(low):
-                scans.isolated_low[at], scans.isolated_high[at] = low[point], high[point]
+                scans.isolated_low[at] = low[point]
+                scans.isolated_high[at] = high[point]
 
 
 def order_by_mobility(peaks: Peaks, shape: PeakShape) -> Scans:
@@ -132,45 +144,62 @@ def order_by_mobility(peaks: Peaks, shape: PeakShape) -> Scans:
 @leaf
 def _weigh(scans: Scans, box: Box, first: int, end: int, weighed: Array) -> None:
     """The heights of some points under the kernel in mobility; negative where the precursor was shut out."""
-    mobility, intensity = scans.mobility[first:end], scans.intensity[first:end]
-    centre, scale = np.float32(box.mobility), np.float32(box.scale * 7**-0.5)
+    mobility = scans.mobility[first:end]
+    intensity = scans.intensity[first:end]
+    centre = np.float32(box.mobility)
+    scale = np.float32(box.scale * 7**-0.5)
     for point in range(len(mobility)):
         offset = (mobility[point] - centre) * scale
         inside = max(np.float32(1) - offset * offset, np.float32(0))
         weighed[point] = intensity[point] * inside * inside
-    low, high = scans.isolated_low[first:end], scans.isolated_high[first:end]
-    lightest, heaviest = np.float32(box.precursor), np.float32(box.precursor + ISOTOPE_REACH)
+    low = scans.isolated_low[first:end]
+    high = scans.isolated_high[first:end]
+    lightest = np.float32(box.precursor)
+    heaviest = np.float32(box.precursor + ISOTOPE_REACH)
     for point in range(len(low) if box.precursor > 0 else 0):
         weighed[point] = weighed[point] if (low[point] <= heaviest) & (lightest <= high[point]) else -weighed[point]
 
 
 @leaf
-def _pile_up(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], room: Room) -> int:
+def _pile_up(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], buffers: SpectrumBuffers) -> int:
     """Add the weighted points of some mobility rows into the piles, listing the touched bins in `used`."""
-    piles, used, weighed, count = room.piles, room.used, room.weighed, unsigned(0)
+    piles = buffers.piles
+    used = buffers.used
+    weighed = buffers.weighed
+    count = unsigned(0)
     for step in range(len(weights)):
         if weights[step] < LEAST_WEIGHT:
             continue
-        first, end = scans.rows[box.first + step, rows[0]], scans.rows[box.first + step, rows[1]]
-        bins, weight = scans.bin[first:end], np.float32(weights[step])
+        first = scans.rows[box.first + step, rows[0]]
+        end = scans.rows[box.first + step, rows[1]]
+        bins = scans.bin[first:end]
+        weight = np.float32(weights[step])
         _weigh(scans, box, first, end, weighed)
         for point in range(len(bins)):
             weighed[point] = max(weighed[point] * weight, np.float32(0))
         for point in range(len(bins)):
             at = bins[point]
             before = piles[at]
-            used[count], piles[at] = at, before + weighed[point]
+            used[count] = at
+            piles[at] = before + weighed[point]
             count += unsigned((float_bits(before) == 0) & (float_bits(weighed[point]) > 0))
     return signed(count)
 
 
 @leaf
-def _tops(room: Room, touched: int, floor: float, most: int) -> int:
+def _tops(buffers: SpectrumBuffers, touched: int, floor: float, most: int) -> int:
     """The bins whose pile, with its neighbours, exceeds `floor` and is the highest around; about half of `most`."""
-    piles, tops, levels, counts, count = room.piles, room.tops, room.levels, room.counts, unsigned(0)
-    lowest, one, two, three = float_bits(floor), unsigned(1), unsigned(2), unsigned(3)
+    piles = buffers.piles
+    tops = buffers.tops
+    levels = buffers.levels
+    counts = buffers.counts
+    count = unsigned(0)
+    lowest = float_bits(floor)
+    one = unsigned(1)
+    two = unsigned(2)
+    three = unsigned(3)
     for place in range(touched):
-        at = unsigned(room.used[place])
+        at = unsigned(buffers.used[place])
         height = piles[at] + np.float32(NEXT_BIN) * (piles[at - one] + piles[at + one])
         height += np.float32(SECOND_BIN) * (piles[at - two] + piles[at + two])
         before = max(max(piles[at - one], piles[at - two]), piles[at - three])
@@ -178,7 +207,8 @@ def _tops(room: Room, touched: int, floor: float, most: int) -> int:
         levels[place] = float_bits(height) * ((piles[at] > before) & (piles[at] >= after))
     for place in range(touched):
         level = levels[place]
-        tops[count], levels[count] = room.used[place], level
+        tops[count] = buffers.used[place]
+        levels[count] = level
         count += unsigned(level > lowest)
     for level in range(LEVELS):
         counts[level] = 0
@@ -186,8 +216,10 @@ def _tops(room: Room, touched: int, floor: float, most: int) -> int:
         levels[top] = min(levels[top] - lowest >> LEVEL_BITS, LEVELS - 1)
         counts[levels[top]] += 1
     for place in range(touched):
-        piles[room.used[place]] = 0
-    level, above, kept = LEVELS - 1, signed(counts[LEVELS - 1]), unsigned(0)
+        piles[buffers.used[place]] = 0
+    level = LEVELS - 1
+    above = signed(counts[LEVELS - 1])
+    kept = unsigned(0)
     while level and above < most // 2:
         level, above = level - 1, above + counts[level - 1]
     for top in range(count):
@@ -197,9 +229,12 @@ def _tops(room: Room, touched: int, floor: float, most: int) -> int:
 
 
 @leaf
-def _claim_bins(room: Room, count: int) -> None:
+def _claim_bins(buffers: SpectrumBuffers, count: int) -> None:
     """Sort the tops, by setting a bit for each and reading the bits back in order, and give each the bins around it."""
-    tops, flags, words, one = room.tops, room.flags, room.flagged_words, unsigned(1)
+    tops = buffers.tops
+    flags = buffers.flags
+    words = buffers.flagged_words
+    one = unsigned(1)
     for top in range(count):
         at = unsigned(tops[top])
         flags[at >> unsigned(6)] |= one << (at & unsigned(63))
@@ -210,24 +245,38 @@ def _claim_bins(room: Room, count: int) -> None:
             word = 64 * group + lowest_bit(words[group])
             words[group] &= words[group] - one
             while flags[word]:
-                tops[top], top = 64 * word + lowest_bit(flags[word]), top + 1
+                tops[top] = 64 * word + lowest_bit(flags[word])
+                top = top + 1
                 flags[word] &= flags[word] - one
     for top in range(count):
         halfway = (tops[top - 1] + tops[top] + 1) // 2 if top else 0
         for at in range(tops[top] - PEAK_BINS, tops[top] + PEAK_BINS + 1):
-            room.owner[unsigned(at)] = top + 1 if at >= halfway else room.owner[unsigned(at)]
+            buffers.owner[unsigned(at)] = top + 1 if at >= halfway else buffers.owner[unsigned(at)]
 
 
 @leaf
-def _integrate(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], room: Room, count: int) -> None:
+def _integrate(
+    scans: Scans, box: Box, weights: Array, rows: tuple[int, int], buffers: SpectrumBuffers, count: int
+) -> None:
     """Fill the room's traces and its sums over points."""
-    sums, owned, owner, weighed, top_of = room.of_points, room.used, room.owner, room.weighed, room.levels
+    sums = buffers.of_points
+    owned = buffers.used
+    owner = buffers.owner
+    weighed = buffers.weighed
+    top_of = buffers.levels
     for top in range(count + 1):
-        sums[top, MZ], sums[top, MOBILITY_OFFSET], sums[top, SHUT_OUT] = 0.0, 0.0, 0.0
+        sums[top, MZ] = 0.0
+        sums[top, MOBILITY_OFFSET] = 0.0
+        sums[top, SHUT_OUT] = 0.0
     for step in range(len(weights)):
-        first, end = scans.rows[box.first + step, rows[0]], scans.rows[box.first + step, rows[1]]
-        bins, mz, mobility = scans.bin[first:end], scans.mz[first:end], scans.mobility[first:end]
-        trace, weight, found = room.traces[step], weights[step], unsigned(0)
+        first = scans.rows[box.first + step, rows[0]]
+        end = scans.rows[box.first + step, rows[1]]
+        bins = scans.bin[first:end]
+        mz = scans.mz[first:end]
+        mobility = scans.mobility[first:end]
+        trace = buffers.traces[step]
+        weight = weights[step]
+        found = unsigned(0)
         for top in range(count + 1):
             trace[top] = 0.0
         _weigh(scans, box, first, end, weighed)
@@ -238,7 +287,8 @@ def _integrate(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], ro
             found += unsigned(top_of[point] > 0)
         for place in range(found):
             point = owned[place]
-            top, height = top_of[point], max(weighed[point], np.float32(0))
+            top = top_of[point]
+            height = max(weighed[point], np.float32(0))
             trace[top] += height
             sums[top, MZ] += height * weight * mz[point]
             if box.scale > 0:
@@ -248,14 +298,22 @@ def _integrate(scans: Scans, box: Box, weights: Array, rows: tuple[int, int], ro
 
 
 @leaf
-def _sum_traces(time: Array, weights: Array, centre: float, room: Room, count: int) -> None:
+def _sum_traces(time: Array, weights: Array, centre: float, buffers: SpectrumBuffers, count: int) -> None:
     """`centre` is that of the profile, whose height at each `time` is in `weights`."""
-    sums = room.of_traces
-    signal, moment, area, square = sums[SIGNAL], sums[TIME_OFFSET], sums[AREA], sums[SQUARE]
+    sums = buffers.of_traces
+    signal = sums[SIGNAL]
+    moment = sums[TIME_OFFSET]
+    area = sums[AREA]
+    square = sums[SQUARE]
     for top in range(count + 1):
-        signal[top], moment[top], area[top], square[top] = 0.0, 0.0, 0.0, 0.0
+        signal[top] = 0.0
+        moment[top] = 0.0
+        area[top] = 0.0
+        square[top] = 0.0
     for step in range(len(weights)):
-        trace, weight, late = room.traces[step], weights[step], time[step] - centre
+        trace = buffers.traces[step]
+        weight = weights[step]
+        late = time[step] - centre
         for top in range(count + 1):
             signal[top] += trace[top] * weight
             moment[top] += trace[top] * (weight * late)
@@ -266,38 +324,60 @@ def _sum_traces(time: Array, weights: Array, centre: float, room: Room, count: i
 
 @leaf
 def _peaks(
-    scans: Scans, box: Box, weights: Array, levels: tuple[float, float, float], rules: Rules, room: Room, count: int
+    scans: Scans,
+    box: Box,
+    weights: Array,
+    levels: tuple[float, float, float],
+    rules: PeakCriteria,
+    buffers: SpectrumBuffers,
+    count: int,
 ) -> int:
     """Keep the tops that follow the profile. `levels` is the filter's power, the noise unit, and a peak's deviation."""
-    (power, unit, seconds), sums, size = levels, room.of_traces, len(weights)
+    power, unit, seconds = levels
+    sums = buffers.of_traces
+    size = len(weights)
     cycle = (scans.time[box.first + size - 1] - scans.time[box.first]) / max(size - 1, 1)
-    area, square, kept = 0.0, 0.0, 0
+    area = 0.0
+    square = 0.0
+    kept = 0
     for weight in weights:
-        area, square = area + weight, square + weight * weight
+        area = area + weight
+        square = square + weight * weight
     for top in range(1, count + 1):
         for at in range(-PEAK_BINS, PEAK_BINS + 1):
-            room.owner[unsigned(room.tops[top - 1] + at)] = 0
-        total, own = sums[SIGNAL, top], room.of_points[top]
-        time_offset, mobility_offset = sums[TIME_OFFSET, top] / total, own[MOBILITY_OFFSET] * box.scale / total
+            buffers.owner[unsigned(buffers.tops[top - 1] + at)] = 0
+        total = sums[SIGNAL, top]
+        own = buffers.of_points[top]
+        time_offset = sums[TIME_OFFSET, top] / total
+        mobility_offset = own[MOBILITY_OFFSET] * box.scale / total
         correlation = correlation_of(size, sums[AREA, top], area, sums[SQUARE, top], square, total)
         # The filter halves an offset, so twice the mean offset estimates the distance between the apexes.
         apart = 2 * abs(time_offset) > rules.apex_scans * cycle
         apart |= 2 * abs(mobility_offset) > rules.apex_mobility * box.scale + 1e-9
         fit = belonging(correlation, time_offset / seconds, mobility_offset, total / unit)
         share = 1.0 if scans.are_centred else own_share(total, own[SHUT_OUT])
-        room.mz[unsigned(kept)], room.intensity[unsigned(kept)] = own[MZ] / total, total / power * fit * share
+        buffers.mz[unsigned(kept)] = own[MZ] / total
+        buffers.intensity[unsigned(kept)] = total / power * fit * share
         kept += (total > 0) & (correlation > rules.min_correlation) & (not apart)
     return kept
 
 
 @kernel
 def _extract(
-    scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rules, room: Room, out: tuple[Array, Array, Array]
+    scans: Scans,
+    anchors: Anchors,
+    shape: PeakShape,
+    rules: PeakCriteria,
+    buffers: SpectrumBuffers,
+    out: tuple[Array, Array, Array],
 ) -> None:
-    time, last_row, (start, out_mz, out_intensity) = scans.time, scans.rows.shape[1] - 2, out
+    time = scans.time
+    last_row = scans.rows.shape[1] - 2
+    start, out_mz, out_intensity = out
     tolerance = 2e-6 * math.hypot(shape.ms2_ppm, LEAST_ISOTOPE_PPM)
     for anchor in range(len(anchors.time)):
-        apex, mobility = anchors.time[anchor], anchors.mobility[anchor]
+        apex = anchors.time[anchor]
+        mobility = anchors.mobility[anchor]
         first, end = scans_around(time, apex, TIME_REACH * shape.seconds)
         weights = sample_profile(anchors.profile[anchor], apex, shape.seconds, time[first:end])
         scale = mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility)
@@ -307,22 +387,30 @@ def _extract(
         power, centre, unit = filter_moments(weights, time[first:end], scans.unit[first:end])
 
         box = Box(first, shape.ms2_ppm, mobility, scale, anchors.mz[anchor])
-        touched = _pile_up(scans, box, weights, (low, high), room)
-        count = _tops(room, touched, (LOWEST_PILE if scale else LOWEST_PILE_WITHOUT_MOBILITY) * unit, len(room.mz))
-        _claim_bins(room, count)
-        _integrate(scans, box, weights, (low, high), room, count)
-        _sum_traces(time[first:end], weights, centre, room, count)
-        count = _peaks(scans, box, weights, (power, unit, shape.seconds), rules, room, count)
+        touched = _pile_up(scans, box, weights, (low, high), buffers)
+        count = _tops(
+            buffers, touched, (LOWEST_PILE if scale else LOWEST_PILE_WITHOUT_MOBILITY) * unit, len(buffers.mz)
+        )
+        _claim_bins(buffers, count)
+        _integrate(scans, box, weights, (low, high), buffers, count)
+        _sum_traces(time[first:end], weights, centre, buffers, count)
+        count = _peaks(scans, box, weights, (power, unit, shape.seconds), rules, buffers, count)
 
-        count = deisotope(room.mz[:count], room.intensity[:count], tolerance, 1 if anchors.charge[anchor] == 1 else 2)
-        floor, at = threshold_for(room.intensity[:count], rules.most_peaks), start[anchor]
+        count = deisotope(
+            buffers.mz[:count], buffers.intensity[:count], tolerance, 1 if anchors.charge[anchor] == 1 else 2
+        )
+        floor = threshold_for(buffers.intensity[:count], rules.most_peaks)
+        at = start[anchor]
         for peak in range(count):
-            out_mz[at], out_intensity[at] = room.mz[peak], room.intensity[peak]
-            at += (room.intensity[peak] > floor) & (at - start[anchor] < rules.most_peaks)
+            out_mz[at] = buffers.mz[peak]
+            out_intensity[at] = buffers.intensity[peak]
+            at += (buffers.intensity[peak] > floor) & (at - start[anchor] < rules.most_peaks)
         start[anchor + 1] = at
 
 
-def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rules) -> tuple[Array, Array, Array]:
+def extract_spectra(
+    scans: Scans, anchors: Anchors, shape: PeakShape, rules: PeakCriteria
+) -> tuple[Array, Array, Array]:
     """Starts, m/z and intensities of the anchors' spectra, deisotoped, each peak scaled by how well it belongs.
 
     Points are piled up by m/z bin under the profile, and only the tops of the piles are then traced:
@@ -332,9 +420,10 @@ def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rul
         bin 301     .   1    .      1.0    joins bin 300
         bin 470     4   1    .      3.0    a top, but it peaks too early: dropped
     """
-    bins, most = int(scans.bin.max(initial=0)) + PEAK_BINS + 1, 2 * max(MOST_PILES, rules.most_peaks)
+    bins = int(scans.bin.max(initial=0)) + PEAK_BINS + 1
+    most = 2 * max(MOST_PILES, rules.most_peaks)
     listed = 1 + max(bins, int(np.ptp(scans.rows, axis=1).max(initial=0)))
-    room = Room(
+    buffers = SpectrumBuffers(
         piles=np.zeros(bins, np.float32),
         owner=np.zeros(bins, np.uint16),
         flags=np.zeros(bins // 64 + 1, np.uint64),
@@ -354,7 +443,7 @@ def extract_spectra(scans: Scans, anchors: Anchors, shape: PeakShape, rules: Rul
     mz, intensity = np.empty((2, len(anchors.time) * rules.most_peaks + 1), np.float32)
     # Anchors that follow each other then read much the same points, which stay in the cache.
     order = np.lexsort((anchors.mobility, anchors.time // (TIME_REACH * shape.seconds)))
-    _extract(scans, Anchors._make(column[order] for column in anchors), shape, rules, room, (start, mz, intensity))
+    _extract(scans, Anchors._make(column[order] for column in anchors), shape, rules, buffers, (start, mz, intensity))
     back = np.argsort(order)
     peaks = gather_ranges(start[back], counts := np.diff(start)[back])
     return starts_of(counts), mz[peaks], intensity[peaks]

@@ -16,7 +16,8 @@ PEPTIDE_EVIDENCE = ("log_length", "missed_cleavages", "modifications", "is_ragge
 OWNER_FDR = 0.2
 FIXED_WEIGHT = 0.4  # makes the two scores count about equally among clear matches
 TIE_BREAK = 0.15  # for having a spectrum, and against an isotope error
-SHIFT_COST, SHIFT_COST_SHARE = 0.4, 0.1
+SHIFT_COST = 0.4
+SHIFT_COST_SHARE = 0.1
 
 
 def fixed_score(evidence: Evidence) -> Array:
@@ -80,7 +81,10 @@ def confident_strength(candidates: pa.Table, strength: Array) -> float:
 
 def lead(score: Array, competition: Array) -> Array:
     """Each score less the best other one of its competition; 0 where there is no other."""
-    rank, best, second = ranks_in_groups(competition, score), np.zeros(len(score)), np.full(len(score), np.nan)
+    rank = ranks_in_groups(competition, score)
+    best = np.zeros(len(score))
+    second = np.full(len(score), np.nan)
     group = np.unique(competition, return_inverse=True)[1]
-    best[group[rank == 0]], second[group[rank == 1]] = score[rank == 0], score[rank == 1]
+    best[group[rank == 0]] = score[rank == 0]
+    second[group[rank == 1]] = score[rank == 1]
     return np.nan_to_num(score - np.where(rank == 0, second[group], best[group]))

@@ -67,7 +67,8 @@ def _entries(path: Path) -> Iterator[Protein]:
         header, _, lines = entry.partition("\n")
         if not header.strip():
             raise InputError(path, f"entry {number} has no name after its '>'", "Give every entry a name")
-        name, sequence = header.split(None, 1)[0], lines.replace("\n", "")
+        name = header.split(None, 1)[0]
+        sequence = lines.replace("\n", "")
         if sequence.encode("ascii", "replace").translate(None, PLAIN) and (
             stray := re.search(r"[^A-Z*]", sequence := sequence.translate(IGNORED).upper())
         ):
@@ -95,7 +96,8 @@ def read_fasta(paths: Sequence[Path]) -> list[Protein]:
     sequences_of: dict[str, list[str]] = {}
     for path in paths:
         for protein in _targets(path):
-            name, uniprot = protein.name, re.fullmatch(UNIPROT, protein.name)
+            name = protein.name
+            uniprot = re.fullmatch(UNIPROT, protein.name)
             first, end = uniprot.span(1) if uniprot else (0, len(name))
             known = sequences_of.setdefault(name[first:end], [])
             if protein.sequence not in known:

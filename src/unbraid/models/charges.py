@@ -7,14 +7,18 @@ from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array, kernel, leaf
 
 CHARGES = 6  # from 0; higher ones count as the highest
-STRONG_BASES, HISTIDINES, LENGTH_CLASSES = 5, 4, 12  # likewise, the last of each takes in all above it
+# Likewise, the last of each takes in all above it.
+STRONG_BASES = 5
+HISTIDINES = 4
+LENGTH_CLASSES = 12
 CLASSES = STRONG_BASES * HISTIDINES * LENGTH_CLASSES
 PRIOR_PEPTIDES = 8.0  # what is known beforehand counts as this many peptides
 
 
 @leaf
 def charge_class(letters: Array, first: int, size: int) -> int:
-    strong, histidines = 0, 0
+    strong = 0
+    histidines = 0
     for site in range(first, first + size):
         strong += (letters[site] == LYSINE) | (letters[site] == ARGININE)
         histidines += letters[site] == HISTIDINE
@@ -24,7 +28,8 @@ def charge_class(letters: Array, first: int, size: int) -> int:
 
 @kernel
 def charge_classes(sequences: Sequences) -> Array:
-    start, classes = sequences.start, np.empty(len(sequences.charge), np.int64)
+    start = sequences.start
+    classes = np.empty(len(sequences.charge), np.int64)
     for row in range(len(classes)):
         classes[row] = charge_class(sequences.letters, start[row], start[row + 1] - start[row])
     return classes

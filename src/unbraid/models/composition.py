@@ -27,7 +27,8 @@ def _modification_term(letter: int, mass: float) -> int:
 @leaf
 def weighted_terms(weights: Array, letters: Array, masses: Array, size: int) -> float:
     """The product of `weights` with a peptide's row of `term_matrix`, but for the network's term."""
-    longer, share = (size - USUAL_LENGTH) / USUAL_LENGTH, USUAL_LENGTH / size
+    longer = (size - USUAL_LENGTH) / USUAL_LENGTH
+    share = USUAL_LENGTH / size
     total = weights[FIRST + letters[0] - A] + weights[LAST + letters[size - 1] - A]
     for site in range(size):
         letter = signed(letters[site]) - A
@@ -40,10 +41,12 @@ def weighted_terms(weights: Array, letters: Array, masses: Array, size: int) -> 
 @kernel
 def term_matrix(sequences: Sequences, predicted: Array) -> Array:
     """[peptide, TERMS]. `predicted` is the network's value for each."""
-    start, letters = sequences.start, sequences.letters
+    start = sequences.start
+    letters = sequences.letters
     matrix = np.zeros((len(predicted), TERMS))
     for row in range(len(predicted)):
-        terms, size = matrix[row], start[row + 1] - start[row]
+        terms = matrix[row]
+        size = start[row + 1] - start[row]
         terms[FIRST + letters[start[row]] - A] = terms[LAST + letters[start[row + 1] - 1] - A] = 1.0
         terms[NETWORK] = predicted[row]
         for site in range(start[row], start[row + 1]):

@@ -27,7 +27,7 @@ OVER_LOWER_FLANK = 1.25  # the lower of two noisy flanks lies under their level
 EXCESS = 1.5  # deviations above the profile at which a point loses half its weight
 
 
-class Traces(NamedTuple):
+class IonTraces(NamedTuple):
     """Chromatograms by precursor and ion."""
 
     heights: Array  # and by step of GRID
@@ -67,28 +67,36 @@ def _backgrounds(heights: Array, amplitude: Array, profile: Array, shape: Array)
 
 
 @leaf
-def _weigh(traces: Traces, amplitude: Array, background: Array, profile: Array, net: Array, weight: Array) -> None:
+def _weigh(traces: IonTraces, amplitude: Array, background: Array, profile: Array, net: Array, weight: Array) -> None:
     """Fill `net` with the heights over the background, and `weight` with the inverse variance of each of them.
 
     That is lowered where a point stands over the profile.
     """
     for row in range(len(amplitude)):
         for ion in range(amplitude.shape[1]):
-            top, level, unit = amplitude[row, ion], background[row, ion], traces.unit[row, ion]
+            top = amplitude[row, ion]
+            level = background[row, ion]
+            unit = traces.unit[row, ion]
             constant = np.float32(unit * (level + unit) + (MODEL_ERROR * top) ** 2 + 1e-12)
-            per_model, heights = np.float32(unit + SCAN_CV**2 * top), traces.heights[row, ion]
-            own_net, own_weight, shape = net[row, ion], weight[row, ion], profile[row]
+            per_model = np.float32(unit + SCAN_CV**2 * top)
+            heights = traces.heights[row, ion]
+            own_net = net[row, ion]
+            own_weight = weight[row, ion]
+            shape = profile[row]
             for step in range(len(shape)):
-                above, model = heights[step] - level, top * shape[step]
+                above = heights[step] - level
+                model = top * shape[step]
                 excess = max(above - model, np.float32(0)) * np.float32(1 / EXCESS)
-                own_net[step], own_weight[step] = above, unit / (constant + per_model * model + excess * excess)
+                own_net[step] = above
+                own_weight[step] = unit / (constant + per_model * model + excess * excess)
 
 
 def _shape_step(shape: Array, usual: Array, consensus: Array, weight: Array) -> Array:
     """One step of Gauss-Newton. The consensus has a height of its own, which is solved for and dropped."""
     profile, slopes = profiles(shape)
     jacobian = np.concatenate([profile[:, None], slopes], axis=1)
-    weighted, prior = jacobian * weight[:, None], np.append(1.0, PRIOR_DEVIATIONS**-2)
+    weighted = jacobian * weight[:, None]
+    prior = np.append(1.0, PRIOR_DEVIATIONS**-2)
     normal = (weighted @ jacobian.transpose(0, 2, 1)).astype(np.float64) + np.diag(prior)
     pull = weighted @ (consensus - profile)[:, :, None] + (prior * np.pad(usual - shape, ((0, 0), (1, 0))))[..., None]
     step = np.linalg.solve(normal, pull)[:, 1:, 0].clip(-0.6, 0.6)
@@ -102,16 +110,19 @@ def _correlations(heights: Array, profile: Array) -> Array:
     return (x * y).sum(axis=2) / np.sqrt((x**2).sum(axis=2) * (y**2).sum(axis=2) + np.float32(1e-12))
 
 
-def fit_elution(traces: Traces, trust: Array, usual: Array) -> Fitted:
+def fit_elution(traces: IonTraces, trust: Array, usual: Array) -> Fitted:
     """`trust`, from 0 to 1, is each ion's say in the shape, and `usual` the shape that each precursor starts from."""
     # Counted in faint peaks, the squares of any instrument's heights fit into single precision.
     scale = np.where(traces.unit > 0, traces.unit, 1)
     heights = traces.heights / scale[..., None]
     traces = traces._replace(heights=heights, unit=(traces.unit > 0).astype(np.float32))
-    shape, background = usual.astype(np.float32), np.zeros(scale.shape, np.float32)
+    shape = usual.astype(np.float32)
+    background = np.zeros(scale.shape, np.float32)
     profile = profiles(shape)[0]
     amplitude = (heights @ profile[:, :, None])[..., 0] / (profile**2).sum(axis=1, keepdims=True)
-    net, weight, say = np.empty_like(heights), np.empty_like(heights), trust * traces.scans
+    net = np.empty_like(heights)
+    weight = np.empty_like(heights)
+    say = trust * traces.scans
     for turn in range(ROUNDS):
         _weigh(traces, amplitude, background, profile, net, weight)
         power = ((say * amplitude**2)[:, None] @ weight)[:, 0]

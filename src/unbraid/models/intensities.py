@@ -17,8 +17,11 @@ from unbraid.runtime.vectors import aligned
 NOT_SOUGHT = -1e4  # the log height of an ion that is not looked for
 KNOWN_STYLES = ("ms2pip", "orbitrap-dia", "orbitrap-dda", "tripletof")
 # Fitted on held-out peptides of real slices and of simulated runs.
-EPOCHS, RATE, GRADIENT_FLOOR = 4, 2e-3, 0.02
-FEWEST_EXAMPLES, JUDGED_EXAMPLES = 10, 500
+EPOCHS = 4
+RATE = 2e-3
+GRADIENT_FLOOR = 0.02
+FEWEST_EXAMPLES = 10
+JUDGED_EXAMPLES = 500
 
 
 class Intensities(NamedTuple):
@@ -29,7 +32,8 @@ class Intensities(NamedTuple):
 @leaf
 def log_heights(model: Intensities, fold: int, state: Activations, size: int, charge: int, logs: Array) -> float:
     """Put the log height of each slot of the peptide in `state.tokens` in `logs`, and return the highest."""
-    network, top = model.networks[fold], NOT_SOUGHT
+    network = model.networks[fold]
+    top = NOT_SOUGHT
     forward(network, state, size, size - 1, charge, signed(model.style[fold]))
     for bond in range(size - 1):
         for series in range(SERIES):
@@ -43,10 +47,12 @@ def log_heights(model: Intensities, fold: int, state: Activations, size: int, ch
 @kernel
 def predict_heights(model: Intensities, sequences: Sequences) -> Array:
     """By peptide and slot, relative to each peptide's highest; 0 for an ion that is not looked for."""
-    start, state = sequences.start, new_activations()
+    start = sequences.start
+    state = new_activations()
     heights = np.empty(SERIES * (start[-1] - start[0] - len(sequences.charge)), np.float32)
     for row in range(len(sequences.charge)):
-        size, own = start[row + 1] - start[row], heights[SERIES * (start[row] - start[0] - row) :]
+        size = start[row + 1] - start[row]
+        own = heights[SERIES * (start[row] - start[0] - row) :]
         encode(sequences.letters, sequences.masses, start[row], size, state.tokens)
         top = log_heights(model, sequences.fold[row], state, size, signed(sequences.charge[row]), own)
         for slot in range(SERIES * (size - 1)):
@@ -56,7 +62,8 @@ def predict_heights(model: Intensities, sequences: Sequences) -> Array:
 
 def cosines(model: Intensities, sequences: Sequences, heights: Array) -> Array:
     """Of each peptide's predicted heights with the measured ones, over the ions that both cover."""
-    predicted, first = predict_heights(model, sequences), sequences.slot_start[:-1]
+    predicted = predict_heights(model, sequences)
+    first = sequences.slot_start[:-1]
     predicted, heights = predicted * (heights >= 0), np.maximum(heights, 0) * (predicted > 0)
     product, *squares = (np.add.reduceat(values, first) for values in (predicted * heights, predicted**2, heights**2))
     return product / np.sqrt(squares[0] * squares[1] + 1e-30)
@@ -64,14 +71,16 @@ def cosines(model: Intensities, sequences: Sequences, heights: Array) -> Array:
 
 def _best_style(network: Array, sequences: Sequences, heights: Array, rows: Array) -> int:
     rows = rows[:: 1 + len(rows) // JUDGED_EXAMPLES]
-    sample, networks = (sequences.take(rows), heights[sequences.slots_of(rows)]), np.array([network] * FOLDS)
+    sample = (sequences.take(rows), heights[sequences.slots_of(rows)])
+    networks = np.array([network] * FOLDS)
     fits = [cosines(Intensities(networks, np.full(FOLDS, style)), *sample).mean() for style in range(len(KNOWN_STYLES))]
     return int(np.argmax(fits))
 
 
 def adapt_intensities(model: Intensities, sequences: Sequences, heights: Array) -> Intensities:
     """Train each fold's network onwards, in the style that fits best, on the peptides of the other folds."""
-    networks, styles = aligned(model.networks), model.style.copy()
+    networks = aligned(model.networks)
+    styles = model.style.copy()
     for fold in range(FOLDS):
         rows = np.flatnonzero(sequences.fold != fold)
         if len(rows) >= FEWEST_EXAMPLES:

@@ -18,9 +18,12 @@ from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 
 FOLDS = 3
-FEWEST_ERRORS, ERRORS_PER_KNOT, MOST_KNOTS = 10, 60, 16
+FEWEST_ERRORS = 10
+ERRORS_PER_KNOT = 60
+MOST_KNOTS = 16
 SMOOTHING = 10.0  # a step between neighbouring knots costs as much as missing this many errors by that step
-FALLBACK_PPM, NARROWEST_PPM = 7.0, 0.3
+FALLBACK_PPM = 7.0
+NARROWEST_PPM = 0.3
 
 
 class Calibration(NamedTuple):
@@ -67,7 +70,8 @@ def folds_of(candidates: pa.Table) -> Array:
 def hat_basis(values: Array, knots: Array) -> scipy.sparse.csr_array:
     """The weights with which linear interpolation between rising knots gives each value."""
     steps = np.interp(values, knots, np.arange(len(knots)))
-    left, rows = np.minimum(steps.astype(int), len(knots) - 2), np.tile(np.arange(len(values)), 2)
+    left = np.minimum(steps.astype(int), len(knots) - 2)
+    rows = np.tile(np.arange(len(values)), 2)
     weights = np.concatenate([1 - (steps - left), steps - left])
     return scipy.sparse.csr_array((weights, (rows, np.concatenate([left, left + 1]))), (len(values), len(knots)))
 
@@ -83,13 +87,16 @@ def fit_calibration(mz: Array, time: Array, ppm: Array, fold: Array) -> Calibrat
     if min((fold != held_out).sum() for held_out in range(FOLDS)) < FEWEST_ERRORS:
         return Calibration(np.arange(2.0), np.zeros((FOLDS, 2)), np.arange(2.0), np.zeros((FOLDS, 2)), FALLBACK_PPM)
     count = int(np.clip(len(ppm) // ERRORS_PER_KNOT, 2, MOST_KNOTS))
-    mz_knots, time_knots = _even_knots(mz, count), _even_knots(time, count)
+    mz_knots = _even_knots(mz, count)
+    time_knots = _even_knots(time, count)
     design = scipy.sparse.hstack([hat_basis(mz, mz_knots), hat_basis(time, time_knots)], format="csr")
     steps = np.kron(np.eye(2), np.diff(np.eye(count), axis=0))
     penalty = SMOOTHING * steps.T @ steps + 1e-6 * np.eye(2 * count)
-    values, left = np.empty((FOLDS, 2 * count)), np.empty(len(ppm))
+    values = np.empty((FOLDS, 2 * count))
+    left = np.empty(len(ppm))
     for held_out in range(FOLDS):
-        rows, errors = design[fold != held_out], ppm[fold != held_out]
+        rows = design[fold != held_out]
+        errors = ppm[fold != held_out]
         values[held_out] = robust_fit(
             rows,
             errors,
@@ -100,7 +107,8 @@ def fit_calibration(mz: Array, time: Array, ppm: Array, fold: Array) -> Calibrat
         )
         left[fold == held_out] = ppm[fold == held_out] - design[fold == held_out] @ values[held_out]
     # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
-    values, spread = values.round(4), round(max(robust_spread(left)[1], NARROWEST_PPM), 3)
+    values = values.round(4)
+    spread = round(max(robust_spread(left)[1], NARROWEST_PPM), 3)
     return Calibration(mz_knots, values[:, :count].copy(), time_knots, values[:, count:].copy(), spread, True)
 
 

@@ -21,11 +21,16 @@ from unbraid.runtime.vectors import aligned
 from unbraid.statistics.regression import hat_basis, robust_fit, within
 from unbraid.statistics.robust import robust_spread
 
-FEWEST_PEPTIDES, FEWEST_OF_CHARGE = 15, 30
-PEPTIDES_PER_KNOT, MOST_KNOTS = 400, 8
-OUTLIER, NARROWEST = 4.0, 0.003  # in deviations; in log 1/K0
+FEWEST_PEPTIDES = 15
+FEWEST_OF_CHARGE = 30
+PEPTIDES_PER_KNOT = 400
+MOST_KNOTS = 8
+OUTLIER = 4.0  # in deviations
+NARROWEST = 0.003  # in log 1/K0
 # Ridge penalties, in peptides: on a residue's term, on the network's scale, and on a charge's own line.
-TERM_PENALTY, NETWORK_PENALTY, LINE_PENALTY = 200.0, 2.0, 0.02
+TERM_PENALTY = 200.0
+NETWORK_PENALTY = 2.0
+LINE_PENALTY = 0.02
 
 
 class MobilityScale(NamedTuple):
@@ -43,14 +48,16 @@ def _ridge(design: Array, wanted: Array, penalty: Array) -> Array:
 
 def _lines(mz: Array, charge: Array) -> tuple[Array, Array]:
     """Columns for a line of each charge and for a common one, with their penalties."""
-    of_charge, log_mz = np.eye(CHARGES)[charge.clip(0, CHARGES - 1)], np.log(mz / REFERENCE_MZ)[:, None]
+    of_charge = np.eye(CHARGES)[charge.clip(0, CHARGES - 1)]
+    log_mz = np.log(mz / REFERENCE_MZ)[:, None]
     design = np.hstack([of_charge, of_charge * log_mz, np.ones_like(log_mz), log_mz])
     return design, np.r_[np.full(2 * CHARGES, LINE_PENALTY), 1e-6, 1e-6]
 
 
 def adapt_mobility(model: Summed, sequences: Sequences, mz: Array, mobility: Array, run: Array) -> Summed:
     """Each fold's linear correction, taught by the other folds' peptides. Every `run` may have an offset of its own."""
-    weights, columns = model.weights.copy(), np.r_[SHARE:FIRST, LAST:TERMS]
+    weights = model.weights.copy()
+    columns = np.r_[SHARE:FIRST, LAST:TERMS]
     penalty = np.where(columns == NETWORK, NETWORK_PENALTY, TERM_PENALTY)
     for fold in range(FOLDS):
         rows = np.flatnonzero((sequences.fold != fold) & (mobility > 0))
@@ -59,7 +66,8 @@ def adapt_mobility(model: Summed, sequences: Sequences, mz: Array, mobility: Arr
         known = sequences.take(rows)
         terms = term_matrix(known, summed_predictions(model.networks[fold], known))
         left = (np.log(mobility[rows]) - usual_log_mobility(mz[rows], known.charge)) / MOBILITY_UNIT
-        (lines, on_lines), of_run = _lines(mz[rows], known.charge), run[rows, None] == np.unique(run[rows])
+        lines, on_lines = _lines(mz[rows], known.charge)
+        of_run = run[rows, None] == np.unique(run[rows])
         design = np.hstack([terms[:, columns], lines, of_run])
         fit = _ridge(design, left - terms @ weights[fold], np.r_[penalty, on_lines, np.ones(of_run.shape[1])])
         weights[fold, columns] += fit[: len(columns)]
@@ -92,7 +100,8 @@ def fit_mobility_scale(model: Summed, sequences: Sequences, mz: Array, time: Arr
     usual = np.c_[
         at_reference, usual_log_mobility(np.full(CHARGES, REFERENCE_MZ * np.e), np.arange(CHARGES)) - at_reference
     ]
-    lines, drift = np.empty((FOLDS, CHARGES, 2)), np.empty((FOLDS, len(times)))
+    lines = np.empty((FOLDS, CHARGES, 2))
+    drift = np.empty((FOLDS, len(times)))
     for fold in range(FOLDS):
         rows = np.flatnonzero(measured & (sequences.fold != fold))
         known = sequences.take(rows)._replace(fold=np.full(len(rows), fold))
@@ -103,7 +112,8 @@ def fit_mobility_scale(model: Summed, sequences: Sequences, mz: Array, time: Arr
         drift[fold], own, common = np.split(fit, [len(times), -2])
         lines[fold] = usual + own.reshape(2, CHARGES).T + common
     scale = MobilityScale(lines.round(6), times, drift.round(6), np.ones(CHARGES))
-    error, charge = mobility_errors(model, scale, sequences, mz, time, mobility)[measured], sequences.charge[measured]
+    error = mobility_errors(model, scale, sequences, mz, time, mobility)[measured]
+    charge = sequences.charge[measured]
     by_charge = (error[charge == own] for own in range(CHARGES))
     spread = [robust_spread(own if len(own) > FEWEST_OF_CHARGE else 2 * error)[1] for own in by_charge]
     return scale._replace(spread=np.maximum(spread, NARROWEST).round(5))

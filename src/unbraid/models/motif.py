@@ -11,7 +11,8 @@ from unbraid.models.sequences import Sequences
 from unbraid.peptides.digest import decoy_site
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 
-PLACES, LEVELS = 5, 64  # the first three residues and the last two; a row after them holds the lengths
+PLACES = 5  # the first three residues and the last two; a row after them holds the lengths
+LEVELS = 64
 PRIOR_COUNT = 100.0
 
 
@@ -32,7 +33,8 @@ def motif_odds(motif: Array, fold: int, letters: Array, first: int, size: int, d
 
 @kernel
 def all_motif_odds(motif: Array, sequences: Sequences) -> Array:
-    start, odds = sequences.start, np.empty(len(sequences.fold))
+    start = sequences.start
+    odds = np.empty(len(sequences.fold))
     for row in range(len(odds)):
         odds[row] = motif_odds(
             motif, sequences.fold[row], sequences.letters, start[row], start[row + 1] - start[row], signed(0)
@@ -55,7 +57,8 @@ def fit_motif(confident: Sequences, anything: Sequences) -> Array:
     """Log odds by fold, place and level, each place taken alone and drawn towards 0."""
     motif = np.empty((FOLDS, PLACES + 1, LEVELS))
     for fold in range(FOLDS):
-        seen, at_large = _counts(confident, fold), _counts(anything, fold) + 1.0
+        seen = _counts(confident, fold)
+        at_large = _counts(anything, fold) + 1.0
         at_large /= at_large.sum(axis=1, keepdims=True)
         motif[fold] = np.log((seen / at_large + PRIOR_COUNT) / (seen.sum(axis=1, keepdims=True) + PRIOR_COUNT))
     return motif

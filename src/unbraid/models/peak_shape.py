@@ -17,10 +17,14 @@ from unbraid.runtime.tasks import in_order
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.store import Peaks, RunStore
 
-WIDEST_PPM, STEPS_PER_PPM = 200, 4
-NARROWEST_PPM, FALLBACK_PPM = 1.5, 7.0
+WIDEST_PPM = 200
+STEPS_PER_PPM = 4
+NARROWEST_PPM = 1.5
+FALLBACK_PPM = 7.0
 FIRST_MOBILITY_WIDTH = 0.008
-SAMPLE_PEAKS, SAMPLE_LANES, SAMPLE_FEATURES = 2_000_000, 8, 400
+SAMPLE_PEAKS = 2_000_000
+SAMPLE_LANES = 8
+SAMPLE_FEATURES = 400
 CLEAR_FEATURES = 2500  # the sample is spread over this many of the strongest, as the very highest overload the column
 STRIPE_WIDTH = 5.0  # Th; far more than any kernel in m/z reaches
 log = logging.getLogger(__name__)
@@ -28,7 +32,7 @@ log = logging.getLogger(__name__)
 
 @kernel
 def _add_mass_steps(peaks: Peaks, histogram: Array) -> None:
-    """Count, by size, the ppm steps from sampled points to their neighbours in the next scan. A point has one vote."""
+    """Count, by size, the ppm steps from sampled points to their neighbours in the next scan. Each counts once."""
     _, start, mz, _, mobility = peaks[:5]
     steps = np.empty(256, np.int64)
     for scan in range(len(start) - 2):
@@ -71,7 +75,8 @@ def mass_scatter(samples: list[Peaks]) -> float | None:
 @kernel
 def half_height_width(place: Array, height: Array, apex: int) -> float:
     """The full width at half height of the peak at `apex`; NaN if it is no apex or does not fall that far."""
-    width, half = 0.0, 0.5 * height[apex]
+    width = 0.0
+    half = 0.5 * height[apex]
     for direction in (-1, 1):
         at = apex
         while height[at] > half:
@@ -88,10 +93,14 @@ def half_height_width(place: Array, height: Array, apex: int) -> float:
 @kernel
 def _widths(points: Points, seeds: Seeds, ppm: float, has_mobility: bool) -> Array:
     widths = np.full((2, len(seeds.scan)), np.nan)
-    everywhere, trace = np.ones(len(points.time)), np.empty(len(points.time))
-    offsets, mobilogram = np.arange(-24, 25) * 0.002, np.empty(49)
+    everywhere = np.ones(len(points.time))
+    trace = np.empty(len(points.time))
+    offsets = np.arange(-24, 25) * 0.002
+    mobilogram = np.empty(49)
     for seed in range(len(seeds.scan)):
-        mz, mobility, scan = np.float64(seeds.mz[seed]), np.float64(seeds.mobility[seed]), signed(seeds.scan[seed])
+        mz = np.float64(seeds.mz[seed])
+        mobility = np.float64(seeds.mobility[seed])
+        scan = signed(seeds.scan[seed])
         scale = mobility_scale(mobility, 2 * FIRST_MOBILITY_WIDTH)
         probe(points, mz, Box(0, 2 * ppm, mobility, scale, 0.0), everywhere, trace)
         widths[0, seed] = half_height_width(points.time, trace, scan)
@@ -140,7 +149,8 @@ def _thinned(peaks: Peaks) -> Peaks:
 def measure_shape(store: RunStore) -> PeakShape:
     if "joined" in store.metadata:  # its points are pooled by cell, which hides their scatter, so join-runs tells it
         return PeakShape(**store.metadata["joined"]["shape"])
-    ms1, ms2 = _sample(store, store.lanes_of("ms1"), 2), _sample(store, store.lanes_of("dia"), 1)
+    ms1 = _sample(store, store.lanes_of("ms1"), 2)
+    ms2 = _sample(store, store.lanes_of("dia"), 1)
     ms1_ppm = mass_scatter(ms1)
     ms2_ppm = mass_scatter([*map(faint_points, ms2)] if store.scanning else ms2)
     ms1_ppm, ms2_ppm = ms1_ppm or ms2_ppm or FALLBACK_PPM, ms2_ppm or ms1_ppm or FALLBACK_PPM

@@ -15,10 +15,15 @@ from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
 # Noise makes a peak look narrow. Widths come from the clearest third, within these signal-to-noise ratios.
-FAINTEST_PEAK, CLEAR_PEAK, CLEAREST_SHARE = 8.0, 30.0, 1 / 3
+FAINTEST_PEAK = 8.0
+CLEAR_PEAK = 30.0
+CLEAREST_SHARE = 1 / 3
 OVERLOADED_SHARE = 0.1  # the highest peaks overload the column, and are broader than the rest
-FEWEST_PEAKS, MOST_KNOTS = 60, 16
-NARROWEST, WIDEST = 0.4, 2.0  # times the run's one width, beyond which trace4d's chromatograms cannot be trusted
+FEWEST_PEAKS = 60
+MOST_KNOTS = 16
+# Times the run's one width, beyond which trace4d's chromatograms cannot be trusted.
+NARROWEST = 0.4
+WIDEST = 2.0
 
 
 class PeakWidths(NamedTuple):

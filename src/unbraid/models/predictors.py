@@ -51,7 +51,8 @@ def _adapt_intensities(model: Intensities, examples: pa.Table) -> Intensities:
 
 
 def _adapt_charges(shares: Array, sequences: Sequences) -> Array:
-    classes, others = charge_classes(sequences), (sequences.fold != fold for fold in range(FOLDS))
+    classes = charge_classes(sequences)
+    others = (sequences.fold != fold for fold in range(FOLDS))
     adapted = [
         charge_shares(classes[rows], sequences.charge[rows], own) for rows, own in zip(others, shares, strict=True)
     ]

@@ -11,7 +11,10 @@ PLAIN_MASS = np.nan_to_num(MASS_OF_CODE[A : A + LETTERS])
 # The tokens after the letters. The letter C stands for any alkylated cysteine, and a residue with any other
 # modification is read as its letter.
 OXIDISED_M, PHOSPHO_S, PHOSPHO_T, PHOSPHO_Y, FREE_C, OUTSIDE, ACETYL, TOKENS = range(LETTERS, LETTERS + 8)
-OXIDATION, PHOSPHATE, ACETYLATION, CARBAMIDOMETHYL = 15.994915, 79.966331, 42.010565, 57.021464  # Unimod
+OXIDATION = 15.994915  # Unimod
+PHOSPHATE = 79.966331  # Unimod
+ACETYLATION = 42.010565  # Unimod
+CARBAMIDOMETHYL = 57.021464  # Unimod
 MASS_ERROR = 0.01  # Da
 PADDING = 4  # tokens before and after a peptide, so that a window may reach past its ends
 
@@ -47,5 +50,6 @@ def encode(letters: Array, masses: Array, first: int, size: int, tokens: Array) 
         letter = signed(letters[first + site])
         delta = masses[first + site] - PLAIN_MASS[letter - A]
         if site == 0 and _is_acetylated(delta):
-            tokens[:PADDING], delta = ACETYL, delta - ACETYLATION
+            tokens[:PADDING] = ACETYL
+            delta = delta - ACETYLATION
         tokens[PADDING + site] = _token(letter, delta)

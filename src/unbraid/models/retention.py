@@ -16,13 +16,19 @@ from unbraid.statistics.regression import hat_basis, penalised_fit, robust_fit, 
 from unbraid.statistics.robust import robust_spread
 
 FEWEST_PEPTIDES = 15  # for a gradient
-PEPTIDES_PER_KNOT, MOST_KNOTS, STIFFNESS = 80, 40, 0.3
+PEPTIDES_PER_KNOT = 80
+MOST_KNOTS = 40
+STIFFNESS = 0.3
 STRAY_SHARE = 0.005  # of the matches, at each end of the run, that set no knot
 OUTLIER = 3.5  # deviations
 GRADIENT_SPAN = 8  # a run is a gradient if its indices span this many deviations of the error
 # Fitted on held-out peptides of real slices, of measured libraries and of simulated runs.
-TERM_PENALTY, SPREAD_PENALTY = 60.0, 10.0
-FEWEST_FOR_NETWORK, EPOCHS, RATE, GRADIENT_FLOOR = 1000, 4, 5e-4, 0.02
+TERM_PENALTY = 60.0
+SPREAD_PENALTY = 10.0
+FEWEST_FOR_NETWORK = 1000
+EPOCHS = 4
+RATE = 5e-4
+GRADIENT_FLOOR = 0.02
 
 
 class Gradient(NamedTuple):
@@ -55,10 +61,8 @@ def _index_at_knots(basis: Array, index: Array) -> Array:
 
 def _shuffled(sequences: Sequences) -> Sequences:
     """Peptides at large, made by dealing out the residues again. Each keeps its length and its last residue."""
-    order, inner = (
-        np.arange(len(sequences.letters)),
-        np.delete(np.arange(len(sequences.letters)), sequences.start[1:] - 1),
-    )
+    order = np.arange(len(sequences.letters))
+    inner = np.delete(np.arange(len(sequences.letters)), sequences.start[1:] - 1)
     order[inner] = np.random.default_rng(0).permutation(inner)
     return sequences._replace(letters=sequences.letters[order], masses=sequences.masses[order])
 
@@ -69,10 +73,12 @@ def _fit_terms(weights: Array, terms: Array, at_large: Array, bases: list[tuple[
     Unlike a regression on time this also works in a short stretch of a gradient, where all that elutes has one index.
     `bases` holds each run's rows and its basis in time. Moving away from `weights` is penalised, but not scaling them.
     """
-    covariance, usual = np.cov(at_large.T), np.ones(len(terms), bool)
+    covariance = np.cov(at_large.T)
+    usual = np.ones(len(terms), bool)
     away = np.eye(TERMS) - np.outer(weights, np.eye(TERMS)[NETWORK]) / weights[NETWORK]
     penalty = SPREAD_PENALTY * covariance + TERM_PENALTY * away.T @ away
-    variance, left = weights @ covariance @ weights, np.zeros(terms.shape)
+    variance = weights @ covariance @ weights
+    left = np.zeros(terms.shape)
     for _ in range(3):
         for rows, basis in bases:
             left[rows] = terms[rows] - basis @ penalised_fit(basis, terms[rows], usual[rows], _roughness(basis))
@@ -100,13 +106,15 @@ def _trained_onwards(network: Array, known: Sequences, bases: list[tuple[Array, 
 
 def adapt_retention(model: Summed, sequences: Sequences, time: Array, run: Array) -> Summed:
     """Each fold's model, taught by the other folds' peptides. Every `run` may have a time scale of its own."""
-    networks, weights = aligned(model.networks), model.weights.copy()
+    networks = aligned(model.networks)
+    weights = model.weights.copy()
     for fold in range(FOLDS):
         taught = (sequences.fold != fold) & ~np.isnan(time)
         taught = np.flatnonzero(taught & (np.bincount(run, taught)[run] >= FEWEST_PEPTIDES))
         if len(taught) == 0:
             continue
-        known, own_time = sequences.take(taught).uncharged(), time[taught]
+        known = sequences.take(taught).uncharged()
+        own_time = time[taught]
         by_run = (np.flatnonzero(run[taught] == number) for number in np.unique(run[taught]))
         bases = [(rows, hat_basis(own_time[rows], _knots(own_time[rows], len(rows))).toarray()) for rows in by_run]
         networks[fold] = _trained_onwards(networks[fold], known, bases)
@@ -120,7 +128,8 @@ def adapt_retention(model: Summed, sequences: Sequences, time: Array, run: Array
 
 def retention_errors(model: Summed, gradient: Gradient, sequences: Sequences, time: Array) -> Array:
     """Each peptide's index less the one that elutes at its time."""
-    index, fold = corrected_predictions(model, sequences.uncharged()), sequences.fold
+    index = corrected_predictions(model, sequences.uncharged())
+    fold = sequences.fold
     if gradient.has_ends:  # what is not held elutes in the void, and what is held too well in the wash
         index = index.clip(gradient.indices[fold, 0], gradient.indices[fold, -1])
     eluting = np.array([np.interp(time, *curve) for curve in zip(gradient.times, gradient.indices, strict=True)])
@@ -132,7 +141,8 @@ def fit_gradient(model: Summed, sequences: Sequences, time: Array) -> Gradient:
     if min(np.count_nonzero(sequences.fold != fold) for fold in range(FOLDS)) < FEWEST_PEPTIDES:
         arbitrary = np.tile(np.arange(2.0), (FOLDS, 1))
         return Gradient(arbitrary, arbitrary, np.inf, False)
-    knots, indices = [], []
+    knots = []
+    indices = []
     for fold in range(FOLDS):
         rows = np.flatnonzero(sequences.fold != fold)
         known = sequences.take(rows).uncharged()._replace(fold=np.full(len(rows), fold))

@@ -46,7 +46,8 @@ class Sequences(NamedTuple):
     def of(candidates: pa.Table, *, with_shifts: bool = True) -> "Sequences":
         start, masses = flat_column(candidates["residue_masses"])
         if not with_shifts:
-            shift, masses = numbers(candidates["mass_shift"]), masses.copy()
+            shift = numbers(candidates["mass_shift"])
+            masses = masses.copy()
             masses[start[:-1] + np.maximum(numbers(candidates["shift_site"]), 1) - 1] -= shift
         return Sequences(
             start, text_bytes(candidates["sequence"]), masses, numbers(candidates["charge"]), folds_of(candidates)

@@ -30,8 +30,13 @@ from unbraid.runtime.vectors import (
     where_positive,
 )
 
-BLOCKS, OUTPUTS = 3, 4  # the first layer is this many vectors wide; a budget of time
-WINDOW, FARTHEST, LONGEST, CHARGES, STYLES = 8, 15, 45, 7, 8
+BLOCKS = 3  # the first layer is this many vectors wide; a budget of time
+OUTPUTS = 4
+WINDOW = 8
+FARTHEST = 15
+LONGEST = 45
+CHARGES = 7
+STYLES = 8
 
 # Where each kind of input begins. An input has one row in each block.
 NEIGHBOUR = 0
@@ -65,13 +70,16 @@ class Activations(NamedTuple):
 
 @kernel
 def new_activations() -> Activations:
-    first, second = np.empty((MAX_SLOTS * BLOCKS, LANES), np.float32), np.empty((MAX_SLOTS, LANES), np.float32)
+    first = np.empty((MAX_SLOTS * BLOCKS, LANES), np.float32)
+    second = np.empty((MAX_SLOTS, LANES), np.float32)
     return Activations(np.empty(MAX_SLOTS + 2 * PADDING, np.int64), first, second, np.empty_like(first))
 
 
 @leaf
 def _peptide_inputs(tokens: Array, size: int, charge: int, style: int) -> tuple[int, int, int, int, int, int]:
-    first, last, before = tokens[PADDING], tokens[PADDING + size - 1], tokens[0]
+    first = tokens[PADDING]
+    last = tokens[PADDING + size - 1]
+    before = tokens[0]
     return (
         FIRST + first,
         LAST + last,
@@ -95,9 +103,11 @@ def _distances(site: int, size: int) -> tuple[int, int]:
 @leaf
 def forward(network: Array, state: Activations, size: int, sites: int, charge: int, style: int) -> None:
     """Fill both layers for the first `sites` residues of the peptide in `state.tokens`."""
-    tokens, first = state.tokens, state.first
+    tokens = state.tokens
+    first = state.first
     for block in range(BLOCKS):
-        base, context = block * INPUTS, spread(0.0)
+        base = block * INPUTS
+        context = spread(0.0)
         for row in _peptide_inputs(tokens, size, charge, style):
             context = add(context, load(network, base + row))
         for site in range(size):
@@ -115,7 +125,8 @@ def forward(network: Array, state: Activations, size: int, sites: int, charge: i
             # Most units of the first layer are 0, and are passed over.
             active = positive_lanes(load(first, site * BLOCKS + block))
             while active:
-                lane, active = lowest_bit(active), active & (active - 1)
+                lane = lowest_bit(active)
+                active = active & (active - 1)
                 weights = load(network, DENSE + block * LANES + lane)
                 sums = add(sums, multiply(spread(first[site * BLOCKS + block, lane]), weights))
         store(state.second, site, where_positive(sums, sums))
@@ -140,11 +151,14 @@ def backward(
     network: Array, state: Activations, size: int, sites: int, charge: int, style: int, slopes: Array, gradient: Array
 ) -> None:
     """Add to `gradient` after a call of `forward`. `slopes` [site, output] holds those of the loss at the outputs."""
-    tokens, first = state.tokens, state.first
+    tokens = state.tokens
+    first = state.first
     for site in range(sites):
-        second, slope = load(state.second, site), spread(0.0)
+        second = load(state.second, site)
+        slope = spread(0.0)
         for number in range(slopes.shape[1]):
-            at_output, row = spread(slopes[site, number]), OUTPUT + number
+            at_output = spread(slopes[site, number])
+            row = OUTPUT + number
             slope = add(slope, multiply(at_output, load(network, row)))
             store(gradient, row, add(load(gradient, row), multiply(at_output, second)))
         slope = where_positive(second, slope)
@@ -152,12 +166,15 @@ def backward(
         for block in range(BLOCKS):
             active = positive_lanes(load(first, site * BLOCKS + block))
             while active:
-                lane, active = lowest_bit(active), active & (active - 1)
-                at, row = site * BLOCKS + block, DENSE + block * LANES + lane
+                lane = lowest_bit(active)
+                active = active & (active - 1)
+                at = site * BLOCKS + block
+                row = DENSE + block * LANES + lane
                 state.slopes[at, lane] = total(multiply(load(network, row), slope))
                 store(gradient, row, add(load(gradient, row), multiply(spread(first[at, lane]), slope)))
     for block in range(BLOCKS):
-        base, later = block * INPUTS, spread(0.0)
+        base = block * INPUTS
+        later = spread(0.0)
         for site in range(sites - 1, -1, -1):
             slope = where_positive(load(first, site * BLOCKS + block), load(state.slopes, site * BLOCKS + block))
             for row in _distances(site, size):
@@ -165,7 +182,8 @@ def backward(
             for place in range(WINDOW):
                 row = base + _neighbour(tokens, site, place)
                 store(gradient, row, add(load(gradient, row), slope))
-            later, row = add(later, slope), base + SO_FAR + signed(tokens[PADDING + site])
+            later = add(later, slope)
+            row = base + SO_FAR + signed(tokens[PADDING + site])
             store(gradient, row, add(load(gradient, row), later))
         for row in _peptide_inputs(tokens, size, charge, style):
             store(gradient, base + row, add(load(gradient, base + row), later))

@@ -25,9 +25,11 @@ def summed_prediction(network: Array, state: Activations, size: int, charge: int
 
 @kernel
 def summed_predictions(network: Array, sequences: Sequences) -> Array:
-    predictions, state = np.empty(len(sequences.charge)), new_activations()
+    predictions = np.empty(len(sequences.charge))
+    state = new_activations()
     for row in range(len(predictions)):
-        first, size = sequences.start[row], sequences.start[row + 1] - sequences.start[row]
+        first = sequences.start[row]
+        size = sequences.start[row + 1] - sequences.start[row]
         encode(sequences.letters, sequences.masses, first, size, state.tokens)
         predictions[row] = summed_prediction(network, state, size, signed(sequences.charge[row]))
     return predictions
@@ -54,17 +56,22 @@ def corrected_prediction(
     model: Summed, fold: int, state: Activations, letters: Array, masses: Array, size: int, charge: int
 ) -> float:
     """For the peptide in `state.tokens`, with which `letters` and `masses` begin."""
-    weights, predicted = model.weights[fold], summed_prediction(model.networks[fold], state, size, charge)
+    weights = model.weights[fold]
+    predicted = summed_prediction(model.networks[fold], state, size, charge)
     return weights[NETWORK] * predicted + weighted_terms(weights, letters, masses, size)
 
 
 @kernel
 def corrected_predictions(model: Summed, sequences: Sequences) -> Array:
     """Each peptide by the model of its own fold."""
-    predictions, state = np.empty(len(sequences.charge)), new_activations()
+    predictions = np.empty(len(sequences.charge))
+    state = new_activations()
     for row in range(len(predictions)):
-        first, size = sequences.start[row], sequences.start[row + 1] - sequences.start[row]
+        first = sequences.start[row]
+        size = sequences.start[row + 1] - sequences.start[row]
         encode(sequences.letters, sequences.masses, first, size, state.tokens)
-        letters, masses, charge = sequences.letters[first:], sequences.masses[first:], signed(sequences.charge[row])
+        letters = sequences.letters[first:]
+        masses = sequences.masses[first:]
+        charge = signed(sequences.charge[row])
         predictions[row] = corrected_prediction(model, sequences.fold[row], state, letters, masses, size, charge)
     return predictions

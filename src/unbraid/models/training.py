@@ -33,14 +33,16 @@ class Examples(NamedTuple):
 @leaf
 def _ion_slopes(network: Array, state: Activations, size: int, charge: int, heights: Array, slopes: Array) -> None:
     """Of the cross entropy between the measured and the predicted shares of the ions. Outputs are logs of heights."""
-    seen, predicted = 1e-30, 1e-30
+    seen = 1e-30
+    predicted = 1e-30
     for bond in range(size - 1):
         for series in range(SERIES):
             slot = slot_of(bond, series)
             slopes[bond, series] = 0.0
             if heights[slot] >= 0 and is_sought(series, residues_in(slot, size), charge):
                 slopes[bond, series] = math.exp(min(max(output(network, state, bond, series), -30.0), 30.0))
-                seen, predicted = seen + heights[slot], predicted + slopes[bond, series]
+                seen = seen + heights[slot]
+                predicted = predicted + slopes[bond, series]
     for bond in range(size - 1):
         for series in range(SERIES):
             if slopes[bond, series] > 0:
@@ -50,11 +52,15 @@ def _ion_slopes(network: Array, state: Activations, size: int, charge: int, heig
 
 @kernel
 def add_gradient(network: Array, examples: Examples, rows: Array, gradient: Array) -> None:
-    sequences, state = examples.sequences, new_activations()
-    of_ions, of_sum = np.empty((MAX_SLOTS, SERIES), np.float32), np.empty((MAX_SLOTS, 1), np.float32)
+    sequences = examples.sequences
+    state = new_activations()
+    of_ions = np.empty((MAX_SLOTS, SERIES), np.float32)
+    of_sum = np.empty((MAX_SLOTS, 1), np.float32)
     for row in rows:
-        first, size = sequences.start[row], sequences.start[row + 1] - sequences.start[row]
-        charge, style = signed(sequences.charge[row]), signed(examples.style[row])
+        first = sequences.start[row]
+        size = sequences.start[row + 1] - sequences.start[row]
+        charge = signed(sequences.charge[row])
+        style = signed(examples.style[row])
         sites = size if len(examples.values) else size - 1
         encode(sequences.letters, sequences.masses, first, size, state.tokens)
         forward(network, state, size, sites, charge, style)

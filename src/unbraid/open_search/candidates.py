@@ -28,7 +28,8 @@ class Matched(NamedTuple):
 
 def match(index: PeptideIndex, queries: Queries, ranking: Ranking, tolerances: Tolerances) -> Matched:
     hits = hits_of(ranking)
-    spelt, charge = spell_out(index, hits.picks), hits.picks.charge
+    spelt = spell_out(index, hits.picks)
+    charge = hits.picks.charge
     ions = match_ions(queries, hits.query, charge, spelt.residue_start, spelt.masses, 1e-6 * tolerances.fragment)
     measured = queries.precursor_mz[hits.query] - hits.isotope_error * ISOTOPE_SPACING / charge
     return Matched(hits, spelt, ions, 1e6 * (measured / spelt.mz - 1))

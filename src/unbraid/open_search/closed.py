@@ -40,7 +40,7 @@ class Windows(NamedTuple):
     high: Array
 
 
-class Group(NamedTuple):
+class WindowGroup(NamedTuple):
     """The windows that are searched at once. The i-th of them holds the forms first[i]:end[i]."""
 
     first_window: int
@@ -51,12 +51,15 @@ class Group(NamedTuple):
 
 
 def windows_of(queries: Queries, rows: Array, limits: Limits) -> Windows:
-    stated, isotopes = queries.charge[rows], limits.max_isotope_error + 1
+    stated = queries.charge[rows]
+    isotopes = limits.max_isotope_error + 1
     counts = np.where(stated > 0, 1, limits.highest_charge - limits.lowest_charge + 1)
     query = rows.repeat(counts * isotopes)
     charge = gather_ranges(np.where(stated > 0, stated, limits.lowest_charge), counts).repeat(isotopes)
-    isotope, measured = np.arange(len(query)) % isotopes, (queries.precursor_mz[query] - PROTON) * charge
-    centre, reach = measured - isotope * ISOTOPE_SPACING, np.minimum(measured * limits.precursor, 0.5)
+    isotope = np.arange(len(query)) % isotopes
+    measured = (queries.precursor_mz[query] - PROTON) * charge
+    centre = measured - isotope * ISOTOPE_SPACING
+    reach = np.minimum(measured * limits.precursor, 0.5)
     order = np.argsort(centre, kind="stable")
     return Windows._make(column[order] for column in (query, charge, isotope, centre - reach, centre + reach))
 
@@ -82,7 +85,9 @@ def _most_matches(table: Array, masses: Array, size: int, mass: float, halving: 
     """
     whole = int(mass * STEPS_PER_DALTON)
     swap = int((masses[size - 1] - masses[0] + WATER) * STEPS_PER_DALTON)
-    target, decoy, prefix = 0, 0, 0
+    target = 0
+    decoy = 0
+    prefix = 0
     for bond in range(size - 1):
         prefix += int(masses[unsigned(bond)] * STEPS_PER_DALTON)
         b, y = ions_in_steps(prefix, whole, halving)
@@ -94,7 +99,13 @@ def _most_matches(table: Array, masses: Array, size: int, mass: float, halving: 
 
 @leaf
 def _open_windows(
-    letters: Array, forms: Forms, limits: Limits, queries: Queries, ranking: Ranking, sought: Windows, group: Group
+    letters: Array,
+    forms: Forms,
+    limits: Limits,
+    queries: Queries,
+    ranking: Ranking,
+    sought: Windows,
+    group: WindowGroup,
 ) -> int:
     """Find each window's forms and paint its spectrum. Returns a mask of the bytes whose ions may be doubly charged."""
     doubly = 0
@@ -115,9 +126,10 @@ def _open_windows(
 
 
 @leaf
-def _windows_holding(group: Group, form: int, last: int) -> tuple[int, int]:
+def _windows_holding(group: WindowGroup, form: int, last: int) -> tuple[int, int]:
     """The top bit of the byte of each window that holds a form, and the next form at which a window begins."""
-    inside, following = 0, last
+    inside = 0
+    following = last
     for at in range(group.size):
         inside |= 128 * ((group.first[at] <= form) & (form < group.end[at])) << 8 * at
         following = min(following, group.first[at] if group.first[at] > form else last)
@@ -136,16 +148,18 @@ def _score_form(
     queries: Queries,
     ranking: Ranking,
     sought: Windows,
-    group: Group,
+    group: WindowGroup,
 ) -> None:
     """Offer a form, or its decoy, to each window whose byte has its top bit set in `chosen`."""
-    place, size = signed(forms.position[form]), signed(forms.length[form])
+    place = signed(forms.position[form])
+    size = signed(forms.length[form])
     mass = accumulate(masses, size, decoy, prefix)
     for at in range(group.size):
         if not chosen >> 8 * at & 128:
             continue
         window = group.first_window + at
-        query, charge = sought.query[window], sought.charge[window]
+        query = sought.query[window]
+        charge = sought.charge[window]
         peaks = slice(queries.start[query], queries.start[query + 1])
         spectrum = Painted(group.table, queries.mz[peaks], queries.intensity[peaks], limits.fragment)
         score = hyperscore(spectrum, prefix, size - 1, mass, charge, limits.fewest_ions, 1 << at)
@@ -165,14 +179,18 @@ def search_closed(
     sought: Windows,
 ) -> None:
     """Offer to the ranking every form of a slice, and its decoy, whose mass lies in a window."""
-    table, masses, prefix = np.zeros(TABLE_SIZE, np.uint8), np.empty(MAX_SLOTS), np.empty(MAX_SLOTS)
-    first, end = np.empty(AT_ONCE, np.int64), np.empty(AT_ONCE, np.int64)
+    table = np.zeros(TABLE_SIZE, np.uint8)
+    masses = np.empty(MAX_SLOTS)
+    prefix = np.empty(MAX_SLOTS)
+    first = np.empty(AT_ONCE, np.int64)
+    end = np.empty(AT_ONCE, np.int64)
     # Added to a count, this sets its top bit if it is enough.
     lacking = (128 - limits.fewest_ions) * EVERY_BYTE
     for first_window in range(0, len(sought.query), AT_ONCE):
-        group = Group(first_window, min(AT_ONCE, len(sought.query) - first_window), first, end, table)
+        group = WindowGroup(first_window, min(AT_ONCE, len(sought.query) - first_window), first, end, table)
         doubly = _open_windows(letters, forms, limits, queries, ranking, sought, group)
-        form, last = first[: group.size].min() - 1, end[: group.size].max()
+        form = first[: group.size].min() - 1
+        last = end[: group.size].max()
         while (form := form + 1) < last:
             inside, following = _windows_holding(group, form, last)
             if not inside:

@@ -138,8 +138,11 @@ class Engine:
         shifts: Shifts | None = None,
     ) -> Ranking:
         """The best candidates in the window of a query with no precursor, and the best shifted ones of the others."""
-        count, limits, shifts = len(queries.charge), self._limits(tolerances), shifts or self.shifts
-        ranking, wide = Ranking.empty(count, keep), np.isnan(queries.precursor_mz)
+        count = len(queries.charge)
+        limits = self._limits(tolerances)
+        shifts = shifts or self.shifts
+        ranking = Ranking.empty(count, keep)
+        wide = np.isnan(queries.precursor_mz)
         mass = (queries.precursor_mz * queries.charge)[~wide & (queries.charge > 0) & (len(shifts.low) > 0)]
         lows = np.append(queries.window_low[wide] * limits.lowest_charge, mass - shifts.high.max(initial=0))
         highs = np.append(queries.window_high[wide] * limits.highest_charge, mass - shifts.low.min(initial=0))

@@ -35,7 +35,8 @@ from unbraid.runtime.machine import WIDE, bits_between, prefetch
 from unbraid.runtime.vectors import lowest_bit
 
 FORMS_PER_PAGE = 8192  # a budget
-BINS_PER_MZ, BINS = 200.0, 400_000
+BINS_PER_MZ = 200.0
+BINS = 400_000
 MOST_PEAKS = 10_000  # of a query: twice the highest --search-peaks, for ties
 BLOCK = 64  # tallies that are passed over with one branch
 LEAST_TALLY = 12  # three faint peaks
@@ -59,9 +60,12 @@ class Shifts(NamedTuple):
 @kernel
 def index_page(letters: Array, chemistry: Chemistry, forms: Forms) -> Page:
     """Index singly charged ions, but for b1, b2 and y1, which too many peptides share."""
-    masses, prefix = np.empty(MAX_SLOTS), np.empty(MAX_SLOTS)
-    bins, ends = np.empty(4 * forms.length.sum(), np.int32), np.zeros(2 * len(forms.mass) + 1, np.int64)
-    following, count = np.zeros(BINS + 3, np.int32), 0
+    masses = np.empty(MAX_SLOTS)
+    prefix = np.empty(MAX_SLOTS)
+    bins = np.empty(4 * forms.length.sum(), np.int32)
+    ends = np.zeros(2 * len(forms.mass) + 1, np.int64)
+    following = np.zeros(BINS + 3, np.int32)
+    count = 0
     for form in range(len(forms.mass)):
         prefetch(letters, forms.position[min(form + PEPTIDES_AHEAD, len(forms.mass) - 1)])
         size = signed(forms.length[form])
@@ -91,11 +95,15 @@ def index_page(letters: Array, chemistry: Chemistry, forms: Forms) -> Page:
 @leaf
 def _find_entries(page: Page, mz: float, reach: float, weight: int, found: Array, count: int) -> int:
     """Add the range of the entries that have an ion near `mz`, with its weight, to the `count` rows of `found`."""
-    low, high = int((mz - reach) * BINS_PER_MZ), int((mz + reach) * BINS_PER_MZ) + 1
+    low = int((mz - reach) * BINS_PER_MZ)
+    high = int((mz + reach) * BINS_PER_MZ) + 1
     if low < 0 or high > BINS:
         return count
-    first, end = page.bin_start[unsigned(low)], page.bin_start[unsigned(high)]
-    found[count, 0], found[count, 1], found[count, 2] = first, end, weight
+    first = page.bin_start[unsigned(low)]
+    end = page.bin_start[unsigned(high)]
+    found[count, 0] = first
+    found[count, 1] = end
+    found[count, 2] = weight
     prefetch(page.entries, first)
     prefetch(page.entries, end)
     return count + 1
@@ -108,9 +116,11 @@ def _tally(page: Page, queries: Queries, query: int, limits: Limits, mass: float
     Given the precursor's `mass`, a peak's complement counts too. The complement of a fragment that carries a shift
     carries none, so shifted fragments find their peptide in an index of unshifted ones.
     """
-    count, precursor_error = 0, 0.5 * limits.precursor * mass
+    count = 0
+    precursor_error = 0.5 * limits.precursor * mass
     for peak in range(unsigned(queries.start[query]), unsigned(queries.start[query + 1])):
-        mz, weight = queries.mz[peak], 4 + int(queries.intensity[peak] * 0.05)
+        mz = queries.mz[peak]
+        weight = 4 + int(queries.intensity[peak] * 0.05)
         count = _find_entries(page, mz, 0.8 * limits.fragment * mz, weight, found, count)
         if mass > 0:
             reach = 0.6 * math.sqrt((limits.fragment * mz) ** 2 + precursor_error**2)
@@ -126,7 +136,8 @@ def _tally(page: Page, queries: Queries, query: int, limits: Limits, mass: float
 @leaf
 def _collect(page: Page, tallies: Array, first: int, end: int, charge: int, query: int, shortlist: Ranking) -> None:
     """Offer the forms first:end, and their decoys, by their tallies."""
-    forms, last = page.forms, shortlist.score.shape[1] - 1
+    forms = page.forms
+    last = shortlist.score.shape[1] - 1
     shortlist.scored[query] += 2 * (end - first)
     floor = max(int(shortlist.score[query, last]), LEAST_TALLY)
     for block in range(2 * first // BLOCK * BLOCK, 2 * end, BLOCK):
@@ -134,10 +145,13 @@ def _collect(page: Page, tallies: Array, first: int, end: int, charge: int, quer
         for part in range(0, BLOCK, WIDE):
             high |= bits_between(tallies, block + part, floor, 2**16 - 1) << part
         while high:
-            entry, high = block + lowest_bit(high), high & (high - 1)
+            entry = block + lowest_bit(high)
+            high = high & (high - 1)
             if first <= entry >> 1 < end and tallies[entry] >= floor:
                 form = unsigned(entry >> 1)
-                place, size, flags = signed(forms.position[form]), signed(forms.length[form]), signed(forms.flags[form])
+                place = signed(forms.position[form])
+                size = signed(forms.length[form])
+                flags = signed(forms.flags[form])
                 packed = pack_entry(place, size, flags, charge, 0, 0, entry & 1)
                 offer(shortlist, query, np.float64(tallies[entry]), packed, forms.mods[form], 0.0)
                 floor = max(int(shortlist.score[query, last]), LEAST_TALLY)
@@ -146,10 +160,12 @@ def _collect(page: Page, tallies: Array, first: int, end: int, charge: int, quer
 @kernel
 def shortlist_page(page: Page, limits: Limits, shifts: Shifts, queries: Queries, shortlist: Ranking) -> None:
     """A query with no precursor takes the masses of its whole window; one with a charge, those that `shifts` allow."""
-    masses, tallies = page.forms.mass, np.zeros(2 * FORMS_PER_PAGE, np.uint16)
+    masses = page.forms.mass
+    tallies = np.zeros(2 * FORMS_PER_PAGE, np.uint16)
     found = np.empty((2 * MOST_PEAKS, 3), np.uint32)
     for query in range(len(queries.charge)):
-        wide, tallied = np.isnan(queries.precursor_mz[query]), False
+        wide = np.isnan(queries.precursor_mz[query])
+        tallied = False
         mass = 0.0 if wide else (queries.precursor_mz[query] - PROTON) * queries.charge[query]
         reached = len(masses)  # ranges of shift can overlap once the tolerance is added
         for window in range(limits.highest_charge - limits.lowest_charge + 1 if wide else len(shifts.low) * (mass > 0)):
@@ -178,25 +194,32 @@ def score_shortlist(
     letters: Array, chemistry: Chemistry, limits: Limits, queries: Queries, shortlist: Ranking, ranking: Ranking
 ) -> None:
     """Score each shortlisted entry in full. One whose shift is only an isotope error is left to the closed search."""
-    table, masses, prefix = np.zeros(TABLE_SIZE, np.int16), np.empty(MAX_SLOTS), np.empty(MAX_SLOTS)
+    table = np.zeros(TABLE_SIZE, np.int16)
+    masses = np.empty(MAX_SLOTS)
+    prefix = np.empty(MAX_SLOTS)
     scratch = np.empty(MAX_SLOTS, BOND_SWAP)
     for query in range(len(queries.charge)):
         if shortlist.score[query, 0] == 0:
             continue
-        first, end = queries.start[query], queries.start[query + 1]
+        first = queries.start[query]
+        end = queries.start[query + 1]
         spectrum = Painted(table, queries.mz[first:end], queries.intensity[first:end], limits.fragment)
         paint(spectrum, True)
         ranking.scored[query] = shortlist.scored[query]
         for rank in range(shortlist.entry.shape[1]):
             if shortlist.score[query, rank] == 0:
                 break
-            entry, mods = shortlist.entry[query, rank], shortlist.mods[query, rank]
-            size, charge = entry >> 22 & 63, entry >> 12 & 15
+            entry = shortlist.entry[query, rank]
+            mods = shortlist.mods[query, rank]
+            size = entry >> 22 & 63
+            charge = entry >> 12 & 15
             weigh(chemistry, letters, entry >> 28, size, mods, masses)
             mass = accumulate(masses, size, entry & 1, prefix)
             shift = (queries.precursor_mz[query] - PROTON) * charge - mass
             if np.isnan(shift):
-                score, site, shift = hyperscore(spectrum, prefix, size - 1, mass, charge, limits.fewest_ions), 0, 0.0
+                score = hyperscore(spectrum, prefix, size - 1, mass, charge, limits.fewest_ions)
+                site = 0
+                shift = 0.0
             else:
                 isotope = min(max(round(shift / ISOTOPE_SPACING), 0), limits.max_isotope_error)
                 if abs(shift - isotope * ISOTOPE_SPACING) <= min(limits.precursor * mass, 0.008 if isotope else 0.5):

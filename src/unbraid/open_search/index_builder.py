@@ -16,7 +16,7 @@ import numpy as np
 from unbraid import __version__
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein, read_fasta
-from unbraid.peptides.digest import FULLY_SPECIFIC, Peptides, Rules, census, digest
+from unbraid.peptides.digest import FULLY_SPECIFIC, DigestRules, PeptideSpans, census, digest
 from unbraid.peptides.entrapment import shuffled_twins
 from unbraid.peptides.forms import Chemistry, count_mods, list_forms, tabulate
 from unbraid.peptides.index import DESCRIPTION, FORMAT, FORMAT_VERSION, Forms, save_arrays
@@ -30,12 +30,17 @@ from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import IndexSettings
 from unbraid.tables.candidates import ENTRAPMENT_PREFIX
 
-BYTES_PER_FORM, BYTES_BUILDING, BYTES_PER_RESIDUE = 22, 160, 12  # stored; while a slice is built; for the proteome
-LARGEST_SLICE, SMALLEST_SLICE = 4_000_000, 1_000
-MOST_FORMS, MOST_RESIDUES = 5_000_000_000, 2**31 - 2
+BYTES_PER_FORM = 22  # stored
+BYTES_BUILDING = 160  # while a slice is built
+BYTES_PER_RESIDUE = 12  # for the proteome
+LARGEST_SLICE = 4_000_000
+SMALLEST_SLICE = 1_000
+MOST_FORMS = 5_000_000_000
+MOST_RESIDUES = 2**31 - 2
 FEWEST_SLICES = 4  # each is a task
 USUAL_FORMS = 2  # of a peptide; where there are more, they are listed a second time
-MASS_BITS, PLACE_BITS = 22, 24
+MASS_BITS = 22
+PLACE_BITS = 24
 log = logging.getLogger(__name__)
 
 
@@ -48,8 +53,8 @@ class Slicer(Shared):
     largest: int
     first_entrapment: int  # position in the proteome
 
-    def _list(self, peptides: Peptides, limit: int, room: int) -> tuple[int, Array, Array, Array]:
-        arrays = np.empty(room), np.empty(room, np.int32), np.empty(room, np.int64)
+    def _list(self, peptides: PeptideSpans, limit: int, capacity: int) -> tuple[int, Array, Array, Array]:
+        arrays = np.empty(capacity), np.empty(capacity, np.int32), np.empty(capacity, np.int64)
         most_mods = self.settings.max_variable_mods
         return list_forms(self.chemistry, self.proteome.letters, *peptides, most_mods, limit, *arrays), *arrays
 
@@ -63,13 +68,13 @@ class Slicer(Shared):
         """From the peptides of a few masses spread over the whole range."""
         so_far = np.cumsum(self.by_mass)
         masses = np.searchsorted(so_far, so_far[-1] * np.array([0.15, 0.5, 0.85])).tolist()
-        samples = [digest(self.proteome, Rules.of(self.settings), m, m + 1, self.by_mass[m]) for m in masses]
+        samples = [digest(self.proteome, DigestRules.of(self.settings), m, m + 1, self.by_mass[m]) for m in masses]
         return int(so_far[-1] * np.mean([self._list(one, 10**8, 0)[0] / len(one.position) for one in samples]))
 
     def write(self, folder: Path, masses: tuple[int, int]) -> tuple[dict[str, int], Counter[str]]:
         """Store the forms of a nominal mass range, in several slices if they are many, and return their checksums."""
         low, high = masses
-        peptides = digest(self.proteome, Rules.of(self.settings), low, high, self.by_mass[low:high].sum())
+        peptides = digest(self.proteome, DigestRules.of(self.settings), low, high, self.by_mass[low:high].sum())
         limit = self.largest if high - low > 1 else 2**PLACE_BITS - 1
         count, mass, peptide, mods = self._list(peptides, limit, min(USUAL_FORMS * len(peptides.position), limit))
         if count > limit and high - low == 1:
@@ -84,7 +89,8 @@ class Slicer(Shared):
         # Sorting one packed key is several times as quick as an argsort.
         key = np.sort(np.rint(mass[:count] * 2**MASS_BITS).astype(np.int64) << PLACE_BITS | np.arange(count))
         order = key & (2**PLACE_BITS - 1)
-        mass, peptide = (key >> PLACE_BITS) / 2**MASS_BITS, peptide[order]
+        mass = (key >> PLACE_BITS) / 2**MASS_BITS
+        peptide = peptide[order]
         forms = Forms._make([mass, *(column[peptide] for column in peptides), mods[order]])
         checksums = save_arrays(folder, f"slice-{low:05}", forms)
         counts = Counter(peptides=len(peptides.position), forms=count)
@@ -106,7 +112,8 @@ def _database(fasta: Sequence[Path], foreign: Sequence[Path], settings: IndexSet
 def _check_room(slicer: Slicer, out: Path) -> int:
     forms = slicer.estimate_forms()
     folder = next(parent for parent in out.absolute().parents if parent.exists())
-    size, free = forms * BYTES_PER_FORM, shutil.disk_usage(folder).free
+    size = forms * BYTES_PER_FORM
+    free = shutil.disk_usage(folder).free
     if forms > MOST_FORMS or size > free:
         limit = f"the limit is {MOST_FORMS:,} forms" if forms > MOST_FORMS else f"{free / 2**30:.1f} GB are free"
         cause = f"the index would hold about {forms:,} peptide forms in {size / 2**30:.1f} GB, and {limit}"
@@ -130,14 +137,15 @@ def build_index(
     chemistry = tabulate(settings)
     proteins, first_entrapment = _database(fasta, entrapment_fasta, settings)
     proteome = make_proteome(proteins, settings)
-    by_mass, skipped = census(proteome, Rules.of(settings))
+    by_mass, skipped = census(proteome, DigestRules.of(settings))
     if skipped:
         log.info("index: skipped %d peptides that hold B, J, X or Z", skipped)
     if not by_mass.any():
         cause = f"no peptide of {settings.min_length} to {settings.max_length} residues comes from it"
         raise InputError(fasta[0], cause, "Check the file, --enzyme, --min-length and --max-length")
 
-    fixed, per_form = len(proteome.letters) * BYTES_PER_RESIDUE, 2 * BYTES_BUILDING
+    fixed = len(proteome.letters) * BYTES_PER_RESIDUE
+    per_form = 2 * BYTES_BUILDING
     largest = min(LARGEST_SLICE, ((memory or available_memory()) - fixed) // per_form)
     if largest < SMALLEST_SLICE:
         cause = f"indexing these proteins needs at least {(fixed + SMALLEST_SLICE * per_form) / 2**20 + 1:.0f} MB"
@@ -146,13 +154,15 @@ def build_index(
     forms = _check_room(slicer, out)
     ranges = slicer.ranges(0, len(by_mass), max(FEWEST_SLICES, 1 + int(1.3 * forms / largest)))
 
-    slices, counts = dict[str, int](), Counter[str]()
+    slices = dict[str, int]()
+    counts = Counter[str]()
     with workers(threads, memory), written_whole(out, folder=True) as folder:
         folder.mkdir()
         checksums = save_arrays(folder, "proteome", proteome)
         results = in_order(partial(slicer.write, folder), ranges, BYTES_BUILDING * min(largest, forms))
         for written, more in track(results, "index", len(ranges)):
-            slices, counts = slices | written, counts + more
+            slices = slices | written
+            counts = counts + more
         description = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,

@@ -32,12 +32,14 @@ def _match(
     """`table` is clear, and is left so. The candidates of one query follow each other."""
     residue_start, masses = residues
     for candidate in range(len(query)):
-        own, ion = query[candidate], out.start[candidate]
+        own = query[candidate]
+        ion = out.start[candidate]
         peaks = slice(queries.start[own], queries.start[own + 1])
         spectrum = Painted(table, queries.mz[peaks], queries.intensity[peaks], tolerance)
         if candidate == 0 or query[candidate - 1] != own:
             paint(spectrum, True)
-        mass, prefix = WATER, 0.0
+        mass = WATER
+        prefix = 0.0
         for site in range(residue_start[candidate], residue_start[candidate + 1]):
             mass += masses[site]
         for site in range(residue_start[candidate], residue_start[candidate + 1] - 1):
@@ -78,7 +80,8 @@ def match_evidence(matches: IonMatches, total_intensity: Array, tolerance_ppm: f
         last_gap = np.where(found, np.repeat(bond_start - 1, bonds), place)
         return np.maximum.reduceat(place - np.maximum.accumulate(last_gap), bond_start)
 
-    b_seen, y_seen = seen[:, 0] | seen[:, 2], seen[:, 1] | seen[:, 3]
+    b_seen = seen[:, 0] | seen[:, 2]
+    y_seen = seen[:, 1] | seen[:, 3]
     matched = np.add.reduceat(matches.intensity, matches.start[:-1]).astype(np.float64)
     errors = np.add.reduceat(np.abs(matches.ppm) * matches.intensity, matches.start[:-1])
     return {

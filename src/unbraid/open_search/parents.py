@@ -22,7 +22,8 @@ def peptide_numbers(position: Array, length: Array) -> Array:
 
 def parent_forms(index: PeptideIndex, closed: Ranking) -> Forms:
     hits = hits_of(closed)
-    score, best = -hits.log_expect, hits.rank == 0
+    score = -hits.log_expect
+    best = hits.rank == 0
     floor = score[best][confident_targets(score[best], hits.picks.decoy[best] > 0, PARENT_FDR)].min(initial=np.inf)
     found = Picks._make(column[best & (score >= floor)] for column in hits.picks)
     first = np.unique(np.array([found.position, found.length, found.mods]), axis=1, return_index=True)[1]

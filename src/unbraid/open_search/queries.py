@@ -67,17 +67,21 @@ class SpectraFile(Shared):
 
 @kernel
 def _strongest(start: Array, mz: Array, intensity: Array, most: int, factor: float) -> tuple[Array, Array, Array]:
-    kept_start, room = np.zeros(len(start), np.int64), min(len(mz), 2 * most * len(start))
-    kept_mz, kept_intensity = np.empty(room), np.empty(room, np.float32)
+    kept_start = np.zeros(len(start), np.int64)
+    capacity = min(len(mz), 2 * most * len(start))
+    kept_mz = np.empty(capacity)
+    kept_intensity = np.empty(capacity, np.float32)
     count = 0
     for spectrum in range(len(start) - 1):
         heights = intensity[start[spectrum] : start[spectrum + 1]]
-        low, top = threshold_for(heights, most), 0.0
+        low = threshold_for(heights, most)
+        top = 0.0
         for height in heights:
             top = max(top, height)
         for peak in range(start[spectrum], start[spectrum + 1]):
             if intensity[peak] > low and 1 < mz[peak] < HIGHEST_MZ and count - kept_start[spectrum] < 2 * most:
-                kept_mz[count], kept_intensity[count] = mz[peak] * factor, 100 * np.sqrt(intensity[peak] / top)
+                kept_mz[count] = mz[peak] * factor
+                kept_intensity[count] = 100 * np.sqrt(intensity[peak] / top)
                 count += 1
         kept_start[spectrum + 1] = count
     return kept_start, kept_mz[:count], kept_intensity[:count]
@@ -85,10 +89,12 @@ def _strongest(start: Array, mz: Array, intensity: Array, most: int, factor: flo
 
 def make_queries(spectra: pa.Table, settings: SearchSettings, tolerances: Tolerances) -> Queries:
     """Queries with square-root intensities, and the run's systematic errors taken out of their m/z."""
-    factor, parts = 1 / (1 + 1e-6 * tolerances.fragment_offset), []
+    factor = 1 / (1 + 1e-6 * tolerances.fragment_offset)
+    parts = []
     for first in range(0, max(spectra.num_rows, 1), SPECTRA_PER_COPY):
         part = spectra.slice(first, SPECTRA_PER_COPY)
-        (start, mz), (_, intensity) = flat_column(part["mz"]), flat_column(part["intensity"])
+        start, mz = flat_column(part["mz"])
+        _, intensity = flat_column(part["intensity"])
         start, mz, intensity = _strongest(start, mz, intensity, settings.search_peaks, factor)
         parts.append((np.diff(start), mz, intensity))
     counts, *peaks = map(np.concatenate, zip(*parts, strict=True))
@@ -101,7 +107,8 @@ def make_queries(spectra: pa.Table, settings: SearchSettings, tolerances: Tolera
 def with_suspects(spectra: pa.Table) -> pa.Table:
     """Spectra with no precursor, followed by a copy for each precursor that demux suspects them of."""
     suspects = spectra["suspects"].combine_chunks()
-    copies, fields = spectra.take(pc.list_parent_indices(suspects)), suspects.flatten()
+    copies = spectra.take(pc.list_parent_indices(suspects))
+    fields = suspects.flatten()
     return pa.concat_tables(
         [spectra, with_columns(copies, {field.name: fields.field(field.name) for field in fields.type})]
     )

@@ -55,23 +55,27 @@ def offer(ranking: Ranking, query: int, score: float, entry: int, mods: int, shi
     mixed = (np.uint64(entry) + np.uint64(mods) * np.uint64(0x2545F4914F6CDD1D)) * HASH_FACTOR
     mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
     score += np.float64(mixed >> np.uint64(40)) * 2.0**-44
-    scores, entries, forms, shifts = (
-        ranking.score[query],
-        ranking.entry[query],
-        ranking.mods[query],
-        ranking.shift[query],
-    )
-    at, keep, one = unsigned(len(scores) - 1), unsigned(len(entries)), unsigned(1)
+    scores = ranking.score[query]
+    entries = ranking.entry[query]
+    forms = ranking.mods[query]
+    shifts = ranking.shift[query]
+    at = unsigned(len(scores) - 1)
+    keep = unsigned(len(entries))
+    one = unsigned(1)
     if score <= scores[at]:
         return
     while at and scores[at - one] < score:
         scores[at] = scores[at - one]
         if at < keep:
-            entries[at], forms[at], shifts[at] = entries[at - one], forms[at - one], shifts[at - one]
+            entries[at] = entries[at - one]
+            forms[at] = forms[at - one]
+            shifts[at] = shifts[at - one]
         at -= one
     scores[at] = score
     if at < keep:
-        entries[at], forms[at], shifts[at] = entry, mods, shift
+        entries[at] = entry
+        forms[at] = mods
+        shifts[at] = shift
 
 
 @leaf
@@ -89,10 +93,12 @@ def merge_into(ranking: Ranking, rows: Array, other: Ranking) -> None:
     for at in range(len(rows)):
         row = rows[at]
         ranking.scored[row] += other.scored[at]
-        own, theirs = 0, 0
+        own = 0
+        theirs = 0
         while own + theirs <= last:
             is_own = ranking.score[row, own] >= other.score[at, theirs]
-            own, theirs = own + is_own, theirs + (not is_own)
+            own = own + is_own
+            theirs = theirs + (not is_own)
         while theirs:  # from the end, so that no candidate is overwritten before it has moved
             place = own + theirs - 1
             if own and ranking.score[row, own - 1] < other.score[at, theirs - 1]:
@@ -112,11 +118,13 @@ def log_expectations(scores: Array, keep: int) -> Array:
     """
     result = np.zeros((len(scores), keep))
     for query in range(len(scores)):
-        best, count = scores[query], 0
+        best = scores[query]
+        count = 0
         while count < min(len(best), TAIL) and best[count] > 0:
             count += 1
         if count:
-            floor, excess = best[count - 1] if count > 3 else min(best[count - 1], 5.0), 2.0
+            floor = best[count - 1] if count > 3 else min(best[count - 1], 5.0)
+            excess = 2.0
             for rank in range(count if count > 2 else 0):
                 excess += best[max(rank, 2)] - floor
             for rank in range(keep):
@@ -127,7 +135,8 @@ def log_expectations(scores: Array, keep: int) -> Array:
 def hits_of(ranking: Ranking) -> Hits:
     keep = ranking.entry.shape[1]
     query, rank = kept = np.nonzero(ranking.score[:, :keep])
-    entry, score = ranking.entry[kept], ranking.score[kept]
+    entry = ranking.entry[kept]
+    score = ranking.score[kept]
     picks = Picks(
         position=entry >> 28,
         length=entry >> 22 & 63,

@@ -12,7 +12,8 @@ from unbraid.chemistry.fragments import after_loss, b_mz, highest_counted_charge
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.runtime.kernels import Array, gather_ranges, leaf, signed, starts_of, unsigned
 
-BINS_PER_MZ, HIGHEST_MZ = 64.0, 4096.0
+BINS_PER_MZ = 64.0
+HIGHEST_MZ = 4096.0
 TABLE_SIZE = int(BINS_PER_MZ * HIGHEST_MZ)
 ROUNDING = 1e-4  # the error of the whole-number masses that the closed search adds up
 LOG_FACTORIAL = np.array([math.lgamma(count + 1) for count in range(2 * MAX_SLOTS)])
@@ -100,7 +101,9 @@ def _height_if_flagged(spectrum: Painted, flag: int, target: float) -> float:
     """As `height_at`, where the table serves several spectra and only flags the bins in which each has a peak."""
     if not spectrum.table[min(unsigned(signed(target * BINS_PER_MZ)), unsigned(TABLE_SIZE - 1))] & flag:
         return 0.0
-    peak, left, lowest = 0, len(spectrum.mz), target * (1 - spectrum.tolerance)
+    peak = 0
+    left = len(spectrum.mz)
+    lowest = target * (1 - spectrum.tolerance)
     while left > 1:  # a bisection with no branch to mispredict
         peak += (left >> 1) * (spectrum.mz[unsigned(peak + (left >> 1))] < lowest)
         left -= left >> 1
@@ -123,7 +126,10 @@ def hyperscore(
     `prefix` holds the summed residue masses before each bond, and `mass` is the peptide's, in Da. `flag` is the
     spectrum's bit in a table that the closed search has painted for several.
     """
-    b_count, y_count, b_sum, y_sum = 0, 0, 0.0, 0.0
+    b_count = 0
+    y_count = 0
+    b_sum = 0.0
+    y_sum = 0.0
     for ion_charge in range(1, highest_counted_charge(charge) + 1):
         for bond in range(bonds):
             b_ion = b_mz(prefix[bond], ion_charge)
@@ -147,7 +153,10 @@ def shifted_hyperscore(
     With the shift on the first residue all b ions carry it and no y ion does. Moving it past a bond swaps that for
     the bond's two ions, so one walk scores every site.
     """
-    b_count, y_count, b_sum, y_sum = 0, 0, 0.0, 0.0
+    b_count = 0
+    y_count = 0
+    b_sum = 0.0
+    y_sum = 0.0
     for bond in range(bonds):
         swap = scratch[bond]
         swap.b_count = swap.y_count = swap.b_sum = swap.y_sum = 0
@@ -166,13 +175,17 @@ def shifted_hyperscore(
             swap.y_count += signed(moved_y > 0) - signed(plain_y > 0)
             swap.b_sum += plain_b - moved_b
             swap.y_sum += moved_y - plain_y
-    best, best_site = 0.0, 0
+    best = 0.0
+    best_site = 0
     for site in range(bonds + 1):
         residue = (prefix[site] if site < bonds else mass - 18.0) - (prefix[site - 1] if site else 0.0)
         score = score_of(b_count, y_count, b_sum, y_sum, fewest) if residue + shift > 1 else 0.0
         if score > best + 1e-9:
-            best, best_site = score, site
+            best = score
+            best_site = site
         if site < bonds:
-            b_count, y_count = b_count + scratch[site].b_count, y_count + scratch[site].y_count
-            b_sum, y_sum = b_sum + scratch[site].b_sum, y_sum + scratch[site].y_sum
+            b_count = b_count + scratch[site].b_count
+            y_count = y_count + scratch[site].y_count
+            b_sum = b_sum + scratch[site].b_sum
+            y_sum = y_sum + scratch[site].y_sum
     return best, best_site

@@ -62,11 +62,13 @@ def _search(engine: Engine, source: SpectraFile, tolerances: Tolerances, rows: A
     spectra = source.take(rows)
     if engine.settings.search != "closed" and "suspects" in spectra.column_names:
         spectra = with_suspects(spectra)
-    queries, keep = make_queries(spectra, engine.settings, tolerances), engine.settings.candidates
+    queries = make_queries(spectra, engine.settings, tolerances)
+    keep = engine.settings.candidates
     rankings = [engine.closed(queries, tolerances, keep), engine.indexed(queries, tolerances, keep)]
     parents = np.empty(0, np.int64)
     if engine.settings.search != "closed":
-        forms, anchored = parent_forms(engine.index, rankings[0]), ~np.isnan(queries.precursor_mz)
+        forms = parent_forms(engine.index, rankings[0])
+        anchored = ~np.isnan(queries.precursor_mz)
         # A query with neither a precursor nor a charge matches nothing.
         only_anchored = queries._replace(precursor_mz=np.where(anchored, queries.precursor_mz, 0.0))
         rankings.insert(1, engine.indexed(only_anchored, tolerances, min(keep, 2), forms))
@@ -99,7 +101,8 @@ def _write_candidates(engine: Engine, source: SpectraFile, out: Path) -> dict[st
     batches = source.batches()
     results = in_order(partial(_search, engine, source, tolerances), batches, BYTES_PER_SPECTRUM * len(batches[0]))
     groups = chain.from_iterable(track(results, f"{source.run}: open-search", len(batches)))
-    first, index_counts = next(groups), engine.index.description["counts"]
+    first = next(groups)
+    index_counts = engine.index.description["counts"]
     traps = index_counts.get("entrapment_peptides", 0)
     metadata = {
         "run": source.run,

@@ -17,14 +17,18 @@ from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import confident_targets, robust_spread
 from unbraid.tables.columns import numbers
 
-WIDE_PPM, FALLBACK_PPM = 50.0, 20.0
+WIDE_PPM = 50.0
+FALLBACK_PPM = 20.0
 # For precursors and fragments. A DDA m/z is one reading and not a mean over a peak, so its errors have longer tails.
-NARROWEST_PPM, NARROWEST_DDA_PPM = (7.0, 7.0), (20.0, 15.0)
-SAMPLE_SPECTRA, FEWEST_MATCHES = 1200, 20
+NARROWEST_PPM = (7.0, 7.0)
+NARROWEST_DDA_PPM = (20.0, 15.0)
+SAMPLE_SPECTRA = 1200
+FEWEST_MATCHES = 20
 USUAL_MATCH_SHARE = 0.1  # of the strongest spectra; with fewer matches, the window may be in the wrong place
 CENTRING_SPECTRA = 400  # a centre is known from fewer matches than a width
 # Faint peaks scatter more than the strong ones that are measured here, so windows are this many deviations wide.
-PRECURSOR_DEVIATIONS, FRAGMENT_DEVIATIONS = 6.0, 4.0
+PRECURSOR_DEVIATIONS = 6.0
+FRAGMENT_DEVIATIONS = 4.0
 log = logging.getLogger(__name__)
 
 
@@ -80,7 +84,9 @@ def _errors(engine: Engine, spectra: pa.Table, by_window: bool) -> _Errors:
 
 def measure_tolerances(engine: Engine, source: SpectraFile) -> Tolerances:
     """A tolerance that the user set keeps its width, and is centred on the run's error like a measured one."""
-    precursor, fragment, heads = engine.settings.precursor_ppm, engine.settings.fragment_ppm, source.heads
+    precursor = engine.settings.precursor_ppm
+    fragment = engine.settings.fragment_ppm
+    heads = source.heads
     anchored = ~np.isnan(numbers(heads["precursor_mz"]))
     by_window = bool(anchored.sum() < min(SAMPLE_SPECTRA // 4, (~anchored).sum()))
     rows = np.flatnonzero(anchored != by_window)

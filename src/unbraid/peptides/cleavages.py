@@ -17,7 +17,8 @@ def missed_cleavages(modified_sequences: pa.Array | pa.ChunkedArray, enzyme: str
     cleavages = parse_enzyme(enzyme)
     cut = np.append(cut_before(letters, cleavages), False)
     on_residue = (mods.site >= 1) & (mods.site <= np.diff(start)[mods.peptide])
-    residue, mass = (start[mods.peptide] + mods.site - 1)[on_residue], mods.mass[on_residue]
+    residue = (start[mods.peptide] + mods.site - 1)[on_residue]
+    mass = mods.mass[on_residue]
     # A cut after a residue lies in front of the next one.
     for step, specific in zip((1, 0), specific_residues(cleavages), strict=True):
         for letter in specific:

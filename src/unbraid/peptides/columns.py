@@ -41,7 +41,9 @@ def spell_out(index: PeptideIndex, picks: Picks) -> Spelt:
 
 def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, Array | pa.Array]:
     """Declared columns, and as float32 the evidence that the peptide gives whatever the spectrum."""
-    settings, start, decoy = index.settings, spelt.residue_start, picks.decoy > 0
+    settings = index.settings
+    start = spelt.residue_start
+    decoy = picks.decoy > 0
     ragged = (picks.flags & FULLY_SPECIFIC == 0) & (settings.specificity == "semi")
     ends = np.where(ragged, 1, 2 * (SPECIFIC_ENDS[settings.specificity] > 0))
     protein_start, place = places_of(index.proteome, picks.position, picks.length, ends)
@@ -49,7 +51,8 @@ def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, A
     offset = place - 1 - np.append(0, index.proteome.protein_ends)[protein]
     prefix = pa.array(["", DECOY_PREFIX]).take(np.repeat(decoy, np.diff(protein_start)).astype(np.int8))
     names = pc.binary_join_element_wise(prefix, index.protein_names.take(protein), "")
-    mods, shifted = count_mods(picks.mods), picks.shift != 0
+    mods = count_mods(picks.mods)
+    shifted = picks.shift != 0
     kinds = (mods > 0, (picks.charge == 1) & (settings.specificity != "none"), ragged, shifted)
     cuts = starts_of(cut_before(spelt.letters, parse_enzyme(settings.enzyme)))
     evidence = {

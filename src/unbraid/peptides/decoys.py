@@ -11,7 +11,8 @@ def decoy_residues(start: Array) -> Array:
     """For each residue of the decoys, its place in the targets. Peptide i has the residues start[i]:start[i + 1]."""
     source = np.empty(start[-1], np.int64)
     for peptide in range(len(start) - 1):
-        first, length = start[peptide], start[peptide + 1] - start[peptide]
+        first = start[peptide]
+        length = start[peptide + 1] - start[peptide]
         for site in range(length):
             source[first + site] = first + decoy_site(signed(site), length)
     return source
@@ -19,5 +20,7 @@ def decoy_residues(start: Array) -> Array:
 
 def ion_sums(start: Array, values: Array, is_y: Array, number: Array) -> Array:
     """Sums of a value for each residue over ions. `is_y` and `number` have a row of ions for each peptide."""
-    sums, first, end = np.append(0, np.cumsum(values)), start[:-1, None], start[1:, None]
+    sums = np.append(0, np.cumsum(values))
+    first = start[:-1, None]
+    end = start[1:, None]
     return np.where(is_y, sums[end] - sums[end - number], sums[first + number] - sums[first])

@@ -10,7 +10,10 @@ from unbraid.runtime.kernels import HASH_FACTOR, Array, kernel, leaf, signed
 from unbraid.runtime.machine import prefetch
 from unbraid.settings import IndexSettings
 
-PROTEIN_N_TERM, PROTEIN_C_TERM, HAS_DECOY, FULLY_SPECIFIC = 1, 2, 4, 8
+PROTEIN_N_TERM = 1
+PROTEIN_C_TERM = 2
+HAS_DECOY = 4
+FULLY_SPECIFIC = 8
 SPECIFIC_ENDS = {"full": 2, "semi": 1, "none": 0}
 PEPTIDES_AHEAD = 8  # their letters are fetched this early
 HASH_START = np.uint64(0xCBF29CE484222325)
@@ -20,7 +23,7 @@ NOMINAL[list("".join(RESIDUE_MASSES).encode())] = np.rint(list(RESIDUE_MASSES.va
 HIGHEST_NOMINAL = 64 * int(NOMINAL.max())
 
 
-class Peptides(NamedTuple):
+class PeptideSpans(NamedTuple):
     """Peptide i is letters[position[i]:][:length[i]]."""
 
     position: Array
@@ -28,21 +31,21 @@ class Peptides(NamedTuple):
     flags: Array
 
 
-class Rules(NamedTuple):
+class DigestRules(NamedTuple):
     specific_ends: int
     missed_cleavages: int
     shortest: int
     longest: int
 
     @staticmethod
-    def of(settings: IndexSettings) -> "Rules":
+    def of(settings: IndexSettings) -> "DigestRules":
         missed = settings.max_length if settings.specificity == "none" else settings.missed_cleavages
-        return Rules(SPECIFIC_ENDS[settings.specificity], missed, settings.min_length, settings.max_length)
+        return DigestRules(SPECIFIC_ENDS[settings.specificity], missed, settings.min_length, settings.max_length)
 
 
 @leaf
 def _stretches(
-    letters: Array, bounds: Array, rules: Rules, low: int, high: int, by_mass: Array, found: Peptides
+    letters: Array, bounds: Array, rules: DigestRules, low: int, high: int, by_mass: Array, found: PeptideSpans
 ) -> int:
     """Count by nominal mass the occurrences from `low` to under `high`, and store as many as `found` holds.
 
@@ -51,12 +54,15 @@ def _stretches(
 
     Returns how many more hold a letter that has no mass.
     """
-    count, skipped = 0, 0
+    count = 0
+    skipped = 0
     for begin in range(len(letters)):
         specific = signed(bounds[begin] > 0)
         if specific + 1 < rules.specific_ends:
             continue
-        mass, missed, usable = 0, 0, True
+        mass = 0
+        missed = 0
+        usable = True
         for end in range(begin + 1, begin + rules.longest + 1):
             mass += NOMINAL[letters[end - 1]]
             if letters[end - 1] == STOP or mass >= high or missed > rules.missed_cleavages:
@@ -70,7 +76,8 @@ def _stretches(
                 skipped += 1
                 continue
             if count < len(found.position):
-                found.position[count], found.length[count] = begin, end - begin
+                found.position[count] = begin
+                found.length[count] = end - begin
                 termini = PROTEIN_N_TERM * (bounds[begin] & PROTEIN_START > 0) + PROTEIN_C_TERM * (letters[end] == STOP)
                 found.flags[count] = termini + FULLY_SPECIFIC * (specific + cut == 2)
             by_mass[mass] += 1
@@ -90,7 +97,8 @@ def sequence_keys(letters: Array, position: Array, length: Array, decoy: bool) -
     keys = np.empty(len(position), np.int64)
     for peptide in range(len(position)):
         prefetch(letters, position[min(peptide + PEPTIDES_AHEAD, len(position) - 1)])
-        key, size = HASH_START, signed(length[peptide])
+        key = HASH_START
+        size = signed(length[peptide])
         for site in range(size):
             letter = letters[position[peptide] + (decoy_site(site, size) if decoy else site)]
             key = (key ^ np.uint64(LEUCINE if letter == ISOLEUCINE else letter)) * HASH_FACTOR
@@ -105,13 +113,15 @@ def _distinct(keys: Array, decoy_keys: Array, flags: Array) -> Array:
     mask = 15
     while mask < 2 * len(keys):
         mask = 2 * mask + 1
-    table, first = np.full(mask + 1, -1, np.int32), np.zeros(len(keys), np.bool_)
+    table = np.full(mask + 1, -1, np.int32)
+    first = np.zeros(len(keys), np.bool_)
     for row in range(len(keys)):
         at = keys[row] & mask
         while table[at] >= 0 and keys[table[at]] != keys[row]:
             at = (at + 1) & mask
         if table[at] < 0:
-            table[at], first[row] = row, True
+            table[at] = row
+            first[row] = True
         flags[table[at]] |= flags[row]
     for row in range(len(keys)):
         at = decoy_keys[row] & mask
@@ -122,20 +132,20 @@ def _distinct(keys: Array, decoy_keys: Array, flags: Array) -> Array:
     return first
 
 
-def _room(count: int) -> Peptides:
-    return Peptides(np.empty(count, np.int32), np.empty(count, np.int8), np.empty(count, np.uint8))
+def _room(count: int) -> PeptideSpans:
+    return PeptideSpans(np.empty(count, np.int32), np.empty(count, np.int8), np.empty(count, np.uint8))
 
 
-def census(proteome: Proteome, rules: Rules) -> tuple[Array, int]:
+def census(proteome: Proteome, rules: DigestRules) -> tuple[Array, int]:
     """The number of peptide occurrences at each nominal mass, and of those skipped for a letter with no mass."""
     by_mass = np.zeros(HIGHEST_NOMINAL, np.int64)
     return by_mass, _stretches(proteome.letters, proteome.bounds, rules, 0, HIGHEST_NOMINAL, by_mass, _room(0))
 
 
-def digest(proteome: Proteome, rules: Rules, low: int, high: int, occurrences: int) -> Peptides:
+def digest(proteome: Proteome, rules: DigestRules, low: int, high: int, occurrences: int) -> PeptideSpans:
     """The distinct peptides of a nominal mass range. Those that differ only in I and L are spelt as the first."""
     found = _room(occurrences)
     _stretches(proteome.letters, proteome.bounds, rules, low, high, np.zeros(HIGHEST_NOMINAL, np.int64), found)
     keys, decoy_keys = (sequence_keys(proteome.letters, found.position, found.length, decoy) for decoy in (False, True))
     first = _distinct(keys, decoy_keys, found.flags)
-    return Peptides(*(column[first] for column in found))
+    return PeptideSpans(*(column[first] for column in found))

@@ -16,7 +16,8 @@ from unbraid.settings import IndexSettings
 def _shuffle(letters: Array, position: Array, length: Array, keys: Array, movable: Array) -> None:
     sites = np.empty(length.max(), np.int64)
     for piece in range(len(position)):
-        count, state = 0, np.uint64(keys[piece])
+        count = 0
+        state = np.uint64(keys[piece])
         for site in range(position[piece] + 1, position[piece] + length[piece] - 1):
             sites[count] = site
             count += movable[site]
@@ -32,15 +33,19 @@ def shuffled_twins(proteins: Sequence[Protein], settings: IndexSettings) -> list
     A piece is shuffled by its own hash, so a peptide that many proteins share has one twin. Its ends stay, and so do
     the residues that decide where the enzyme cuts.
     """
-    enzyme, letters = parse_enzyme(settings.enzyme), joined(proteins)
+    enzyme = parse_enzyme(settings.enzyme)
+    letters = joined(proteins)
     cuts = np.flatnonzero(cut_before(letters, enzyme))
-    position, length = cuts[:-1], np.diff(cuts)
+    position = cuts[:-1]
+    length = np.diff(cuts)
     after, before = (among(residues, letters) for residues in specific_residues(enzyme))
     movable = ~(after | np.roll(after, 1) | before)
     if any(len(right) < len(left) < len(ANY) for left, right in enzyme):
         movable &= ~np.roll(before, -1)
     _shuffle(letters, position, length, sequence_keys(letters, position, length, False), movable)
-    text, twins, first = letters.tobytes().decode(), [], 1
+    text = letters.tobytes().decode()
+    twins = []
+    first = 1
     for protein in proteins:
         twins.append(protein._replace(sequence=text[first : first + len(protein.sequence)]))
         first += len(protein.sequence) + 1

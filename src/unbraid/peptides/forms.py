@@ -21,10 +21,15 @@ from unbraid.peptides.digest import PROTEIN_C_TERM, PROTEIN_N_TERM, decoy_site
 from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 from unbraid.settings import IndexSettings
 
-N_TERM, RESIDUE, C_TERM = 0, 1, 2
-FIRST, LAST = 0, 1
-SLOT_BITS, MOD_BITS = 7, 12
-SLOT_MASK, RULE_MASK = 127, 31
+N_TERM = 0
+RESIDUE = 1
+C_TERM = 2
+FIRST = 0
+LAST = 1
+SLOT_BITS = 7
+MOD_BITS = 12
+SLOT_MASK = 127
+RULE_MASK = 31
 CHANNEL_SHIFT = 5 * MOD_BITS
 MODS_MASK = (1 << CHANNEL_SHIFT) - 1
 MAX_SLOTS = 66
@@ -75,22 +80,26 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     variable = parse_rules(settings.variable_mods, "--variable-mods")
     if len(variable) > RULE_MASK:
         raise InputError("--variable-mods", f"there are {len(variable)}", f"Give at most {RULE_MASK}")
-    fixed_mass, fixed_label = np.zeros((3, 128)), np.zeros((3, 128), np.int64)
+    fixed_mass = np.zeros((3, 128))
+    fixed_label = np.zeros((3, 128), np.int64)
     for label, rule in enumerate(fixed, len(variable) + 1):
         sites = sites_of(rule)
         if rule.terminus.startswith("protein"):
             raise InputError("--fixed-mods", "one is on a protein terminus", "Move it to --variable-mods")
         if fixed_label[sites].any():
             raise InputError("--fixed-mods", "two of them are on the same site", "Keep one, or give their summed mass")
-        fixed_mass[sites], fixed_label[sites] = rule.mass, label
+        fixed_mass[sites] = rule.mass
+        fixed_label[sites] = label
     channels = list(parse_labels(settings.labels).values()) or [()]
-    channel_mass, channel_label = np.zeros((len(channels), 3, 128)), np.tile(fixed_label, (len(channels), 1, 1))
+    channel_mass = np.zeros((len(channels), 3, 128))
+    channel_label = np.tile(fixed_label, (len(channels), 1, 1))
     for channel, rules in enumerate(channels):
         for rule in rules:
             fixed += (rule,)
             channel_mass[channel][sites_of(rule)] = rule.mass
             channel_label[channel][sites_of(rule)] = len(variable) + len(fixed)
-    fixed_mass, fixed_label = fixed_mass + channel_mass[0], channel_label[0]
+    fixed_mass = fixed_mass + channel_mass[0]
+    fixed_label = channel_label[0]
     delta = np.full((len(variable), 3, 128), np.nan)
     needs = np.zeros(len(variable), np.int64)
     for number, rule in enumerate(variable):
@@ -101,7 +110,8 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     labels = ["", *(rule.label for rule in variable + fixed)]
     label_text = np.frombuffer("".join(labels).encode(), np.uint8).copy()
     label_start = starts_of(np.array([*map(len, labels)]))
-    uncut, channel_mass = _uncut(variable, settings), channel_mass - channel_mass[0]
+    uncut = _uncut(variable, settings)
+    channel_mass = channel_mass - channel_mass[0]
     return Chemistry(fixed_mass, fixed_label, delta, needs, label_start, label_text, uncut, channel_mass, channel_label)
 
 
@@ -165,18 +175,23 @@ def list_forms(
     """Count the forms of all peptides, stopping soon after `limit`, and store as many as the last three arrays hold.
 
     position, length, flags: [peptides], as in Peptides.
-    mass, peptide, mods: [room]; each form's neutral mass in Da, its peptide's number, and its packed modifications.
+    mass, peptide, mods: [capacity]; each form's neutral mass in Da, its peptide's number, and its packed modifications.
 
     An option is a rule on a slot. With the options a, b and c, and most_mods 2, the forms come as: none, a, ab, ac, b,
     bc, c. Two options on one slot never join.
     """
-    fixed_mass, delta, needs = chemistry.fixed_mass, chemistry.delta, chemistry.needs
+    fixed_mass = chemistry.fixed_mass
+    delta = chemistry.delta
+    needs = chemistry.needs
     option_mod = np.empty(MAX_SLOTS * RULE_MASK, np.int64)
     option_delta = np.empty(MAX_SLOTS * RULE_MASK)
     chosen = np.empty(most_mods + 1, np.int64)
     count = 0
     for number in range(len(position)):
-        size, first, options, base = signed(length[number]), position[number], 0, WATER
+        size = signed(length[number])
+        first = position[number]
+        options = 0
+        base = WATER
         for slot in range(size + 2):
             kind, site = site_of(slot, size)
             letter = letters[first + site]
@@ -188,20 +203,25 @@ def list_forms(
                     option_mod[options] = (rule + 1) << SLOT_BITS | slot
                     option_delta[options] = delta[rule, kind, letter]
                     options += 1
-        depth, option = 0, 0
+        depth = 0
+        option = 0
         while option < options or depth == 0:
-            weight, packed = base, 0
+            weight = base
+            packed = 0
             for level in range(depth):
                 weight += option_delta[chosen[level]]
                 packed |= option_mod[chosen[level]] << (MOD_BITS * level)
             for channel in range(len(chemistry.channel_mass)):
-                form, change = packed | channel << CHANNEL_SHIFT, 0.0
+                form = packed | channel << CHANNEL_SHIFT
+                change = 0.0
                 for slot in range(size + 2 if channel else 0):
                     change += _label_change(chemistry, letters, first, size, form, slot)
                 if channel and change == 0:  # nothing in it is labelled
                     continue
                 if count < len(mass):
-                    mass[count], peptide[count], mods[count] = weight + change, number, form
+                    mass[count] = weight + change
+                    peptide[count] = number
+                    mods[count] = form
                 count += 1
             if count > limit:
                 return count
@@ -254,13 +274,16 @@ def accumulate(masses: Array, size: int, decoy: int, prefix: Array) -> float:
 
 @leaf
 def _write_shift(shift: float, text: Array, end: int) -> int:
-    digits, place = round(abs(shift) * 10_000), 10_000
-    text[end], text[end + 1] = OPENING, PLUS if shift > 0 else MINUS
+    digits = round(abs(shift) * 10_000)
+    place = 10_000
+    text[end] = OPENING
+    text[end + 1] = PLUS if shift > 0 else MINUS
     end += 2
     while place * 10 <= digits:
         place *= 10
     while place:
-        text[end], text[end + 1] = ZERO + digits // place % 10, DOT
+        text[end] = ZERO + digits // place % 10
+        text[end + 1] = DOT
         end += 2 if place == 10_000 else 1
         place //= 10
     text[end] = CLOSING
@@ -270,15 +293,21 @@ def _write_shift(shift: float, text: Array, end: int) -> int:
 @kernel
 def spell(chemistry: Chemistry, letters: Array, picks: Picks) -> tuple[Array, Array, Array, Array]:
     """Letters and masses of the picks' residues end to end, and their modified sequences with the start of each."""
-    label_start, label_text = chemistry.label_start, chemistry.label_text
+    label_start = chemistry.label_start
+    label_text = chemistry.label_text
     residues = picks.length.sum()
-    spelt, masses = np.empty(residues, np.uint8), np.empty(residues)
+    spelt = np.empty(residues, np.uint8)
+    masses = np.empty(residues)
     text = np.empty((residues + 4 * len(picks.length)) * 16, np.uint8)
     text_start = np.zeros(len(picks.length) + 1, np.int64)
-    target_masses, labels = np.empty(MAX_SLOTS), np.empty(MAX_SLOTS, np.int64)
-    written, end = 0, 0
+    target_masses = np.empty(MAX_SLOTS)
+    labels = np.empty(MAX_SLOTS, np.int64)
+    written = 0
+    end = 0
     for pick in range(len(picks.length)):
-        first, size, packed = picks.position[pick], picks.length[pick], picks.mods[pick]
+        first = picks.position[pick]
+        size = picks.length[pick]
+        packed = picks.mods[pick]
         weigh(chemistry, letters, first, size, packed, target_masses)
         for slot in range(size + 2):
             kind, site = site_of(slot, size)
@@ -288,12 +317,15 @@ def spell(chemistry: Chemistry, letters: Array, picks: Picks) -> tuple[Array, Ar
             labels[packed & SLOT_MASK] = packed >> SLOT_BITS & RULE_MASK
             packed >>= MOD_BITS
         for slot in range(size + 2):
-            label, shift = labels[slot], picks.shift[pick] if slot == picks.site[pick] + 1 else 0.0
+            label = labels[slot]
+            shift = picks.shift[pick] if slot == picks.site[pick] + 1 else 0.0
             if 0 < slot <= size:
                 site = decoy_site(slot - 1, size) if picks.decoy[pick] else slot - 1
                 spelt[written] = text[end] = letters[first + site]
-                masses[written], label = target_masses[site] + shift, labels[site + 1]
-                written, end = written + 1, end + 1
+                masses[written] = target_masses[site] + shift
+                label = labels[site + 1]
+                written = written + 1
+                end = end + 1
             elif slot > size and label:
                 text[end] = DOT
                 end += 1

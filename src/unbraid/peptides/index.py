@@ -20,7 +20,8 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.settings import IndexSettings
 
-FORMAT, FORMAT_VERSION = "peptide index", 1
+FORMAT = "peptide index"
+FORMAT_VERSION = 1
 DESCRIPTION = "index.json"
 TABLE_FROM = 50  # with a position for every so many residues, a table by residue is quicker than searching
 REMEDY = "Make it with `unbraid build-index`"
@@ -82,7 +83,8 @@ class PeptideIndex(Shared):
         Entrapment proteins are laid over the targets, a shuffled twin on its original. Whatever favours the peptides
         of a protein that was found then favours entrapment peptides as often, and they stay a fair test.
         """
-        first, size = self._first_entrapment, len(self.proteome.letters)
+        first = self._first_entrapment
+        size = len(self.proteome.letters)
         if first < size:
             laid = 1 + (position.astype(np.int64) - first) * (first - 1) // (size - first)
             position = np.where(position < first, position, laid)

@@ -10,7 +10,9 @@ from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
 
 # An enzyme shows in a library as a few residues that end, or begin, nearly all its peptides.
-TELLING_SHARE, NEARLY_ALL, MOST_RESIDUES = 0.03, 0.85, 6
+TELLING_SHARE = 0.03
+NEARLY_ALL = 0.85
+MOST_RESIDUES = 6
 
 
 def _apparent_enzyme(start: Array, letters: Array) -> str | None:
@@ -30,9 +32,12 @@ def map_peptides(start: Array, letters: Array, proteins: Sequence[Protein]) -> t
     """
     enzyme = _apparent_enzyme(start, letters)
     proteome = make_proteome(proteins, IndexSettings(enzyme=enzyme or "trypsin", specificity="none"))
-    position, length = len(proteome.letters) + start[:-1], np.diff(start)
+    position = len(proteome.letters) + start[:-1]
+    length = np.diff(start)
     proteome = proteome._replace(letters=np.append(proteome.letters, letters))
-    left, peptides, places = np.flatnonzero(length >= WORD), [], []
+    left = np.flatnonzero(length >= WORD)
+    peptides = []
+    places = []
     for specific_ends in (2, 1, 0) if enzyme else (0,):
         first, found = places_of(proteome, position[left], length[left], np.full(len(left), specific_ends))
         peptides.append(np.repeat(left, np.diff(first)))

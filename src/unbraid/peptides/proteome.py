@@ -12,7 +12,9 @@ from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, sign
 from unbraid.settings import IndexSettings
 
 STOP, ISOLEUCINE, LEUCINE, METHIONINE = b"*ILM"
-CUT, PROTEIN_START = 1, 2  # bits of Proteome.bounds
+# Bits of Proteome.bounds.
+CUT = 1
+PROTEIN_START = 2
 WORD = 5  # peptides are looked up by their first residues
 USUAL_PROTEINS = 4  # of a peptide; where they have more on average, they are looked up a second time
 LETTER_CODE = np.full(256, len(RESIDUE_MASSES), np.int64)
@@ -91,16 +93,17 @@ def make_proteome(proteins: Sequence[Protein], settings: IndexSettings) -> Prote
 @leaf
 def _find_places(proteome: Proteome, peptides: tuple[Array, Array, Array], start: Array, found: Array) -> None:
     """Count all places in `start`, and store as many as `found` holds."""
-    (letters, bounds, protein_ends, word_start, places), (position, length, specific_ends), count = (
-        proteome,
-        peptides,
-        0,
-    )
+    letters, bounds, protein_ends, word_start, places = proteome
+    position, length, specific_ends = peptides
+    count = 0
     for peptide in range(len(position)):
-        first, size, previous = position[peptide], length[peptide], -1
+        first = position[peptide]
+        size = length[peptide]
+        previous = -1
         word = _word(letters, first)
         for at in range(word_start[word], word_start[word + 1]):
-            place, site = signed(places[at]), WORD
+            place = signed(places[at])
+            site = WORD
             while site < size and LETTER_CODE[letters[place + site]] == LETTER_CODE[letters[first + site]]:
                 site += 1
             if site < size or (bounds[place] > 0) + (bounds[place + size] & CUT) < specific_ends[peptide]:
@@ -109,13 +112,15 @@ def _find_places(proteome: Proteome, peptides: tuple[Array, Array, Array], start
             if protein != previous:
                 if count < len(found):
                     found[count] = place
-                previous, count = protein, count + 1
+                previous = protein
+                count = count + 1
         start[peptide + 1] = count
 
 
 def places_of(proteome: Proteome, position: Array, length: Array, specific_ends: Array) -> tuple[Array, Array]:
     """Starts, and the first place in each protein where a peptide occurs (I counts as L) with its specific ends."""
-    peptides, start = (position, length, specific_ends), np.zeros(len(position) + 1, np.int64)
+    peptides = (position, length, specific_ends)
+    start = np.zeros(len(position) + 1, np.int64)
     _find_places(proteome, peptides, start, found := np.empty(USUAL_PROTEINS * len(position), np.int64))
     if start[-1] > len(found):
         _find_places(proteome, peptides, start, found := np.empty(start[-1], np.int64))

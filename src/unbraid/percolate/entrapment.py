@@ -32,7 +32,8 @@ class EntrapmentCounts:
 
     def add(self, precursors: pa.Table) -> None:
         """`precursors` has a row for each target precursor of a run that passes the loosest claim."""
-        proteins, q = whole(precursors["proteins"]), numbers(precursors["precursor_q"])
+        proteins = whole(precursors["proteins"])
+        q = numbers(precursors["precursor_q"])
         real = pc.invert(pc.starts_with(proteins.flatten(), ENTRAPMENT_PREFIX))
         trapped = np.bincount(numbers(pc.list_parent_indices(proteins)), numbers(real), len(precursors)) == 0
         for kind in {"all", *precursors["fdr_class"].unique().to_pylist()}:
@@ -54,7 +55,8 @@ class EntrapmentCounts:
         rows = []
         for kind in ["all", *sorted({kind for kind, _ in self._hits} - {"all"})] if ratio else []:
             for claim in self.claims:
-                hits, trapped = self._hits[kind, claim], self._trapped[kind, claim]
+                hits = self._hits[kind, claim]
+                trapped = self._trapped[kind, claim]
                 share = trapped / max(hits, 1)
                 rows.append((kind, claim, hits - trapped, trapped, round(share, 5), round(share * (1 + 1 / ratio), 5)))
         return pa.Table.from_pylist([dict(zip(SCHEMA.names, row, strict=True)) for row in rows], SCHEMA)

@@ -55,7 +55,7 @@ class StoredEvidence(Sequence[Array]):
         return finite(numbers(values.cast(pa.float32(), safe=False)))
 
 
-class Run(NamedTuple):
+class RunCandidates(NamedTuple):
     """Each array has a value for each candidate."""
 
     name: str
@@ -72,7 +72,7 @@ class Run(NamedTuple):
     notes: Mapping[str, Any] = {}  # what later stages need of the candidates' metadata; it joins the run's summary
 
 
-def read_runs(path: Path) -> list[Run]:
+def read_runs(path: Path) -> list[RunCandidates]:
     """The run in a file; a .pin may name several."""
     return _pin_runs(path) if PIN_SUFFIX.search(path.name) else [_candidates_run(path)]
 
@@ -102,9 +102,10 @@ def _notes(metadata: Metadata) -> Metadata:
     return notes | ({"warnings": metadata["warnings"]} if metadata.get("warnings") else {})
 
 
-def _candidates_run(path: Path) -> Run:
+def _candidates_run(path: Path) -> RunCandidates:
     file, metadata = open_table(path, CANDIDATES)
-    stored, remedy = file.schema_arrow.names, "Make it with `unbraid open-search` or `unbraid refine`"
+    stored = file.schema_arrow.names
+    remedy = "Make it with `unbraid open-search` or `unbraid refine`"
 
     def column(name: str) -> pa.ChunkedArray:
         return file.read([name], use_threads=False)[name]
@@ -116,10 +117,11 @@ def _candidates_run(path: Path) -> Run:
         names = list(dict.fromkeys([*metadata["evidence"], fixed_name]))
         if missing := [name for name in names if name not in stored]:
             raise InputError(path, f"it lacks the evidence columns {', '.join(missing)}", remedy)
-        pair, siblings = numbers(column("pair")), None
+        pair = numbers(column("pair"))
+        siblings = None
         if set(PARENT_COLUMNS) <= set(stored):
             siblings = Siblings.of(pair, *(numbers(column(name)) for name in PARENT_COLUMNS))
-        return Run(
+        return RunCandidates(
             metadata["run"],
             partial(_carried, path),
             pair,
@@ -164,7 +166,8 @@ def _mass_offset(pin: Pin) -> float:
 
 def _protein_columns(pin: Pin) -> dict[str, pa.Array]:
     """Decoys' proteins get our prefix, and targets lose any decoy protein listed with them."""
-    row, names = numbers(pc.list_parent_indices(pin.proteins)), pin.proteins.flatten()
+    row = numbers(pc.list_parent_indices(pin.proteins))
+    names = pin.proteins.flatten()
     bare = pc.replace_substring_regex(names, FOREIGN_DECOY_PREFIX, "")
     kept = numbers(pc.not_equal(bare, "")) & (pin.decoy[row] | numbers(pc.equal(bare, names)))
     names = pc.if_else(pin.decoy[row], pc.binary_join_element_wise(DECOY_PREFIX, bare, ""), bare).filter(kept)
@@ -173,7 +176,9 @@ def _protein_columns(pin: Pin) -> dict[str, pa.Array]:
 
 
 def _pin_candidates(pin: Pin) -> pa.Table:
-    count, charge, offset = len(pin.scan), _charges(pin), _mass_offset(pin)
+    count = len(pin.scan)
+    charge = _charges(pin)
+    offset = _mass_offset(pin)
     sequence = pc.replace_substring_regex(pin.modified_sequence, r"\[[^\]]*\]|\([^)]*\)|[^A-Z]", "")
     distinct = sequence.dictionary_encode()
     pair = np.array([_twin_key(text) for text in distinct.dictionary.to_pylist()], np.int64)[numbers(distinct.indices)]
@@ -214,7 +219,7 @@ def _taken(table: pa.Table, rows: Array, columns: list[str]) -> pa.Table:
     return table.select([name for name in columns if name in table.column_names]).take(rows)
 
 
-def _pin_runs(path: Path) -> list[Run]:
+def _pin_runs(path: Path) -> list[RunCandidates]:
     pin = read_pin(path)
     if len(pin.decoy) and not pin.decoy.any():
         raise InputError(path, "it has no decoy (Label -1), so no error rate can be estimated", "Search with decoys")
@@ -229,10 +234,11 @@ def _pin_runs(path: Path) -> list[Run]:
         rows = np.flatnonzero(source == number)
         competition = Competition(group_numbers(keys.take(rows), ["scan", "mass"]), pin.decoy[rows])
         features = {feature: values[rows] for feature, values in pin.features.items()}
-        own, evidence = candidates.take(rows), list(map(finite, features.values()))
+        own = candidates.take(rows)
+        evidence = list(map(finite, features.values()))
         fixed_name, fixed = _best_feature(features, competition)
         runs.append(
-            Run(
+            RunCandidates(
                 name,
                 partial(_taken, own),
                 numbers(own["pair"]),
@@ -246,15 +252,17 @@ def _pin_runs(path: Path) -> list[Run]:
     return runs
 
 
-def as_pin(run: Run) -> Pin:
-    table, spectrum = run.candidates(np.arange(len(run.pair)), CANDIDATES.schema.names), run.competition.spectrum
+def as_pin(run: RunCandidates) -> Pin:
+    table = run.candidates(np.arange(len(run.pair)), CANDIDATES.schema.names)
+    spectrum = run.competition.spectrum
     charge = numbers(table["charge"])
     measured, calculated = (
         (numbers(table[mz]) - PROTON) * charge + PROTON for mz in ("precursor_mz", "theoretical_mz")
     )
     # Percolator tells spectra apart by scan and mass, so candidates of different charge must share one mass.
     measured = np.where(np.isnan(measured), calculated, measured)[np.unique(spectrum, return_index=True)[1]][spectrum]
-    scan, own = numbers(table["spectrum"]), numbers(table["spectrum"]) == numbers(table["contest"])
+    scan = numbers(table["spectrum"])
+    own = numbers(table["spectrum"]) == numbers(table["contest"])
     return Pin(
         run.competition.decoy,
         np.where(own, scan, scan.max(initial=0) + 1 + spectrum),

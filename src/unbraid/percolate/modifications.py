@@ -24,8 +24,10 @@ def _residues(precursors: pa.Table, row: np.ndarray, site: np.ndarray) -> pa.Arr
 
 def shifted_precursors(precursors: pa.Table) -> pa.Table:
     """What `shift_table` needs of one run's precursors. RT.Shift is from the unmodified peptide, in minutes."""
-    shift, time = numbers(precursors["mass_shift"]), numbers(precursors["time"]) / 60
-    peptide, plain_time = group_numbers(precursors, ["sequence"]), np.full(len(shift), np.nan)
+    shift = numbers(precursors["mass_shift"])
+    time = numbers(precursors["time"]) / 60
+    peptide = group_numbers(precursors, ["sequence"])
+    plain_time = np.full(len(shift), np.nan)
     plain = (shift == 0) & (numbers(pc.list_value_length(precursors["mod_sites"])) == 0)
     plain_time[peptide[plain][::-1]] = time[plain][::-1]
     rows = np.flatnonzero(shift)
@@ -43,7 +45,8 @@ def shifted_precursors(precursors: pa.Table) -> pa.Table:
 def shift_table(shifted: pa.Table) -> pa.Table:
     """A row for each shift among the `shifted_precursors` of all runs, the commonest first."""
     table = shifted.sort_by("Mass").combine_chunks()
-    names, shift = table["names"], numbers(table["Mass"])
+    names = table["names"]
+    shift = numbers(table["Mass"])
     unnamed = numbers(pc.match_substring_regex(names, r"^([+-][\d.]+)?$"))
     cluster = np.cumsum(np.diff(shift, prepend=-np.inf) > SAME_SHIFT)
     table = with_columns(
@@ -54,16 +57,14 @@ def shift_table(shifted: pa.Table) -> pa.Table:
             "Other.Names": pc.replace_substring_regex(names, r"^[^|]*(\| )?", ""),
         },
     )
-    keys, sums = (
-        ["Name", "cluster"],
-        [
-            ("Other.Names", "max"),
-            ("UniMod", "max"),
-            ("Mass", "mean"),
-            ("Mass", "count"),
-            ("RT.Shift", "approximate_median"),
-        ],
-    )
+    keys = ["Name", "cluster"]
+    sums = [
+        ("Other.Names", "max"),
+        ("UniMod", "max"),
+        ("Mass", "mean"),
+        ("Mass", "count"),
+        ("RT.Shift", "approximate_median"),
+    ]
     shifts = table.group_by(keys, use_threads=False).aggregate(sums)
     by_residue = (
         table.append_column("shift", pa.array(group_numbers(table, keys)))
@@ -96,7 +97,8 @@ def site_table(precursors: pa.Table) -> pa.Table:
     protein_start, offset = flat_column(precursors["protein_starts"])
     owner = np.repeat(np.arange(precursors.num_rows), np.diff(mod_start))
     counts = np.diff(protein_start)[owner]
-    mod, row = np.repeat(np.arange(len(site)), counts), np.repeat(owner, counts)
+    mod = np.repeat(np.arange(len(site)), counts)
+    row = np.repeat(owner, counts)
     protein = gather_ranges(protein_start[owner], counts)
     probability = flat_column(precursors["mod_probabilities"])[1][mod].astype(np.float64).round(4)
     table = pa.table(

@@ -32,7 +32,8 @@ class RunLinks(NamedTuple):
 
 def run_links(peptide: Array, matches: pa.Table) -> RunLinks:
     """`peptide` has a number for the peptide of each match."""
-    proteins, genes = whole(matches["proteins"]), whole(matches["genes"])
+    proteins = whole(matches["proteins"])
+    genes = whole(matches["genes"])
     row = numbers(pc.list_parent_indices(proteins))
     listed = pa.table([proteins.flatten(), genes.flatten(), matches["decoy"].take(row)], schema=HEADERS)
     hashes = key_hashes(listed, HEADERS.names)
@@ -68,9 +69,11 @@ class TextLists:
     def __init__(self, owner: Array, text: Array, texts: pa.Array, count: int) -> None:
         encoded = texts.dictionary_encode()
         filled = numbers(pc.not_equal(texts, ""))[text]
-        owner, text = owner[filled], numbers(encoded.indices)[text[filled]]
+        owner = owner[filled]
+        text = numbers(encoded.indices)[text[filled]]
         first = np.sort(np.unique(owner.astype(np.int64) * len(texts) + text, return_index=True)[1])
-        self._texts, self._text = encoded.dictionary, text[first[np.argsort(owner[first], kind="stable")]]
+        self._texts = encoded.dictionary
+        self._text = text[first[np.argsort(owner[first], kind="stable")]]
         self._start = starts_of(np.bincount(owner[first], minlength=count))
 
     def joined(self, owners: Array) -> pa.Array:
@@ -97,7 +100,9 @@ class ProteinGroups:
         protein_count = 2 * len(names)
         protein = (2 * numbers(pc.index_in(bare, names)).astype(np.int64) + numbers(decoy))[header]
         distinct = np.unique(peptide.astype(np.int64) * protein_count + protein, return_index=True)[1]
-        peptide, header, protein = peptide[distinct], header[distinct], protein[distinct]
+        peptide = peptide[distinct]
+        header = header[distinct]
+        protein = protein[distinct]
         self._grouping = group_proteins(peptide.astype(np.int64), protein, confident, protein_count)
         # The extra group at the end stands for peptides that name no protein.
         self._group = np.where(self._grouping.of_peptide < 0, protein_count, self._grouping.of_peptide)

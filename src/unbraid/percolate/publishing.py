@@ -35,7 +35,8 @@ log = logging.getLogger(__name__)
 
 
 def _log_run(summary: Metadata, fdr: float) -> None:
-    run, needed = summary["run"], math.ceil(1 / fdr)
+    run = summary["run"]
+    needed = math.ceil(1 / fdr)
     if "joined" in summary:
         changes = "{added:,} precursors are added to the study's {before:,}, and {withdrawn:,} withdrawn"
         log.info("%s: %s", run, changes.format_map(summary["joined"]))

@@ -37,7 +37,8 @@ PROTEIN_COLUMNS = ["Run", "Protein.Group", "Protein.Names", "Genes", "PG.Q.Value
 
 def _passing(psms: pa.Table, level: str, fdr: float, *keys: str) -> pa.Table:
     """The targets that pass at a level, the best first. With `keys`, only the best row of each."""
-    rows, score = np.flatnonzero(~numbers(psms["decoy"]) & (numbers(psms[f"{level}_q"]) <= fdr)), numbers(psms["score"])
+    rows = np.flatnonzero(~numbers(psms["decoy"]) & (numbers(psms[f"{level}_q"]) <= fdr))
+    score = numbers(psms["score"])
     rows = rows[np.argsort(-score[rows], kind="stable")]
     if keys:
         rows = rows[best_rows(group_numbers(psms.select(keys).take(rows), keys), score[rows])]

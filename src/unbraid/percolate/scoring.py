@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.errors import InputError
-from unbraid.percolate.inputs import CARRIED, Run, read_runs
+from unbraid.percolate.inputs import CARRIED, RunCandidates, read_runs
 from unbraid.runtime.files import refuse_overwrite, require_file, scratch_beside
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order, workers
@@ -29,7 +29,7 @@ def _parts(count: int) -> list[slice]:
     return [slice(first, first + ROWS_PER_GROUP) for first in range(0, max(count, 1), ROWS_PER_GROUP)]
 
 
-def _level_rates(run: Run, winners: Array, score: Array, allowance: float, level: str) -> dict[str, Array]:
+def _level_rates(run: RunCandidates, winners: Array, score: Array, allowance: float, level: str) -> dict[str, Array]:
     """The winners' q-values and PEPs. Their texts are numbered in parts, as those of a long run take much room."""
     entry, fdr_class = np.tile(np.arange(len(winners), dtype=np.int32), (2, 1))
     keys = [*LEVEL_KEYS[level], "decoy"] if level in LEVEL_KEYS else []
@@ -45,7 +45,7 @@ def _level_rates(run: Run, winners: Array, score: Array, allowance: float, level
     return {f"{level}_q": q[entry], f"{level}_pep": pep[entry]}
 
 
-def _matches(run: Run, winners: Array, rates: dict[str, Array], part: slice) -> pa.Table:
+def _matches(run: RunCandidates, winners: Array, rates: dict[str, Array], part: slice) -> pa.Table:
     rows = winners[part]
     rates = {name: values[part] for name, values in rates.items()}
     matches = with_columns(
@@ -56,13 +56,14 @@ def _matches(run: Run, winners: Array, rates: dict[str, Array], part: slice) -> 
     return matches.select(SCORED.schema.names).cast(SCORED.schema)
 
 
-def write_scored(run: Run, out: Path, settings: PercolateSettings) -> Metadata:
+def write_scored(run: RunCandidates, out: Path, settings: PercolateSettings) -> Metadata:
     """Returns the run's summary."""
     with scratch_beside(out) as scratch:
         score, kind, fallback = rescore(
             run.evidence, run.fixed, run.competition, run.pair, settings, siblings=run.siblings, scratch=scratch
         )
-    winners, allowance = run.competition.winners(score), settings.homology_allowance * run.is_multiplexed
+    winners = run.competition.winners(score)
+    allowance = settings.homology_allowance * run.is_multiplexed
     score = score[winners]
     rates = {"score": score}
     for of_level in in_order(partial(_level_rates, run, winners, score, allowance), [*LEVEL_KEYS, "psm"]):

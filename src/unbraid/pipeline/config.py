@@ -53,7 +53,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def _known(name: str, source: Path | str) -> str:
-    names, key = Settings().flat(), name.strip().lower().lstrip("-").replace("-", "_")
+    names = Settings().flat()
+    key = name.strip().lower().lstrip("-").replace("-", "_")
     if key not in names:
         close = difflib.get_close_matches(key, names, 1)
         remedy = f"Write {close[0]} if that is meant" if close else "See `unbraid run --help` for the names"
@@ -152,7 +153,8 @@ def _flag_values(flags: Mapping[str, Any]) -> dict[str, Any]:
 def _resolved(preset: str, config: Path | None, flags: Mapping[str, Any], declared: dict[str, str]) -> Settings:
     if preset not in PRESETS:
         raise InputError("--preset", f"'{preset}' is not known", f"Choose from {', '.join(PRESETS)}")
-    from_file, given = _file_values(config), _flag_values(flags)
+    from_file = _file_values(config)
+    given = _flag_values(flags)
     try:
         return _settings_of(declared | PRESETS[preset] | from_file | given)
     except InputError as error:

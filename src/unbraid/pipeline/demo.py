@@ -12,13 +12,15 @@ from unbraid.runtime.resources import available_threads
 from unbraid.simulate import judge, simulate
 
 SCHEMES = ("diapasef", "orbitrap")
-MINUTES, FWHM = 0.5, 4.0
+MINUTES = 0.5
+FWHM = 4.0
 log = logging.getLogger(__name__)
 
 
 def run_demo(out: Path, *, seed: int = 1, threads: int | None = None) -> str:
     """Returns a summary for the user."""
-    inputs, results = out / "input", out / "results"
+    inputs = out / "input"
+    results = out / "results"
     if any(folder.exists() for folder in (inputs, results)) and not (inputs / "truth.tsv").is_file():
         raise InputError(out, "it holds an input or results folder that no demo made", "Choose another --out")
     log.info("Simulating a diaPASEF run and an Orbitrap run. A first call also compiles the kernels, once.")

@@ -15,7 +15,8 @@ class Roster:
     """The runs that are still in the study, and why the others are not."""
 
     def __init__(self, runs: Sequence[RunInput], *, may_skip: bool) -> None:
-        self.runs, self._may_skip = list(runs), may_skip
+        self.runs = list(runs)
+        self._may_skip = may_skip
         self.skipped: dict[str, str] = {}
 
     @contextmanager
@@ -29,5 +30,6 @@ class Roster:
             remaining = [run for run in self.runs if run.name != name]
             if not self._may_skip or name is None or not remaining:
                 raise
-            self.runs, self.skipped[name] = remaining, str(error) if isinstance(error, InputError) else repr(error)
+            self.runs = remaining
+            self.skipped[name] = str(error) if isinstance(error, InputError) else repr(error)
             log.warning("%s is left out of the study: %s", name, self.skipped[name])

@@ -98,7 +98,9 @@ class Plan:
         return Step("convert", run.name, [run.path, *window_tables(self.settings)], [store], own, work)
 
     def _indexing(self, index: Path) -> Step:
-        fasta, foreign, own = self.database.fasta, self.database.entrapment_fasta, self.settings.index
+        fasta = self.database.fasta
+        foreign = self.database.entrapment_fasta
+        own = self.settings.index
         work = partial(_build_afresh, fasta, index, own, entrapment_fasta=foreign, memory=self.memory)
         return Step("build-index", None, [*fasta, *foreign], [index], (own, len(foreign)), work)
 
@@ -170,7 +172,8 @@ class Plan:
     def _identification(self) -> Iterator[Step]:
         scored, run_psms = ([self.layout.of_run(name, table) for name in self.names] for table in ("scored", "psms"))
         scored += [self.layout.of_run(JOINED_RUN, "scored")] * self.settings.across.across_runs
-        folder, tables = self.layout.of_study("search"), self.layout.search_tables()
+        folder = self.layout.of_study("search")
+        tables = self.layout.search_tables()
         places = {table.name: table for table in tables}
         places |= {f"{number}.parquet": path for number, path in enumerate(run_psms, 1)}
         work = partial(_identify, scored, folder, self.settings.percolate, places)
@@ -186,12 +189,12 @@ class Plan:
         yield Step("build-lib", None, [folder / ENTRIES], exports, None, work, SMALL_TASK_BYTES, "export")
 
     def _quantification(self, entries: Path, *, searched: bool) -> Iterator[Step]:
-        out, own, fdr = self.layout.out, self.settings.quantify, self.settings.percolate.fdr
+        out = self.layout.out
+        own = self.settings.quantify
+        fdr = self.settings.percolate.fdr
         # Other contrasts repeat only the merge. A search passes its own labels on.
-        of_runs, labels = (
-            replace(own, contrasts=Settings().quantify.contrasts),
-            NO_LABELS if searched else self.settings.index.labels,
-        )
+        of_runs = replace(own, contrasts=Settings().quantify.contrasts)
+        labels = NO_LABELS if searched else self.settings.index.labels
         options: dict[str, Any] = {"fdr": fdr, "labels": labels, "scoring": self.settings.percolate}
         options["max_shared_evidence"] = self.settings.refine.max_shared_evidence
         quantities = [self.layout.of_run(name, "quantities") for name in self.names]
@@ -220,7 +223,8 @@ class Plan:
         )
 
     def _sequencing(self, index: Path | None) -> Iterator[Step]:
-        settings, sequenced = self.settings, [self.layout.of_run(name, "sequenced") for name in self.names]
+        settings = self.settings
+        sequenced = [self.layout.of_run(name, "sequenced") for name in self.names]
         for name, result in zip(self.names, sequenced, strict=True):
             spectra, features, store = (self.layout.of_run(name, table) for table in ("spectra", "features", "store"))
             psms = self.layout.of_run(name, "psms") if index else None
@@ -231,7 +235,8 @@ class Plan:
         yield Step("merge-de-novo", None, sequenced, self.layout.de_novo(), settings.percolate.fdr, work)
 
     def reporting(self, record: dict[str, Any]) -> Step:
-        out, stored = self.layout.out, self.layout.of_study("record.json")
+        out = self.layout.out
+        stored = self.layout.of_study("record.json")
         tables = {name: out / f"{name}.tsv" for name in ("mass_shifts", "sites", "entrapment")}
         more: dict[str, Any] = {} if self.database.library else tables | {"psms": out / "psms.parquet"}
         more |= {"comparisons": out / "comparisons.tsv", "proteins_by_sample": out / "matrices/proteins_by_sample.tsv"}

@@ -63,7 +63,8 @@ def _run_study(
     began = time.perf_counter()
     given = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
     database = database if isinstance(database, Database) else Database(database)
-    roster, ledger = Roster(given, may_skip=skip_failed_runs), Ledger(layout)
+    roster = Roster(given, may_skip=skip_failed_runs)
+    ledger = Ledger(layout)
     # Two runs of one name are left for check_study to refuse.
     for run in given if len({run.name for run in given}) == len(given) else []:
         with roster.working_on(run.name):

@@ -16,7 +16,8 @@ from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.quantities import FRAGMENTS
 
-SAME_ION, MOST_COMMON_SHARE = 0.02, 0.2  # Th; and of the expected signal
+SAME_ION = 0.02  # Th
+MOST_COMMON_SHARE = 0.2  # of the expected signal
 
 
 class Candidates(NamedTuple):
@@ -42,9 +43,11 @@ def padded(entries: pa.Table, name: str) -> Array:
 
 def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) -> Candidates:
     """A decoy has its target's precursor and intensities. Of a labelled entry, ions without a label are left out."""
-    own, decoy = entries.take(entry), np.broadcast_to(decoy, len(entry))
+    own = entries.take(entry)
+    decoy = np.broadcast_to(decoy, len(entry))
     start, letters = letters_of(own["sequence"])
-    masses, length = residue_masses(own["sequence"], modifications_of(own))[1], np.diff(start)
+    masses = residue_masses(own["sequence"], modifications_of(own))[1]
+    length = np.diff(start)
     source = np.where(decoy.repeat(length), decoy_residues(start), np.arange(len(masses)))
     is_y, number, charge = (padded(own, name).astype(np.int64) for name in ("y", "number", "charge"))
     ions = padded(own, "mz") + ion_sums(start, masses[source] - masses, is_y, number) / np.maximum(charge, 1)
@@ -56,7 +59,8 @@ def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) 
     shares = intensity / np.maximum(intensity.sum(axis=1, keepdims=True), 1e-30)
     slots = SERIES * np.where(is_y, length[:, None] - 1 - number, number - 1) + is_y + 2 * (charge - 1)
     has_slot = usable & (charge <= 2) & (padded(own, "loss") == "")
-    pair, precursor_charge = sequence_keys(letters, start[:-1], length, False), numbers(own["charge"]).astype(np.int64)
+    pair = sequence_keys(letters, start[:-1], length, False)
+    precursor_charge = numbers(own["charge"]).astype(np.int64)
     assays = Assays(numbers(own["mz"]), precursor_charge, pair % FOLDS, np.where(usable, ions.round(6), 0), shares)
     return Candidates(
         start, letters[source], masses[source], labels[source], pair, assays, np.where(has_slot, slots, -1)

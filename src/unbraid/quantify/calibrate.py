@@ -23,28 +23,37 @@ from unbraid.tables.columns import numbers
 from unbraid.tables.store import RunStore
 
 # Entries are scouted in growing batches, until enough are found or the budget is spent.
-FIRST_BATCH, LARGEST_BATCH, MOST_SCOUTED = 5000, 100_000, 500_000
-WANTED_ANCHORS, FEWEST_SCOUTED, ANCHOR_FDR = 200, 20, 0.02
-REACH, NARROWEST_REACH = 3.5, 1.5  # in deviations of the alignment, and of a peak
+FIRST_BATCH = 5000
+LARGEST_BATCH = 100_000
+MOST_SCOUTED = 500_000
+WANTED_ANCHORS = 200
+FEWEST_SCOUTED = 20
+ANCHOR_FDR = 0.02
+REACH = 3.5  # in deviations of the alignment
+NARROWEST_REACH = 1.5  # in deviations of a peak
 UNCALIBRATED_PPM = 10.0  # a kernel this wide finds ions that are up to about 20 ppm off
 OFFSETS = sorted(np.arange(-LARGEST_OFFSET_PPM, LARGEST_OFFSET_PPM + 1, 2 * UNCALIBRATED_PPM).tolist(), key=abs)
-RECENTRED_KERNEL, RECENTRED_PPM = 1.6, 3.0  # in deviations; and the error that one shift for a task may leave
-GOOD_FIT, FEWEST_IONS = 0.2, 10
+RECENTRED_KERNEL = 1.6  # in deviations
+RECENTRED_PPM = 3.0  # the error that one shift for a task may leave
+GOOD_FIT = 0.2
+FEWEST_IONS = 10
 # With many anchors, masses are calibrated on a share of the windows, and of the stretches of MS1.
-ANCHORS_PER_SHARE, SMALLEST_SHARE, FEWEST_PARTS = 400, 8, 4
+ANCHORS_PER_SHARE = 400
+SMALLEST_SHARE = 8
+FEWEST_PARTS = 4
 Part = TypeVar("Part")
 
 
-class Anchors(NamedTuple):
+class Calibrants(NamedTuple):
     entry: Array
     time: Array
     mobility: Array
 
 
-NO_ANCHORS = Anchors(np.empty(0, np.int64), np.empty(0), np.empty(0))
+NO_ANCHORS = Calibrants(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
-class Alignment(NamedTuple):
+class LibraryPlacement(NamedTuple):
     places: Places  # of every entry
     time_spread: float  # seconds
 
@@ -58,7 +67,8 @@ def _spread(residual: Array, runs: Array) -> float:
 
 def lane_mobilities(store: RunStore, mz: Array) -> tuple[Array, Array]:
     """A first guess for a library without mobility, as windows are laid over the ion cloud: middle and slack."""
-    low, high = np.full(len(mz), np.inf), np.zeros(len(mz))
+    low = np.full(len(mz), np.inf)
+    high = np.zeros(len(mz))
     for lane in (store.lanes[index] for index in store.lanes_of("dia") if store.has_mobility):
         inside = (mz >= lane.low) & (mz < lane.high)
         low[inside] = np.minimum(low[inside], lane.mobility_low)
@@ -67,7 +77,7 @@ def lane_mobilities(store: RunStore, mz: Array) -> tuple[Array, Array]:
     return (low + high) / 2, 0.5 * (high - low) / np.maximum(high + low, 1e-9)
 
 
-def _mobilities(store: RunStore, entries: pa.Table, anchors: Anchors, runs: Array) -> tuple[Array, Array]:
+def _mobilities(store: RunStore, entries: pa.Table, anchors: Calibrants, runs: Array) -> tuple[Array, Array]:
     """From the library's mobility where it has one, and otherwise from the trend of each charge over m/z."""
     listed, mz, charge = (numbers(entries[name]) for name in ("mobility", "mz", "charge"))
     if not store.has_mobility:
@@ -76,13 +86,14 @@ def _mobilities(store: RunStore, entries: pa.Table, anchors: Anchors, runs: Arra
     mobility[listed > 0] = listed[listed > 0]
     for source, rows in [*((mz, (listed == 0) & (charge == z)) for z in np.unique(charge)), (listed, listed > 0)]:
         if (known := rows[anchors.entry] & (anchors.mobility > 0)).sum() >= FEWEST_POINTS:
-            entry, seen = anchors.entry[known], anchors.mobility[known]
+            entry = anchors.entry[known]
+            seen = anchors.mobility[known]
             mobility[rows] = fit_curve(source[entry], seen)(source[rows])
             slack[rows] = _spread(seen / mobility[entry] - 1, runs[entry] * (source is listed))
     return mobility, slack
 
 
-def align(store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, runs: Array) -> Alignment:
+def align(store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Calibrants, runs: Array) -> LibraryPlacement:
     """`runs` counts the runs behind each entry, and is 0 where the library does not come from this run."""
     retention = numbers(entries["retention"])
     time = fit_curve(retention[anchors.entry], anchors.time)(retention)
@@ -90,7 +101,7 @@ def align(store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors
     # Where the curve fits worse than usual, as at the ends of a gradient, the window widens.
     local = fit_curve(anchors.time, np.abs(anchors.time - time[anchors.entry]), extend=False)(time)
     reach = np.maximum(REACH * np.maximum(MAD_TO_DEVIATION * local, spread), NARROWEST_REACH * shape.seconds)
-    return Alignment(Places(time, reach, *_mobilities(store, entries, anchors, runs)), spread)
+    return LibraryPlacement(Places(time, reach, *_mobilities(store, entries, anchors, runs)), spread)
 
 
 def _wide_kernel(scatter: float) -> float:
@@ -118,18 +129,22 @@ def _anywhere(store: RunStore, shape: PeakShape, entries: pa.Table, entry: Array
     return best
 
 
-def _scouted(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array, offset: float) -> Anchors:
-    end, anchors, best = 0, NO_ANCHORS, np.empty((3, 0))
+def _scouted(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array, offset: float) -> Calibrants:
+    end = 0
+    anchors = NO_ANCHORS
+    best = np.empty((3, 0))
     while end < len(rows) and len(anchors.entry) < WANTED_ANCHORS:
         batch = rows[end : (end := end + min(2 * end + FIRST_BATCH, LARGEST_BATCH))]
         score, time, mobility = best = np.hstack([best, _anywhere(store, shape, entries, batch, offset)])
         decoy = score[1::2] >= score[::2]
         kept = np.flatnonzero(confident_targets(np.maximum(score[::2], score[1::2]), decoy, ANCHOR_FDR))
-        anchors = Anchors(rows[kept], time[2 * kept], mobility[2 * kept]) if len(kept) >= FEWEST_SCOUTED else NO_ANCHORS
+        anchors = (
+            Calibrants(rows[kept], time[2 * kept], mobility[2 * kept]) if len(kept) >= FEWEST_SCOUTED else NO_ANCHORS
+        )
     return anchors
 
 
-def scout(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array) -> Anchors:
+def scout(store: RunStore, shape: PeakShape, entries: pa.Table, rows: Array) -> Calibrants:
     """Find anchors with no knowledge of the library's scales, by searching the whole run for batches of its entries.
 
     Where few are found, the run's masses may be off, and other offsets are tried.
@@ -194,7 +209,7 @@ def _share_of(parts: list[Part], anchors: int) -> list[Part]:
 
 
 def calibrate_masses(
-    store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors
+    store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Calibrants
 ) -> tuple[Calibration, Calibration]:
     """The calibrations of precursors and of fragments, from the anchors' ions."""
     assays = candidates_of(entries, anchors.entry).assays

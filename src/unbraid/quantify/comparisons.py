@@ -33,10 +33,13 @@ class Comparer:
 
     def __init__(self, samples: Samples, contrasts: Sequence[Contrast]) -> None:
         conditions = np.array([own[0].condition for own in samples.injections], object)
-        sizes, failures = Counter(conditions), Counter(conditions[samples.failed])
+        sizes = Counter(conditions)
+        failures = Counter(conditions[samples.failed])
         left_out = samples.failed & np.array([2 * failures[name] <= sizes[name] for name in conditions], bool)
         self._rows = np.flatnonzero((conditions != "") & ~left_out)
-        self._conditions, self.contrasts, self.notices = conditions[self._rows], contrasts, list[Notice]()
+        self._conditions = conditions[self._rows]
+        self.contrasts = contrasts
+        self.notices = list[Notice]()
         if not contrasts:
             return
         for row in np.flatnonzero(left_out & (conditions != "")):
@@ -76,7 +79,8 @@ class Comparer:
         ratios = p_values = np.empty((0, len(labels)))
         if self.contrasts:
             fit = fit_models(logs, self._design, self._block, self._weights)
-            ratios, p_values = fit.estimate, moderated_p_values(fit)
+            ratios = fit.estimate
+            p_values = moderated_p_values(fit)
         tables = [self._table(labels, Contrast("", ""), seen & False, *np.full((2, len(labels)), np.nan))]
         tables += [
             self._table(labels, own, seen, *rest) for own, *rest in zip(self.contrasts, ratios, p_values, strict=True)

@@ -28,12 +28,15 @@ def _leaked(ion: Array, mass: Array, height: Array, isotope: Array | int = 0) ->
 
     `mass` is that of the monoisotopic peak, and `isotope` the peak that the height is of.
     """
-    order, leaked = np.lexsort((mass, ion)), np.zeros(len(ion))
+    order = np.lexsort((mass, ion))
+    leaked = np.zeros(len(ion))
     isotope = np.broadcast_to(isotope, len(ion))
     for apart in range(1, len(CHANNEL_NAMES)):
         same = ion[order[apart:]] == ion[order[:-apart]]
-        light, heavy = order[:-apart][same], order[apart:][same]
-        steps, own = np.rint(mass[heavy] - mass[light]), isotope[light]
+        light = order[:-apart][same]
+        heavy = order[apart:][same]
+        steps = np.rint(mass[heavy] - mass[light])
+        own = isotope[light]
         ratio = (NEUTRONS_PER_DALTON * mass[light]) ** steps * factorial(own) / factorial(own + steps)
         leaked[heavy] += np.where(steps > 0, ratio * height[light], 0)
     return leaked
@@ -43,9 +46,12 @@ def foreign_to_channel(candidates: Candidates, family: Array, ions: MeasuredIons
     """The measured ions that do not speak for their candidate's channel. A precursor's channels share `family`."""
     if not (is_labelled := np.isfinite(candidates.labels)).any():
         return np.zeros(len(ions.slot), bool)
-    row, so_far = np.repeat(np.arange(len(family)), np.diff(ions.start)), np.append(0, np.cumsum(is_labelled))
-    first, end = candidates.start[row], candidates.start[row + 1]
-    (bond, series), height = np.divmod(ions.slot.astype(np.int64), SERIES), ions.values["height"]
+    row = np.repeat(np.arange(len(family)), np.diff(ions.start))
+    so_far = np.append(0, np.cumsum(is_labelled))
+    first = candidates.start[row]
+    end = candidates.start[row + 1]
+    bond, series = np.divmod(ions.slot.astype(np.int64), SERIES)
+    height = ions.values["height"]
     held = np.where(series % 2, so_far[end] - so_far[first + bond + 1], so_far[first + bond + 1] - so_far[first])
     leaked = _leaked(family[row] * SERIES * MAX_SLOTS + ions.slot, ions.values["mz"] * (1 + series // 2), height)
     return (so_far[end] > so_far[first]) & ((held == 0) | (height < OWN_FACTOR * leaked))
@@ -57,7 +63,8 @@ def without_leaks(entries: pa.Table, assays: Assays, area: Array) -> Array:
         [assays.ions * padded(entries, "charge"), (assays.mz * assays.charge)[:, None].repeat(ISOTOPES, 1)]
     )
     row, column = np.nonzero(np.isfinite(area))
-    ion, isotope = numbers(entries["family"])[row] * area.shape[1] + column, column - assays.ions.shape[1]
+    ion = numbers(entries["family"])[row] * area.shape[1] + column
+    isotope = column - assays.ions.shape[1]
     area = area.copy()
     area[row, column] -= _leaked(ion, mass[row, column], area[row, column], isotope.clip(0))
     return area.clip(0)

@@ -48,7 +48,8 @@ class Decisions(NamedTuple):
 
 
 def _place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) -> Evidence:
-    located, expected = proposals.located, expected.take(proposals.entry)
+    located = proposals.located
+    expected = expected.take(proposals.entry)
     time = np.abs(located.time - expected.time) / expected.reach
     mobility = np.abs(located.mobility / np.maximum(expected.mobility, 1e-9) - 1) * (expected.mobility > 0)
     mobility /= np.hypot(expected.slack, MOBILITY_ERROR * shape.mobility + 1e-9)
@@ -87,37 +88,41 @@ def decide(
     The search may have given a labelled precursor a channel on the strength of ions that all channels have. So
     where another channel stands, one that its own ions do not bear out goes.
     """
-    entry, identified = proposals.entry[::2], proposals.identified[::2]
-    own, evidence = entries.take(entry), weighed.evidence | _place_evidence(proposals, expected, shape)
+    entry = proposals.entry[::2]
+    identified = proposals.identified[::2]
+    own = entries.take(entry)
+    evidence = weighed.evidence | _place_evidence(proposals, expected, shape)
     columns = [values.astype(np.float32) for values in evidence.values()]
     # Where the better place of a pair is another peptide's, the worse one has beaten nothing, and both go.
-    has_decoy, located = proposals.takes_part[1::2], proposals.located.score
+    has_decoy = proposals.takes_part[1::2]
+    located = proposals.located.score
     first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
     score = learned_scores(
         columns, located, proposals.takes_part, group_numbers(own, ["sequence"]), criteria.scoring, scratch
     )
     score[~stays] = score.min() - 1
-    decoys, loses = (
-        Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), criteria.allowance),
-        score[1::2] >= score[::2],
-    )
+    decoys = Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), criteria.allowance)
+    loses = score[1::2] >= score[::2]
     channel_q, channel_pep = _channel_rates(numbers(own["channel"]), np.maximum(score[::2], score[1::2]), loses, decoys)
     family = np.unique(numbers(own["family"]), return_inverse=True)[1]
 
     def in_family_of(flags: Array) -> Array:
         return np.bincount(family, flags, len(entry))[family] > 0
 
-    decoy, is_searched = loses & ~identified, in_family_of(identified)
+    decoy = loses & ~identified
+    is_searched = in_family_of(identified)
     winner = 2 * np.arange(len(entry)) + decoy
     winners = Winners(score[winner], decoy, _on_one_peak(proposals.located, shape))
     protein = group_numbers(own, ["protein_group"])
     entry_pep = np.where(is_lone(own), 1, WRONG_ENTRIES_LEFT) * np.nan_to_num(numbers(own["pep"]))
     q, pep = match_rates(winners, is_searched, np.isin(protein, protein[identified]), entry_pep, decoys)
-    q, pep = np.where(is_searched, channel_q, np.fmax(q, channel_q)), np.where(is_searched, channel_pep, pep)
-    q, pep = np.nan_to_num(q, nan=1.0), np.nan_to_num(pep, nan=1.0)
-    stands = ~decoy & stays[::2] & (q <= criteria.fdr)
-    accepted = stands | (identified & ~in_family_of(stands))
+    q = np.where(is_searched, channel_q, np.fmax(q, channel_q))
+    pep = np.where(is_searched, channel_pep, pep)
+    q = np.nan_to_num(q, nan=1.0)
+    pep = np.nan_to_num(pep, nan=1.0)
+    passes = ~decoy & stays[::2] & (q <= criteria.fdr)
+    accepted = passes | (identified & ~in_family_of(passes))
     rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(
         own, score[winner], decoy, criteria.allowance
     )

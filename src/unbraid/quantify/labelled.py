@@ -11,7 +11,9 @@ from unbraid.tables.columns import flat_column, joined, list_column, numbers, wh
 from unbraid.tables.groups import best_rows, group_numbers
 
 SAME_LABEL = 0.003  # Da; takes in a mass that is written with three decimals
-N_TERM, C_TERM = 0, 1  # in tables by letter code, which leave these free
+# In tables by letter code, which leave these free.
+N_TERM = 0
+C_TERM = 1
 # One more scheme is told from a library's entries: SILAC with six heavy carbons in lysine or arginine.
 KNOWN_SCHEMES = (*SCHEMES, "L=none; H=UniMod:188@KR", "L=none; H=UniMod:188@K,UniMod:267@R")
 FEWEST_LABELLED = 0.05  # of a library's entries; fewer heavy ones are standards, and no channel
@@ -19,11 +21,13 @@ FEWEST_LABELLED = 0.05  # of a library's entries; fewer heavy ones are standards
 
 def _tables(labels: Labels) -> tuple[Array, Array]:
     """Masses and Unimod records by channel and site."""
-    mass, record = np.zeros((len(labels), 128)), np.zeros((len(labels), 128), np.int32)
+    mass = np.zeros((len(labels), 128))
+    record = np.zeros((len(labels), 128), np.int32)
     for channel, rules in enumerate(labels.values()):
         for site, rule in sites_of_rules(rules).items():
             code = {"n-term": N_TERM, "c-term": C_TERM}.get(site, ord(site[0]))
-            mass[channel, code], record[channel, code] = rule.mass, rule.unimod
+            mass[channel, code] = rule.mass
+            record[channel, code] = rule.unimod
     return mass, record
 
 
@@ -32,11 +36,14 @@ class _Sites:
 
     def __init__(self, entries: pa.Table, mass: Array) -> None:
         start, letters = letters_of(entries["sequence"])
-        length, mods = np.diff(start), modifications_of(entries)
+        length = np.diff(start)
+        mods = modifications_of(entries)
         self.start = starts_of(length + 2)
-        self.entry, self.site = np.repeat(np.arange(len(entries)), length + 2), gather_ranges(0 * length, length + 2)
+        self.entry = np.repeat(np.arange(len(entries)), length + 2)
+        self.site = gather_ranges(0 * length, length + 2)
         self.code = np.full(len(self.site), C_TERM)
-        self.code[self.start[:-1]], self.code[gather_ranges(self.start[:-1] + 1, length)] = N_TERM, letters
+        self.code[self.start[:-1]] = N_TERM
+        self.code[gather_ranges(self.start[:-1] + 1, length)] = letters
 
         def is_label(place: Array) -> Array:
             wanted = mass[:, self.code[place]]
@@ -63,18 +70,22 @@ class _Sites:
 
 def detect_labels(entries: pa.Table) -> str:
     """The known labels that a library's heavier entries have, or none."""
-    present, best, most = np.unique(flat_column(entries["mod_mass"])[1]), NO_LABELS, FEWEST_LABELLED * len(entries)
+    present = np.unique(flat_column(entries["mod_mass"])[1])
+    best = NO_LABELS
+    most = FEWEST_LABELLED * len(entries)
     for scheme in KNOWN_SCHEMES:
         mass = _tables(parse_labels(scheme))[0]
         is_present = (np.abs(np.unique(mass[1:][mass[1:] != 0])[:, None] - present) < SAME_LABEL).any()
         if is_present and (count := (_Sites(entries, mass).channels(mass) > 0).sum()) > most:
-            best, most = scheme, count
+            best = scheme
+            most = count
     return best
 
 
 def _relabelled(entries: pa.Table, mass: Array, record: Array, channel: Array) -> pa.Table:
     """The entries with the labels of `channel` in place of their own."""
-    sites, (start, _) = _Sites(entries, mass), letters_of(entries["sequence"])
+    sites = _Sites(entries, mass)
+    start, _ = letters_of(entries["sequence"])
     own = channel[sites.entry], sites.code
     label = np.where(sites.open, mass[own], 0)
     new = Modifications(*(column[label != 0] for column in (sites.entry, sites.site, label, record[own])))
@@ -85,7 +96,8 @@ def _relabelled(entries: pa.Table, mass: Array, record: Array, channel: Array) -
     so_far = np.append(0, np.cumsum(np.bincount(residue, label - sites.label, start[-1])))
     ion_start, mz = flat_column(entries["fragment_mz"])
     is_y, number, charge = (flat_column(entries[f"fragment_{name}"])[1] for name in ("y", "number", "charge"))
-    first, end = start[:-1].repeat(np.diff(ion_start)), start[1:].repeat(np.diff(ion_start))
+    first = start[:-1].repeat(np.diff(ion_start))
+    end = start[1:].repeat(np.diff(ion_start))
     change = np.where(is_y, so_far[end] - so_far[end - number], so_far[first + number] - so_far[first])
     is_labelled = np.bincount(residue, sites.open, start[-1]) > 0
     columns = mods.columns(len(entries)) | {
@@ -113,7 +125,9 @@ def with_channels(entries: pa.Table, text: str) -> pa.Table:
     channel = sites.channels(mass)
     distinct = np.diff(np.sort(mass, axis=0), axis=0).min(axis=0) > SAME_LABEL
     is_member = (sites.count(distinct[sites.code]) > 0) & ((channel >= 0) | (sites.count(sites.label != 0) == 0))
-    members, channel, rest = entries.filter(is_member), channel[is_member], entries.filter(~is_member)
+    members = entries.filter(is_member)
+    channel = channel[is_member]
+    rest = entries.filter(~is_member)
     plain = joined(spelled(entries["sequence"], sites.others), entries["charge"]).filter(is_member)
     family = group_numbers(pa.table({"plain": plain}), ["plain"])
     is_usable = numbers(pc.list_value_length(members["fragment_mz"])) >= 3

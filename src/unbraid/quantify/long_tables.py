@@ -37,14 +37,20 @@ class PrecursorRows(Shared):
         study = self.study
         weighed = read_table(study.paths[run], QUANTITIES)[0]
         wanted = study.reported.rows_of(weighed)
-        accepted, rows = weighed.take(wanted), study.rows.of_run(study.runs[run], weighed, wanted)
-        areas, identified = study.areas(accepted), numbers(accepted["identified"])
-        entry, channel = numbers(accepted["entry"]), study.reported.channel[numbers(accepted["entry"])]
-        entry, injection = np.searchsorted(study.rows.library_rows, entry), run * study.channels + channel.clip(0)
-        quantity, factor = self.shares.quantities(areas).astype(np.float32), np.ones(len(entry), np.float32)
+        accepted = weighed.take(wanted)
+        rows = study.rows.of_run(study.runs[run], weighed, wanted)
+        areas = study.areas(accepted)
+        identified = numbers(accepted["identified"])
+        entry = numbers(accepted["entry"])
+        channel = study.reported.channel[numbers(accepted["entry"])]
+        entry = np.searchsorted(study.rows.library_rows, entry)
+        injection = run * study.channels + channel.clip(0)
+        quantity = self.shares.quantities(areas).astype(np.float32)
+        factor = np.ones(len(entry), np.float32)
         for own in np.unique(injection):
             factor[injection == own] = self.normalisation.factors(own, self.minutes[areas.entry[injection == own]])
-        protein, of_protein = self.protein[areas.entry], np.zeros(len(entry), np.float32)
+        protein = self.protein[areas.entry]
+        of_protein = np.zeros(len(entry), np.float32)
         has_protein = (protein >= 0) & (channel >= 0)
         of_protein[has_protein] = self.by_protein[injection[has_protein], protein[has_protein]]
         quantities = {
@@ -55,7 +61,8 @@ class PrecursorRows(Shared):
         }
         # Scripts expect doubles. Going through text keeps a float32's few digits, where a cast would invent more.
         columns = {name: pa.array(values).cast("string").cast("double") for name, values in quantities.items()}
-        apex, width = numbers(accepted["time"]) / 60, numbers(accepted["fwhm"]) / 60
+        apex = numbers(accepted["time"]) / 60
+        width = numbers(accepted["fwhm"]) / 60
         times = {"RT.Start": apex - width, "RT.Stop": apex + width, "FWHM": width}
         columns |= {name: values.astype(np.float64).round(5) for name, values in times.items()}
         columns |= {"Matched": (~identified).astype(np.int64)}

@@ -40,7 +40,8 @@ class Level:
         """
         step = max(CELLS_PER_BLOCK * len(self.labels) // max(len(self.member) * len(matrix), 1), 1)
         for first in range(0, max(len(self.labels), 1), step):
-            labels, own = self.labels.slice(first, step), slice(*np.searchsorted(self.group, [first, first + step]))
+            labels = self.labels.slice(first, step)
+            own = slice(*np.searchsorted(self.group, [first, first + step]))
             block = matrix[:, self.member[own]] * (True if usable is None else usable[:, self.member[own]])
             block = samples.joined(block) if samples else block
             yield labels, maxlfq(block, np.arange(block.shape[1]), self.group[own] - first, len(labels))
@@ -52,10 +53,8 @@ class Level:
 def protein_level(known: pa.Table, member: Array, counted: Array) -> Level:
     """The groups of the `member` precursors, quantified by those that are `counted`."""
     own = known.take(member)
-    level, group = (
-        Level.of(own.select([*PROTEIN, "Global.PG.Q.Value"]), ["Protein.Group"], member),
-        group_numbers(own, ["Protein.Group"]),
-    )
+    level = Level.of(own.select([*PROTEIN, "Global.PG.Q.Value"]), ["Protein.Group"], member)
+    group = group_numbers(own, ["Protein.Group"])
     peptides = np.unique(group_numbers(own, ["Protein.Group", "Stripped.Sequence"]), return_index=True)[1]
     proteotypic = peptides[numbers(own["Proteotypic"])[peptides] > 0]
     counts = {

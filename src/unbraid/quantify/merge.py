@@ -58,7 +58,8 @@ def _checked(paths: Sequence[Path], library: Path, fingerprint: int, searched: b
 
 def _injections(runs: Sequence[str], design: Sequence[RunInput], labels: str) -> list[Injection]:
     """In the order of `runs`. The design may name runs which have no quantities, or leave runs out."""
-    channels, known = list(channel_texts(labels)), {run.name: run for run in design if run.name in runs}
+    channels = list(channel_texts(labels))
+    known = {run.name: run for run in design if run.name in runs}
     if not channels and (labelled := [name for name, run in known.items() if run.channels[1:]]):
         cause = f"the samplesheet gives '{labelled[0]}' several channels, and it was measured without labels"
         raise InputError("--labels", cause, "Name the labels")
@@ -106,10 +107,14 @@ def _study(
     """Also returns each run's metadata. The library is let go, as a predicted one is far larger than what is found."""
     entries = read_library(library)
     files = _checked(quantities, library, library_fingerprint(entries), precursors is not None)
-    paths, measured = [path for path, _ in files], [metadata for _, metadata in files]
-    runs, labels, fdr = [own["run"] for own in measured], measured[0]["labels"], min(own["fdr"] for own in measured)
+    paths = [path for path, _ in files]
+    measured = [metadata for _, metadata in files]
+    runs = [own["run"] for own in measured]
+    labels = measured[0]["labels"]
+    fdr = min(own["fdr"] for own in measured)
     check_design(design, settings.contrasts, labels)
-    injections, entries = _injections(runs, design, labels), with_channels(entries, labels)
+    injections = _injections(runs, design, labels)
+    entries = with_channels(entries, labels)
     rows = SearchRows(entries, precursors, runs, fdr) if precursors else LibraryRows(entries, paths, fdr)
     return Study(runs, paths, injections, rows, reported(entries, rows, paths, labels, fdr), labels, fdr), measured
 

@@ -7,7 +7,7 @@ from unbraid.evidence.assays import Places
 from unbraid.evidence.locating import Located, Locator
 from unbraid.evidence.measuring import Measurer
 from unbraid.quantify.assays import candidates_of, lacks_decoy, with_decoys
-from unbraid.quantify.calibrate import Anchors
+from unbraid.quantify.calibrate import Calibrants
 from unbraid.quantify.weighing import Proposals
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import confident_targets
@@ -16,12 +16,15 @@ from unbraid.tables.groups import best_rows
 
 # In deviations of a peak: how far an apex may lie from a pseudo-spectrum's time, from a DDA scan's, and from that of
 # another channel, which deuterium moves.
-PSEUDO_REACH, DDA_REACH, CHANNEL_REACH = 0.5, 4.0, 1.0
+PSEUDO_REACH = 0.5
+DDA_REACH = 4.0
+CHANNEL_REACH = 1.0
 ENTRIES_PER_PASS = 50_000
 MZ_WIDENING = 1.3  # of the kernel of evidence; fitted on simulated runs
 OWNER_FDR = 0.05
 # Of a large library, only this many pairs are weighed, and so many more for each that is plainly there.
-FEWEST_WEIGHED, WEIGHED_PER_OWNER = 30_000, 4
+FEWEST_WEIGHED = 30_000
+WEIGHED_PER_OWNER = 4
 
 
 def _located(measurer: Measurer, entries: pa.Table, entry: Array, decoy: Array, places: Places) -> Located:
@@ -34,20 +37,24 @@ def _located(measurer: Measurer, entries: pa.Table, entry: Array, decoy: Array, 
     return Locator(measurer.store, measurer.shape, assays, places, calibration, ppm).locate(in_ms1=measurer.is_dda)
 
 
-def _located_pairs(measurer: Measurer, entries: pa.Table, entry: Array, expected: Places, own: Anchors) -> Located:
+def _located_pairs(measurer: Measurer, entries: pa.Table, entry: Array, expected: Places, own: Calibrants) -> Located:
     """An identification is centred where it is. Its decoy gets the whole window, as the decoy of a match does."""
     entry, decoy = with_decoys(entry)
-    places, anchor = expected.take(entry), np.full(len(entries), -1)
+    places = expected.take(entry)
+    anchor = np.full(len(entries), -1)
     anchor[own.entry] = np.arange(len(own.entry))
     rows = np.flatnonzero((anchor[entry] >= 0) & ~decoy)
-    places.time[rows], places.mobility[rows] = own.time[anchor[entry[rows]]], own.mobility[anchor[entry[rows]]]
+    places.time[rows] = own.time[anchor[entry[rows]]]
+    places.mobility[rows] = own.mobility[anchor[entry[rows]]]
     places.reach[rows] = measurer.shape.seconds * (DDA_REACH if measurer.is_dda else PSEUDO_REACH)
     places.slack[rows] = 0
-    located, family = _located(measurer, entries, entry, decoy, places), numbers(entries["family"])[entry]
+    located = _located(measurer, entries, entry, decoy, places)
+    family = numbers(entries["family"])[entry]
     if len(np.unique(family)) == len(entry) // 2:
         return located
     # Channels elute together. So a family is where its best target or decoy is, and all of it is looked for there.
-    family, merit = np.unique(family, return_inverse=True)[1], located.score.copy()
+    family = np.unique(family, return_inverse=True)[1]
+    merit = located.score.copy()
     merit[rows] += merit.max()
     best = located.take(best_rows(family, merit)[family])
     together = Places(best.time, np.full(len(entry), CHANNEL_REACH * measurer.shape.seconds), best.mobility, 0 * merit)
@@ -57,9 +64,10 @@ def _located_pairs(measurer: Measurer, entries: pa.Table, entry: Array, expected
     return _located(measurer, entries, entry, decoy, places)
 
 
-def propose(measurer: Measurer, entries: pa.Table, wanted: Array, expected: Places, own: Anchors) -> Proposals:
+def propose(measurer: Measurer, entries: pa.Table, wanted: Array, expected: Places, own: Calibrants) -> Proposals:
     """Rows 2i and 2i + 1 are an entry and its decoy. `own` is what the search identified, which is always kept."""
-    family, identified = numbers(entries["family"]), np.zeros(len(entries), bool)
+    family = numbers(entries["family"])
+    identified = np.zeros(len(entries), bool)
     identified[own.entry] = True
     entry = np.flatnonzero(wanted | identified)
     # In order of m/z, each pass of a large library reads its own lanes. A family stays in one pass.
@@ -71,14 +79,17 @@ def propose(measurer: Measurer, entries: pa.Table, wanted: Array, expected: Plac
     located = Located(*map(np.concatenate, zip(*parts, strict=True)))
 
     # A pair is kept by the better of its two, so the choice favours neither.
-    target, decoy = located.score[::2], located.score[1::2]
-    best, is_match = np.maximum(target, decoy), ~identified[entry]
+    target = located.score[::2]
+    decoy = located.score[1::2]
+    best = np.maximum(target, decoy)
+    is_match = ~identified[entry]
     confident = confident_targets(best[is_match], (decoy >= target)[is_match], OWNER_FDR)
     most = FEWEST_WEIGHED + WEIGHED_PER_OWNER * int(confident.sum())
     floor = np.sort(best[is_match])[-most:].min(initial=np.inf)
     kept = ~is_match | ((target >= 0) & (best >= floor))
     takes_part = np.column_stack([np.ones(kept.sum(), bool), ~lacks_decoy(entries, entry[kept])]).ravel()
-    located, (entry, is_decoy) = located.take(kept.repeat(2)), with_decoys(entry[kept])
+    located = located.take(kept.repeat(2))
+    entry, is_decoy = with_decoys(entry[kept])
     is_identified = identified[entry] & ~is_decoy
     may_own = is_identified | (located.score >= best[is_match][confident].min(initial=np.inf))
     return Proposals(entry, is_decoy, is_identified, takes_part, may_own & takes_part, located)

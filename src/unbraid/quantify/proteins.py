@@ -32,10 +32,12 @@ def is_unshared(known: pa.Table, key: str, fdr: float) -> Array:
 
     A peptide of two paralogues changes with either, so it would lend each the other's change.
     """
-    value, reported = group_numbers(known, [key]), np.flatnonzero(is_reported_group(known, fdr))
+    value = group_numbers(known, [key])
+    reported = np.flatnonzero(is_reported_group(known, fdr))
     first = reported[np.unique(group_numbers(known, ["Protein.Group"])[reported], return_index=True)[1]]
     group, members = protein_links(known.take(first), "Protein.Group")
     row, proteins = protein_links(known, "Protein.Ids")
     member = numbers(pc.index_in(proteins, whole(members)).fill_null(-1))
-    row, member = row[member >= 0], member[member >= 0]
+    row = row[member >= 0]
+    member = member[member >= 0]
     return np.bincount(row, value[first[group[member]]] != value[row], len(known)) == 0

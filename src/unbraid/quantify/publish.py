@@ -109,7 +109,8 @@ class Publisher(Shared):
         only = self.samples.only_injections()
         by_sample = (by_injection[only] if only is not None else level.whole(self.matrix, self.samples))[:, passing]
         labels = level.labels.filter(passing).drop_columns("Global.PG.Q.Value")
-        names, groups = [own.name for own in self.study.injections], labels.select(["Protein.Group"])
+        names = [own.name for own in self.study.injections]
+        groups = labels.select(["Protein.Group"])
         count = write_matrix(paths["matrices/proteins.tsv"], names, [(labels, by_injection[:, passing])])
         write_matrix(paths["matrices/proteins_by_sample.tsv"], self.samples.names, [(groups, by_sample)])
         compared = self._compare(paths["comparisons.tsv"], labels.drop_columns(["N.Proteotypic.Sequences"]), by_sample)

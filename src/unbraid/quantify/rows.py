@@ -62,7 +62,8 @@ class LibraryRows:
 
     def __init__(self, entries: pa.Table, quantities: Sequence[Path], fdr: float) -> None:
         family = numbers(entries["family"])
-        best, lowest_q = np.full((2, family.max(initial=-1) + 1), -np.inf), np.ones(family.max(initial=-1) + 1)
+        best = np.full((2, family.max(initial=-1) + 1), -np.inf)
+        lowest_q = np.ones(family.max(initial=-1) + 1)
         self._allowance = 0.0
         for path in quantities:
             table, metadata = read_table(path, QUANTITIES, ["entry", "decoy", "score", "q"])
@@ -72,7 +73,8 @@ class LibraryRows:
             np.minimum.at(lowest_q, own, numbers(table["q"]))
         self.library_rows = np.flatnonzero(np.isfinite(best.max(axis=0))[family])
         family = family[self.library_rows]
-        score, decoy = best.max(axis=0)[family], (best[1] >= best[0])[family]
+        score = best.max(axis=0)[family]
+        decoy = (best[1] >= best[0])[family]
         # A run's false precursors can at worst all be new, which bounds the rate where targets are too few to count.
         q = group_rates(np.unique(family, return_inverse=True)[1], score, decoy, self._allowance)
         q = np.minimum(q, len(quantities) * lowest_q[family])
@@ -166,7 +168,8 @@ class SearchRows:
             cause = f"the quantities of '{run}' come from another search"
             raise InputError(self._search.path, cause, "Give the files of one study")
         accepted = weighed.take(wanted)
-        identified, own = numbers(accepted["identified"]), numbers(accepted["entry"])
+        identified = numbers(accepted["identified"])
+        own = numbers(accepted["entry"])
         known = self.known.take(np.searchsorted(self.library_rows, own))
         matched = _matched_rows(known.filter(~identified), run, accepted.filter(~identified))
         # A peptide or a protein that the search saw in this run keeps the search's rate on all its rows.

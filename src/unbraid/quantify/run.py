@@ -20,7 +20,7 @@ from unbraid.models.signal import SignalModel, log_calibration, mass_warnings
 from unbraid.models.stored import read_signal_model
 from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.quantify.assays import candidates_of, padded
-from unbraid.quantify.calibrate import NO_ANCHORS, Anchors, align, calibrate_masses, scout
+from unbraid.quantify.calibrate import NO_ANCHORS, Calibrants, align, calibrate_masses, scout
 from unbraid.quantify.crosstalk import without_leaks
 from unbraid.quantify.deciding import Criteria, Decisions, decide
 from unbraid.quantify.isolation import passed_shares
@@ -44,15 +44,18 @@ from unbraid.tables.quantities import FRAGMENTS, IONS, QUANTITIES
 from unbraid.tables.store import RunStore
 
 FEWEST_FRAGMENTS = 2
-SHORTEST, LONGEST = 4, MAX_SLOTS - 3  # residues of a peptide whose ions can be weighed
+# Residues of a peptide whose ions can be weighed.
+SHORTEST = 4
+LONGEST = MAX_SLOTS - 3
 OTHER_CONFORMER = 3.0  # deviations of a peak in mobility, from the library's
 FEWEST_OWN_IONS = 3  # with this many, the fragments that a stronger peptide owns are left out of a quantity
 log = logging.getLogger(__name__)
 
 
-def _wanted(entries: pa.Table, own: Anchors, settings: QuantifySettings, fdr: float, searched: bool) -> Array:
+def _wanted(entries: pa.Table, own: Calibrants, settings: QuantifySettings, fdr: float, searched: bool) -> Array:
     """The entries to look for. The other channels of an identified precursor are always among them."""
-    length, family = numbers(pc.binary_length(entries["sequence"])), numbers(entries["family"])
+    length = numbers(pc.binary_length(entries["sequence"]))
+    family = numbers(entries["family"])
     wanted = numbers(entries["listed"])
     if searched:
         # An entry with too few fragments to publish can still be matched, as its isotopes and its place are known.
@@ -63,7 +66,7 @@ def _wanted(entries: pa.Table, own: Anchors, settings: QuantifySettings, fdr: fl
 
 
 def _expected(
-    run: RunStore, shape: PeakShape, entries: pa.Table, anchors: Anchors, own: Anchors
+    run: RunStore, shape: PeakShape, entries: pa.Table, anchors: Calibrants, own: Calibrants
 ) -> tuple[Places, Metadata]:
     """Where the library puts each entry in this run, and a summary, which is empty if the two cannot be aligned."""
     if len(anchors.entry) < FEWEST_POINTS:
@@ -93,8 +96,10 @@ def _areas(
     measurer: Measurer, entries: pa.Table, accepted: Proposals, expected: Places, is_shared: Array, scratch: Path
 ) -> IonAreas:
     """A precursor with two conformers is measured at the library's in every run, whichever the search found."""
-    assays, located = candidates_of(entries, accepted.entry).assays, accepted.located
-    own, usual = entries.take(accepted.entry), expected.take(accepted.entry)
+    assays = candidates_of(entries, accepted.entry).assays
+    located = accepted.located
+    own = entries.take(accepted.entry)
+    usual = expected.take(accepted.entry)
     limit = OTHER_CONFORMER * np.hypot(measurer.shape.mobility, usual.slack) * usual.mobility
     is_other = (np.abs(located.mobility - usual.mobility) > limit) & (numbers(own["runs"]) > 1)
     is_shared = is_shared & (((assays.ions > 0) & ~is_shared).sum(axis=1, keepdims=True) >= FEWEST_OWN_IONS)
@@ -123,10 +128,13 @@ def _measured_rows(
     """A row of QUANTITIES for the winner of each entry and its decoy."""
     proposals = propose(measurer, entries, wanted, expected, identified.anchors)
     decisions, is_shared = _decided(measurer, entries, proposals, expected, criteria, scratch)
-    winners, accepted = proposals.take(decisions.winner), decisions.accepted
+    winners = proposals.take(decisions.winner)
+    accepted = decisions.accepted
     areas = _areas(measurer, entries, winners.take(np.flatnonzero(accepted)), expected, is_shared[accepted], scratch)
-    fwhm, measured_mz = np.zeros(len(accepted), np.float32), np.full(len(entries), np.nan)
-    fwhm[accepted], measured_mz[identified.anchors.entry] = areas.fwhm, identified.measured_mz
+    fwhm = np.zeros(len(accepted), np.float32)
+    measured_mz = np.full(len(entries), np.nan)
+    fwhm[accepted] = areas.fwhm
+    measured_mz[identified.anchors.entry] = identified.measured_mz
     columns = {"entry": winners.entry, "identified": winners.identified, "accepted": accepted, "fwhm": fwhm}
     columns |= {"time": winners.located.time, "mobility": winners.located.mobility.astype(np.float32)}
     for name in ("area", "noise", "agreement"):
@@ -186,7 +194,9 @@ def quantify(
     Returns the numbers of precursors weighed, identified by the search, and matched here.
     """
     refuse_overwrite([out], [store, library, psms, features, run_model])
-    run, entries, search = RunStore(store), read_library(library), Metadata()
+    run = RunStore(store)
+    entries = read_library(library)
+    search = Metadata()
     if not (psms or run.lanes_of("dia")):
         cause = "it is a DDA run, whose peaks cannot be identified from a library"
         raise InputError(store, cause, "Leave it out, or search it with a FASTA")
@@ -195,7 +205,8 @@ def quantify(
         labels = search.get("labels", labels)
     elif not channel_texts(labels):
         labels = detect_labels(entries)
-    fingerprint, entries = library_fingerprint(entries), with_channels(entries, labels)
+    fingerprint = library_fingerprint(entries)
+    entries = with_channels(entries, labels)
     identified = read_identified(psms, run.run, fdr, entries) if psms else Identified(NO_ANCHORS, np.empty(0))
     anchors = own = identified.anchors
     wanted = _wanted(entries, own, settings, fdr, psms is not None) & bool(run.lanes_of("dia"))
@@ -220,7 +231,8 @@ def quantify(
         measurer = Measurer(run, precursors, signal)
         rows = _measured_rows(measurer, entries, wanted, expected, identified, criteria, scratch)
 
-    accepted, is_own = numbers(rows["accepted"]), numbers(rows["identified"])
+    accepted = numbers(rows["accepted"])
+    is_own = numbers(rows["identified"])
     counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}
     summary |= counts | _summary(measurer) | {"anchors": len(anchors.entry)}
     metadata = {"run": run.run, "library": fingerprint, "searched": psms is not None, "fdr": fdr, "labels": labels}

@@ -13,7 +13,8 @@ from unbraid.tables.notices import RUN, Notice
 
 MOST_PRECURSORS = 12_000  # behind the curves; a budget
 # Loads of like samples seldom differ by this many times between whole conditions, or between runs.
-CONDITION_FACTOR, RUN_FACTOR = 1.8, 2.5
+CONDITION_FACTOR = 1.8
+RUN_FACTOR = 2.5
 PULL_DOWN = (
     "Normalisation assumes that most proteins are unchanged, and can take such a difference away. If it is real, as "
     "in a pull-down, an enrichment or a dilution series, use --no-normalise."
@@ -68,7 +69,8 @@ def _study_notices(units: Sequence[Injection], level: Array) -> Iterator[Notice]
         if own.condition and np.isfinite(value):
             by_condition[own.condition].append(value)
     levels = {name: np.median(values) for name, values in by_condition.items()}
-    rising, known = sorted(levels, key=levels.__getitem__), level[np.isfinite(level)]
+    rising = sorted(levels, key=levels.__getitem__)
+    known = level[np.isfinite(level)]
     if rising and (factor := 2 ** (levels[rising[-1]] - levels[rising[0]])) > CONDITION_FACTOR:
         problem = f"Most precursors are higher in {rising[-1]} than in {rising[0]}, by about {factor:.1f} times."
         yield Notice("", problem, PULL_DOWN)
@@ -95,7 +97,8 @@ def normalisation(
     for units in (list(own.values()) for own in fractions.values()):
         columns = anchoring(matrix, [row for rows in units for row in rows], usable)
         logs = sampled_logs(np.array([matrix[rows][:, columns].sum(axis=0) for rows in units]))
-        scaling, firsts = fit_scaling(logs, minutes[columns]), [injections[rows[0]] for rows in units]
+        scaling = fit_scaling(logs, minutes[columns])
+        firsts = [injections[rows[0]] for rows in units]
         failed = scaling.is_far | np.isfinite(scaling.lost[:, 0])
         for unit, (rows, own) in enumerate(zip(units, firsts, strict=True)):
             result.failed[rows] = failed[unit] if scale else np.isfinite(scaling.lost[unit, 0])

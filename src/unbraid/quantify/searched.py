@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
-from unbraid.quantify.calibrate import Anchors
+from unbraid.quantify.calibrate import Calibrants
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import joined, numbers
 from unbraid.tables.groups import best_rows, group_numbers
@@ -21,7 +21,7 @@ COLUMNS = [*PRECURSOR, "time", "mobility", "score", "precursor_mz", "global_prec
 
 
 class Identified(NamedTuple):
-    anchors: Anchors
+    anchors: Calibrants
     measured_mz: Array
 
 
@@ -46,4 +46,4 @@ def read_identified(psms: Path, run: str, fdr: float, entries: pa.Table) -> Iden
         raise InputError(psms, "the library was not built from these matches", "Give the entries.parquet of build-lib")
     table = table.filter(entry.is_valid())
     places = (numbers(table[name]).astype(np.float64) for name in ("time", "mobility"))
-    return Identified(Anchors(numbers(entry.drop_null()).astype(np.int64), *places), numbers(table["precursor_mz"]))
+    return Identified(Calibrants(numbers(entry.drop_null()).astype(np.int64), *places), numbers(table["precursor_mz"]))

@@ -20,11 +20,16 @@ PASSES = 3
 # The next five were fitted on simulated Orbitrap and diaPASEF studies, for the least scatter with unshrunk ratios.
 BEST_CV = 0.04  # no ion is trusted beyond this
 DISAGREEMENT_CV = 1.6  # of an ion whose chromatogram has nothing in common with the others'
-EXCESS_DEVIATIONS, DEFICIT_DEVIATIONS = 2.6, 2.2  # an ion this far above the rest, or below, loses half its weight
+# An ion this far above the rest, or below, loses half its weight.
+EXCESS_DEVIATIONS = 2.6
+DEFICIT_DEVIATIONS = 2.2
 EMPTY_NOISE = 0.2  # an ion with no signal scatters as one of this many times its noise does
 USUAL_COUNTING = 0.2  # where a study has too few ions to tell
-COUNTED_FROM, COUNTED_TO = 1.0, 4.0  # areas over their noise at which counting is the main error
-FEWEST_COUNTED, MEDIAN_SQUARED_NORMAL = 50, 0.455
+# Areas over their noise at which counting is the main error.
+COUNTED_FROM = 1.0
+COUNTED_TO = 4.0
+FEWEST_COUNTED = 50
+MEDIAN_SQUARED_NORMAL = 0.455
 LARGEST_SHARE = 0.3  # an isotope, however high, has no more say in the first guess than a strong fragment
 PRIOR_RUNS = 2
 COUNTING_ALLOWANCE = 2.0  # times its variance: a square up to this is put down to counting
@@ -53,10 +58,12 @@ class Shares(Shared):
 
         Counting is reckoned from the area that an ion should have. Its own would favour the ions that fall short.
         """
-        share, variance = self.share[run.entry], self.variance[run.entry] + _disagreement(run)
+        share = self.share[run.entry]
+        variance = self.variance[run.entry] + _disagreement(run)
         usable = np.isfinite(run.area) & (share > 0)
         share = np.where(usable, share, 1.0)
-        own, noise = np.nan_to_num(run.area) / share, np.nan_to_num(run.noise, nan=1.0) / share
+        own = np.nan_to_num(run.area) / share
+        noise = np.nan_to_num(run.noise, nan=1.0) / share
         quantity = _median(own, usable * np.minimum(share, LARGEST_SHARE) / variance)
         for _ in range(3):
             spread = variance * quantity**2 + self.counting * _counted(quantity, noise)
@@ -90,7 +97,8 @@ def _disagreement(run: Areas) -> Array:
 
 
 def _scaled(share: Array) -> Array:
-    fragments, whole = share[:, :FRAGMENTS].sum(axis=1, keepdims=True), share.sum(axis=1, keepdims=True)
+    fragments = share[:, :FRAGMENTS].sum(axis=1, keepdims=True)
+    whole = share.sum(axis=1, keepdims=True)
     return share / np.where(fragments > 0, fragments, whole + 1e-300)
 
 
@@ -107,10 +115,12 @@ class _Pass(Shared):
 
     def __call__(self, block: Callable[[], Areas]) -> tuple[Array, Array, Array]:
         """The entries; their ions' weighted areas, weights and strays; and the scatter of those that tell counting."""
-        shares, run = self.shares, block()
+        shares = self.shares
+        run = block()
         quantity = shares.quantities(run)[:, None]
         measured = np.isfinite(run.area)
-        area, noise = np.nan_to_num(run.area), np.nan_to_num(run.noise)
+        area = np.nan_to_num(run.area)
+        noise = np.nan_to_num(run.noise)
         expected = quantity * shares.share[run.entry]
         square = (area - expected) ** 2
         counted = _counted(expected, noise)

@@ -14,8 +14,11 @@ from unbraid.tables.columns import joined, numbers
 
 ALKYLATIONS = (4, 6, 24, 39, 108)  # Unimod records of what sample preparation puts on cysteine
 # A library does not say what was fixed. That is taken to be what lies on nearly all of at least this many like sites.
-FEWEST_SITES, FIXED_SHARE = 20, 0.95
-N_TERM, C_TERM = ord("["), ord("]")  # beside the letters of residues
+FEWEST_SITES = 20
+FIXED_SHARE = 0.95
+# Beside the letters of residues.
+N_TERM = ord("[")
+C_TERM = ord("]")
 
 
 def _site_codes(mods: Modifications, start: Array, letters: Array) -> Array:
@@ -25,7 +28,8 @@ def _site_codes(mods: Modifications, start: Array, letters: Array) -> Array:
 
 def _from_preparation(entries: pa.Table, fixed_mods: str | None, labels: str) -> Array:
     """For each modification of the entries, whether it is fixed, a label or an alkylation, and so no site."""
-    mods, (start, letters) = modifications_of(entries), letters_of(entries["sequence"])
+    mods = modifications_of(entries)
+    start, letters = letters_of(entries["sequence"])
     code = _site_codes(mods, start, letters)
     records = np.unique(mods.unimod[mods.unimod > 0])
     found = np.isin(mods.unimod, [record for record in records.tolist() if is_label(record)])
@@ -48,13 +52,12 @@ def site_labels(entries: pa.Table, known: pa.Table, fixed_mods: str | None, labe
     Peptides that cover one place in a protein share its `site`. Where the place is not known, each has its own.
     """
     kept = ~_from_preparation(entries, fixed_mods, labels)
-    mods, (start, letters) = (
-        Modifications(*(column[kept] for column in modifications_of(entries))),
-        letters_of(entries["sequence"]),
-    )
+    mods = Modifications(*(column[kept] for column in modifications_of(entries)))
+    start, letters = letters_of(entries["sequence"])
     name = pc.if_else(mods.unimod > 0, joined("UniMod:", mods.unimod), joined(mods.mass.round(4)))
     before = numbers(entries["protein_start"]) if "protein_start" in entries.column_names else np.full(len(entries), -1)
-    before, rows = before[mods.peptide], known.take(mods.peptide).combine_chunks()
+    before = before[mods.peptide]
+    rows = known.take(mods.peptide).combine_chunks()
     position = before + residue_of(mods, start) - start[mods.peptide] + 1
     columns = {title: rows[title] for title in PROTEIN} | {
         "Position": pa.array(position, mask=before < 0),

@@ -14,7 +14,8 @@ USUAL_RESIDUES = {21: "STY"}  # by Unimod record; a library may happen to have a
 # Log odds for an ion of perfect fit. As in the search, one site-determining ion alone gives less than 0.75.
 ODDS_PER_ION = 1.0
 # A peak is an isomer's if that one's summed fits exceed the entry's own by this much, and this many times.
-ISOMER_LEAD, ISOMER_FACTOR = 1.0, 2.0
+ISOMER_LEAD = 1.0
+ISOMER_FACTOR = 2.0
 
 
 class Moves(NamedTuple):
@@ -29,7 +30,8 @@ class Moves(NamedTuple):
 
 def carriers(entries: pa.Table) -> Array:
     """The sorted codes, 128 times a Unimod record plus a letter, of the residues that may carry each record."""
-    mods, (start, letters) = modifications_of(entries), letters_of(entries["sequence"])
+    mods = modifications_of(entries)
+    start, letters = letters_of(entries["sequence"])
     on_residue = (mods.site > 0) & (mods.site <= np.diff(start)[mods.peptide])
     usual = [128 * record + ord(letter) for record, residues in USUAL_RESIDUES.items() for letter in residues]
     return np.union1d((128 * mods.unimod.astype(np.int64) + letters[residue_of(mods, start)])[on_residue], usual)
@@ -37,20 +39,24 @@ def carriers(entries: pa.Table) -> Array:
 
 def possible_moves(entries: pa.Table, allowed: Array) -> Moves:
     """A modification may move to any free residue that can carry it. A bare mass fits any; a terminus stays."""
-    mods, (start, letters) = modifications_of(entries), letters_of(entries["sequence"])
+    mods = modifications_of(entries)
+    start, letters = letters_of(entries["sequence"])
     length = np.diff(start)[mods.peptide]
     movable = np.flatnonzero((mods.site > 0) & (mods.site <= length))
     is_free = np.bincount(residue_of(mods, start)[movable], minlength=len(letters)) == 0
-    mod, residue = movable.repeat(length[movable]), gather_ranges(start[mods.peptide[movable]], length[movable])
+    mod = movable.repeat(length[movable])
+    residue = gather_ranges(start[mods.peptide[movable]], length[movable])
     fits = (mods.unimod[mod] == 0) | np.isin(128 * mods.unimod[mod].astype(np.int64) + letters[residue], allowed)
-    mod, residue = mod[fits & is_free[residue]], residue[fits & is_free[residue]]
+    mod = mod[fits & is_free[residue]]
+    residue = residue[fits & is_free[residue]]
     return Moves(mods.peptide[mod], mod, mods.site[mod] - 1, residue - start[mods.peptide[mod]], mods.mass[mod])
 
 
 def _between(measured: Measured, fits: Array, rows: Array, moves: Moves) -> Array:
     """The summed fit of each row's ions from bonds between the two sites of its move."""
     counts = np.diff(measured.ions.start)[rows]
-    ion, move = gather_ranges(measured.ions.start[rows], counts), np.repeat(np.arange(len(rows)), counts)
+    ion = gather_ranges(measured.ions.start[rows], counts)
+    move = np.repeat(np.arange(len(rows)), counts)
     bond = measured.ions.slot[ion] // SERIES
     inside = (bond >= moves.source[move]) != (bond >= moves.destination[move])
     return np.bincount(move, fits[ion] * inside, len(rows))
@@ -64,7 +70,8 @@ def site_support(measured: Measured, fits: Array, moves: Moves, candidates: int)
     own = _between(measured, fits, moves.candidate, moves)
     other = _between(measured, fits, candidates + np.arange(len(own)), moves)
     odds = np.bincount(moves.modification, np.exp(np.minimum(ODDS_PER_ION * (other - own), 50)))
-    confidence, is_isomers = np.ones(candidates), np.zeros(candidates, bool)
+    confidence = np.ones(candidates)
+    is_isomers = np.zeros(candidates, bool)
     np.minimum.at(confidence, moves.candidate, 1 / (1 + odds[moves.modification]))
     is_isomers[moves.candidate[other > np.maximum(own + ISOMER_LEAD, ISOMER_FACTOR * own)]] = True
     return confidence, is_isomers

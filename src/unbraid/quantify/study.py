@@ -42,13 +42,15 @@ def reported(
     entries: pa.Table, rows: LibraryRows | SearchRows, paths: Sequence[Path], labels: str, fdr: float
 ) -> Reported:
     """What some run accepted and, of several runs, what passes study-wide: each run's own false ones would add up."""
-    family, accepted = numbers(entries["family"]), np.zeros(len(entries), bool)
+    family = numbers(entries["family"])
+    accepted = np.zeros(len(entries), bool)
     for path in paths:
         table = read_table(path, QUANTITIES, ["entry", "accepted"])[0]
         accepted[family[numbers(table["entry"])[numbers(table["accepted"])]]] = True
     kept = accepted[family[rows.library_rows]]
     kept &= (numbers(rows.known["Global.Q.Value"]) <= fdr) | (len(paths) == 1)
-    kept, precursor = np.flatnonzero(kept), np.full(len(entries), -1)
+    kept = np.flatnonzero(kept)
+    precursor = np.full(len(entries), -1)
     _, first, precursor[rows.library_rows[kept]] = np.unique(
         family[rows.library_rows[kept]], return_index=True, return_inverse=True
     )

@@ -27,7 +27,8 @@ from unbraid.tables.groups import group_numbers
 
 FOR_RARITY = 5000  # decoys that tell what chance gives; a budget
 BEST_IONS = 5
-ISOTOPE_FITS, PRECURSOR_BONUS = ("ms1_correlation", "ms1_second_correlation"), 0.25  # for each of the two
+ISOTOPE_FITS = ("ms1_correlation", "ms1_second_correlation")
+PRECURSOR_BONUS = 0.25  # for each of those
 COSINE_CEILING = 1.01  # keeps the log finite for a perfect spectrum
 
 
@@ -59,7 +60,8 @@ def _table(candidates: Candidates, rows: Array, located: Located, moves: Moves) 
     """What `Measurer` takes: the candidates, which are some `rows` of the proposals, and then the site isomers."""
     row = np.append(np.arange(len(located.time)), moves.candidate)
     length = np.diff(candidates.start)[row]
-    start, masses = starts_of(length), candidates.masses[gather_ranges(candidates.start[row], length)]
+    start = starts_of(length)
+    masses = candidates.masses[gather_ranges(candidates.start[row], length)]
     masses[start[len(located.time) : -1] + moves.source] -= moves.mass
     masses[start[len(located.time) : -1] + moves.destination] += moves.mass
     columns = {
@@ -78,7 +80,8 @@ def _table(candidates: Candidates, rows: Array, located: Located, moves: Moves) 
 
 
 def _sequences(candidates: Candidates) -> Sequences:
-    charge, fold = candidates.assays.charge.astype(np.int8), candidates.assays.fold
+    charge = candidates.assays.charge.astype(np.int8)
+    fold = candidates.assays.fold
     return Sequences(candidates.start, candidates.letters, candidates.masses, charge, fold)
 
 

@@ -7,9 +7,11 @@ import numpy as np
 from unbraid.runtime.kernels import Array, leaf
 from unbraid.runtime.vectors import float_bits
 
-MANTISSA_BITS, EXPONENT_BIAS = 23, 127  # of a float32
+MANTISSA_BITS = 23  # of a float32
+EXPONENT_BIAS = 127  # of a float32
 MIDDLE = 1.5  # of the mantissas
-LOG_OF_TWO, LOG_OF_MIDDLE = math.log(2), math.log(MIDDLE)
+LOG_OF_TWO = math.log(2)
+LOG_OF_MIDDLE = math.log(MIDDLE)
 
 
 @leaf
@@ -25,7 +27,8 @@ def quick_log(value: np.float32) -> float:
 
 @leaf
 def _fill_steps(values: Array, lowest: float, highest: float, steps_per_log: float, steps: Array) -> None:
-    low, high = np.float32(lowest), np.float32(highest)
+    low = np.float32(lowest)
+    high = np.float32(highest)
     origin = quick_log(low)
     for at in range(len(values)):
         steps[at] = np.int32((quick_log(min(max(values[at], low), high)) - origin) * steps_per_log)

@@ -20,11 +20,15 @@ from unbraid.runtime.machine import bits_above
 from unbraid.runtime.vectors import LANES, add, aligned, float_bits, load_from, multiply, spread, total
 from unbraid.tables.store import Peaks
 
-MZ_REACH, PLANES = 2, 8  # bins that the Gaussian spans on each side; planes in the ring, a power of two
+MZ_REACH = 2  # bins that the Gaussian spans on each side
+PLANES = 8  # in the ring; a power of two
 NEIGHBOUR_BINS = 3  # a maximum tops all points this many m/z bins away
 # In deviations of a peak; fitted on simulated runs.
-SMOOTHING, NEIGHBOUR_SCANS, MOBILITY_ROW = 0.7, 1.2, 0.8
-LEAST_SMOOTHING, NEIGHBOUR_ROWS = 0.6, 2  # in scans, and in rows of mobility
+SMOOTHING = 0.7
+NEIGHBOUR_SCANS = 1.2
+MOBILITY_ROW = 0.8
+LEAST_SMOOTHING = 0.6  # in scans
+NEIGHBOUR_ROWS = 2  # of mobility
 POINTS_PER_BAND = 2**15  # that are sorted at once; their columns fit in a core's cache
 MOBILITIES = 0.1, 5.0  # no 1/K0 lies outside
 
@@ -65,7 +69,11 @@ def _ring(cells: Cells, scans: int, rows: int, kind: type) -> tuple[Array, int, 
 @leaf
 def _smooth(cells: Cells, taps: Array, over_mobility: Array, ring: tuple[Array, int, int], heights: Array) -> None:
     """`taps` has the weights along a row of a neighbourhood, for each plane that can be the middle one."""
-    (planes, stride, middle), bins, added, cleared, one = ring, cells.bin, unsigned(0), unsigned(0), unsigned(1)
+    planes, stride, middle = ring
+    bins = cells.bin
+    added = unsigned(0)
+    cleared = unsigned(0)
+    one = unsigned(1)
     for point in range(unsigned(len(bins))):
         here = bins[point]
         while bins[cleared] < here - MZ_REACH:
@@ -73,8 +81,11 @@ def _smooth(cells: Cells, taps: Array, over_mobility: Array, ring: tuple[Array, 
             cleared += one
         while added < unsigned(len(bins)) and bins[added] <= here + MZ_REACH:
             at = unsigned(_corner(cells, added, stride) + middle + (bins[added] & PLANES - 1))
-            planes[at], added = planes[at] + cells.intensity[added], added + one
-        corner, weights, height = _corner(cells, point, stride), taps[here & PLANES - 1], spread(0.0)
+            planes[at] = planes[at] + cells.intensity[added]
+            added = added + one
+        corner = _corner(cells, point, stride)
+        weights = taps[here & PLANES - 1]
+        height = spread(0.0)
         for first in range(0, len(weights), LANES):
             sums = spread(0.0)
             for row in range(len(over_mobility)):
@@ -85,8 +96,10 @@ def _smooth(cells: Cells, taps: Array, over_mobility: Array, ring: tuple[Array, 
 
 def smoothed_heights(cells: Cells, over_time: Array, over_mobility: Array) -> Array:
     """The signal at each point after smoothing with a Gaussian of one m/z bin and the two given odd-sized kernels."""
-    over_mz, size = np.pad(_gaussian(1.0), (0, PLANES - 2 * MZ_REACH - 1)), PLANES * len(over_time)
-    taps, heights = np.zeros((PLANES, size + -size % LANES), np.float32), np.empty(len(cells.bin), np.float32)
+    over_mz = np.pad(_gaussian(1.0), (0, PLANES - 2 * MZ_REACH - 1))
+    size = PLANES * len(over_time)
+    taps = np.zeros((PLANES, size + -size % LANES), np.float32)
+    heights = np.empty(len(cells.bin), np.float32)
     for plane in range(PLANES):
         taps[plane, :size] = np.outer(over_time, np.roll(over_mz, plane - MZ_REACH)).ravel()
     _smooth(cells, aligned(taps), over_mobility, _ring(cells, len(over_time), len(over_mobility), np.float32), heights)
@@ -95,11 +108,15 @@ def smoothed_heights(cells: Cells, over_time: Array, over_mobility: Array) -> Ar
 
 @leaf
 def _mark_maxima(
-    cells: Cells, heights: Array, reaches: tuple[int, int], ring: tuple[Array, int, int], stands: Array
+    cells: Cells, heights: Array, reaches: tuple[int, int], ring: tuple[Array, int, int], is_maximum: Array
 ) -> None:
-    """Clear `stands` for each point that a neighbour tops. A plane holds the bits of each cell's greatest height."""
-    (planes, stride, middle), (scan_reach, row_reach), bins = ring, reaches, cells.bin
-    added, cleared, one = unsigned(0), unsigned(0), unsigned(1)
+    """Clear `is_maximum` where a neighbour is higher. A plane holds the bits of each cell's greatest height."""
+    planes, stride, middle = ring
+    scan_reach, row_reach = reaches
+    bins = cells.bin
+    added = unsigned(0)
+    cleared = unsigned(0)
+    one = unsigned(1)
     for point in range(unsigned(len(bins))):
         here = bins[point]
         while bins[cleared] < here - NEIGHBOUR_BINS:
@@ -107,22 +124,28 @@ def _mark_maxima(
             cleared += one
         while added < unsigned(len(bins)) and bins[added] <= here + NEIGHBOUR_BINS:
             at = unsigned(_corner(cells, added, stride) + middle + (bins[added] & PLANES - 1))
-            planes[at], added = max(planes[at], float_bits(heights[added])), added + one
-        corner, level, turn = _corner(cells, point, stride), float_bits(heights[point]), 0
-        while stands[point] and turn <= 2 * row_reach:
-            row, higher = row_reach + (turn + 1 >> 1) * (2 * (turn & 1) - 1), 0  # nearest first, for an early end
+            planes[at] = max(planes[at], float_bits(heights[added]))
+            added = added + one
+        corner = _corner(cells, point, stride)
+        level = float_bits(heights[point])
+        turn = 0
+        while is_maximum[point] and turn <= 2 * row_reach:
+            row = row_reach + (turn + 1 >> 1) * (2 * (turn & 1) - 1)  # nearest first, for an early end
+            higher = 0
             for step in range(2 * scan_reach + 1):
                 higher |= bits_above(planes, corner + row * stride + step * PLANES, level)
-            stands[point], turn = higher == 0, turn + 1
+            is_maximum[point] = higher == 0
+            turn = turn + 1
         own = unsigned(corner + middle + (here & PLANES - 1))
         planes[own] = max(planes[own], level + 1)  # of equal heights the first wins, so it tops those that come later
 
 
-def local_maxima(cells: Cells, heights: Array, stands: Array, scan_reach: int, row_reach: int) -> Array:
-    """Those of the points in the mask `stands` that no neighbour tops."""
-    ring, stands = _ring(cells, 2 * scan_reach + 1, 2 * row_reach + 1, np.int32), stands.copy()
-    _mark_maxima(cells, heights, (scan_reach, row_reach), ring, stands)
-    return np.flatnonzero(stands)
+def local_maxima(cells: Cells, heights: Array, is_maximum: Array, scan_reach: int, row_reach: int) -> Array:
+    """Those of the points in the mask `is_maximum` that no neighbour tops."""
+    ring = _ring(cells, 2 * scan_reach + 1, 2 * row_reach + 1, np.int32)
+    is_maximum = is_maximum.copy()
+    _mark_maxima(cells, heights, (scan_reach, row_reach), ring, is_maximum)
+    return np.flatnonzero(is_maximum)
 
 
 @leaf
@@ -133,33 +156,47 @@ def _sort_cells(
 
     It takes a band of bins from all scans at a time, so that what it writes stays in the cache. `following` is zeros.
     """
-    (start, bins, row, intensity), one, so_far = read, unsigned(1), 0
+    start, bins, row, intensity = read
+    one = unsigned(1)
+    so_far = 0
     for point in range(len(bins)):
         following[unsigned((bins[point] >> shift) + 2)] += 1
     for at in range(len(following)):
         following[at] = so_far = so_far + following[at]
-    top, last = signed(0), len(following) - 2
+    top = signed(0)
+    last = len(following) - 2
     while top < last:
         top = first_at_or_after(following, top + 2, last + 1, signed(following[top + 1] + POINTS_PER_BAND)) - 1
         for scan in range(len(cursors)):
-            point, end = unsigned(cursors[scan]), unsigned(start[scan + 1])
+            point = unsigned(cursors[scan])
+            end = unsigned(start[scan + 1])
             while point < end and bins[point] >> shift < top:
                 slot = unsigned((bins[point] >> shift) + 1)
-                at, following[slot] = unsigned(following[slot]), following[slot] + 1
+                at = unsigned(following[slot])
+                following[slot] = following[slot] + 1
                 # The place before a slot's first is unfilled, and so 0, or holds a lower bin.
                 while shift and at and cells.bin[at - one] > bins[point]:
-                    cells.bin[at], cells.scan[at] = cells.bin[at - one], cells.scan[at - one]
-                    cells.row[at], cells.intensity[at] = cells.row[at - one], cells.intensity[at - one]
-                    cells.place[at], at = cells.place[at - one], at - one
-                cells.bin[at], cells.scan[at], cells.row[at] = bins[point], scan, row[point]
-                cells.intensity[at], cells.place[at], point = intensity[point], point, point + one
+                    cells.bin[at] = cells.bin[at - one]
+                    cells.scan[at] = cells.scan[at - one]
+                    cells.row[at] = cells.row[at - one]
+                    cells.intensity[at] = cells.intensity[at - one]
+                    cells.place[at] = cells.place[at - one]
+                    at = at - one
+                cells.bin[at] = bins[point]
+                cells.scan[at] = scan
+                cells.row[at] = row[point]
+                cells.intensity[at] = intensity[point]
+                cells.place[at] = point
+                point = point + one
             cursors[scan] = point
 
 
 def cells_of(peaks: Peaks, ppm: float, mobility: float) -> Cells:
     """In bins `ppm` wide, and rows of the share `mobility` of 1/K0."""
-    bins, count = log_steps(peaks.mz, LOWEST_MZ, HIGHEST_MZ, 1e6 / ppm), len(peaks.mz)
-    row, highest = np.zeros(count, np.uint16), int(bins.max(initial=0))
+    bins = log_steps(peaks.mz, LOWEST_MZ, HIGHEST_MZ, 1e6 / ppm)
+    count = len(peaks.mz)
+    row = np.zeros(count, np.uint16)
+    highest = int(bins.max(initial=0))
     if mobility and count:
         lowest = max(float(peaks.mobility.min()), MOBILITIES[0])
         row = log_steps(peaks.mobility, lowest, MOBILITIES[1], 1 / mobility).astype(np.uint16)
@@ -199,7 +236,9 @@ def find_maxima(
     heights = smoothed_heights(cells, over_time, _gaussian(1.0) if mobility else np.ones(1, np.float32))
     unit = noise_units(peaks.start, peaks.intensity) if unit is None else unit
     least = (neighbour_units * unit).astype(np.float32)
-    stands = heights - cells.intensity >= least.take(cells.scan)
-    found = local_maxima(cells, heights, stands, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS * bool(mobility))
+    is_maximum = heights - cells.intensity >= least.take(cells.scan)
+    found = local_maxima(
+        cells, heights, is_maximum, math.ceil(NEIGHBOUR_SCANS * scans), NEIGHBOUR_ROWS * bool(mobility)
+    )
     place = cells.place[found]
     return Seeds(cells.scan[found], peaks.mz[place], peaks.mobility[place], cells.intensity[found])

@@ -13,15 +13,21 @@ PER_PRODUCT = 8  # so many float32 values can be multiplied in double precision,
 @leaf
 def _fill_units(start: Array, intensity: Array, unit: Array) -> None:
     for scan in range(len(unit)):
-        ceiling, step = np.inf, 1 + (start[scan + 1] - start[scan]) // SAMPLED_PEAKS
+        ceiling = np.inf
+        step = 1 + (start[scan + 1] - start[scan]) // SAMPLED_PEAKS
         for _ in range(2):
-            total, count = 0.0, 0
+            total = 0.0
+            count = 0
             for first in range(start[scan], start[scan + 1], PER_PRODUCT * step):
-                product, peak, end = 1.0, first, min(first + PER_PRODUCT * step, start[scan + 1])
+                product = 1.0
+                peak = first
+                end = min(first + PER_PRODUCT * step, start[scan + 1])
                 while peak < end:
-                    height, peak = intensity[unsigned(peak)], peak + step
+                    height = intensity[unsigned(peak)]
+                    peak = peak + step
                     counts = (height > 1e-30) & (height <= ceiling)
-                    product, count = product * (height * counts + (1 - counts)), count + counts
+                    product = product * (height * counts + (1 - counts))
+                    count = count + counts
                 total += math.log(product)
             if count:
                 unit[scan] = math.exp(total / count)

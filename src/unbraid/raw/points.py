@@ -21,11 +21,14 @@ from unbraid.runtime.machine import WIDE, bits_between, prefetch
 from unbraid.runtime.vectors import float_bits, lowest_bit
 from unbraid.tables.store import CentredPeaks, Peaks
 
-LOWEST_MZ, HIGHEST_MZ = 50.0, 6000.0
+LOWEST_MZ = 50.0
+HIGHEST_MZ = 6000.0
 ISOTOPE_REACH = 1.0  # Th above a precursor within which its strong isotopes lie
 SHARPEST = 2.0  # of the most ions; calibration and unresolved neighbours leave this much. Fitted on simulated runs.
 # Budgets: the points of a slab, as long as its scans are within these powers of two; and the least points of a bin.
-POINTS_PER_SLAB, SLAB_BITS, POINTS_PER_BIN = 2**17, (3, 6), 0.7
+POINTS_PER_SLAB = 2**17
+SLAB_BITS = (3, 6)
+POINTS_PER_BIN = 0.7
 
 
 class Points(NamedTuple):
@@ -72,10 +75,13 @@ def _sort_slabs(peaks: tuple[Array, ...], points: Points, bins: Array, order: Ar
     """A counting sort of each slab into `points`, whose `bin_start` starts as zeros. The last two are room for one."""
     start, mz, intensity, mobility, low, high = peaks
     for slab in range(len(points.bin_start)):
-        first_scan, following = slab << points.slab_bits, points.bin_start[slab]
+        first_scan = slab << points.slab_bits
+        following = points.bin_start[slab]
         end_scan = min(first_scan + (1 << points.slab_bits), len(start) - 1)
-        first, size = start[first_scan], start[end_scan] - start[first_scan]
-        own_mz, scans = mz[first:], points.scan[first:]
+        first = start[first_scan]
+        size = start[end_scan] - start[first_scan]
+        own_mz = mz[first:]
+        scans = points.scan[first:]
         for point in range(size):
             bins[point] = _bin(points, own_mz[point])
         for point in range(size):
@@ -87,7 +93,8 @@ def _sort_slabs(peaks: tuple[Array, ...], points: Points, bins: Array, order: Ar
             for point in range(unsigned(start[scan] - first), unsigned(start[scan + 1] - first)):
                 place = following[bins[point] + unsigned(1)]
                 following[bins[point] + unsigned(1)] = place + 1
-                order[place], scans[place] = point, scan - first_scan
+                order[place] = point
+                scans[place] = scan - first_scan
         for at in range(len(following)):
             following[at] += first
         _gather(own_mz, order[:size], points.mz[first:])
@@ -103,7 +110,8 @@ def index_points(peaks: Peaks, ppm: float, unit: Array | None = None) -> Points:
     `unit` has the scans' noise units, where the peaks are only a part of them.
     """
     unit = noise_units(peaks.start, peaks.intensity) if unit is None else unit
-    scans, count = len(peaks.time), len(peaks.mz)
+    scans = len(peaks.time)
+    count = len(peaks.mz)
     slab_bits = int(np.clip(round(math.log2(POINTS_PER_SLAB * (scans + 1) / (count + 1))), *SLAB_BITS))
     sizes = np.diff(peaks.start[:: 1 << slab_bits], append=count)
     filled = np.flatnonzero(np.diff(peaks.start))
@@ -112,7 +120,8 @@ def index_points(peaks: Peaks, ppm: float, unit: Array | None = None) -> Points:
     # In a sparse lane, fine bins would cost more to count through than the points do.
     width = max(2e-6 * ppm * 2**MANTISSA_BITS, POINTS_PER_BIN * (highest - lowest) / (sizes.max() + 1), 1)
     dropped_bits = math.ceil(math.log2(width))
-    first_bin, last_bin = lowest >> dropped_bits, highest >> dropped_bits
+    first_bin = lowest >> dropped_bits
+    last_bin = highest >> dropped_bits
     mz, intensity, mobility = (np.empty(count + WIDE, np.float32) for _ in range(3))
     low, high = (np.empty(len(peaks.isolated_low), np.float32) for _ in range(2))
     points = Points(
@@ -146,7 +155,8 @@ def slabs_of(points: Points, first: int, end: int) -> tuple[int, int]:
 def run_of(points: Points, slab: int, mz: float, ppm: float) -> tuple[int, int]:
     """The range of a slab's points that lie in the bins which a kernel in m/z reaches."""
     reach = 1.01e-6 * BIWEIGHT_REACH * ppm * mz
-    lowest, highest = unsigned(_bin(points, mz - reach)), unsigned(_bin(points, mz + reach) + 1)
+    lowest = unsigned(_bin(points, mz - reach))
+    highest = unsigned(_bin(points, mz + reach) + 1)
     return signed(points.bin_start[unsigned(slab), lowest]), signed(points.bin_start[unsigned(slab), highest])
 
 
@@ -181,20 +191,29 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
     size = len(trace)
     for step in range(size):
         trace[step] = 0.0
-    per_mz, total, foreign, mz_sum, mobility_sum, count = 1e6 / (box.ppm * mz), 0.0, 0.0, 0.0, 0.0, 0
+    per_mz = 1e6 / (box.ppm * mz)
+    total = 0.0
+    foreign = 0.0
+    mz_sum = 0.0
+    mobility_sum = 0.0
+    count = 0
     moving = len(points.isolated_low) > 0 and box.precursor > 0
-    mz_reach, mobility_reach = 1.01 * BIWEIGHT_REACH / per_mz, BIWEIGHT_REACH / max(box.scale, 1e-9)
+    mz_reach = 1.01 * BIWEIGHT_REACH / per_mz
+    mobility_reach = BIWEIGHT_REACH / max(box.scale, 1e-9)
     first_slab, end_slab = slabs_of(points, box.first, box.first + size)
     for slab in range(first_slab, end_slab if size else 0):
-        (first, end), lead = run_of(points, slab, mz, box.ppm), (slab << points.slab_bits) - box.first
+        first, end = run_of(points, slab, mz, box.ppm)
+        lead = (slab << points.slab_bits) - box.first
         for chunk in range(first, end, WIDE):
             inside = (1 << min(end - chunk, WIDE)) - 1
             inside &= bits_between(points.scan, chunk, max(-lead, 0), min(size - 1 - lead, 255))
             inside &= bits_between(points.mz, chunk, mz - mz_reach, mz + mz_reach)
             inside &= bits_between(points.mobility, chunk, box.mobility - mobility_reach, box.mobility + mobility_reach)
             while inside:
-                point, inside = unsigned(chunk + lowest_bit(inside)), inside & (inside - 1)
-                step, height = unsigned(points.scan[point] + lead), points.intensity[point]
+                point = unsigned(chunk + lowest_bit(inside))
+                inside = inside & (inside - 1)
+                step = unsigned(points.scan[point] + lead)
+                height = points.intensity[point]
                 mz_offset = sharpened = (points.mz[point] - mz) * per_mz
                 mobility_offset = (points.mobility[point] - box.mobility) * box.scale
                 if points.are_centred:
@@ -202,11 +221,14 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
                 height *= biweight(sharpened) * biweight(mobility_offset)
                 if moving:
                     passed = passes(points.isolated_low[point], points.isolated_high[point], box.precursor)
-                    foreign, height = foreign + height * weights[step] * (1 - passed), height * passed
+                    foreign = foreign + height * weights[step] * (1 - passed)
+                    height = height * passed
                 trace[step] += height
                 height *= weights[step]
-                total, count = total + height, count + (height > 0)
-                mz_sum, mobility_sum = mz_sum + height * mz_offset, mobility_sum + height * mobility_offset
+                total = total + height
+                count = count + (height > 0)
+                mz_sum = mz_sum + height * mz_offset
+                mobility_sum = mobility_sum + height * mobility_offset
     if total <= 0:
         return 0.0, 0.0, 0.0, 0
     return (
@@ -220,7 +242,8 @@ def probe(points: Points, mz: float, box: Box, weights: Array, trace: Array) -> 
 @leaf
 def correlation_of(size: int, x: float, y: float, xx: float, yy: float, xy: float) -> float:
     """From the sums of two traces, of their squares and of their products; 0 where either is flat."""
-    first_spread, second_spread = size * xx - x * x, size * yy - y * y
+    first_spread = size * xx - x * x
+    second_spread = size * yy - y * y
     if first_spread <= 1e-9 * x * x or second_spread <= 1e-9 * y * y:
         return 0.0
     return (size * xy - x * y) / math.sqrt(first_spread * second_spread)
@@ -229,8 +252,18 @@ def correlation_of(size: int, x: float, y: float, xx: float, yy: float, xy: floa
 @leaf
 def pearson(first: Array, second: Array) -> float:
     """The correlation of two traces; 0 where either is flat."""
-    size, x, y, xx, yy, xy = len(first), 0.0, 0.0, 0.0, 0.0, 0.0
+    size = len(first)
+    x = 0.0
+    y = 0.0
+    xx = 0.0
+    yy = 0.0
+    xy = 0.0
     for at in range(size):
-        a, b = first[at], second[at]
-        x, y, xx, yy, xy = x + a, y + b, xx + a * a, yy + b * b, xy + a * b
+        a = first[at]
+        b = second[at]
+        x = x + a
+        y = y + b
+        xx = xx + a * a
+        yy = yy + b * b
+        xy = xy + a * b
     return correlation_of(size, x, y, xx, yy, xy)

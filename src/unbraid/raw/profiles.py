@@ -10,12 +10,14 @@ from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, sign
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
 
-PROFILE_REACH, STEPS_PER_DEVIATION = 4, 2
+PROFILE_REACH = 4
+STEPS_PER_DEVIATION = 2
 PROFILE_POINTS = 2 * PROFILE_REACH * STEPS_PER_DEVIATION + 1
 GAUSSIAN = np.exp(-0.5 * np.linspace(-PROFILE_REACH, PROFILE_REACH, PROFILE_POINTS) ** 2)
 # A chromatogram with this signal-to-noise ratio counts as much as the run's typical peak.
 EVEN_SIGNAL_TO_NOISE = 10.0
-FEWEST_FOR_USUAL, MOST_FOR_USUAL = 20, 2000
+FEWEST_FOR_USUAL = 20
+MOST_FOR_USUAL = 2000
 Widths = Callable[[Array], Array]  # from times to the deviation of a peak there, both in seconds
 
 
@@ -33,8 +35,10 @@ def _resample(
     profiles = np.zeros((len(apex), PROFILE_POINTS))
     for feature in range(len(apex)):
         size = start[feature + 1] - start[feature]
-        time, height = times[first[feature] : first[feature] + size], values[start[feature] : start[feature + 1]]
-        top, at = 0.0, 0
+        time = times[first[feature] : first[feature] + size]
+        height = values[start[feature] : start[feature + 1]]
+        top = 0.0
+        at = 0
         for step in range(PROFILE_POINTS):
             now = apex[feature] + seconds[feature] * (step / STEPS_PER_DEVIATION - PROFILE_REACH)
             while at < size - 2 and time[at + 1] < now:
@@ -61,7 +65,8 @@ def elution_profiles(
 
     A profile is sampled in deviations: those that `widths` gives for its time, or else the run's one.
     """
-    apex, signal_to_noise = numbers(features["time"]), numbers(features["signal_to_noise"])
+    apex = numbers(features["time"])
+    signal_to_noise = numbers(features["signal_to_noise"])
     seconds = widths(apex) if widths else np.full(len(apex), shape.seconds)
     chromatograms = *chromatogram_times(features, store), *flat_column(features["chromatogram"])
     return _resample(*chromatograms, apex, signal_to_noise, seconds, usual)
@@ -97,10 +102,14 @@ def scans_around(time: Array, apex: float, reach: float) -> tuple[int, int]:
 @leaf
 def filter_moments(weights: Array, time: Array, unit: Array) -> tuple[float, float, float]:
     """The power of a matched filter over some scans, and the time and the noise unit that it sees there."""
-    power, centre, noise = 1e-30, 0.0, 1e-30
+    power = 1e-30
+    centre = 0.0
+    noise = 1e-30
     for step in range(len(weights)):
         square = weights[step] ** 2
-        power, centre, noise = power + square, centre + square * time[step], noise + square * unit[step]
+        power = power + square
+        centre = centre + square * time[step]
+        noise = noise + square * unit[step]
     return power, centre / power, noise / power
 
 

@@ -21,7 +21,8 @@ DEVIATIONS = 2.5  # on each side of a centre, for the range that its precursor m
 CENTRE_PER_MZ = 1 + NEUTRONS_PER_DALTON / 2
 FAINT_SHARE = 0.75
 # Columns that the features of a scanning run have besides the usual, in Th. Both are 0 for those of MS1.
-CENTRE, DEVIATION = "precursor_centre", "precursor_deviation"
+CENTRE = "precursor_centre"
+DEVIATION = "precursor_deviation"
 
 
 def centre_deviation(window: float, ions: Array) -> Array:
@@ -47,26 +48,34 @@ def precursor_places(features: pa.Table) -> tuple[Array, Array]:
 def _centres(points: Points, peaks: tuple[Array, ...], ppm: float, centres: Array, variances: Array) -> None:
     mz, time, seconds, precursor = peaks
     for peak in range(len(mz)):
-        reach, per_second, per_mz = BIWEIGHT_REACH * seconds[peak], 1 / seconds[peak], 1e6 / (ppm * mz[peak])
+        reach = BIWEIGHT_REACH * seconds[peak]
+        per_second = 1 / seconds[peak]
+        per_mz = 1e6 / (ppm * mz[peak])
         first = first_at_or_after(points.time, signed(0), len(points.time), time[peak] - reach)
         end = first_at_or_after(points.time, first, len(points.time), time[peak] + reach)
-        (first_slab, end_slab), total, moment, variance = slabs_of(points, first, end), 0.0, 0.0, 0.0
+        first_slab, end_slab = slabs_of(points, first, end)
+        total = 0.0
+        moment = 0.0
+        variance = 0.0
         for slab in range(first_slab, end_slab):
             first_point, end_point = run_of(points, slab, mz[peak], ppm)
             for point in range(unsigned(first_point), unsigned(end_point)):
                 scan = (slab << points.slab_bits) + points.scan[point]
                 if not (first <= scan) & (scan < end):
                     continue
-                low, high = points.isolated_low[point], points.isolated_high[point]
+                low = points.isolated_low[point]
+                high = points.isolated_high[point]
                 if precursor[peak] == 0 or passes(low, high, precursor[peak]):
                     sharper = sharpness(points.intensity[point], points.unit[scan])
                     weight = biweight((points.time[scan] - time[peak]) * per_second)
                     weight *= biweight((points.mz[point] - mz[peak]) * per_mz * sharper)
                     trust = weight * (2 * DEVIATIONS / (high - low)) ** 2
-                    total, moment = total + trust, moment + trust * 0.5 * (low + high)
+                    total = total + trust
+                    moment = moment + trust * 0.5 * (low + high)
                     variance += weight * trust
         if total > 0:
-            centres[peak], variances[peak] = moment / total, variance / (total * total)
+            centres[peak] = moment / total
+            variances[peak] = variance / (total * total)
 
 
 def trace_centres(
@@ -78,6 +87,7 @@ def trace_centres(
     precursor: for each peak, the m/z whose points alone count; 0 takes all.
     ppm: the width of the kernel in m/z.
     """
-    centres, variances = np.zeros(len(mz)), np.zeros(len(mz))
+    centres = np.zeros(len(mz))
+    variances = np.zeros(len(mz))
     _centres(points, (mz, time, seconds, precursor), ppm, centres, variances)
     return centres / CENTRE_PER_MZ, np.sqrt((LEAST_DEVIATION * window) ** 2 + variances)

@@ -7,7 +7,8 @@ from unbraid.runtime.kernels import kernel
 BIWEIGHT_REACH = 7**0.5  # where a biweight of unit variance ends
 # Fitted on simulated runs, and checked on real frames.
 MOBILITY_KERNEL = 1.2  # the width of the kernel in mobility, in deviations of a peak
-OFFSET_VARIANCE, COUNTING_VARIANCE = 0.05, 0.6  # of a true fragment's offset: at any height, and for a single ion
+OFFSET_VARIANCE = 0.05  # of a true fragment's offset, at any height
+COUNTING_VARIANCE = 0.6  # the same for a single ion
 
 
 class PeakShape(NamedTuple):

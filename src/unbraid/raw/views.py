@@ -22,7 +22,8 @@ MARGINS_PER_BLOCK = 6  # whatever the budgets say, so that a block's two margins
 BYTES_PER_PEAK = 45  # measured: a peak as it is read and as it is indexed, with what a task makes of it
 BYTES_PER_BANDED_PEAK = 16  # in MS1, of which one band at a time is indexed
 # A second lane is read too if it passes this share of what the best does, and overlaps it by this share of its width.
-NEARLY_AS_GOOD, WIDE_OVERLAP = 0.7, 0.2
+NEARLY_AS_GOOD = 0.7
+WIDE_OVERLAP = 0.2
 ISOTOPES = 6  # peaks that hold 99% of a peptide under 3,500 Da
 
 
@@ -39,7 +40,8 @@ def passed_isotopes(mz: Array, charge: Array, low: Array | float, high: Array | 
     A window of 2 Th cuts most envelopes. Fragments then have fewer heavy isotopes than their mass suggests, and in the
     window above they have more.
     """
-    charge, neutrons = np.maximum(charge, 1), np.arange(ISOTOPES)
+    charge = np.maximum(charge, 1)
+    neutrons = np.arange(ISOTOPES)
     isotope_mz = mz + neutrons[:, None] * ISOTOPE_SPACING / charge
     passed = envelope(mz * charge, ISOTOPES).T * ((isotope_mz >= low) & (isotope_mz < high))
     share = passed.sum(axis=0)
@@ -65,11 +67,14 @@ def isolating_lanes(
     shares = envelope(mz * charge, 4)
     isotope_mz = mz[:, None] + np.arange(4) * ISOTOPE_SPACING / charge[:, None]
     by_mz = np.argsort(mz, kind="stable")
-    sorted_mz, best = mz[by_mz], np.zeros(len(mz))
-    home, passes = np.zeros(len(mz), np.int64), {}
+    sorted_mz = mz[by_mz]
+    best = np.zeros(len(mz))
+    home = np.zeros(len(mz), np.int64)
+    passes = {}
     lows, highs = np.array([(lane.low, lane.high) for lane in store.lanes]).T
     for index in store.lanes_of("dia"):
-        lane, times = store.lanes[index], store.scans(index, "time")
+        lane = store.lanes[index]
+        times = store.scans(index, "time")
         rows = by_mz[slice(*np.searchsorted(sorted_mz, [lane.low, lane.high]))]
         slack = 2 * (times[-1] - times[0]) / max(len(times) - 1, 1)
         inside = (time[rows] >= times[0] - slack) & (time[rows] <= times[-1] + slack)
@@ -77,11 +82,14 @@ def isolating_lanes(
         rows = rows[inside & (mobility[rows] >= lane.mobility_low) & (mobility[rows] <= lane.mobility_high)]
         passes[index] = rows, (shares[rows] * (isotope_mz[rows] < lane.high)).sum(axis=1)
         better = passes[index][1] > best[rows]
-        best[rows[better]], home[rows[better]] = passes[index][1][better], index
+        best[rows[better]] = passes[index][1][better]
+        home[rows[better]] = index
 
-    group, lanes_of_group = np.zeros(len(mz), np.int64), list[tuple[int, ...]]([()])
+    group = np.zeros(len(mz), np.int64)
+    lanes_of_group = list[tuple[int, ...]]([()])
     for index, (rows, passed) in passes.items():
-        lane, home_lane = store.lanes[index], home[rows]
+        lane = store.lanes[index]
+        home_lane = home[rows]
         overlap = np.minimum(lane.high, highs[home_lane]) - np.maximum(lane.low, lows[home_lane])
         rows = rows[(passed >= NEARLY_AS_GOOD * best[rows]) & (overlap >= WIDE_OVERLAP * (lane.high - lane.low))]
         extended, member = np.unique(group[rows], return_inverse=True)

@@ -50,7 +50,8 @@ def _pooled(paths: Sequence[Path]) -> pa.Table:
         file, metadata = open_table(path, EXAMPLES)
         with file:
             sizes.append((-file.metadata.num_rows, metadata["run"], path))
-    chosen, parts = sorted(sizes)[:MOST_RUNS], []
+    chosen = sorted(sizes)[:MOST_RUNS]
+    parts = []
     for number, (_, _, path) in enumerate(chosen):
         table = read_table(path, EXAMPLES)[0]
         rows = np.sort(np.random.default_rng(number).permutation(len(table))[: MOST_EXAMPLES // len(chosen)])

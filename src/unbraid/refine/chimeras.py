@@ -20,9 +20,11 @@ def second_competitions(
 
     Those are as strong as a confident winner, on other ions than their own winner's. Decoys move by the same rule.
     """
-    contest, is_plain = numbers(candidates["contest"]).copy(), numbers(candidates["mass_shift"]) == 0
+    contest = numbers(candidates["contest"]).copy()
+    is_plain = numbers(candidates["mass_shift"]) == 0
     group = np.unique(contest, return_inverse=True)[1]
-    winner, pair = best_rows(group, strength)[group], numbers(candidates["pair"])
+    winner = best_rows(group, strength)[group]
+    pair = numbers(candidates["pair"])
     rows = np.flatnonzero((strength >= confident_strength) & (pair != pair[winner]) & is_plain)
     in_common = shares_in_common(measured.ions, measured.weights, rows, winner[rows], tolerance)
     contest[rows[in_common <= MOST_IN_COMMON]] ^= SECOND_PEPTIDE

@@ -24,9 +24,14 @@ from unbraid.runtime.kernels import Array, pairs_within, starts_of
 from unbraid.tables.columns import numbers
 
 # Real samples show cysteine peptides at a third to a half of their share in the database.
-FEWEST_EXPECTED, SCARCE, ABSENT = 20, 0.2, 0.05
-MOST_PEPTIDES, MOST_PRECURSORS, MOST_CANDIDATES = 5000, 5000, 30_000  # budgets of time
-FEWEST_HITS, HIT_QUANTILE = 3, 0.15  # a hit scores as this quantile of the confident matches does
+FEWEST_EXPECTED = 20
+SCARCE = 0.2
+ABSENT = 0.05
+MOST_PEPTIDES = 5000  # a budget of time
+MOST_PRECURSORS = 5000  # a budget of time
+MOST_CANDIDATES = 30_000  # a budget of time
+FEWEST_HITS = 3
+HIT_QUANTILE = 0.15  # a hit scores as this quantile of the confident matches does
 SAME_MODIFICATION = 0.002  # Da
 
 
@@ -38,17 +43,20 @@ class Misfit(NamedTuple):
 def _with_residue(index: PeptideIndex, confident: pa.Table, residue: str) -> tuple[Picks, Array, float]:
     """The found proteins' plain peptides that hold the residue once, their masses, and the share with it at all."""
     found = np.unique(index.parent_proteins(numbers(confident["position"])))
-    is_residue, parts = index.proteome.letters == ord(residue), []
+    is_residue = index.proteome.letters == ord(residue)
+    parts = []
     for forms in index.slices():
         plain = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (forms.mods & MODS_MASK == 0))
         plain = plain[np.isin(index.parent_proteins(forms.position[plain]), found, kind="table")]
         parts.append([column[plain] for column in forms])
-    forms, before = Forms._make(np.concatenate(column) for column in zip(*parts, strict=True)), starts_of(is_residue)
+    forms = Forms._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    before = starts_of(is_residue)
     counts = before[forms.position + forms.length] - before[forms.position]
     rows = np.flatnonzero(counts == 1)
     rows = rows[:: 1 + len(rows) // MOST_PEPTIDES]
     position, length, flags, mods = (column[rows].astype(np.int64) for column in forms[1:])
-    site, none = np.flatnonzero(is_residue)[before[position]] - position, np.zeros(len(rows), np.int64)
+    site = np.flatnonzero(is_residue)[before[position]] - position
+    none = np.zeros(len(rows), np.int64)
     picks = Picks(position, length, flags, mods, none, none, np.zeros(len(rows)), site)
     return picks, forms.mass[rows], np.count_nonzero(counts) / max(len(counts), 1)
 
@@ -69,7 +77,8 @@ def _hits_by_shift(
     measured = (mz / (1 + 1e-6 * calibration.ppm(mz, time, np.zeros(len(mz), np.int64))) - PROTON) * charge
     reach = 1e-6 * MASS_DEVIATIONS * calibration.spread * measured
     feature, form = pairs_within(measured - reach, measured + reach, (mass[:, None] + shifts).ravel())
-    feature, (peptide, shift) = feature[:MOST_CANDIDATES], np.divmod(form[:MOST_CANDIDATES], len(shifts))
+    feature = feature[:MOST_CANDIDATES]
+    peptide, shift = np.divmod(form[:MOST_CANDIDATES], len(shifts))
     if len(feature) == 0:
         return np.zeros(len(shifts), np.int64)
     picks = Picks._make(column[peptide] for column in picks)
@@ -86,7 +95,8 @@ def _hits_by_shift(
 
 def _modifications_of(residue: str) -> tuple[list[str], Array]:
     """No modification, then Unimod's for the residue. Of those with one mass, the first entry names them."""
-    names, masses = [""], [0.0]
+    names = [""]
+    masses = [0.0]
     for site in specificities():
         is_new = np.abs(np.array(masses) - site.mass).min() > SAME_MODIFICATION
         if site.residue == residue and not site.terminus and site.classification != "AA substitution" and is_new:
@@ -105,14 +115,16 @@ def _misfit(index: PeptideIndex, measurer: Measurer, confident: pa.Table, residu
     counted = confident.filter(has_precursor) if has_precursor.any() else confident
     holding = np.count_nonzero(numbers(pc.match_substring(counted["sequence"], residue)))
     picks, mass, share = _with_residue(index, confident, residue)
-    expected, is_modified = share * len(counted), abs(searched) > SAME_MODIFICATION
+    expected = share * len(counted)
+    is_modified = abs(searched) > SAME_MODIFICATION
     if expected < FEWEST_EXPECTED or holding > SCARCE * expected:
         return None
     finding = f"Only {holding} of {len(counted):,} clear matches hold a {residue}, where about {expected:.0f} could."
     if not measurer.is_dda:
         names, masses = _modifications_of(residue)
         hits = _hits_by_shift(index, measurer, confident, picks, mass, masses - searched)
-        best, as_searched = int(np.argmax(hits)), hits[np.abs(masses - searched) < SAME_MODIFICATION].sum()
+        best = int(np.argmax(hits))
+        as_searched = hits[np.abs(masses - searched) < SAME_MODIFICATION].sum()
         if hits[best] >= max(FEWEST_HITS, 2 * as_searched):
             fits = f"{names[best]} ({masses[best]:+.4f} Da)" if best else "no modification"
             remedy = (

@@ -21,7 +21,9 @@ from unbraid.tables.examples import EXAMPLES
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import gather_rows, read_table
 
-MOST_EXAMPLES, MOST_FOR_INTENSITIES, MOST_AT_LARGE = 30_000, 5000, 10_000  # budgets of time
+MOST_EXAMPLES = 30_000  # a budget of time
+MOST_FOR_INTENSITIES = 5000  # a budget of time
+MOST_AT_LARGE = 10_000  # a budget of time
 WINDOW_WIDE_PENALTY = 1e3  # more than any score, so that a match with a precursor is preferred
 
 

@@ -22,7 +22,8 @@ from unbraid.tables.columns import numbers
 VOUCHING_WEIGHT = 0.5
 HOLDING_WEIGHT = 0.2  # a faint ion will do for a modification that is no suspect
 # A precursor is due where this share of the confident matches with fragments as high show theirs.
-DUE_SHARE, FEWEST_MATCHES = 0.9, 50
+DUE_SHARE = 0.9
+FEWEST_MATCHES = 50
 
 
 class Isolation(NamedTuple):
@@ -34,7 +35,7 @@ class Isolation(NamedTuple):
 
 
 class MassVerdict(NamedTuple):
-    stands: Array
+    passes: Array
     is_confirmed: Array
 
 
@@ -54,7 +55,8 @@ def due_height(evidence: Evidence, confident: Array) -> float:
 
 def _other_charges(candidates: pa.Table, windows: Array) -> Array:
     """[candidate, charge]: whether the same peptide at another charge passes the same window."""
-    own, charges = numbers(candidates["charge"]), np.arange(CHARGES)
+    own = numbers(candidates["charge"])
+    charges = np.arange(CHARGES)
     mz = ((numbers(candidates["theoretical_mz"]) - PROTON) * own)[:, None] / np.maximum(charges, 1) + PROTON
     return (mz >= windows[0][:, None]) & (mz <= windows[1][:, None]) & (charges != own[:, None]) & (charges > 0)
 
@@ -73,7 +75,8 @@ def judge_masses(
     in a run with none the likeliest charge stands. `due` is from `due_height`.
     """
     seen = _is_seen(evidence)
-    spanned, rivals = evidence["span_weight"] >= VOUCHING_WEIGHT, _other_charges(candidates, isolation.windows)
+    spanned = evidence["span_weight"] >= VOUCHING_WEIGHT
+    rivals = _other_charges(candidates, isolation.windows)
     own_share = charge_share[np.arange(len(seen)), numbers(candidates["charge"]).clip(0, CHARGES - 1)]
     charge_is_settled = ~(rivals & (isolation.has_ms1 | (charge_share > own_share[:, None]))).any(axis=1)
     confirmed = np.where(suspect, seen & spanned, seen | (spanned & charge_is_settled))

@@ -16,11 +16,18 @@ from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import group_numbers
 
 # Shares of the ion evidence that carry a modification; a firm one also has FIRM_IONS clear ions that do.
-WEAK_SUPPORT, FIRM_SUPPORT, FIRM_IONS, FIRM_FIT = 0.15, 0.27, 2, 0.45
-ALMOST_AS_GOOD, HIGHEST_CHARGE = 0.85, 5
+WEAK_SUPPORT = 0.15
+FIRM_SUPPORT = 0.27
+FIRM_IONS = 2
+FIRM_FIT = 0.45
+ALMOST_AS_GOOD = 0.85
+HIGHEST_CHARGE = 5
 # MS1 shows a form where its first two isotopes correlate this well. It shows about as much of another where that has
 # half the signal and an envelope of cosine 0.8. All of these were fitted on simulated runs.
-SEEN_FIRST, SEEN_SECOND, LOG_OF_HALF, GOOD_ENVELOPE = 0.7, 0.5, -0.7, 1.5
+SEEN_FIRST = 0.7
+SEEN_SECOND = 0.5
+LOG_OF_HALF = -0.7
+GOOD_ENVELOPE = 1.5
 
 
 class Support(NamedTuple):
@@ -38,26 +45,33 @@ def modification_support(
 ) -> Support:
     support = Support(np.zeros(len(mz)), np.zeros(len(mz), np.bool_), np.zeros(len(mz)), np.zeros(len(mz), np.int8))
     for row in range(len(mz)):
-        first, size, lowest = sequences.start[row], sequences.start[row + 1] - sequences.start[row], 2.0
+        first = sequences.start[row]
+        size = sequences.start[row + 1] - sequences.start[row]
+        lowest = 2.0
         for site in range(size):
             letter = sequences.letters[first + site]
             delta = sequences.masses[first + site] - fixed_mass[RESIDUE, letter]
             delta -= fixed_mass[N_TERM, letter] * (site == 0) + fixed_mass[C_TERM, letter] * (site == size - 1)
             if abs(delta) < 1e-3:
                 continue
-            carried, whole, clear = 0.0, 1e-9, 0
+            carried = 0.0
+            whole = 1e-9
+            clear = 0
             for ion in range(ions.start[row], ions.start[row + 1]):
                 carries = (bond_of(signed(ions.slot[ion])) >= site) != is_y(signed(ions.slot[ion]))
-                carried, whole = carried + weights[ion] * carries, whole + weights[ion]
+                carried = carried + weights[ion] * carries
+                whole = whole + weights[ion]
                 clear += carries and ions.values[ion].fit > FIRM_FIT
             if carried / whole >= lowest:
                 continue
             support.share[row] = lowest = carried / whole
-            support.is_doubtful[row], support.plain_mz[row] = lowest < FIRM_SUPPORT or clear < FIRM_IONS, 0.0
+            support.is_doubtful[row] = lowest < FIRM_SUPPORT or clear < FIRM_IONS
+            support.plain_mz[row] = 0.0
             for charge in range(1, HIGHEST_CHARGE + 1):
                 plain = ((mz[row] - PROTON) * sequences.charge[row] - delta) / charge + PROTON
                 if windows[0, row] <= plain <= windows[1, row]:
-                    support.plain_mz[row], support.plain_charge[row] = plain, charge
+                    support.plain_mz[row] = plain
+                    support.plain_charge[row] = charge
     return support
 
 
@@ -84,7 +98,8 @@ def explained_by_plain_form(support: Support, shifted: Array, ms1: dict[str, Arr
     It has where hardly an ion carries the modification and no clear precursor speaks for it, or where the support is
     doubtful and MS1 shows about as much of the plainer form. `ms1` has the rows of `with_plain_forms`.
     """
-    count, unseen = len(shifted), ~shows_in_ms1(ms1, len(shifted))
+    count = len(shifted)
+    unseen = ~shows_in_ms1(ms1, len(shifted))
     away = (support.plain_mz > 0) & (support.share < WEAK_SUPPORT) & (shifted | unseen)
     if ms1:
         signal = ms1["ms1_log_signal"]
@@ -98,7 +113,8 @@ def explained_by_plain_form(support: Support, shifted: Array, ms1: dict[str, Arr
 
 def matched_without_shift(candidates: pa.Table, score: Array) -> Array:
     """The shifted candidates whose spectrum an unshifted peptide explains almost as well."""
-    competition, shifted = group_numbers(candidates, ["contest"]), numbers(candidates["mass_shift"]) != 0
+    competition = group_numbers(candidates, ["contest"])
+    shifted = numbers(candidates["mass_shift"]) != 0
     best = np.zeros(competition.max(initial=0) + 1)
     np.maximum.at(best, competition[~shifted], score[~shifted])
     return shifted & (best[competition] >= ALMOST_AS_GOOD * score)

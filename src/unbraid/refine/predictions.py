@@ -16,7 +16,9 @@ from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
 from unbraid.tables.examples import EXAMPLES
 
 MOST_ENTRIES = 100_000  # a budget of time
-SHORTEST, LONGEST = 5, 63  # as in the peptide index
+# As in the peptide index.
+SHORTEST = 5
+LONGEST = 63
 
 
 def _owners(start: Array) -> Array:
@@ -25,7 +27,8 @@ def _owners(start: Array) -> Array:
 
 def _residue_masses(entries: pa.Table, start: Array, letters: Array) -> Array:
     (mod_start, site), (_, mass) = (flat_column(entries[name]) for name in ("mod_site", "mod_mass"))
-    entry, masses = _owners(mod_start), MASS_OF_CODE[letters]
+    entry = _owners(mod_start)
+    masses = MASS_OF_CODE[letters]
     np.add.at(masses, start[entry] + np.clip(site, 1, np.diff(start)[entry]) - 1, mass)
     return masses
 
@@ -54,8 +57,10 @@ def library_examples(path: Path) -> pa.Table:
         cause = f"it holds no peptide of {SHORTEST} to {LONGEST} usual residues"
         raise InputError(path, cause, "Give --predictions a spectral library of peptides")
     entries = entries.take(np.sort(np.random.default_rng(0).permutation(usable)[:MOST_ENTRIES]))
-    lengths, letters = numbers(pc.utf8_length(entries["sequence"])).astype(np.int64), text_bytes(entries["sequence"])
-    start, retention = starts_of(lengths), numbers(entries["retention"])
+    lengths = numbers(pc.utf8_length(entries["sequence"])).astype(np.int64)
+    letters = text_bytes(entries["sequence"])
+    start = starts_of(lengths)
+    retention = numbers(entries["retention"])
     columns = {
         "run": np.zeros(len(lengths), np.int32),
         "pair": sequence_keys(letters, start[:-1], lengths, False),

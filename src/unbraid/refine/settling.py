@@ -56,12 +56,12 @@ class Settler(Shared):
         confident_from = confident_strength(table, strength)
         confident = wins(table, strength) & (strength >= confident_from)
         due = due_height(sample.evidence, confident)
-        stands = self._stands(sample, Sequences.of(table), confident, due)
-        standing = np.where(stands, strength, -np.inf)
+        passes = self._passes(sample, Sequences.of(table), confident, due)
+        standing = np.where(passes, strength, -np.inf)
         owner_from = confident_strength(table, standing)
-        owners = np.count_nonzero(stands & wins(table, standing) & (strength >= owner_from))
+        owners = np.count_nonzero(passes & wins(table, standing) & (strength >= owner_from))
         rivals = int(share * budgets * FEWEST_RIVALS) + RIVALS_PER_OWNER * owners
-        rival_from = np.sort(strength[stands])[-rivals] if 0 < rivals < stands.sum() else -np.inf
+        rival_from = np.sort(strength[passes])[-rivals] if 0 < rivals < passes.sum() else -np.inf
         return Rules(scorer, confident_from, owner_from, float(rival_from), due)
 
     def settle(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
@@ -71,22 +71,22 @@ class Settler(Shared):
             weighed = self._with_chimeras(weighed, strength, rules)
         sequences = Sequences.of(weighed.table)
         confident = wins(weighed.table, strength) & (strength >= rules.confident_strength)
-        stands = self._stands(weighed, sequences, confident, rules.due_height)
+        passes = self._passes(weighed, sequences, confident, rules.due_height)
         if self.measurer.is_dda:
-            rows = np.flatnonzero(stands)
+            rows = np.flatnonzero(passes)
             weighed = weighed.take(rows)
             is_distinct = np.ones(len(rows), bool)
         else:
-            ownership = self._share_peaks(weighed, sequences, strength, stands, rules)
+            ownership = self._share_peaks(weighed, sequences, strength, passes, rules)
             rows = np.flatnonzero(ownership.stays)
             weighed = self._on_own_ions(weighed, ownership, rows)
             is_distinct = ownership.is_distinct[rows]
         masses = self._judge_masses(weighed, sequences.take(rows), rules.due_height)
         verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": masses.is_confirmed & is_distinct}
         table = with_columns(weighed.table, verdicts)
-        table = table.drop_columns(WORKING_COLUMNS + ["fragment_ppm"] * self.measurer.is_dda).filter(masses.stands)
-        evidence = {name: values[masses.stands] for name, values in weighed.evidence.items()}
-        table = self._with_context(table, evidence, strength[rows][masses.stands], rules)
+        table = table.drop_columns(WORKING_COLUMNS + ["fragment_ppm"] * self.measurer.is_dda).filter(masses.passes)
+        evidence = {name: values[masses.passes] for name, values in weighed.evidence.items()}
+        table = self._with_context(table, evidence, strength[rows][masses.passes], rules)
         return table.filter(stretch.holds(numbers(table["time"])))
 
     def _with_chimeras(self, weighed: Weighed, strength: Array, rules: Rules) -> Weighed:
@@ -94,7 +94,7 @@ class Settler(Shared):
         contest = second_competitions(weighed.table, weighed.measured, strength, rules.confident_strength, tolerance)
         return weighed._replace(table=with_columns(weighed.table, {"contest": contest}))
 
-    def _stands(self, weighed: Weighed, sequences: Sequences, confident: Array, due: float) -> Array:
+    def _passes(self, weighed: Weighed, sequences: Sequences, confident: Array, due: float) -> Array:
         """Those with evidence for their mass, whose ions are not likelier those of another form of the peptide."""
         table, _, evidence = weighed
         explained_otherwise = (
@@ -102,7 +102,7 @@ class Settler(Shared):
             | matched_without_shift(table, evidence["ion_score"])
             | explained_by_context(table, evidence, confident, self.measurer.shape.seconds)
         )
-        return self._judge_masses(weighed, sequences, due).stands & ~explained_otherwise
+        return self._judge_masses(weighed, sequences, due).passes & ~explained_otherwise
 
     def _judge_masses(self, weighed: Weighed, sequences: Sequences, due: float) -> MassVerdict:
         store = self.measurer.store
@@ -114,14 +114,14 @@ class Settler(Shared):
         return judge_masses(weighed.table, weighed.evidence, due, isolation, charge_share, suspect)
 
     def _share_peaks(
-        self, weighed: Weighed, sequences: Sequences, strength: Array, stands: Array, rules: Rules
+        self, weighed: Weighed, sequences: Sequences, strength: Array, passes: Array, rules: Rules
     ) -> Ownership:
         table = weighed.table
-        order = np.flatnonzero(stands & (strength >= rules.rival_strength))
+        order = np.flatnonzero(passes & (strength >= rules.rival_strength))
         claims = claims_of(strength, weighed.evidence, numbers(table["is_shifted"]))
         standing = Standing(
             order=order[np.argsort(-claims[order], kind="stable")],
-            may_own=stands & wins(table, np.where(stands, strength, -np.inf)) & (strength >= rules.owner_strength),
+            may_own=passes & wins(table, np.where(passes, strength, -np.inf)) & (strength >= rules.owner_strength),
             competition=numbers(table["contest"]),
             peptidoform=group_numbers(table, ["modified_sequence"]),
             peptide=group_numbers(table, ["sequence"]),

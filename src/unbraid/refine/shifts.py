@@ -13,12 +13,19 @@ from unbraid.runtime.kernels import Array, kernel, pairs_within
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
-MOST_GAINED, MOST_LOST = 6, 3  # residues at one end
-SMALLEST_SHIFT, LOSS_ERROR = 0.5, 0.02  # Da
+# Residues at one end.
+MOST_GAINED = 6
+MOST_LOST = 3
+SMALLEST_SHIFT = 0.5  # Da
+LOSS_ERROR = 0.02  # Da
 ISOTOPE_ERROR = 0.009  # Da; physics: half the gap between a neutron's mass and that of a deamidation
-SHIFT_DEVIATIONS, LEAST_SHIFT_PPM = 4, 1  # how far a measured shift may be off
+# How far a measured shift may be off.
+SHIFT_DEVIATIONS = 4
+LEAST_SHIFT_PPM = 1
 # Fitted on simulated runs: the MS1 evidence for a wrong isotope and for a wrong charge; one apex, in deviations.
-PEAK_BELOW, PEAK_BETWEEN, SAME_APEX = 0.3, 0.25, 0.5
+PEAK_BELOW = 0.3
+PEAK_BETWEEN = 0.25
+SAME_APEX = 0.5
 
 
 @kernel
@@ -26,11 +33,14 @@ def ragged_ends(
     proteome: Array, letter_mass: Array, sequences: Sequences, position: Array, shift: Array, reach: Array
 ) -> Array:
     """Whether residues gained from the protein or lost, at one end or both, weigh as much as the shift."""
-    found, changes = np.zeros(len(shift), np.bool_), np.zeros((2, 1 + MOST_GAINED + MOST_LOST))
+    found = np.zeros(len(shift), np.bool_)
+    changes = np.zeros((2, 1 + MOST_GAINED + MOST_LOST))
     for row in range(len(shift)):
-        first, end = sequences.start[row], sequences.start[row + 1]
+        first = sequences.start[row]
+        end = sequences.start[row + 1]
         for side in range(2):
-            gained, lost = 0.0, 0.0
+            gained = 0.0
+            lost = 0.0
             for step in range(MOST_GAINED):
                 at = position[row] + end - first + step if side else position[row] - 1 - step
                 mass = letter_mass[proteome[at]] if 0 <= at < len(proteome) else 0.0
@@ -58,7 +68,9 @@ def explained_by_mass(candidates: pa.Table, measurer: Measurer, index: PeptideIn
     """Shifts that are isotope errors, undo a variable modification, or come of a missed cleavage or a ragged end."""
     shift, reach = calibrated_shifts(candidates, measurer)
     rows = np.flatnonzero(shift)
-    shifted, shift, reach = candidates.take(rows), shift[rows], reach[rows]
+    shifted = candidates.take(rows)
+    shift = shift[rows]
+    reach = reach[rows]
     isotopes = np.rint(shift / ISOTOPE_SPACING).clip(-3, 4)
     away = (np.abs(shift - isotopes * ISOTOPE_SPACING) <= np.minimum(reach, ISOTOPE_ERROR)) | (
         np.abs(shift) < SMALLEST_SHIFT
@@ -78,13 +90,16 @@ def explained_by_context(candidates: pa.Table, evidence: dict[str, Array], confi
     The precursor is wrong where MS1 shows an isotope below it or a higher charge. A loss of water or ammonia happened
     in the source where a `confident` match of the intact peptide peaks at the same time.
     """
-    shift, time = numbers(candidates["mass_shift"]), numbers(candidates["time"])
+    shift = numbers(candidates["mass_shift"])
+    time = numbers(candidates["time"])
     away = np.zeros(len(shift), bool)
     if "ms1_peak_below" in evidence:
         away |= (evidence["ms1_peak_below"] > PEAK_BELOW) | (evidence["ms1_peak_between"] > PEAK_BETWEEN)
-    peptide, intact = group_numbers(candidates, ["sequence"]), np.flatnonzero(confident & (shift == 0))
+    peptide = group_numbers(candidates, ["sequence"])
+    intact = np.flatnonzero(confident & (shift == 0))
     losses = np.flatnonzero(np.minimum(abs(shift + WATER), abs(shift + AMMONIA)) < LOSS_ERROR)
     loss, source = pairs_within(peptide[losses], peptide[losses], peptide[intact])
-    loss, source = losses[loss], intact[source]
+    loss = losses[loss]
+    source = intact[source]
     away[loss[np.abs(time[loss] - time[source]) < SAME_APEX * seconds]] = True
     return away & (shift != 0)

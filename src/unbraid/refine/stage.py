@@ -143,7 +143,8 @@ class _Refinement:
 
     def refined(self, examples: pa.Table, models: PeptideModels) -> tuple[RunModel, Iterator[pa.Table], list[str], int]:
         """The run's model, its candidates by stretch, what casts doubt on them, and the matches that taught it."""
-        measurer, settings = self.measurer, self.settings
+        measurer = self.measurer
+        settings = self.settings
         confident, examples, predictors = self._teachers(examples, models)
         misfits = meanwhile(partial(find_misfits, self.index, measurer, confident.targets))
         adapted = meanwhile(partial(adapt, models, examples)) if predictors is None else None

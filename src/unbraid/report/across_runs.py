@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from unbraid.report.digest import Digest, totals
+from unbraid.report.digest import StudyDigest, totals
 from unbraid.report.page import card, table
 from unbraid.report.svg import BLUE, ORANGE, histogram, span
 from unbraid.runtime.kernels import Array
@@ -53,7 +53,7 @@ def _yield(summary: Metadata, quantified: int) -> str:
     return card("What joining adds", table(["", "Count"], rows), note)
 
 
-def _abundance(digest: Digest, is_added: Array) -> str:
+def _abundance(digest: StudyDigest, is_added: Array) -> str:
     total, count = totals(digest.quantities, range(len(digest.runs)))
     level = np.log10(total[count > 0] / count[count > 0])
     if not (added := is_added[count > 0]).any():
@@ -63,7 +63,7 @@ def _abundance(digest: Digest, is_added: Array) -> str:
     return card("How faint the added precursors are", plot.html())
 
 
-def across_runs(digest: Digest, psms: Path, summaries: Sequence[Metadata]) -> Iterator[str]:
+def across_runs(digest: StudyDigest, psms: Path, summaries: Sequence[Metadata]) -> Iterator[str]:
     for summary in (own for own in summaries if "joined" in own):
         with reading(psms, PSMS):
             wanted = (

@@ -6,20 +6,26 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from unbraid.peptides import cleavages
-from unbraid.report.digest import Digest, Matches, median
+from unbraid.report.digest import Matches, StudyDigest, median
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.notices import RUN, Notice
 from unbraid.tables.parquet import Metadata
 
-OUTLIER_DEVIATIONS, OUTLIER_SHARE = 3.0, 0.25
-FEWEST_POINTS, HIGHEST_CV, LARGEST_FACTOR, MOST_MISSED = 4, 25, 2.0, 0.3
+OUTLIER_DEVIATIONS = 3.0
+OUTLIER_SHARE = 0.25
+FEWEST_POINTS = 4
+HIGHEST_CV = 25
+LARGEST_FACTOR = 2.0
+MOST_MISSED = 0.3
 # A gap is this many bins of the gradient with this many times fewer precursors than a busy stretch on each side.
-GAP_BINS, GAP_FACTOR, BUSY_STRETCH = 3, 10, 50
+GAP_BINS = 3
+GAP_FACTOR = 10
+BUSY_STRETCH = 50
 
 
-def outliers(digest: Digest) -> list[int]:
+def outliers(digest: StudyDigest) -> list[int]:
     """Runs whose count lies far from that of like runs, by both their scatter and their median."""
     kinds = np.array([f"{run['acquisition']} {run['fraction']}" for run in digest.runs])
     counts = np.array([run["identified" if digest.searched else "precursors"] for run in digest.runs])
@@ -32,7 +38,7 @@ def outliers(digest: Digest) -> list[int]:
     return flagged
 
 
-def missed_cleavages(digest: Digest, enzyme: str) -> Array:
+def missed_cleavages(digest: StudyDigest, enzyme: str) -> Array:
     """For each peptide."""
     first = np.unique(group_numbers(digest.precursors, ["Stripped.Sequence"]), return_index=True)[1]
     return cleavages.missed_cleavages(digest.precursors["Modified.Sequence"].take(first), enzyme)
@@ -56,13 +62,14 @@ def _logged(summaries: Sequence[Metadata]) -> list[Notice]:
     return list(dict.fromkeys(Notice(run, f"{RUN}: {text.removeprefix(run + ': ')}") for run, text in texts))
 
 
-def warnings(digest: Digest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
+def warnings(digest: StudyDigest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
     """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one."""
     yield from skipped_warnings(skipped)
     yield from _logged([*(matches.runs if matches else []), *digest.runs])
     yield from digest.notices
     named = {notice.run for notice in digest.notices}
-    runs, source = digest.runs, "FASTA" if digest.searched else "library"
+    runs = digest.runs
+    source = "FASTA" if digest.searched else "library"
     filled = [run for run in runs if run["precursors"]]
     by_run = [
         (

@@ -6,23 +6,25 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from unbraid.report.digest import Digest, totals
+from unbraid.report.digest import StudyDigest, totals
 from unbraid.report.page import card
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
-BROWSED_ROWS, BROWSED_GROUPS = 100_000, 12
+BROWSED_ROWS = 100_000
+BROWSED_GROUPS = 12
 
 
 def rounded(values: Array, digits: int) -> list[float | None]:
     """To significant digits, which keeps the page small."""
     with np.errstate(all="ignore"):
         power = np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values := values.astype(np.float64)))), posinf=0)
-    up, down = 10 ** power.clip(0), 10 ** (-power).clip(0)
+    up = 10 ** power.clip(0)
+    down = 10 ** (-power).clip(0)
     return pa.array(np.round(values * up / down) * down / up, mask=~np.isfinite(values)).to_pylist()
 
 
-def _browsed(digest: Digest, rows: pa.Table, labels: Mapping[str, str], values: Array) -> dict[str, Any]:
+def _browsed(digest: StudyDigest, rows: pa.Table, labels: Mapping[str, str], values: Array) -> dict[str, Any]:
     groups = digest.conditions()
     if list(groups) == [""] and len(digest.runs) <= BROWSED_GROUPS:
         groups = {run["run"]: [at] for at, run in enumerate(digest.runs)}
@@ -38,11 +40,12 @@ def _browsed(digest: Digest, rows: pa.Table, labels: Mapping[str, str], values: 
     names = list(groups)[:BROWSED_GROUPS]
     with np.errstate(invalid="ignore"):
         means = [rounded(np.divide(*totals(values, groups[name]))[order], 3) for name in names]
-    names, columns = [name or "Mean" for name in names], [*columns, seen[order].tolist(), *means]
+    names = [name or "Mean" for name in names]
+    columns = [*columns, seen[order].tolist(), *means]
     return {"header": [*labels.values(), "Runs", *names], "rows": list(zip(*columns, strict=True))}
 
 
-def browsed_tables(digest: Digest) -> list[dict[str, Any]]:
+def browsed_tables(digest: StudyDigest) -> list[dict[str, Any]]:
     proteins = {"Protein.Group": "Protein group", "Protein.Names": "Name", "Genes": "Gene", "peptides": "Peptides"}
     precursors = {"Modified.Sequence": "Peptide", "Stripped.Sequence": "Sequence", "Precursor.Charge": "Charge"}
     precursors |= {"Protein.Group": "Protein group", "Genes": "Gene", "RT": "RT (min)", "Global.Q.Value": "q-value"}
@@ -52,7 +55,7 @@ def browsed_tables(digest: Digest) -> list[dict[str, Any]]:
     ]
 
 
-def browser(digest: Digest) -> str:
+def browser(digest: StudyDigest) -> str:
     html = (
         '<div id="browser"><div class="controls"><button>Proteins</button><button>Peptides</button>'
         '<input type="search" aria-label="Search" placeholder="Search by accession, gene or sequence">'

@@ -12,7 +12,8 @@ from unbraid.report.page import card
 from unbraid.report.svg import colour
 from unbraid.runtime.files import require_file
 
-MOST_COMPARED, MOST_CELLS = 100_000, 1_000_000  # rows and quantities in the page; budgets of its size
+MOST_COMPARED = 100_000  # rows in the page; a budget of its size
+MOST_CELLS = 1_000_000  # quantities; likewise
 COMPARED = ("Protein.Group", "Genes", "Log2.Ratio", "P.Value", "Q.Value", "Only.In")
 PROFILE = '<div class="profile"></div>'
 
@@ -42,7 +43,8 @@ def read_comparisons(path: Path | None) -> list[dict[str, Any]]:
     """Each comparison's name and its rows of COMPARED, the surest changes first."""
     if not path:
         return []
-    lines, found = _lines(path, "Comparison"), dict[str, list[list[Any]]]()
+    lines = _lines(path, "Comparison")
+    found = dict[str, list[list[Any]]]()
     header = next(lines)
     try:
         places = [header.index(name) for name in COMPARED]
@@ -68,7 +70,8 @@ def read_profiles(path: Path | None, design: Mapping[str, Any], comparisons: lis
     order = np.argsort([ranks.index(name) for name in conditions], kind="stable")
     most = MOST_CELLS // max(len(samples), 1)
     wanted = {row[0] for own in comparisons for row in own["rows"][: most // (2 * len(comparisons))]}
-    groups, values = [], []
+    groups = []
+    values = []
     spare = most - len(wanted)
     try:
         for group, *cells in lines:

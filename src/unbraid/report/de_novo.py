@@ -20,7 +20,8 @@ SHOWN = {
     "Run": "Run", "Modified.Sequence": "Sequence", "Precursor.Charge": "Charge", "RT": "Minutes", "Q.Value": "q-value",
     "Nearest.Peptide": "Nearest peptide", "Nearest.Protein": "Its protein", "Nearest.Changes": "Changes",
 }  # fmt: skip
-MOST_SHOWN, FARTHEST = 300, 3
+MOST_SHOWN = 300
+FARTHEST = 3
 
 
 class DeNovo(NamedTuple):
@@ -31,7 +32,8 @@ class DeNovo(NamedTuple):
 
 def read_de_novo(path: Path) -> DeNovo:
     file, metadata = open_table(path, DE_NOVO)
-    fdr, whole = metadata["settings"].get("fdr", 1.0), DE_NOVO.schema.empty_table()
+    fdr = metadata["settings"].get("fdr", 1.0)
+    whole = DE_NOVO.schema.empty_table()
     runs = {name: own | {"sequenced": 0, "whole": 0, "gapped": 0} for name, own in metadata["runs"].items()}
     with file, reading(path, DE_NOVO):
         for group in range(file.num_row_groups):
@@ -73,7 +75,8 @@ def _runs(found: DeNovo) -> str:
 
 
 def _calibration(found: DeNovo) -> str:
-    plot, tested = Plot((0, 1), (0, 1), "Claimed chance of being right", "Share that is right"), False
+    plot = Plot((0, 1), (0, 1), "Claimed chance of being right", "Share that is right")
+    tested = False
     plot.line(np.arange(2.0), np.arange(2.0), GREY, dashed=True)
     for name, run in found.runs.items():
         for level in run.get("levels", []):

@@ -34,7 +34,7 @@ BASE_PER_FWHM = 1.7  # the base of a Gaussian peak is four deviations
 ROW_BYTES = 500  # while a row group is read; from the columns' sizes
 
 
-class Digest(NamedTuple):
+class StudyDigest(NamedTuple):
     runs: list[Metadata]  # quantify's summaries, with each run's counts and its design added
     fdr: float
     searched: bool
@@ -74,7 +74,8 @@ class Matches(NamedTuple):
 
 def totals(quantities: Array, runs: Iterable[int], power: int = 1) -> tuple[Array, Array]:
     """The sum and the number of each column's values in some runs, with no copy of the matrix."""
-    total, count = np.zeros(quantities.shape[1]), np.zeros(quantities.shape[1], np.int64)
+    total = np.zeros(quantities.shape[1])
+    count = np.zeros(quantities.shape[1], np.int64)
     for run in runs:
         total += np.nan_to_num(quantities[run]).astype(np.float64) ** power
         count += np.isfinite(quantities[run])
@@ -83,7 +84,8 @@ def totals(quantities: Array, runs: Iterable[int], power: int = 1) -> tuple[Arra
 
 def _variation(quantities: Array, runs: list[int]) -> Array:
     """NaN for a column with under three values, or under two if that is all the runs."""
-    (total, count), squares = totals(quantities, runs), totals(quantities, runs, 2)[0]
+    total, count = totals(quantities, runs)
+    squares = totals(quantities, runs, 2)[0]
     with np.errstate(all="ignore"):
         cv = 100 * np.sqrt((squares - total**2 / count).clip(0) / (count - 1)) * count / total
     return np.where(count >= max(min(len(runs), 3), 2), cv, np.nan)
@@ -113,7 +115,8 @@ def _known(file: RowGroups, fdr: float) -> pa.Table:
 
 def _run_figures(run: Metadata, rows: pa.Table, fdr: float, widths: Array) -> Metadata:
     grouped = (pc.field("Global.PG.Q.Value") <= fdr) & (pc.field("Protein.Group") != "")
-    edges, minutes = np.linspace(run["minutes"][0], run["minutes"][1], GRADIENT_BINS + 1), numbers(rows["RT"])
+    edges = np.linspace(run["minutes"][0], run["minutes"][1], GRADIENT_BINS + 1)
+    minutes = numbers(rows["RT"])
     return {
         "precursors": len(rows),
         "transferred": int(numbers(rows["Matched"]).sum()),
@@ -157,18 +160,21 @@ def _run_digest(file: RowGroups, ids: pa.Array, group: Array, part: int) -> _Run
     return _RunDigest(name, figures, widths, column, numbers(rows["Precursor.Normalised"]), proteins)
 
 
-def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> Digest:
+def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> StudyDigest:
     file = RowGroups(path, PRECURSORS)
     metadata = file.metadata
     if not set(MEASURED) <= set(file.schema.names):
         raise InputError(path, "it holds no quantities", "Give the precursors.parquet that quantify publishes")
-    fdr, blank = metadata["settings"]["fdr"], dict.fromkeys(("precursors", "transferred", "peptides", "proteins"), 0)
+    fdr = metadata["settings"]["fdr"]
+    blank = dict.fromkeys(("precursors", "transferred", "peptides", "proteins"), 0)
     runs = [
         run | blank | {"condition": "", "fraction": ""} | dict(design.get(run["run"], {})) for run in metadata["runs"]
     ]
     for run in runs:  # a labelled run can hold several conditions
         run["condition"] = " + ".join(dict.fromkeys(own["condition"] for own in run.get("channels", [run])))
-    place, widths, points = {run["run"]: at for at, run in enumerate(runs)}, [np.empty(0)], [np.empty(0)]
+    place = {run["run"]: at for at, run in enumerate(runs)}
+    widths = [np.empty(0)]
+    points = [np.empty(0)]
     known = _known(file, fdr)
     group = group_numbers(known, ["Protein.Group"])
     proteins = known.take(np.unique(group, return_index=True)[1])
@@ -186,7 +192,7 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> Digest:
         row[row <= 0] = np.nan
     peptides = np.unique(group_numbers(known, ["Protein.Group", "Stripped.Sequence"]), return_index=True)[1]
     proteins = proteins.append_column("peptides", pa.array(np.bincount(group[peptides], minlength=len(proteins))))
-    return Digest(
+    return StudyDigest(
         runs, fdr, metadata["searched"], known, quantities, proteins.filter(passing), of_proteins,
         np.concatenate(widths), np.concatenate(points), [Notice(**own) for own in metadata.get("warnings", [])],
     )  # fmt: skip

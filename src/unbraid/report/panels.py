@@ -9,14 +9,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from unbraid.report.advice import missed_cleavages, outliers
-from unbraid.report.digest import Digest, Matches, median, totals
+from unbraid.report.digest import Matches, StudyDigest, median, totals
 from unbraid.report.page import card, table
 from unbraid.report.scanning import bin_profiles
 from unbraid.report.svg import BLUE, GREEN, GREY, ORANGE, RED, Plot, bars, colour, histogram, span
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
 
-CLOUD_POINTS, NAMED_SHIFTS, NAMED_RUNS, FEWEST_PROTEINS = 5000, 12, 12, 10
+CLOUD_POINTS = 5000
+NAMED_SHIFTS = 12
+NAMED_RUNS = 12
+FEWEST_PROTEINS = 10
 Rows = Sequence[Mapping[str, str]]
 
 
@@ -24,24 +27,28 @@ def figure(value: float, form: str) -> str:
     return format(value, form) if math.isfinite(value) else "n/a"
 
 
-def _run_colours(digest: Digest) -> list[str]:
+def _run_colours(digest: StudyDigest) -> list[str]:
     conditions = list(digest.conditions())
     return [colour(conditions.index(run["condition"])) for run in digest.runs]
 
 
-def _add_conditions(plot: Plot, digest: Digest) -> None:
+def _add_conditions(plot: Plot, digest: StudyDigest) -> None:
     for number, name in enumerate(digest.conditions()):
         if name:
             plot.key(name, colour(number))
 
 
-def counts(digest: Digest) -> Iterator[str]:
-    runs, flagged, fills = digest.runs, outliers(digest), _run_colours(digest)
-    names, top = [run["run"] for run in runs], max(run["precursors"] for run in runs)
+def counts(digest: StudyDigest) -> Iterator[str]:
+    runs = digest.runs
+    flagged = outliers(digest)
+    fills = _run_colours(digest)
+    names = [run["run"] for run in runs]
+    top = max(run["precursors"] for run in runs)
     spare = 0.6 + max(6 - len(runs), 0) / 2
     plot = Plot((-spare, len(runs) - 1 + spare), (0, 1.15 * top), "", "Precursors", names=names, width=830, height=244)
     for at, run in enumerate(runs):
-        matched, x = run["transferred"] * digest.searched, (at - 0.36, at + 0.36)
+        matched = run["transferred"] * digest.searched
+        x = (at - 0.36, at + 0.36)
         own = run["precursors"] - matched
         plot.box(x, (0, own), fills[at], f"{run['run']}: {own:,} identified")
         plot.box(x, (own, run["precursors"]), fills[at], f"{run['run']}: {matched:,} matched between runs", 0.35)
@@ -54,9 +61,10 @@ def counts(digest: Digest) -> Iterator[str]:
     yield card("Protein groups in each run", plot.html(), "Groups that pass the FDR over the whole study.")
 
 
-def gradient(digest: Digest) -> Iterator[str]:
+def gradient(digest: StudyDigest) -> Iterator[str]:
     """A line for each run. Those that have a warning of their own are red, and lie on top."""
-    fills, named = _run_colours(digest), {notice.run for notice in digest.notices}
+    fills = _run_colours(digest)
+    named = {notice.run for notice in digest.notices}
     filled = [
         (run["run"] in named, run, fill) for run, fill in zip(digest.runs, fills, strict=True) if run["precursors"]
     ]
@@ -75,7 +83,8 @@ def gradient(digest: Digest) -> Iterator[str]:
             rate = run[key] / np.maximum(np.diff(edges), 1e-9)
             lines.append(((edges[1:] + edges[:-1]) / 2, rate, RED if is_named else fill, run["run"]))
         if lines:
-            minutes, top = np.concatenate([line[0] for line in lines]), max(line[1].max() for line in lines)
+            minutes = np.concatenate([line[0] for line in lines])
+            top = max(line[1].max() for line in lines)
             plot = Plot(span(minutes, pad=0.02), (0, 1.05 * top), "Retention time (min)", label)
             for line in lines:
                 plot.line(*line, width=1.2)
@@ -83,7 +92,7 @@ def gradient(digest: Digest) -> Iterator[str]:
             yield card(title, plot.html(), note + " Red ones have a warning." * any(own[0] for own in filled))
 
 
-def run_table(digest: Digest) -> str:
+def run_table(digest: StudyDigest) -> str:
     header = ["Run", "Condition", "Type", "Precursors", "Matched", "Peptides", "Proteins", "FWHM (s)", "Points"]
     header += ["Mass error (ppm)", "RT scatter (s)", "Scaled by"]
     measured = ("width", "points", "fragment_ppm", "alignment_seconds")
@@ -99,7 +108,7 @@ def run_table(digest: Digest) -> str:
     return card("Runs", table(header, rows), columns=3)
 
 
-def _variation(digest: Digest) -> str:
+def _variation(digest: StudyDigest) -> str:
     groups = [(name, digest.variation(runs), colour(at)) for at, (name, runs) in enumerate(digest.conditions().items())]
     series = [
         (f"{name or 'All runs'}: median {median(cv):.1f}%", cv, fill)
@@ -118,7 +127,7 @@ def _variation(digest: Digest) -> str:
     )
 
 
-def _principal_components(digest: Digest) -> str:
+def _principal_components(digest: StudyDigest) -> str:
     seen = np.isfinite(digest.protein_quantities)
     runs = np.flatnonzero(seen.sum(axis=1) >= max(0.25 * seen.sum(axis=1).max(), 1))
     complete = seen[runs].mean(axis=0) >= 0.7 if len(runs) >= 3 else np.zeros(0, bool)
@@ -129,7 +138,8 @@ def _principal_components(digest: Digest) -> str:
     variance, vectors = (part[..., ::-1] for part in np.linalg.eigh(centred @ centred.T))
     x, y = (vectors[:, :2] * np.where(vectors[0, :2] > 0, -1, 1) * np.sqrt(variance[:2].clip(0))).T
     titles = [f"PC{at + 1} ({variance[at] / (variance.sum() or 1):.0%} of variance)" for at in range(2)]
-    plot, fills = Plot(span(x, pad=0.15), span(y, pad=0.2), titles[0], titles[1]), _run_colours(digest)
+    plot = Plot(span(x, pad=0.15), span(y, pad=0.2), titles[0], titles[1])
+    fills = _run_colours(digest)
     for run, across, up in zip(runs, x, y, strict=True):
         plot.dot(across, up, fills[run], digest.runs[run]["run"])
     for run, across, up in zip(runs[:NAMED_RUNS], x, y, strict=False):
@@ -140,7 +150,7 @@ def _principal_components(digest: Digest) -> str:
     )
 
 
-def quantities(digest: Digest) -> Iterator[str]:
+def quantities(digest: StudyDigest) -> Iterator[str]:
     if len(digest.runs) > 1 and len(digest.precursors):
         missing = np.array([100 * np.isnan(row).mean() for row in digest.quantities])
         plot = bars([run["run"] for run in digest.runs], missing, "", "Missing (%)", _run_colours(digest))
@@ -150,9 +160,10 @@ def quantities(digest: Digest) -> Iterator[str]:
         yield _principal_components(digest)
 
 
-def _scheme(digest: Digest) -> str:
+def _scheme(digest: StudyDigest) -> str:
     run = max(digest.runs, key=lambda run: (bool(run["windows"]), run["precursors"]))
-    windows, rows = np.array(run["windows"]).reshape(-1, 4), digest.precursors
+    windows = np.array(run["windows"]).reshape(-1, 4)
+    rows = digest.precursors
     mobile = bool(windows[:, 3].any())
     rows = rows.filter(pc.field("IM") > 0) if mobile else rows
     rows = rows.take(np.arange(0, len(rows), 1 + len(rows) // CLOUD_POINTS))
@@ -178,7 +189,7 @@ def _scheme(digest: Digest) -> str:
     )
 
 
-def acquisition(digest: Digest) -> Iterator[str]:
+def acquisition(digest: StudyDigest) -> Iterator[str]:
     yield _scheme(digest)
     yield bin_profiles(digest)
     for title, values, label, note in (
@@ -229,7 +240,7 @@ def search(matches: Matches, fdr: float, entrapment: Rows) -> Iterator[str]:
         yield card("Entrapment", listing(entrapment), note, 3)
 
 
-def peptides(digest: Digest, enzyme: str) -> Iterator[str]:
+def peptides(digest: StudyDigest, enzyme: str) -> Iterator[str]:
     if not len(digest.precursors):
         return
     length = numbers(pc.binary_length(digest.precursors["Stripped.Sequence"].unique()))

@@ -10,7 +10,9 @@ from unbraid.raw.views import read_view
 from unbraid.runtime.kernels import Array
 from unbraid.tables.store import RunStore
 
-SHOWN_DEVIATIONS, OWN_DEVIATIONS, MOBILITY_BINS = 8, 2, 40
+SHOWN_DEVIATIONS = 8
+OWN_DEVIATIONS = 2
+MOBILITY_BINS = 40
 
 
 class Signal(NamedTuple):
@@ -25,13 +27,15 @@ class Signal(NamedTuple):
 def read_signal(
     store: RunStore, lanes: Sequence[int], ions: Array, ppm: float, apex: float, mobility: float, shape: PeakShape
 ) -> Signal:
-    reach, width = SHOWN_DEVIATIONS * shape.seconds, shape.mobility * mobility
+    reach = SHOWN_DEVIATIONS * shape.seconds
+    width = shape.mobility * mobility
     peaks = read_view(store, lanes, apex - reach, apex + reach)
     scan = np.repeat(np.arange(len(peaks.time)), np.diff(peaks.start))
     at_mobility = np.abs(peaks.mobility - mobility) <= (OWN_DEVIATIONS * width or np.inf)
     at_time = np.abs(peaks.time - apex)[scan] <= OWN_DEVIATIONS * shape.seconds
     edges = mobility + SHOWN_DEVIATIONS * (width or 1) * np.linspace(-1, 1, MOBILITY_BINS + 1)
-    chromatograms, mobilograms = np.zeros((len(ions), len(peaks.time))), np.zeros((len(ions), MOBILITY_BINS))
+    chromatograms = np.zeros((len(ions), len(peaks.time)))
+    mobilograms = np.zeros((len(ions), MOBILITY_BINS))
     for row, mz in enumerate(ions):
         near = np.flatnonzero(np.abs(peaks.mz - mz) <= 1e-6 * ppm * mz)
         chromatograms[row] = np.bincount(scan[near], peaks.intensity[near] * at_mobility[near], len(peaks.time))

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from unbraid.report.digest import Digest
+from unbraid.report.digest import StudyDigest
 from unbraid.report.page import card
 from unbraid.report.svg import BLUE, GREY, Plot
 
 
-def bin_profiles(digest: Digest) -> str:
+def bin_profiles(digest: StudyDigest) -> str:
     """A line for each such run, over the window that was measured in the first."""
     runs = [(run["run"], run["scanning"]) for run in digest.runs if "scanning" in run]
     if not runs:
         return ""
     name, first = runs[0]
-    window, step = first["window"], first["step"]
+    window = first["window"]
+    step = first["step"]
     plot = Plot((-1.5 * window, 1.5 * window), (0, 1.1), "Bin, from the profile's centre (Th)", "Share of its top")
     plot.box((-window / 2, window / 2), (0, 1.1), GREY, f"A window of {window:.1f} Th", 0.15)
     for run, own in runs:

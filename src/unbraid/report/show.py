@@ -29,7 +29,10 @@ from unbraid.tables.spectra import SPECTRA
 from unbraid.tables.store import RunStore
 
 SERIES = (("y", 1), ("b", 1), ("y", 2), ("b", 2))
-DRAWN_IONS, DRAWN_PEAKS, SHORTEST_ION, NARROWEST_PPM = 8, 1500, 3, 10.0
+DRAWN_IONS = 8
+DRAWN_PEAKS = 1500
+SHORTEST_ION = 3
+NARROWEST_PPM = 10.0
 Row = dict[str, Any]
 
 
@@ -72,7 +75,8 @@ def _pseudo_spectrum(path: Path, number: int) -> tuple[Array, Array] | None:
 
 def _spectrum(title: str, mz: Array, intensity: Array, names: list[str], ions: Array, ppm: float) -> str:
     strongest = np.argsort(-intensity, kind="stable")[:DRAWN_PEAKS]
-    mz, height = mz[strongest], 100 * intensity[strongest] / intensity.max(initial=1e-30)
+    mz = mz[strongest]
+    height = 100 * intensity[strongest] / intensity.max(initial=1e-30)
     near = np.abs(mz / ions[:, None] - 1) <= 1e-6 * ppm
     matched = {int(near[ion].argmax()): names[ion] for ion in np.flatnonzero(near.any(axis=1))[::-1]}
     top = 1.2 * height[list(matched)].max() if matched else 100
@@ -94,9 +98,14 @@ def _traces(title: str, x: Array, traces: Array, names: Sequence[str], x_label: 
 
 
 def _evidence(row: Row, store: RunStore, summary: Metadata) -> Iterator[str]:
-    shape, (names, ions, length) = PeakShape(**summary["shape"]), _ions(row)
-    mz, charge, apex, mobility = row["Precursor.Mz"], row["Precursor.Charge"], 60 * row["RT"], row["IM"]
-    ppm, scale = max(2 * summary["ppm"], NARROWEST_PPM), 1 + 1e-6 * summary["fragment_ppm"]
+    shape = PeakShape(**summary["shape"])
+    names, ions, length = _ions(row)
+    mz = row["Precursor.Mz"]
+    charge = row["Precursor.Charge"]
+    apex = 60 * row["RT"]
+    mobility = row["IM"]
+    ppm = max(2 * summary["ppm"], NARROWEST_PPM)
+    scale = 1 + 1e-6 * summary["fragment_ppm"]
     tasks = plan_readings(store, 0.0, *(np.array([value]) for value in (mz, charge, apex, mobility)))
     fragments = read_signal(store, tasks[0].lanes, ions * scale, ppm, apex, mobility, shape) if tasks else None
     if spectrum := _pseudo_spectrum(store.path.with_name("spectra.parquet"), row["MS2.Scan"]):

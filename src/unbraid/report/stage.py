@@ -19,7 +19,7 @@ from unbraid.report.advice import warnings as warnings_of
 from unbraid.report.browser import browsed_tables, browser
 from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
 from unbraid.report.de_novo import de_novo_headline, de_novo_panels, de_novo_warnings, read_de_novo
-from unbraid.report.digest import Digest, Matches, median, read_digest, read_matches, totals
+from unbraid.report.digest import Matches, StudyDigest, median, read_digest, read_matches, totals
 from unbraid.report.page import embedded, section, tiles, write_page
 from unbraid.runtime.files import read_text, refuse_overwrite
 from unbraid.runtime.tasks import side_by_side, workers
@@ -54,7 +54,7 @@ def _record(path: Path | None) -> dict[str, Any]:
     return record
 
 
-def _headline(digest: Digest) -> Iterator[tuple[str, str]]:
+def _headline(digest: StudyDigest) -> Iterator[tuple[str, str]]:
     yield f"{len(digest.proteins):,}", "protein groups"
     yield f"{len(digest.precursors['Stripped.Sequence'].unique()):,}", "peptides"
     yield f"{len(digest.precursors):,}", "precursors"
@@ -89,10 +89,8 @@ def _write_warnings(path: Path | None, found: Sequence[Notice]) -> None:
 
 def _without_database(denovo: Path, out: Path, recorded: dict[str, Any], warnings: Path | None) -> dict[str, int]:
     sequenced = read_de_novo(denovo)
-    found, runs = (
-        [*skipped_warnings(recorded.get("skipped_runs", {})), *de_novo_warnings(sequenced)],
-        len(sequenced.runs),
-    )
+    found = [*skipped_warnings(recorded.get("skipped_runs", {})), *de_novo_warnings(sequenced)]
+    runs = len(sequenced.runs)
     parts = [
         tiles(de_novo_headline(sequenced)),
         *_advice(found),
@@ -177,7 +175,8 @@ def report(
         section("Processing", panels.processing(recorded)),
         embedded({"tables": browsed_tables(digest), "comparisons": compared, "profiles": profiles}),
     ]
-    runs, conditions = len(digest.runs), sum(map(bool, digest.conditions()))
+    runs = len(digest.runs)
+    conditions = sum(map(bool, digest.conditions()))
     subtitle = f"{runs} run{'s' * (runs != 1)}" + f" in {conditions} conditions" * (conditions > 1)
     subtitle += f", {'searched without a library' if digest.searched else 'matched to a library'}"
     _write_warnings(warnings, found)

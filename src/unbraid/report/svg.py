@@ -10,8 +10,14 @@ from unbraid.runtime.kernels import Array
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a6fbe", "#8c6d31")
-BLUE, ORANGE, GREEN, RED, GREY = PALETTE[0], PALETTE[1], PALETTE[2], PALETTE[5], "#9aa5b1"
-LEFT, RIGHT, TOP = 54, 14, 12
+BLUE = PALETTE[0]
+ORANGE = PALETTE[1]
+GREEN = PALETTE[2]
+RED = PALETTE[5]
+GREY = "#9aa5b1"
+LEFT = 54
+RIGHT = 14
+TOP = 12
 Range = tuple[float, float]
 
 
@@ -58,20 +64,25 @@ class Plot:
         width: int = 400,
         height: int = 230,
     ) -> None:
-        self._x, self._y = x, (y[0], y[1] if y[1] > y[0] else y[0] + 1)
+        self._x = x
+        self._y = (y[0], y[1] if y[1] > y[0] else y[0] + 1)
         names = [name if len(name) <= 22 else f"{name[:8]}…{name[-13:]}" for name in names]
         longest = max(map(len, names), default=0)
         slanted = 7 * longest * len(names) > width - LEFT
-        self._right, self._floor = width - RIGHT, height - 40
+        self._right = width - RIGHT
+        self._floor = height - 40
         self._size = width, height + (4 * longest if slanted else 0) - (0 if x_label else 14)
-        self._label, self._parts, self._keys = f"{y_label} by {x_label or 'category'}", list[str](), list[str]()
+        self._label = f"{y_label} by {x_label or 'category'}"
+        self._parts = list[str]()
+        self._keys = list[str]()
         self._placed: list[tuple[float, float, float]] = []
         for value in ticks(*self._y, 5):
             at = self.y(value)
             self._parts.append(f'<path class="grid" d="M{LEFT} {at:.1f}H{self._right}"/>')
             self._text(LEFT - 6, at + 4, short(value), "end")
         for place in range(0, len(names), 1 + len(names) * 14 // width):
-            at, below = self.x(place), self._floor + 15
+            at = self.x(place)
+            below = self._floor + 15
             turn = f' transform="rotate(-40 {at:.1f} {below})"' if slanted else ""
             self._text(at, below, names[place], "end" if slanted else "middle", turn)
         for value in () if names else ticks(*x, width // 55):
@@ -98,7 +109,9 @@ class Plot:
 
     def label_if_free(self, x: float, y: float, text: str) -> None:
         """Leave the label out where it would lie on an earlier one."""
-        at, up, half = self.x(x), self.y(y), 3.3 * len(text)
+        at = self.x(x)
+        up = self.y(y)
+        half = 3.3 * len(text)
         if all(abs(at - other) > half + size or abs(up - level) > 12 for other, level, size in self._placed):
             self._placed.append((at, up, half))
             self.label(x, y, text)
@@ -107,7 +120,8 @@ class Plot:
         self._keys.append(f'<span><i style="background:{fill}"></i>{escape(name)}</span>')
 
     def box(self, x: Range, y: Range, fill: str, tip: str = "", opacity: float = 1.0, stroke: str = "none") -> None:
-        left, top = self.x(x[0]), self.y(y[1])
+        left = self.x(x[0])
+        top = self.y(y[1])
         size = f'width="{max(self.x(x[1]) - left, 0.5):.1f}" height="{self.y(y[0]) - top:.1f}"'
         paint = f'fill="{fill}" fill-opacity="{opacity}" stroke="{stroke}" stroke-width=".6"'
         self._parts.append(f'<rect x="{left:.1f}" y="{top:.1f}" {size} {paint}>{_tip(tip)}</rect>')

@@ -43,17 +43,21 @@ def gather_ranges(first: Array, counts: Array) -> Array:
 def pairs_within(low: Array, high: Array, values: Array) -> tuple[Array, Array]:
     """All pairs of a range i and a value j with low[i] <= values[j] <= high[i], in order of i and then of value."""
     order = np.argsort(values, kind="stable")
-    first, end = np.searchsorted(values[order], low), np.searchsorted(values[order], high, "right")
+    first = np.searchsorted(values[order], low)
+    end = np.searchsorted(values[order], high, "right")
     return np.repeat(np.arange(len(low)), end - first), order[gather_ranges(first, end - first)]
 
 
 @leaf
 def first_at_or_after(rising: Array, low: int, high: int, wanted: float) -> int:
     """The first place in low:high whose value is at least `wanted`."""
-    place, left, one = unsigned(low), unsigned(max(high - low, 0)), unsigned(1)
+    place = unsigned(low)
+    left = unsigned(max(high - low, 0))
+    one = unsigned(1)
     while left > one:  # with no branch to mispredict
         half = left >> one
-        place, left = place + half * unsigned(rising[place + half] < wanted), left - half
+        place = place + half * unsigned(rising[place + half] < wanted)
+        left = left - half
     return signed(place) + (left > 0 and rising[place] < wanted)
 
 
@@ -71,7 +75,8 @@ def threshold_for(heights: Array, count: int) -> float:
     high = np.float64(highest)
     low = 1e-9 * high
     for _ in range(24):
-        middle, above = np.float32(np.sqrt(low * high)), 0
+        middle = np.float32(np.sqrt(low * high))
+        above = 0
         for at in range(len(heights)):
             above += heights[at] > middle
         low, high = (np.float64(middle), high) if above >= count else (low, np.float64(middle))

@@ -11,7 +11,9 @@ from numba.extending import intrinsic
 from unbraid.runtime import plain_operations
 from unbraid.runtime.plain_operations import NARROW, WIDE
 
-_INDEX, _WORD, _BYTE = ir.IntType(32), ir.IntType(64), ir.IntType(8)
+_INDEX = ir.IntType(32)
+_WORD = ir.IntType(64)
+_BYTE = ir.IntType(8)
 Compiled = tuple[Any, Callable[..., Any]]
 
 
@@ -43,7 +45,8 @@ def _compared(context: Any, builder: Any, signature: Any, arguments: Any, count:
     dtype = signature.args[0].dtype
     vector = ir.VectorType(context.get_data_type(dtype), count)
     values = builder.load(builder.bitcast(_pointer(context, builder, signature, arguments, count), vector.as_pointer()))
-    values.align, holds = 1, ir.VectorType(ir.IntType(1), count)([1] * count)
+    values.align = 1
+    holds = ir.VectorType(ir.IntType(1), count)([1] * count)
     for sign, bound, kind in zip(signs, arguments[2:], signature.args[2:], strict=True):
         first = builder.insert_element(vector(None), context.cast(builder, bound, kind, dtype), _INDEX(0))
         bounds = builder.shuffle_vector(first, first, ir.VectorType(_INDEX, count)(None))
@@ -85,7 +88,9 @@ def prefetch(_: Any, values: Any, place: Any) -> Compiled:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = builder.bitcast(_pointer(context, builder, signature, arguments, 0), _BYTE.as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
-        for_reading, keep_close, as_data = _INDEX(0), _INDEX(3), _INDEX(1)
+        for_reading = _INDEX(0)
+        keep_close = _INDEX(3)
+        as_data = _INDEX(1)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, for_reading, keep_close, as_data])
         return context.get_dummy_value()

@@ -21,7 +21,7 @@ from typing import IO, Any
 from unbraid.errors import WorkerLostError
 from unbraid.runtime.scheduler import Resume, Scheduler, Start, TaskId
 from unbraid.runtime.task_log import TaskLog
-from unbraid.runtime.worker import Event, Export, Report, Run, Terms, Worker
+from unbraid.runtime.worker import Event, Export, Report, RunTask, Terms, Worker
 
 IDLE_WORKER_BYTES = 320 * 2**20  # measured: Python, the libraries and the kernels
 WORKER_BYTES = 2 * IDLE_WORKER_BYTES  # with less for each, more workers would only wait for memory
@@ -95,7 +95,7 @@ class Pool:
             case ("close", group):
                 self._scheduler.close(group)
             case ("exported", task, parcel):
-                self._send(self._taker.pop(task), Run(task, parcel))
+                self._send(self._taker.pop(task), RunTask(task, parcel))
             case ("log", name, level, message):
                 logging.getLogger(name).log(level, "%s", message)
             case ("expect", count):
@@ -106,7 +106,7 @@ class Pool:
         if isinstance(order, Resume):
             self._send(order.worker, order)
         elif (maker := order.task[0][0]) == order.worker:
-            self._send(maker, Run(order.task, None))
+            self._send(maker, RunTask(order.task, None))
         else:
             self._taker[order.task] = order.worker
             self._send(maker, Export(order.task))

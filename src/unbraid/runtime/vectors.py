@@ -122,7 +122,8 @@ def _folded(builder: Any, lanes: Any, join: Callable[[Any, Any], Any]) -> Any:
     half = LANES // 2
     while half:
         masks = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
-        lanes, half = join(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks)), half // 2
+        lanes = join(*(builder.shuffle_vector(lanes, lanes, mask) for mask in masks))
+        half = half // 2
     return builder.extract_element(lanes, _INDEX(0))
 
 
@@ -177,7 +178,7 @@ def lowest_bit(_: Any, bits: Any) -> Compiled:
 
 def aligned(values: NDArray[Any]) -> NDArray[Any]:
     """A copy that begins on a cache line, so that no vector straddles more lines than it must."""
-    room = np.empty(values.nbytes + CACHE_LINE, np.uint8)
-    copy = room[-room.ctypes.data % CACHE_LINE :][: values.nbytes].view(values.dtype).reshape(values.shape)
+    padded = np.empty(values.nbytes + CACHE_LINE, np.uint8)
+    copy = padded[-padded.ctypes.data % CACHE_LINE :][: values.nbytes].view(values.dtype).reshape(values.shape)
     copy[...] = values
     return copy

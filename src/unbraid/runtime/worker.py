@@ -28,7 +28,7 @@ class Report(NamedTuple):
     events: list[Event]
 
 
-class Run(NamedTuple):
+class RunTask(NamedTuple):
     """An order. A task of the worker's own comes with no parcel."""
 
     task: TaskId
@@ -113,7 +113,7 @@ class Worker:
         self._groups: dict[GroupId, Group] = {}
         self._serial = itertools.count()
         self._unsent: list[Event] = []
-        self._orders: SimpleQueue[Run | Resume | BaseException] = SimpleQueue()
+        self._orders: SimpleQueue[RunTask | Resume | BaseException] = SimpleQueue()
         self._failure: BaseException | None = None
 
     def report(self, *events: Event) -> None:
@@ -123,7 +123,7 @@ class Worker:
         unsent = [self._unsent.pop(0) for _ in range(len(self._unsent))]
         self.report(*unsent, *events)
 
-    def obey(self, order: Run | Export | Resume | BaseException) -> None:
+    def obey(self, order: RunTask | Export | Resume | BaseException) -> None:
         if isinstance(order, Export):
             self.report(("exported", order.task, self._exported(order.task)))
             return
@@ -164,7 +164,7 @@ class Worker:
             drop_withdrawn()
             self._flush(("wait", resident_memory(), group and group.name, index))
             order = self._orders.get()
-            if isinstance(order, Run):
+            if isinstance(order, RunTask):
                 self._run(order)
             elif isinstance(order, Resume):
                 if order.place is None or group is None:
@@ -173,7 +173,7 @@ class Worker:
                 return order.place, order.outcome.taken() if order.outcome else group.outcomes.pop(order.place)
         raise self._failure
 
-    def _run(self, order: Run) -> None:
+    def _run(self, order: RunTask) -> None:
         if order.parcel is None:
             outcome = self._run_own(order.task)
             self._unsent.append(("finish", None, outcome.error is None))

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.runtime.kernels import Array
 from unbraid.simulate.ions import FRAGMENT_RANGE, LEAD, TRAIL, Ions, elution, fragment_ions, intact_ions
 from unbraid.simulate.sample import MOBILITY_AT_700, MOBILITY_SLOPE, Sample
-from unbraid.simulate.schemes import MS1_RANGE, Isolation
+from unbraid.simulate.schemes import MS1_RANGE, IsolationWindow
 
 CACHED_STREAMS = 256
 BACKGROUND_IONS = 400  # solvent and column bleed, present all through the run
@@ -34,20 +34,23 @@ class Arrivals(NamedTuple):
 
 class Beam:
     def __init__(self, sample: Sample, conditions: Conditions, rng: np.random.Generator) -> None:
-        self._sample, self._conditions = sample, conditions
-        self._apex, self._fwhm = sample.time * conditions.seconds, sample.width * conditions.fwhm
+        self._sample = sample
+        self._conditions = conditions
+        self._apex = sample.time * conditions.seconds
+        self._fwhm = sample.width * conditions.fwhm
         self._widest = self._fwhm.max()
         # Jitter puts precursors slightly out of order, so they are looked up by a time that never falls.
         self._latest = np.maximum.accumulate(self._apex)
         self._disorder = (self._latest - self._apex).max()
-        self._intact, self._fragments = intact_ions(sample), fragment_ions(sample, rng)
+        self._intact = intact_ions(sample)
+        self._fragments = fragment_ions(sample, rng)
         mz = rng.uniform(*MS1_RANGE, BACKGROUND_IONS)
         mobility = (MOBILITY_AT_700[0] + MOBILITY_SLOPE[0] * (mz - 700)) * rng.uniform(0.8, 1.05, len(mz))
         self._background = Arrivals(mz, mobility, rng.lognormal(np.log(25), 1.1, len(mz)), mz)
         self._background_pieces = rng.uniform(FRAGMENT_RANGE[0], mz[:, None], (len(mz), BACKGROUND_FRAGMENTS))
-        self._streams: dict[Isolation | None, tuple[Ions, Array, Arrivals]] = {}
+        self._streams: dict[IsolationWindow | None, tuple[Ions, Array, Arrivals]] = {}
 
-    def arrivals(self, isolation: Isolation | None, time: float, rng: np.random.Generator) -> Arrivals:
+    def arrivals(self, isolation: IsolationWindow | None, time: float, rng: np.random.Generator) -> Arrivals:
         """The ions of one scan, at the m/z that the drifting calibration gives them. None is MS1."""
         if isolation not in self._streams:
             if len(self._streams) >= CACHED_STREAMS:
@@ -82,10 +85,11 @@ class Beam:
         drift = 0.4 + 0.3 * np.sin(4 * time / self._conditions.seconds) + 0.3 * (mz - 700) / 700
         return mz * (1 + 1e-6 * self._conditions.ppm * drift)
 
-    def _stream(self, isolation: Isolation | None) -> tuple[Ions, Array, Arrivals]:
+    def _stream(self, isolation: IsolationWindow | None) -> tuple[Ions, Array, Arrivals]:
         if isolation is None:
             return self._intact, self._latest[self._intact.precursor], self._background
-        intact, fragments = self._intact, self._fragments
+        intact = self._intact
+        fragments = self._fragments
         passed = np.bincount(intact.precursor, intact.share * isolation.passes(intact.mz), len(self._sample))
         share = fragments.share * passed[fragments.precursor]
         kept = share > 1e-4

@@ -18,7 +18,9 @@ FRAGMENT_RANGE = (140.0, 1650.0)
 CLEAVES_AFTER = lookup({"D": 0.5, "E": 0.3, "V": 0.5, "I": 0.5, "L": 0.4, "H": 0.3, "G": -0.8, "S": -0.4, "P": -2.0})
 CLEAVES_BEFORE = lookup({"P": 1.6, "G": 0.5, "S": 0.3, "V": -0.3, "I": -0.3, "L": -0.2})
 TAIL_START = 1.1  # standard deviations after the apex
-LEAD, TRAIL = 1.6, 3.2  # widths at half height, beyond which a peak is too low to matter
+# Widths at half height, beyond which a peak is too low to matter.
+LEAD = 1.6
+TRAIL = 3.2
 
 
 class Ions(NamedTuple):
@@ -49,14 +51,17 @@ def intact_ions(sample: Sample) -> Ions:
 
 def fragment_ions(sample: Sample, rng: np.random.Generator) -> Ions:
     """b and y ions of charge 1 and 2, a ions, neutral losses, and what survives of the precursor."""
-    letters, charge = sample.letters, sample.charge[:, None]
-    length, bond = (letters > 0).sum(axis=1, keepdims=True), np.arange(1, MAX_LENGTH)
+    letters = sample.letters
+    charge = sample.charge[:, None]
+    length = (letters > 0).sum(axis=1, keepdims=True)
+    bond = np.arange(1, MAX_LENGTH)
     masses = np.cumsum(sample.residue_masses(), axis=1)
     basic: Array = np.cumsum(np.isin(letters, codes("KRH")), axis=1)
     prefix = masses[:, :-1]
     mass = masses[:, -1:] + WATER
     b_mass, y_mass = (ion_masses(prefix, mass, is_y) for is_y in (False, True))
-    b_basic, y_basic = basic[:, :-1], basic[:, -1:] - basic[:, :-1]
+    b_basic = basic[:, :-1]
+    y_basic = basic[:, -1:] - basic[:, :-1]
     ease = np.exp(CLEAVES_AFTER[letters[:, :-1]] + CLEAVES_BEFORE[letters[:, 1:]]) * (bond < length)
     y = (
         ease

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.formats.fasta import Protein
-from unbraid.simulate.proteome import Digest, as_weighed, digest, present, random_proteins
+from unbraid.simulate.proteome import DigestedProteins, as_weighed, digest, present, random_proteins
 from unbraid.simulate.sample import Sample, strongest
 from unbraid.simulate.variants import modified_forms, phosphorylated, semi_tryptic_forms, site_isomers
 
@@ -30,12 +30,13 @@ def make_sample(
 
     `fwhm` is a share of the run.
     """
-    foreign_count, cut = round(count * recipe.foreign_share), DIGESTS[recipe.kind]
+    foreign_count = round(count * recipe.foreign_share)
+    cut = DIGESTS[recipe.kind]
     own = cut(proteins, rng)
     other = cut(random_proteins(foreign_count // PRECURSORS_PER_PROTEIN + 20, rng), rng)
     novel = ~np.isin(as_weighed(other.letters), as_weighed(own.letters))
     known = strongest(own, count - foreign_count, rng)
-    foreign = strongest(Digest(other.letters[novel], other.protein[novel]), foreign_count, rng)
+    foreign = strongest(DigestedProteins(other.letters[novel], other.protein[novel]), foreign_count, rng)
     foreign.protein[:] = -1
     for derive, share in ((modified_forms, recipe.modified_share), (semi_tryptic_forms, recipe.semi_share)):
         if share:

@@ -13,12 +13,13 @@ FREQUENCIES = {
     "A": 7, "C": 2, "D": 5, "E": 7, "F": 4, "G": 7, "H": 2, "I": 5, "K": 6, "L": 10,
     "M": 2, "N": 4, "P": 6, "Q": 5, "R": 5, "S": 8, "T": 5, "V": 6, "W": 1, "Y": 3,
 }  # fmt: skip
-MIN_LENGTH, MAX_LENGTH = 7, 28
+MIN_LENGTH = 7
+MAX_LENGTH = 28
 MISSED_CLEAVAGE_SHARE = 0.15
 END = ord("*")
 
 
-class Digest(NamedTuple):
+class DigestedProteins(NamedTuple):
     """Peptides as rows of letters padded with zeros, each with its protein."""
 
     letters: Array
@@ -50,17 +51,18 @@ def random_proteins(count: int, rng: np.random.Generator) -> list[Protein]:
     ]
 
 
-def digest(proteins: Sequence[Protein], rng: np.random.Generator) -> Digest:
+def digest(proteins: Sequence[Protein], rng: np.random.Generator) -> DigestedProteins:
     """The distinct tryptic peptides, and some of those with one missed cleavage."""
     text = _joined(proteins)
     cut = (np.isin(text[:-1], codes("KR")) & (text[1:] != ord("P"))) | (text[:-1] == END) | (text[1:] == END)
     sites = np.append(0, np.flatnonzero(cut) + 1)
     missed = np.flatnonzero(rng.random(len(sites) - 2) < MISSED_CLEAVAGE_SHARE)
-    first, end = np.append(sites[:-1], sites[missed]), np.append(sites[1:], sites[missed + 2])
+    first = np.append(sites[:-1], sites[missed])
+    end = np.append(sites[1:], sites[missed + 2])
     return _peptides(proteins, text, first, end, "".join(FREQUENCIES))
 
 
-def present(proteins: Sequence[Protein], rng: np.random.Generator) -> Digest:
+def present(proteins: Sequence[Protein], rng: np.random.Generator) -> DigestedProteins:
     """Peptides like those of HLA class I: mostly nine residues, with an anchor at the end, and no cysteine."""
     text = _joined(proteins)
     end = np.flatnonzero(rng.random(len(text)) < np.where(np.isin(text, codes("LVIFYK")), 0.15, 0.005)) + 1
@@ -72,12 +74,13 @@ def _joined(proteins: Sequence[Protein]) -> Array:
     return codes("".join(f"{protein.sequence}*" for protein in proteins) + "*" * MAX_LENGTH)
 
 
-def _peptides(proteins: Sequence[Protein], text: Array, first: Array, end: Array, residues: str) -> Digest:
+def _peptides(proteins: Sequence[Protein], text: Array, first: Array, end: Array, residues: str) -> DigestedProteins:
     odd = starts_of(~np.isin(text, codes(residues)))
     usable = (end - first >= MIN_LENGTH) & (end - first <= MAX_LENGTH) & (odd[end] == odd[first])
-    first, end = first[usable], end[usable]
+    first = first[usable]
+    end = end[usable]
     letters = np.lib.stride_tricks.sliding_window_view(text, MAX_LENGTH)[first]
     letters[np.arange(MAX_LENGTH) >= (end - first)[:, None]] = 0
     distinct = np.unique(as_weighed(letters), return_index=True)[1]
     protein_ends = np.cumsum([len(protein.sequence) + 1 for protein in proteins])
-    return Digest(letters[distinct], np.searchsorted(protein_ends, first[distinct], "right"))
+    return DigestedProteins(letters[distinct], np.searchsorted(protein_ends, first[distinct], "right"))

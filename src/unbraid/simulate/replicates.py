@@ -15,7 +15,8 @@ def with_fold_change(sample: Sample, proteins: int, share: float, fold_change: f
     """Changed proteins rise and fall in turn. Foreign peptides stay as they are."""
     changed = np.random.default_rng([seed, 1, 0]).permutation(proteins)[: round(share * proteins)]
     fold = np.ones(proteins + 1)
-    fold[changed[::2]], fold[changed[1::2]] = fold_change, 1 / fold_change
+    fold[changed[::2]] = fold_change
+    fold[changed[1::2]] = 1 / fold_change
     return replace(sample, ions=sample.ions * fold[sample.protein], fold=fold[sample.protein])
 
 

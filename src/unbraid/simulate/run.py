@@ -96,7 +96,8 @@ def simulate(
     paths = Simulation(out / f"{name}{suffix}", out / "proteins.fasta", out / truth)
     refuse_overwrite(paths, [fasta])
 
-    count, rng = max(1, round(minutes * precursors_per_minute)), np.random.default_rng(seed)
+    count = max(1, round(minutes * precursors_per_minute))
+    rng = np.random.default_rng(seed)
     proteins = read_fasta([fasta]) if fasta else random_proteins(count // PRECURSORS_PER_PROTEIN + 50, rng)
     recipe = Recipe(kind, foreign_share, modified_share, semi_share)
     sample = make_sample(proteins, count, recipe, conditions.fwhm / conditions.seconds, rng)

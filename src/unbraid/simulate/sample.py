@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.chemistry.modifications import COMMON
 from unbraid.runtime.kernels import Array
-from unbraid.simulate.proteome import MAX_LENGTH, Digest, codes
+from unbraid.simulate.proteome import MAX_LENGTH, DigestedProteins, codes
 
 MZ_RANGE = (400.0, 1000.0)
 OXIDISED_SHARE = 0.3  # of peptides with a methionine
@@ -80,12 +80,14 @@ def usual_mobility(mz: Array, charge: Array) -> Array:
     return MOBILITY_AT_700[charge - 1] + MOBILITY_SLOPE[charge - 1] * (mz - 700)
 
 
-def strongest(peptides: Digest, count: int, rng: np.random.Generator) -> Sample:
+def strongest(peptides: DigestedProteins, count: int, rng: np.random.Generator) -> Sample:
     """The precursors that ionise best. Their `time` is still a hydrophobicity."""
     amount = rng.normal(0, 1.0, peptides.protein.max(initial=0) + 1)[peptides.protein]
     amount += rng.normal(0, 1.1, len(amount))
     best = np.argsort(-amount)[: 3 * count]
-    letters, protein, amount = peptides.letters[best], peptides.protein[best], amount[best]
+    letters = peptides.letters[best]
+    protein = peptides.protein[best]
+    amount = amount[best]
     scatter = rng.normal(0, 1.5, len(best))
 
     source = np.flatnonzero((letters == ord("M")).any(axis=1) & (rng.random(len(best)) < OXIDISED_SHARE))
@@ -93,7 +95,8 @@ def strongest(peptides: Digest, count: int, rng: np.random.Generator) -> Sample:
     site = ((oxidised == ord("M")) * (1 + rng.random(oxidised.shape))).argmax(axis=1)
     oxidised[np.arange(len(source)), site] = OXIDISED
     letters = np.concatenate([letters, oxidised])
-    protein, scatter = np.append(protein, protein[source]), np.append(scatter, scatter[source])
+    protein = np.append(protein, protein[source])
+    scatter = np.append(scatter, scatter[source])
     amount = np.append(amount, amount[source] - rng.uniform(0.3, 1.3, len(source)))
 
     length = (letters > 0).sum(axis=1)
@@ -105,9 +108,11 @@ def strongest(peptides: Digest, count: int, rng: np.random.Generator) -> Sample:
     all_amounts = amount[:, None] - 0.5 * ((charges - mean_charge[:, None]) / 0.5) ** 2
     form, column = np.nonzero((all_mz >= MZ_RANGE[0]) & (all_mz < MZ_RANGE[1]))
     kept = np.argsort(-all_amounts[form, column])[:count]
-    form, column = form[kept], column[kept]
+    form = form[kept]
+    column = column[kept]
 
-    mz, strength = all_mz[form, column], all_amounts[form, column]
+    mz = all_mz[form, column]
+    strength = all_amounts[form, column]
     strength = 2.0 * (strength - np.median(strength)) if len(kept) else strength
     bulk = lookup(HYDROPHOBICITY)[letters[form]].sum(axis=1) / length[form] - 2.3
     mobility = usual_mobility(mz, column + 1)

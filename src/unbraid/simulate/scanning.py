@@ -11,10 +11,11 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.progress import track
 from unbraid.simulate.beam import Beam, Conditions
 from unbraid.simulate.ions import FRAGMENT_RANGE, unresolved
-from unbraid.simulate.schemes import MS1_RANGE, Scheme, Step
+from unbraid.simulate.schemes import MS1_RANGE, CycleStep, Scheme
 from unbraid.tables.scan import Scan
 
-GAIN, RESOLUTION = 30.0, 30_000
+GAIN = 30.0
+RESOLUTION = 30_000
 STRAY_IONS = {1: 300, 2: 15}  # in a step, by MS level
 
 
@@ -35,17 +36,19 @@ def record_scanning(path: Path, scheme: Scheme, beam: Beam, conditions: Conditio
     write_mzml(path, scans(), len(steps), path.stem)
 
 
-def _ions(beam: Beam, step: Step, time: float, ppm: float, rng: np.random.Generator) -> tuple[Array, Array]:
+def _ions(beam: Beam, step: CycleStep, time: float, ppm: float, rng: np.random.Generator) -> tuple[Array, Array]:
     isolation = step.isolations[0] if step.isolations else None
     mz, _, count, _ = beam.arrivals(isolation, time, rng)
     stray = rng.uniform(*(FRAGMENT_RANGE if isolation else MS1_RANGE), STRAY_IONS[2 if isolation else 1])
-    mz, count = np.append(mz, stray), np.append(count, np.ones(len(stray)))
+    mz = np.append(mz, stray)
+    count = np.append(count, np.ones(len(stray)))
     return mz * (1 + 1e-6 * ppm * rng.normal(0, np.sqrt(0.02 + 1 / count))), rng.gamma(4 * count, 1 / 4)
 
 
-def _bins(sweep: Sequence[tuple[int, float, Step]], ions: Sequence[tuple[Array, Array]]) -> Iterator[Scan]:
+def _bins(sweep: Sequence[tuple[int, float, CycleStep]], ions: Sequence[tuple[Array, Array]]) -> Iterator[Scan]:
     low, high = np.array([step.isolations[0][:2] for _, _, step in sweep]).T
-    centres, half = (low + high) / 2, (low[1] - low[0]) / 2
+    centres = (low + high) / 2
+    half = (low[1] - low[0]) / 2
     for (number, time, _), centre in zip(sweep, centres.tolist(), strict=True):
         peaks = _summed([ions[at] for at in np.flatnonzero((low < centre) & (centre < high)).tolist()])
         yield Scan(number, 2, time, *peaks, window=(centre - half, centre + half), precursor_mz=centre)

@@ -17,7 +17,7 @@ MARGIN = 0.5  # Th on each side of a window
 EDGE = 0.6  # Th over which the quadrupole's transmission falls to nothing
 
 
-class Isolation(NamedTuple):
+class IsolationWindow(NamedTuple):
     low: float
     high: float
     mobility_low: float = 0.0
@@ -27,17 +27,19 @@ class Isolation(NamedTuple):
         return np.clip(np.minimum(mz - self.low, self.high - mz) / EDGE + 0.5, 0, 1)
 
 
-class Step(NamedTuple):
+class CycleStep(NamedTuple):
     """One scan or frame. An MS1 step has no isolations, and records `survey`."""
 
-    isolations: tuple[Isolation, ...] = ()
+    isolations: tuple[IsolationWindow, ...] = ()
     survey: tuple[float, float] = MS1_RANGE
     voltage: float | None = None  # of FAIMS
     choice: Literal["fixed", "all ions", "strongest"] = "fixed"
 
 
-MS1 = Step()
-Cycle = Callable[[int, float], Sequence[Step]]  # the steps of a cycle, from its number and the share of the run gone by
+MS1 = CycleStep()
+Cycle = Callable[
+    [int, float], Sequence[CycleStep]
+]  # the steps of a cycle, from its number and the share of the run gone by
 
 
 class Scheme(NamedTuple):
@@ -45,73 +47,80 @@ class Scheme(NamedTuple):
     step_seconds: float
     cycle: Cycle
 
-    def steps(self, seconds: float) -> Iterator[tuple[float, Step]]:
+    def steps(self, seconds: float) -> Iterator[tuple[float, CycleStep]]:
         """Each step with its time, in whole cycles."""
         cycles = max(2, round(seconds / self.step_seconds / len(self.cycle(0, 0))))
         steps = (step for number in range(cycles) for step in self.cycle(number, number / cycles))
         return ((place * self.step_seconds, step) for place, step in enumerate(steps, 1))
 
 
-def _always(*steps: Step) -> Cycle:
+def _always(*steps: CycleStep) -> Cycle:
     return lambda number, share: steps
 
 
-def _between(edges: Array, margin: float = MARGIN) -> list[Isolation]:
-    return [Isolation(low - margin, high + margin) for low, high in pairwise(edges.tolist())]
+def _between(edges: Array, margin: float = MARGIN) -> list[IsolationWindow]:
+    return [IsolationWindow(low - margin, high + margin) for low, high in pairwise(edges.tolist())]
 
 
-def _tiling(count: int, margin: float = MARGIN, shift: float = 0.0) -> list[Isolation]:
+def _tiling(count: int, margin: float = MARGIN, shift: float = 0.0) -> list[IsolationWindow]:
     return _between(np.linspace(*MZ_RANGE, count + 1) + shift, margin)
 
 
-def _each(windows: Sequence[Isolation], voltage: float | None = None) -> list[Step]:
-    return [Step((window,), voltage=voltage) for window in windows]
+def _each(windows: Sequence[IsolationWindow], voltage: float | None = None) -> list[CycleStep]:
+    return [CycleStep((window,), voltage=voltage) for window in windows]
 
 
 def _diapasef() -> Cycle:
     """Two windows a frame. The quadrupole jumps where the mobility of multiply charged ions lies between them."""
-    windows, frames = _tiling(20), []
+    windows = _tiling(20)
+    frames = []
     for light, heavy in zip(windows[:10], windows[10:], strict=True):
         jump = 0.97 + 6.2e-4 * ((light.low + heavy.high) / 2 - 700)
-        frames.append(Step((heavy._replace(mobility_low=jump), light._replace(mobility_high=jump))))
+        frames.append(CycleStep((heavy._replace(mobility_low=jump), light._replace(mobility_high=jump))))
     return _always(MS1, *frames)
 
 
-def _diagonal(offset: float, width: float, scans: int = 1) -> Step:
+def _diagonal(offset: float, width: float, scans: int = 1) -> CycleStep:
     """A frame of slices `scans` high, `offset` Th beside the line between doubly and triply charged ions."""
     edges = scan_to_mobility(MOBILITY_ROW, np.arange(DIAGONAL_SCANS[0], DIAGONAL_SCANS[1] + 1, scans))
     lows = 700 + ((edges[1:] + edges[:-1]) / 2 - 0.97) / 6.4e-4 + offset - width / 2
     rows = zip(lows.tolist(), edges[1:].tolist(), edges[:-1].tolist(), strict=True)
-    return Step(tuple(Isolation(low, low + width, bottom, top) for low, bottom, top in rows if low > 250))
+    return CycleStep(tuple(IsolationWindow(low, low + width, bottom, top) for low, bottom, top in rows if low > 250))
 
 
-def _multiplexed(number: int, share: float) -> list[Step]:
-    windows, order = _tiling(120, 0), np.random.default_rng(number).permutation(120).reshape(-1, 4)
-    return [MS1, *(Step(tuple(windows[at] for at in together)) for together in order)]
+def _multiplexed(number: int, share: float) -> list[CycleStep]:
+    windows = _tiling(120, 0)
+    order = np.random.default_rng(number).permutation(120).reshape(-1, 4)
+    return [MS1, *(CycleStep(tuple(windows[at] for at in together)) for together in order)]
 
 
-def _time_dependent(number: int, share: float) -> list[Step]:
+def _time_dependent(number: int, share: float) -> list[CycleStep]:
     return [MS1, *_each(_tiling(30 if share < 0.5 else 24))]
 
 
-def _sliding(number: int, share: float) -> list[Step]:
+def _sliding(number: int, share: float) -> list[CycleStep]:
     return [MS1, *_each(_tiling(40, shift=12 * share - 6))]
 
 
 def _segmented() -> Cycle:
-    windows, surveys = _each(_tiling(36)), [(350.0, 605.0), (595.0, 805.0), (795.0, 1250.0)]
-    return _always(*(step for at in range(3) for step in (Step(survey=surveys[at]), *windows[12 * at : 12 * at + 12])))
+    windows = _each(_tiling(36))
+    surveys = [(350.0, 605.0), (595.0, 805.0), (795.0, 1250.0)]
+    return _always(
+        *(step for at in range(3) for step in (CycleStep(survey=surveys[at]), *windows[12 * at : 12 * at + 12]))
+    )
 
 
 def _faims() -> Cycle:
-    return _always(*(step for volts in (-45.0, -65.0) for step in (Step(voltage=volts), *_each(_tiling(20), volts))))
+    return _always(
+        *(step for volts in (-45.0, -65.0) for step in (CycleStep(voltage=volts), *_each(_tiling(20), volts)))
+    )
 
 
-def _orbitrap(*steps: Step) -> Scheme:
+def _orbitrap(*steps: CycleStep) -> Scheme:
     return Scheme("orbitrap", 0.03, _always(*steps))
 
 
-def _timstof(*steps: Step) -> Scheme:
+def _timstof(*steps: CycleStep) -> Scheme:
     return Scheme("timstof", 0.105, _always(*steps))
 
 
@@ -125,7 +134,7 @@ SCHEMES = {
     "time-dependent": Scheme("orbitrap", 0.03, _time_dependent),
     "sliding": Scheme("orbitrap", 0.03, _sliding),
     "gas-phase-fraction": _orbitrap(MS1, *_each(_between(np.linspace(500, 700, 51), 0))),
-    "all-ion": Scheme("orbitrap", 0.3, _always(MS1, Step((Isolation(*MS1_RANGE),), choice="all ions"))),
+    "all-ion": Scheme("orbitrap", 0.3, _always(MS1, CycleStep((IsolationWindow(*MS1_RANGE),), choice="all ions"))),
     "segmented-ms1": Scheme("orbitrap", 0.03, _segmented()),
     "no-ms1": _orbitrap(*_each(_tiling(40))),
     "faims": Scheme("orbitrap", 0.03, _faims()),
@@ -136,5 +145,5 @@ SCHEMES = {
         *(step for shift in (-15, 15) for step in (MS1, _diagonal(shift - 60, 120, 35), _diagonal(shift + 60, 120, 35)))
     ),
     "mobility-mzml": Scheme("timstof as mzML", 0.105, _diapasef()),
-    "dda": _orbitrap(MS1, *[Step(choice="strongest")] * 30),
+    "dda": _orbitrap(MS1, *[CycleStep(choice="strongest")] * 30),
 }

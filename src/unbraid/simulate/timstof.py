@@ -16,7 +16,7 @@ from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.progress import track
 from unbraid.simulate.beam import Arrivals, Beam, Conditions
 from unbraid.simulate.ions import DALTONS_PER_HEAVY_ATOM, unresolved
-from unbraid.simulate.schemes import Isolation, Scheme, Step
+from unbraid.simulate.schemes import CycleStep, IsolationWindow, Scheme
 from unbraid.tables.scan import Scan
 
 GAIN = 35.0
@@ -55,13 +55,13 @@ def record_timstof_mzml(
     write_mzml(path, scans(), count, path.stem)
 
 
-def _groups(scheme: Scheme) -> dict[Step, list[Window]]:
+def _groups(scheme: Scheme) -> dict[CycleStep, list[Window]]:
     return {
         step: [_window(isolation) for isolation in step.isolations] for step in scheme.cycle(0, 0) if step.isolations
     }
 
 
-def _window(isolation: Isolation) -> Window:
+def _window(isolation: IsolationWindow) -> Window:
     scans = mobility_to_scan(np.clip([isolation.mobility_high, isolation.mobility_low], 0.1, 2.0))
     first, end = np.clip(np.rint(scans), 0, SCAN_COUNT).astype(int).tolist()
     return Window(first, end, (isolation.low + isolation.high) / 2, isolation.high - isolation.low)
@@ -70,7 +70,8 @@ def _window(isolation: Isolation) -> Window:
 def _frames(
     path: Path, scheme: Scheme, beam: Beam, conditions: Conditions, rng: np.random.Generator
 ) -> Iterator[Frame]:
-    steps, groups = list(scheme.steps(conditions.seconds)), _groups(scheme)
+    steps = list(scheme.steps(conditions.seconds))
+    groups = _groups(scheme)
     group_of = {step: number for number, step in enumerate(groups, 1)}
     diagonals = {step: _quadrupole(windows) for step, windows in groups.items() if len(windows) > MOST_PLAIN_WINDOWS}
     for time, step in track(steps, f"Simulating {path.name}", len(steps)):
@@ -91,14 +92,16 @@ def _frames(
 
 def _quadrupole(windows: list[Window]) -> tuple[Array, Array]:
     """The lowest and highest m/z that pass in each mobility scan."""
-    low, high = np.full(SCAN_COUNT, np.inf), np.full(SCAN_COUNT, -np.inf)
+    low = np.full(SCAN_COUNT, np.inf)
+    high = np.full(SCAN_COUNT, -np.inf)
     for first, end, centre, width in windows:
-        low[first:end], high[first:end] = centre - width / 2, centre + width / 2
+        low[first:end] = centre - width / 2
+        high[first:end] = centre + width / 2
     return low, high
 
 
 def _through_window(
-    beam: Beam, isolation: Isolation | None, time: float, ppm: float, rng: np.random.Generator
+    beam: Beam, isolation: IsolationWindow | None, time: float, ppm: float, rng: np.random.Generator
 ) -> Points:
     _, scan, position, weight = _strikes(beam.arrivals(isolation, time, rng), ppm, rng)
     first, end = _window(isolation)[:2] if isolation else (0, SCAN_COUNT)
@@ -108,9 +111,10 @@ def _through_window(
 
 def _through_diagonal(beam: Beam, low: Array, high: Array, time: float, ppm: float, rng: np.random.Generator) -> Points:
     """A fragment arrives only in the scans that isolate its precursor."""
-    arrivals = beam.arrivals(Isolation(low.min(), high.max()), time, rng)
+    arrivals = beam.arrivals(IsolationWindow(low.min(), high.max()), time, rng)
     home = np.clip(mobility_to_scan(arrivals.mobility), 0, SCAN_COUNT - 1).astype(np.int64)
-    lowest, highest = minimum_filter1d(low, 2 * MOBILITY_REACH), maximum_filter1d(high, 2 * MOBILITY_REACH)
+    lowest = minimum_filter1d(low, 2 * MOBILITY_REACH)
+    highest = maximum_filter1d(high, 2 * MOBILITY_REACH)
     near = (arrivals.origin > lowest[home] - 3) & (arrivals.origin < highest[home])
     arrivals = Arrivals(*(column[near] for column in arrivals))
     ion, scan, position, weight = _strikes(arrivals, ppm, rng)

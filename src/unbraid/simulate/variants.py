@@ -40,8 +40,10 @@ def modified_forms(sample: Sample, count: int, rng: np.random.Generator) -> Samp
 def semi_tryptic_forms(sample: Sample, count: int, rng: np.random.Generator) -> Sample:
     """Fainter forms that lack a few residues at one end, cut where trypsin would not."""
     parents = sample.take(np.flatnonzero(_is_plain(sample)))
-    length, lost = (parents.letters > 0).sum(axis=1), rng.integers(1, 6, len(parents))
-    from_front, place = rng.random(len(parents)) < 0.7, np.arange(MAX_LENGTH)
+    length = (parents.letters > 0).sum(axis=1)
+    lost = rng.integers(1, 6, len(parents))
+    from_front = rng.random(len(parents)) < 0.7
+    place = np.arange(MAX_LENGTH)
     letters = np.take_along_axis(parents.letters, np.minimum(place + (lost * from_front)[:, None], MAX_LENGTH - 1), 1)
     letters[place >= (length - lost)[:, None]] = 0
     before_cut = parents.letters[np.arange(len(parents)), np.where(from_front, lost, length - lost) - 1]
@@ -57,7 +59,8 @@ def phosphorylated(sample: Sample, rng: np.random.Generator) -> Sample:
     """The sample as after enrichment. All charges of a peptide have the same site."""
     _, first, peptide = np.unique(as_weighed(sample.letters), return_index=True, return_inverse=True)
     acceptors = np.isin(sample.letters[first], codes("STY"))
-    site, taken = _any_of(acceptors, rng), acceptors.any(axis=1) & (rng.random(len(first)) < ENRICHMENT)
+    site = _any_of(acceptors, rng)
+    taken = acceptors.any(axis=1) & (rng.random(len(first)) < ENRICHMENT)
     taken = taken[peptide] & (sample.unimod == 0) & (sample.mz + SHIFTS["Phospho"] / sample.charge < MZ_RANGE[1])
     forms = replace(
         sample,

@@ -30,7 +30,8 @@ class Curve(NamedTuple):
 def fit_curve(x: Array, y: Array, *, extend: bool = True, most_knots: int = MOST_KNOTS) -> Curve:
     """Follow the bulk of at least one point and ignore outliers. Without `extend`, it is level beyond the points."""
     order = np.argsort(x, kind="stable")[:: 1 + len(x) // MOST_POINTS]
-    x, y = x[order].astype(np.float64), y[order].astype(np.float64)
+    x = x[order].astype(np.float64)
+    y = y[order].astype(np.float64)
     count = int(np.clip(len(x) // POINTS_PER_KNOT, 2, most_knots))
     knots = np.unique(np.quantile(x, np.linspace(0.01, 0.99, count)))
     if len(knots) < 2 or len(x) < FEWEST_POINTS:
@@ -57,5 +58,6 @@ def fit_curve(x: Array, y: Array, *, extend: bool = True, most_knots: int = MOST
 def group_medians(group: Array, values: Array, groups: int) -> Array:
     """The median of each group's values; NaN for an empty group."""
     count = np.bincount(group, minlength=groups)
-    rising, first = np.append(values[np.lexsort((values, group))], np.nan), np.cumsum(count) - count
+    rising = np.append(values[np.lexsort((values, group))], np.nan)
+    first = np.cumsum(count) - count
     return np.where(count > 0, (rising[first + (count - 1) // 2] + rising[first + count // 2]) / 2, np.nan)

@@ -112,7 +112,8 @@ def error_rates(score: Array, decoy: Array, fdr_class: Array, allowance: float =
 
     `allowance` is the number of further false targets that each decoy stands for.
     """
-    q, pep = np.ones(len(score)), np.ones(len(score))
+    q = np.ones(len(score))
+    pep = np.ones(len(score))
     members = [np.flatnonzero(fdr_class == name) for name in np.unique(fdr_class)]
     curves = rate_curves([Scores.of(score[rows], decoy[rows]) for rows in members], allowance)
     for rows, curve in zip(members, curves, strict=True):

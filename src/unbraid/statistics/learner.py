@@ -78,7 +78,9 @@ def linear_svm(targets: Array, decoys: Array, earlier: Model | None = None) -> M
     The loss is a sum, so the penalty holds a short run's model firmly and a long run's hardly at all.
     """
     signed = np.empty((len(targets) + len(decoys), targets.shape[1] + 1), np.float32)
-    signed[: len(targets), :-1], signed[: len(targets), -1], signed[len(targets) :, -1] = targets, 1, -1
+    signed[: len(targets), :-1] = targets
+    signed[: len(targets), -1] = 1
+    signed[len(targets) :, -1] = -1
     np.negative(decoys, out=signed[len(targets) :, :-1])
     penalty = np.append(np.full(targets.shape[1], PENALTY), 1e-6)
     weights = earlier.weights if isinstance(earlier, Linear) else np.zeros(len(penalty), np.float32)
@@ -91,10 +93,12 @@ def linear_svm(targets: Array, decoys: Array, earlier: Model | None = None) -> M
         inside = signed.compress(margin < 1, axis=0)
         pull = np.ones(len(inside), np.float32) @ inside
         step = np.linalg.solve(inside.T @ inside + np.diag(penalty), pull).astype(np.float32) - weights
-        change, before = signed @ step, loss(weights, margin)
+        change = signed @ step
+        before = loss(weights, margin)
         after, length = min((loss(weights + size * step, margin + size * change), size) for size in (0.1, 0.5, 1, 2))
         if after < before:
-            weights, margin = weights + length * step, margin + length * change
+            weights = weights + length * step
+            margin = margin + length * change
         if after > 0.999 * before:
             break
     return Linear(weights)

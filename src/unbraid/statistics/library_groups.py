@@ -73,7 +73,8 @@ def regrouped(entries: pa.Table, found: Array) -> pa.Table:
     unchanged = pc.equal(columns["protein_group"], _sorted_lists(whole(entries["protein_group"])))
     for name, source in DESCRIPTIONS.items():
         texts = items_of(listings[source])[1] if source in listings.schema.names else pa.repeat("", len(accession))
-        new, old = of_groups(distinct_joined(item_protein, texts, len(accessions))), whole(entries[name])
+        new = of_groups(distinct_joined(item_protein, texts, len(accessions)))
+        old = whole(entries[name])
         # A library may describe a group without saying which of its proteins has which name. That text is kept, and
         # given to all the group's entries.
         described = np.flatnonzero(numbers(pc.and_(unchanged, pc.not_equal(old, ""))))[::-1]

@@ -51,8 +51,10 @@ def learned_scores(
     The two do not compete while a score is learned. The folds' scores are joined on the scale of their winning decoys,
     and in a library that is nearly all there too few would win to give one.
     """
-    rows, score = np.flatnonzero(takes_part), np.zeros(len(takes_part))
-    columns, apart = [values[rows] for values in evidence], Competition(np.arange(len(rows)), rows % 2 == 1)
+    rows = np.flatnonzero(takes_part)
+    score = np.zeros(len(takes_part))
+    columns = [values[rows] for values in evidence]
+    apart = Competition(np.arange(len(rows)), rows % 2 == 1)
     score[rows] = rescore(columns, fixed[rows], apart, peptide[rows // 2], settings, scratch=scratch).score
     return score
 
@@ -99,7 +101,8 @@ def match_rates(
     """
     seen, unseen = (peak_rates(winners, ~identified & own, decoys) for own in (protein_is_seen, ~protein_is_seen))
     peak_q, peak_pep = np.where(protein_is_seen, seen, unseen)
-    pep, q = 1 - (1 - peak_pep) * (1 - entry_pep), np.ones(len(identified))
+    pep = 1 - (1 - peak_pep) * (1 - entry_pep)
+    q = np.ones(len(identified))
     rows = np.flatnonzero(~winners.decoy & ~identified)
     rows = rows[np.argsort(pep[rows], kind="stable")]
     count = np.searchsorted(pep[rows], pep[rows], "right")

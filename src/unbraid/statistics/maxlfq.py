@@ -25,8 +25,10 @@ def median_ratios(logs: Array, first: Array, end: Array, one: Array, other: Arra
             if ratio == ratio:
                 at = count
                 while at > 0 and work[at - 1] > ratio:
-                    work[at], at = work[at - 1], at - 1
-                work[at], count = ratio, count + 1
+                    work[at] = work[at - 1]
+                    at = at - 1
+                work[at] = ratio
+                count = count + 1
         out[pair] = (work[(count - 1) // 2] + work[count // 2]) / 2 if count else np.nan
 
 
@@ -47,15 +49,19 @@ def choose_partners(held: Array, first: Array, end: Array, run: Array, fullest: 
                 for at in range(count if is_new else 0):
                     is_new = is_new and partners[row, at] != other
                 if is_new and count < partners.shape[1]:
-                    partners[row, count], count = other, count + 1
+                    partners[row, count] = other
+                    count = count + 1
 
 
 def _pairs(held: Array, sums: Array, start: Array, group: Array, run: Array) -> tuple[Array, Array]:
     """Pairs of cells of one group. A cell is a group in a run, and `group` rises."""
-    cell, sizes = np.arange(len(group)), np.bincount(group)
-    size, first = sizes[group], starts_of(sizes)[group]
+    cell = np.arange(len(group))
+    sizes = np.bincount(group)
+    size = sizes[group]
+    first = starts_of(sizes)[group]
     later = np.where(size <= ALL_PAIRS, first + size - 1 - cell, 0)
-    one, other = cell.repeat(later), gather_ranges(cell + 1, later)
+    one = cell.repeat(later)
+    other = gather_ranges(cell + 1, later)
     if len(many := np.flatnonzero(size > ALL_PAIRS)):
         # The summed quantity breaks ties, so the order of the runs plays no part.
         fullness = np.add.reduceat(held, start[:-1], axis=1, dtype=np.int64) + sums / (2 * sums.max(axis=0) + 1)
@@ -69,7 +75,8 @@ def _pairs(held: Array, sums: Array, start: Array, group: Array, run: Array) -> 
         partner = cell_of[partners[partners >= 0], group[own]]
         pairs = np.sort(np.minimum(own, partner) * len(cell) + np.maximum(own, partner))
         low, high = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], len(cell))  # np.unique hashes, which is far slower
-        one, other = np.append(one, low), np.append(other, high)
+        one = np.append(one, low)
+        other = np.append(other, high)
     return one, other
 
 
@@ -77,11 +84,13 @@ def _profiles(quantities: Array, start: Array) -> Array:
     sums = np.add.reduceat(quantities, start[:-1], axis=1, dtype=np.float64)
     group, run = np.nonzero(sums.T)
     one, other = _pairs(np.ascontiguousarray(quantities > 0), sums, start, group, run)
-    logs, ratio = np.log(np.where(quantities > 0, quantities, np.nan), dtype=np.float64), np.empty(len(one))
+    logs = np.log(np.where(quantities > 0, quantities, np.nan), dtype=np.float64)
+    ratio = np.empty(len(one))
     bounds = start[group[one]], start[group[one] + 1]
     median_ratios(np.ascontiguousarray(logs), *bounds, run[one], run[other], np.empty(logs.shape[1]), ratio)
     one, other, ratio = (column[np.isfinite(ratio)] for column in (one, other, ratio))
-    signs, edge = np.repeat([1.0, -1.0], len(one)), np.tile(np.arange(len(one)), 2)
+    signs = np.repeat([1.0, -1.0], len(one))
+    edge = np.tile(np.arange(len(one)), 2)
     incidence = scipy.sparse.csr_array((signs, (edge, np.append(one, other))), (len(one), len(group)))
     laplacian = (incidence.T @ incidence + 1e-9 * scipy.sparse.eye_array(len(group))).tocsr()
     level = np.exp(scipy.sparse.linalg.cg(laplacian, incidence.T @ ratio, rtol=1e-10)[0])
@@ -100,11 +109,15 @@ def maxlfq(quantities: Array, member: Array, group: Array, groups: int) -> Array
 
     Precursor member[i] belongs to group[i].
     """
-    result, alone = np.zeros((len(quantities), groups), np.float32), np.bincount(group)[group] == 1
+    result = np.zeros((len(quantities), groups), np.float32)
+    alone = np.bincount(group)[group] == 1
     result[:, group[alone]] = quantities[:, member[alone]]
-    member, group = member[~alone], group[~alone]
-    member, (present, sizes) = member[np.argsort(group, kind="stable")], np.unique(group, return_counts=True)
-    start, step = starts_of(sizes), max(CELLS_PER_PART // max(len(quantities), 1), 1)
+    member = member[~alone]
+    group = group[~alone]
+    member = member[np.argsort(group, kind="stable")]
+    present, sizes = np.unique(group, return_counts=True)
+    start = starts_of(sizes)
+    step = max(CELLS_PER_PART // max(len(quantities), 1), 1)
     firsts = range(0, len(present), step)
     bounds = (start[first : first + step + 1] for first in firsts)
     parts = ((quantities[:, member[own[0] : own[-1]]], own - own[0]) for own in bounds)

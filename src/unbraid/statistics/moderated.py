@@ -38,7 +38,8 @@ def _fit_block(values: Array, design: Array, blocks: Array, contrasts: Array) ->
     eigenvalues, vectors = np.linalg.eigh(normal)
     told = eigenvalues > NEGLIGIBLE
     inverse = told / np.where(told, eigenvalues, 1)
-    data, asked = np.einsum("fc,fce->fe", y @ design, vectors), contrasts @ vectors
+    data = np.einsum("fc,fce->fe", y @ design, vectors)
+    asked = contrasts @ vectors
     estimable = (asked**2 * ~told[:, None, :]).sum(axis=2) < NEGLIGIBLE
     estimate = np.where(estimable, (asked * (inverse * data)[:, None, :]).sum(axis=2), np.nan)
     freedom = seen.sum(axis=1) - (sizes > 0).sum(axis=1) - told.sum(axis=1)
@@ -55,7 +56,8 @@ def fit_models(values: Array, design: Array, block: Array, contrasts: Array) -> 
     block: for each sample the number, from 0, of its pair or batch, which has a level of its own.
     contrasts: a row of weights on the effects for each comparison.
     """
-    blocks, step = np.eye(block.max() + 1)[block], max(CELLS_PER_BLOCK // design.size, 1)
+    blocks = np.eye(block.max() + 1)[block]
+    step = max(CELLS_PER_BLOCK // design.size, 1)
     firsts = range(0, max(values.shape[1], 1), step)
     fits = [_fit_block(values[:, first : first + step], design, blocks, contrasts) for first in firsts]
     return Fit(*(np.concatenate(parts, axis=-1) for parts in zip(*fits, strict=True)))
@@ -72,7 +74,8 @@ def _inverse_trigamma(value: float) -> float:
 
 def variance_prior(variance: Array, freedom: Array) -> tuple[float, float]:
     """The variance that features have in common, and the degrees of freedom that it is worth, by moments."""
-    variance, half = variance[freedom > 0], freedom[freedom > 0] / 2
+    variance = variance[freedom > 0]
+    half = freedom[freedom > 0] / 2
     if len(variance) < 2:
         return float(variance.sum()), 0.0
     variance = np.maximum(variance, LOWEST_VARIANCE * (np.median(variance) or 1.0))

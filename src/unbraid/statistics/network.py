@@ -28,10 +28,14 @@ WEIGHT_DECAY = 0.15
 INPUT_NOISE = 0.15  # the deviation of what is added to each feature in training
 
 PART = 32  # rows that pass through the network together, and stay in the cache meanwhile
-SECOND, BIAS, OUTPUT, FIRST = 0, LANES, LANES + 1, LANES + 2  # where each part of the weights begins
+# Where each part of the weights begins.
+SECOND = 0
+BIAS = LANES
+OUTPUT = LANES + 1
+FIRST = LANES + 2
 
 
-class Room(NamedTuple):
+class LayerBuffers(NamedTuple):
     """For one PART of rows. Each matrix has LANES columns."""
 
     evidence: Array  # flat, a padded row after another
@@ -43,9 +47,9 @@ class Room(NamedTuple):
     turned: Array  # the second layer's weights, transposed
 
     @staticmethod
-    def of(width: int) -> "Room":
+    def of(width: int) -> "LayerBuffers":
         shapes = [(PART * width,), *[(PART, LANES)] * 4, (PART,), (LANES, LANES)]
-        return Room._make(aligned(np.zeros(shape, np.float32)) for shape in shapes)
+        return LayerBuffers._make(aligned(np.zeros(shape, np.float32)) for shape in shapes)
 
 
 def padded(*evidence: Array) -> Array:
@@ -58,44 +62,49 @@ def padded(*evidence: Array) -> Array:
 
 
 @leaf
-def _forward(weights: Array, inputs: int, room: Room, flat_first: Array) -> None:
-    width, bypass = len(room.evidence) // PART, FIRST + inputs
+def _forward(weights: Array, inputs: int, buffers: LayerBuffers, flat_first: Array) -> None:
+    width = len(buffers.evidence) // PART
+    bypass = FIRST + inputs
     for row in range(PART):
-        store(room.first, row, spread(0.0))
-        add_rows(room.evidence, row * width, signed(1), weights[FIRST:], signed(1), inputs, room.first, row)
-        rectify(room.first, row)
+        store(buffers.first, row, spread(0.0))
+        add_rows(buffers.evidence, row * width, signed(1), weights[FIRST:], signed(1), inputs, buffers.first, row)
+        rectify(buffers.first, row)
     for row in range(PART):
-        store(room.second, row, load(weights, BIAS))
-        add_rows(flat_first, row * LANES, signed(1), weights[SECOND:], signed(1), signed(LANES), room.second, row)
-        rectify(room.second, row)
-        sums = multiply(load(room.second, row), load(weights, OUTPUT))
+        store(buffers.second, row, load(weights, BIAS))
+        add_rows(flat_first, row * LANES, signed(1), weights[SECOND:], signed(1), signed(LANES), buffers.second, row)
+        rectify(buffers.second, row)
+        sums = multiply(load(buffers.second, row), load(weights, OUTPUT))
         for vector in range(width // LANES):
-            own = load_from(room.evidence, row * width + vector * LANES)
+            own = load_from(buffers.evidence, row * width + vector * LANES)
             sums = add(sums, multiply(own, load(weights, bypass + vector)))
-        room.logit[row] = total(sums)
+        buffers.logit[row] = total(sums)
 
 
 @leaf
-def _backward(weights: Array, inputs: int, room: Room, flat: tuple[Array, Array], gradient: Array) -> None:
+def _backward(weights: Array, inputs: int, buffers: LayerBuffers, flat: tuple[Array, Array], gradient: Array) -> None:
     """Add to `gradient`. The room's `logit` holds the slopes of the loss at the logits."""
-    width, bypass, (flat_first, flat_at_second) = len(room.evidence) // PART, FIRST + inputs, flat
+    width = len(buffers.evidence) // PART
+    bypass = FIRST + inputs
+    flat_first, flat_at_second = flat
     for row in range(PART):
-        slope = spread(room.logit[row])
-        at_second = where_positive(load(room.second, row), multiply(slope, load(weights, OUTPUT)))
-        store(room.at_second, row, at_second)
+        slope = spread(buffers.logit[row])
+        at_second = where_positive(load(buffers.second, row), multiply(slope, load(weights, OUTPUT)))
+        store(buffers.at_second, row, at_second)
         store(gradient, BIAS, add(load(gradient, BIAS), at_second))
         for vector in range(width // LANES):
-            own = multiply(slope, load_from(room.evidence, row * width + vector * LANES))
+            own = multiply(slope, load_from(buffers.evidence, row * width + vector * LANES))
             store(gradient, bypass + vector, add(load(gradient, bypass + vector), own))
     for row in range(PART):
-        store(room.at_first, row, spread(0.0))
-        add_rows(flat_at_second, row * LANES, signed(1), room.turned, signed(1), signed(LANES), room.at_first, row)
-        store(room.at_first, row, where_positive(load(room.first, row), load(room.at_first, row)))
-    add_rows(room.logit, signed(0), signed(1), room.second, signed(1), signed(PART), gradient, signed(OUTPUT))
+        store(buffers.at_first, row, spread(0.0))
+        add_rows(
+            flat_at_second, row * LANES, signed(1), buffers.turned, signed(1), signed(LANES), buffers.at_first, row
+        )
+        store(buffers.at_first, row, where_positive(load(buffers.first, row), load(buffers.at_first, row)))
+    add_rows(buffers.logit, signed(0), signed(1), buffers.second, signed(1), signed(PART), gradient, signed(OUTPUT))
     for unit in range(LANES):
-        add_rows(flat_first, unit, signed(LANES), room.at_second, signed(1), signed(PART), gradient, SECOND + unit)
+        add_rows(flat_first, unit, signed(LANES), buffers.at_second, signed(1), signed(PART), gradient, SECOND + unit)
     for column in range(inputs):
-        add_rows(room.evidence, column, width, room.at_first, signed(1), signed(PART), gradient, FIRST + column)
+        add_rows(buffers.evidence, column, width, buffers.at_first, signed(1), signed(PART), gradient, FIRST + column)
 
 
 class Batches(NamedTuple):
@@ -110,47 +119,63 @@ class Batches(NamedTuple):
 
 @leaf
 def _add_gradient(
-    weights: Array, inputs: int, batches: Batches, step: int, room: Room, flat: tuple[Array, Array], gradient: Array
+    weights: Array,
+    inputs: int,
+    batches: Batches,
+    step: int,
+    buffers: LayerBuffers,
+    flat: tuple[Array, Array],
+    gradient: Array,
 ) -> None:
     """Of one batch's mean logistic loss."""
-    rows, width = batches.rows[step], batches.evidence.shape[1]
+    rows = batches.rows[step]
+    width = batches.evidence.shape[1]
     for unit in range(LANES):
         for lane in range(LANES):
-            room.turned[unit, lane] = weights[SECOND + lane, unit]
+            buffers.turned[unit, lane] = weights[SECOND + lane, unit]
     for first in range(0, len(rows), PART):
         for row in range(PART):
-            own, jitter = batches.evidence[rows[first + row]], batches.noise[batches.noise_at[step] + first + row]
-            noisy = room.evidence[row * width :]
+            own = batches.evidence[rows[first + row]]
+            jitter = batches.noise[batches.noise_at[step] + first + row]
+            noisy = buffers.evidence[row * width :]
             for column in range(width):
                 noisy[column] = own[column] + jitter[column]
-        _forward(weights, inputs, room, flat[0])
+        _forward(weights, inputs, buffers, flat[0])
         for row in range(PART):
-            chance = 1 / (1 + math.exp(-min(max(room.logit[row], -30.0), 30.0)))
-            room.logit[row] = (chance - (rows[first + row] < batches.targets)) / len(rows)
-        _backward(weights, inputs, room, flat, gradient)
+            chance = 1 / (1 + math.exp(-min(max(buffers.logit[row], -30.0), 30.0)))
+            buffers.logit[row] = (chance - (rows[first + row] < batches.targets)) / len(rows)
+        _backward(weights, inputs, buffers, flat, gradient)
 
 
 @leaf
 def _descend(
-    weights: Array, inputs: int, batches: Batches, room: Room, flat: tuple[Array, Array], gradient: Array, adam: Adam
+    weights: Array,
+    inputs: int,
+    batches: Batches,
+    buffers: LayerBuffers,
+    flat: tuple[Array, Array],
+    gradient: Array,
+    adam: Adam,
 ) -> None:
     steps = len(batches.rows)
     for step in range(steps):
-        _add_gradient(weights, inputs, batches, step, room, flat, gradient)
+        _add_gradient(weights, inputs, batches, step, buffers, flat, gradient)
         rate = np.float32(LEARNING_RATE * min((step + 1) / WARM_UP_STEPS, 1.02 - (step + 1) / steps))
         take_step(adam, step, np.float64(rate))
 
 
 @leaf
-def _add_logits(weights: Array, inputs: int, evidence: Array, room: Room, flat_first: Array, logits: Array) -> None:
+def _add_logits(
+    weights: Array, inputs: int, evidence: Array, buffers: LayerBuffers, flat_first: Array, logits: Array
+) -> None:
     """`evidence` is flat, and padded."""
     for first in range(0, len(logits), PART):
-        own = evidence[first * (len(room.evidence) // PART) :]
-        for at in range(min(len(room.evidence), len(own))):
-            room.evidence[at] = own[at]
-        _forward(weights, inputs, room, flat_first)
+        own = evidence[first * (len(buffers.evidence) // PART) :]
+        for at in range(min(len(buffers.evidence), len(own))):
+            buffers.evidence[at] = own[at]
+        _forward(weights, inputs, buffers, flat_first)
         for row in range(min(PART, len(logits) - first)):
-            logits[first + row] += room.logit[row]
+            logits[first + row] += buffers.logit[row]
 
 
 def inputs_of(columns: int) -> int:
@@ -159,10 +184,11 @@ def inputs_of(columns: int) -> int:
 
 
 def mean_logits(members: list[Array], evidence: Array) -> Array:
-    rows, logits = padded(evidence), np.zeros(len(evidence), np.float32)
-    room = Room.of(rows.shape[1])
+    rows = padded(evidence)
+    logits = np.zeros(len(evidence), np.float32)
+    buffers = LayerBuffers.of(rows.shape[1])
     for weights in members:
-        _add_logits(weights, inputs_of(evidence.shape[1]), rows.ravel(), room, room.first.ravel(), logits)
+        _add_logits(weights, inputs_of(evidence.shape[1]), rows.ravel(), buffers, buffers.first.ravel(), logits)
     return logits / np.float32(len(members))
 
 
@@ -170,33 +196,43 @@ def loss_gradient(weights: Array, targets: Array, decoys: Array) -> Array:
     """What training descends, without its noise. The rows must fill whole PARTs."""
     rows = padded(targets, decoys)
     batches = Batches(rows, len(targets), np.arange(len(rows))[None], 0 * rows, np.zeros(1, np.int64))
-    room, gradient = Room.of(rows.shape[1]), np.zeros_like(weights)
-    flat = room.first.ravel(), room.at_second.ravel()
-    _add_gradient(weights, inputs_of(targets.shape[1]), batches, 0, room, flat, gradient)
+    buffers = LayerBuffers.of(rows.shape[1])
+    gradient = np.zeros_like(weights)
+    flat = buffers.first.ravel(), buffers.at_second.ravel()
+    _add_gradient(weights, inputs_of(targets.shape[1]), batches, 0, buffers, flat, gradient)
     return gradient
 
 
 def first_weights(columns: int, random: np.random.Generator) -> Array:
     """Random, with a variance of a half over the inputs of each layer; biases are 0."""
-    inputs, bypass = inputs_of(columns), padded(np.ones((1, columns))).reshape(-1, LANES)
+    inputs = inputs_of(columns)
+    bypass = padded(np.ones((1, columns))).reshape(-1, LANES)
     variance = np.vstack([np.ones((FIRST + inputs, LANES)), bypass]) / (2 * columns)
-    variance[:FIRST], variance[BIAS], variance[FIRST + columns : FIRST + inputs] = 1 / (2 * LANES), 0, 0
+    variance[:FIRST] = 1 / (2 * LANES)
+    variance[BIAS] = 0
+    variance[FIRST + columns : FIRST + inputs] = 0
     return aligned((random.standard_normal(variance.shape) * np.sqrt(variance)).astype(np.float32))
 
 
 def neural_network(targets: Array, decoys: Array) -> Model:
     """An ensemble with two hidden layers and a linear bypass, trained from a fixed seed."""
-    random, evidence, columns = np.random.default_rng(0), padded(targets, decoys), targets.shape[1]
+    random = np.random.default_rng(0)
+    evidence = padded(targets, decoys)
+    columns = targets.shape[1]
     centre = evidence[:, :columns].mean(axis=0)
     evidence[:, :columns] -= centre
     noise = padded(INPUT_NOISE * random.standard_normal((8 * BATCH, columns)))
     noise[:, columns] = 0
-    steps, room = min(max(EPOCHS * len(evidence) // BATCH, FEWEST_STEPS), MOST_STEPS), Room.of(evidence.shape[1])
+    steps = min(max(EPOCHS * len(evidence) // BATCH, FEWEST_STEPS), MOST_STEPS)
+    buffers = LayerBuffers.of(evidence.shape[1])
     members = [first_weights(columns, random) for _ in range(MEMBERS)]
     for weights in members:
-        rows, noise_at = random.integers(len(evidence), size=(steps, BATCH)), random.integers(7 * BATCH, size=steps)
+        rows = random.integers(len(evidence), size=(steps, BATCH))
+        noise_at = random.integers(7 * BATCH, size=steps)
         batches = Batches(evidence, len(targets), rows, noise, noise_at)
         gradient = aligned(np.zeros_like(weights))
-        flat = room.first.ravel(), room.at_second.ravel()
-        _descend(weights, inputs_of(columns), batches, room, flat, gradient, new_adam(weights, gradient, WEIGHT_DECAY))
+        flat = buffers.first.ravel(), buffers.at_second.ravel()
+        _descend(
+            weights, inputs_of(columns), batches, buffers, flat, gradient, new_adam(weights, gradient, WEIGHT_DECAY)
+        )
     return lambda rows: mean_logits(members, rows - centre)

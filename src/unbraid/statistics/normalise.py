@@ -11,13 +11,17 @@ from unbraid.runtime.kernels import Array
 from unbraid.statistics.regression import hat_basis
 from unbraid.statistics.robust import robust_spread
 
-FEWEST_SHARED, ROUNDS = 10, 4
+FEWEST_SHARED = 10
+ROUNDS = 4
 # Injections of like samples differ by two or three times. Scaling a run by more would make signal out of nothing.
 LARGEST_FACTOR = 5.0
 FEWEST_SHARE = 0.2  # of the typical run's precursors; a run with fewer has failed, however strong they are
 LOST_FACTOR = 4.0  # a stretch that is this many times weaker than the rest of its run has lost the spray
-PER_STRETCH, MOST_STRETCHES = 25, 20  # precursors behind the level of one stretch, when losses are looked for
-PER_KNOT, MOST_KNOTS, CURVE_ROUNDS = 150, 40, 10
+PER_STRETCH = 25  # precursors behind the level of one stretch, when losses are looked for
+MOST_STRETCHES = 20
+PER_KNOT = 150
+MOST_KNOTS = 40
+CURVE_ROUNDS = 10
 ASTRAY = 3.0  # deviations from the curve at which a value counts a quarter
 
 
@@ -49,15 +53,18 @@ def _means(logs: Array) -> Array:
 
 def _medians(values: Array) -> Array:
     """Of each row's finite values; NaN for none."""
-    count, rows = np.isfinite(values).sum(axis=1), np.arange(len(values))
+    count = np.isfinite(values).sum(axis=1)
+    rows = np.arange(len(values))
     rising = np.sort(np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan), axis=1)
     return (rising[rows, (count - 1) // 2] + rising[rows, count // 2]) / 2
 
 
 def run_levels(logs: Array) -> Array:
     """Each run's commonest log ratio to the others, up to a constant; NaN for one that shares too few precursors."""
-    seen, level = np.isfinite(logs), np.zeros(len(logs))
-    count, total = seen.sum(axis=0), np.array(np.nansum(logs, axis=0), np.float64)
+    seen = np.isfinite(logs)
+    level = np.zeros(len(logs))
+    count = seen.sum(axis=0)
+    total = np.array(np.nansum(logs, axis=0), np.float64)
     shared = seen & (count > 1)
     usable = shared.sum(axis=1) >= FEWEST_SHARED
     for _ in range(ROUNDS):
@@ -80,10 +87,12 @@ def _far_runs(level: Array, count: Array) -> tuple[Array, float]:
 
 def _lost_stretches(logs: Array, position: Array) -> Array:
     """Where each run is much weaker, against the better of the runs, than it is along the rest of its gradient."""
-    seen, reference = np.isfinite(logs), _means(logs)
+    seen = np.isfinite(logs)
+    reference = _means(logs)
     usual = np.flatnonzero(seen.mean(axis=0) >= 0.5)
     strong = usual[reference[usual] >= np.median(reference[usual])] if len(usual) else usual
-    lost, count = np.full((len(logs), 2), np.nan), min(len(strong) // PER_STRETCH, MOST_STRETCHES)
+    lost = np.full((len(logs), 2), np.nan)
+    count = min(len(strong) // PER_STRETCH, MOST_STRETCHES)
     if count < 2:
         return lost
     stretches = np.array_split(strong[np.argsort(position[strong], kind="stable")], count)
@@ -104,7 +113,8 @@ def _lost_stretches(logs: Array, position: Array) -> Array:
 def _level_curves(logs: Array, level: Array, position: Array, knots: Array) -> Array:
     """Each run's level at each knot. Precursors count by how little they vary, so those that change count little."""
     basis = hat_basis(position, knots).astype(np.float32).toarray()
-    seen, residual = np.isfinite(logs), logs - level[:, None]
+    seen = np.isfinite(logs)
+    residual = logs - level[:, None]
     residual = residual - _means(residual)
     local = np.column_stack([_medians(residual[:, near > 0]) for near in basis.T])
     curves = level[:, None] + np.nan_to_num(local - _medians(residual)[:, None])
@@ -120,7 +130,8 @@ def _level_curves(logs: Array, level: Array, position: Array, knots: Array) -> A
 
 def fit_scaling(logs: Array, position: Array) -> Scaling:
     """Scale every good run to the median of the good runs. `position` places each precursor along the gradient."""
-    level, runs = run_levels(logs), len(logs)
+    level = run_levels(logs)
+    runs = len(logs)
     if np.isnan(level).all():
         return Scaling(np.zeros(1), np.zeros((runs, 1)), level, np.zeros(runs, bool), np.full((runs, 2), np.nan))
     is_far, typical = _far_runs(level, np.isfinite(logs).sum(axis=1))
@@ -128,7 +139,8 @@ def fit_scaling(logs: Array, position: Array) -> Scaling:
     lost[np.isfinite(level)] = _lost_stretches(logs[np.isfinite(level)], position)
     good = np.isfinite(level) & ~is_far & np.isnan(lost[:, 0])
     shared = np.isfinite(logs[good]).sum(axis=0) > 1
-    knots, log_factors = np.zeros(1), np.zeros((runs, 1))
+    knots = np.zeros(1)
+    log_factors = np.zeros((runs, 1))
     if shared.sum() >= FEWEST_SHARED:
         count = int(np.clip(shared.sum() // PER_KNOT, 1, MOST_KNOTS))
         knots = np.unique(np.quantile(position[shared], (np.arange(count) + 0.5) / count))

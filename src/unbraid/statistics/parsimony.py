@@ -73,7 +73,8 @@ def group_proteins(peptide: Array, protein: Array, confident: Array, protein_cou
 
     peptide, protein: (links,) numbers from 0. confident: (peptides,) whether each passes.
     """
-    of_peptide, of_protein = np.full(len(confident), -1), np.full(protein_count, -1)
+    of_peptide = np.full(len(confident), -1)
+    of_protein = np.full(protein_count, -1)
     _add_groups(peptide[confident[peptide]], protein[confident[peptide]], of_peptide, of_protein)
     joins = (of_peptide[peptide] < 0) & (of_protein[protein] >= 0)
     np.maximum.at(of_peptide, peptide[joins], of_protein[protein[joins]])

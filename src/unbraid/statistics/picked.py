@@ -19,7 +19,8 @@ def picked_q_values(score: Array, of_protein: Array, allowance: float = 0.0) -> 
     """
     members = np.flatnonzero(of_protein >= 0)
     twin_group = of_protein[members ^ 1]
-    own, twin = score[of_protein[members]], np.where(twin_group >= 0, score[twin_group], -np.inf)
+    own = score[of_protein[members]]
+    twin = np.where(twin_group >= 0, score[twin_group], -np.inf)
     picked = np.isfinite(score)
     picked[of_protein[members[np.where(members % 2, twin > own, twin >= own)]]] = False
     q = np.ones(len(score))

@@ -24,8 +24,11 @@ WANTED_TARGETS = 200  # the training FDR loosens until this many pass, or half o
 MIN_EXAMPLES = 20
 MAX_EXAMPLES = 30_000
 COPIES_OF_SAMPLE = 4  # measured: what training one fold holds
-NETWORK_TARGETS, NETWORK_REACH, LINEAR_WEIGHT = 300, 5, 1.0
-SIBLING_ROUNDS, HALF_CREDIBLE = 2, 0.02  # rounds of training before siblings are judged; the q-value that counts half
+NETWORK_TARGETS = 300
+NETWORK_REACH = 5
+LINEAR_WEIGHT = 1.0
+SIBLING_ROUNDS = 2  # rounds of training before siblings are judged
+HALF_CREDIBLE = 0.02  # the q-value that counts half
 
 
 class Competition(NamedTuple):
@@ -80,7 +83,8 @@ def _on_scale(score: Array, scale: tuple[float, float]) -> Array:
 def confident_for_training(competition: Competition, score: Array) -> Array:
     rows = competition.winners(score)
     is_decoy = competition.decoy[rows]
-    targets, decoys = np.sort(score[rows[~is_decoy]]), np.sort(score[rows[is_decoy]])
+    targets = np.sort(score[rows[~is_decoy]])
+    decoys = np.sort(score[rows[is_decoy]])
     # As `q_values` counts, without ranking every row: the targets from each one on, and the decoys that reach it.
     accepted = len(targets) - np.searchsorted(targets, targets)
     rate = (len(decoys) - np.searchsorted(decoys, targets) + 1) / accepted
@@ -95,7 +99,9 @@ def train(
 ) -> tuple[Model, Array] | None:
     """A model and its scores for these same candidates, or None if there are too few examples."""
     decoys = np.flatnonzero(competition.decoy)
-    trained, model, previous = None, None, np.empty(0, np.int64)
+    trained = None
+    model = None
+    previous = np.empty(0, np.int64)
     for _ in range(iterations):
         targets = confident_for_training(competition, score)
         if min(len(targets), len(decoys)) < MIN_EXAMPLES:
@@ -106,7 +112,8 @@ def train(
         if len(decoys) > MAX_EXAMPLES:
             hardest = np.sort(decoys[np.argpartition(-score[decoys], MAX_EXAMPLES)[:MAX_EXAMPLES]])
         model = learner(evidence[targets[:: 1 + len(targets) // MAX_EXAMPLES]], evidence[hardest], model)
-        score, previous = model(evidence), targets
+        score = model(evidence)
+        previous = targets
         trained = model, score
     return trained
 
@@ -117,23 +124,26 @@ def _train_network(evidence: Array, competition: Competition, score: Array) -> M
     All their targets are examples, not only the confident ones: it then learns the odds of target to decoy, and not
     the boundary that the linear score has drawn.
     """
-    confident, winners = len(confident_for_training(competition, score)), competition.winners(score)
+    confident = len(confident_for_training(competition, score))
+    winners = competition.winners(score)
     if confident < NETWORK_TARGETS:
         return None
     best = np.sort(winners[np.argsort(-score[winners], kind="stable")[: NETWORK_REACH * confident]])
     best = best[:: 1 + len(best) // (4 * MAX_EXAMPLES)]
-    targets, decoys = best[~competition.decoy[best]], best[competition.decoy[best]]
+    targets = best[~competition.decoy[best]]
+    decoys = best[competition.decoy[best]]
     return neural_network(evidence[targets], evidence[decoys]) if len(decoys) >= NETWORK_TARGETS // 2 else None
 
 
-def _credence(competition: Competition, score: Array, training: Competition, training_score: Array) -> Array:
+def _confidence(competition: Competition, score: Array, training: Competition, training_score: Array) -> Array:
     """From 0 to 1 for the winners, targets and decoys alike. Only the training folds' labels are read."""
     rows, q = training.winning_targets(training_score)
     rising = np.argsort(training_score[rows], kind="stable")
-    credence, winners = np.zeros(len(score)), best_rows(competition.spectrum, score)
+    confidence = np.zeros(len(score))
+    winners = best_rows(competition.spectrum, score)
     curve = training_score[rows[rising]], 1 / (1 + (q[rising] / HALF_CREDIBLE) ** 2)
-    credence[winners] = np.interp(score[winners], *curve)
-    return credence
+    confidence[winners] = np.interp(score[winners], *curve)
+    return confidence
 
 
 @dataclass(frozen=True)
@@ -148,7 +158,8 @@ class _Folds:
 
     def scores(self, number: int) -> tuple[Array, Array] | None:
         """One fold's linear scores, and its network's, which are NaN without one. None if nothing can be learned."""
-        matrix, competition = self.matrix, self.competition
+        matrix = self.matrix
+        competition = self.competition
         held_out = self.fold == number
         teaches = ~held_out[matrix.sampled]
         known = matrix.sample[teaches]
@@ -158,8 +169,8 @@ class _Folds:
         more = None
         if self.siblings and (first := train(known, training, start, SIBLING_ROUNDS, self.learner)):
             # This fold's own model judges all siblings, so no model that saw a held-out peptide has a say.
-            credence = _credence(competition, matrix.scores(first[0]), training, first[1])
-            more = standardised(self.siblings.evidence(credence))
+            confidence = _confidence(competition, matrix.scores(first[0]), training, first[1])
+            more = standardised(self.siblings.evidence(confidence))
             known = np.hstack([known, more[rows]])
             start = first[1]
         trained = train(known, training, start, self.settings.iterations, self.learner)

@@ -23,9 +23,9 @@ class Siblings(NamedTuple):
         _, first, peptide = np.unique(pair, return_index=True, return_inverse=True)
         return Siblings(peptide, protein[first], length[first])
 
-    def evidence(self, credence: Array) -> list[Array]:
-        """How many others are found, and how densely. `credence` is how surely each candidate is right, from 0 to 1."""
+    def evidence(self, confidence: Array) -> list[Array]:
+        """How many others are found, and how densely. `confidence` is how sure each candidate is, from 0 to 1."""
         best = np.zeros(len(self.protein))
-        np.maximum.at(best, self.peptide, credence)
+        np.maximum.at(best, self.peptide, confidence)
         others = np.log(np.bincount(self.protein, best)[self.protein] - best + UNSEEN_PEPTIDES)
         return [others[self.peptide], (others - np.log(self.length))[self.peptide]]

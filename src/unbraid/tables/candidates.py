@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from unbraid.tables.parquet import TableFormat
 from unbraid.tables.spectra import SPECTRUM_FIELDS
 
-DECOY_PREFIX, ENTRAPMENT_PREFIX = "rev_", "entrapment_"
+DECOY_PREFIX = "rev_"
+ENTRAPMENT_PREFIX = "entrapment_"
 UNIPROT = r"(?:sp|tr)\|([^|;]+)\|([^|;]*)"  # the accession and the entry name
 # The order of `fragment_intensity`: for each bond from the N-terminus, these four ions.
 ION_SERIES = (("b", 1), ("y", 1), ("b", 2), ("y", 2))

@@ -31,7 +31,8 @@ def best_rows(group: Array, score: Array) -> Array:
 
 def ranks_in_groups(group: Array, score: Array) -> Array:
     """Each row's place in its group by falling score, from 0. Of equal scores, the earlier row comes first."""
-    order, place = np.lexsort((-score, group)), np.arange(len(group))
+    order = np.lexsort((-score, group))
+    place = np.arange(len(group))
     is_first = np.diff(group[order], prepend=group[order[:1]] - 1) != 0
     ranks = np.empty(len(group), np.int64)
     ranks[order] = place - np.maximum.accumulate(place * is_first)

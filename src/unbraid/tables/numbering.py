@@ -41,7 +41,8 @@ def _look_up(hashes: Array, slots: Array, known: Array, count: int, found: Array
         while slots[slot] != FREE and known[slots[slot]] != hashes[row]:
             slot = (slot + 1) & last
         if slots[slot] == FREE:
-            slots[slot], known[count] = count, hashes[row]
+            slots[slot] = count
+            known[count] = hashes[row]
             count += 1
         found[row] = slots[slot]
     return count
@@ -83,8 +84,10 @@ class Numbering:
     """
 
     def __init__(self, keys: Iterable[str]) -> None:
-        self.keys, self.count = list(keys), 0
-        self._known, self._slots = np.empty(0, np.uint64), np.full(1, FREE, np.int32)
+        self.keys = list(keys)
+        self.count = 0
+        self._known = np.empty(0, np.uint64)
+        self._slots = np.full(1, FREE, np.int32)
 
     def of(self, table: pa.Table) -> Array:
         """The number of each row's key."""

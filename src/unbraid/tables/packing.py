@@ -15,10 +15,13 @@ from unbraid.runtime.machine import word_at
 BLOCK = 32  # so that a block of width w fills exactly w words
 HEAD_WORDS = 3
 # A code is the value's own bits; their step from the bits before, for rising values; or a place among the levels.
-BITS, STEPS, LEVELS = 0, 1, 2
+BITS = 0
+STEPS = 1
+LEVELS = 2
 SAMPLE = 8192  # values that are looked at to see whether they repeat
 SLOT_BITS = 16  # of the table that finds the levels
-WORD, ALL_BITS = np.dtype("<u4"), np.uint64(2**64 - 1)
+WORD = np.dtype("<u4")
+ALL_BITS = np.uint64(2**64 - 1)
 
 
 @leaf
@@ -29,18 +32,23 @@ def _pack_blocks(codes: Array, widths: Array, words: Array) -> int:
     """
     used = 0
     for block in range(len(widths)):
-        every_bit, width = unsigned(0), 0
+        every_bit = unsigned(0)
+        width = 0
         for at in range(BLOCK):
             every_bit |= unsigned(codes[unsigned(BLOCK * block + at)])
         while every_bit >> unsigned(width):
             width += 1
-        widths[block], waiting, bits = width, unsigned(0), 0
+        widths[block] = width
+        waiting = unsigned(0)
+        bits = 0
         for at in range(BLOCK):
             waiting |= unsigned(codes[unsigned(BLOCK * block + at)]) << unsigned(bits)
             bits += width
             if bits >= 32:
                 words[unsigned(used)] = waiting
-                used, waiting, bits = used + 1, waiting >> unsigned(32), bits - 32
+                used = used + 1
+                waiting = waiting >> unsigned(32)
+                bits = bits - 32
     return used
 
 
@@ -53,9 +61,12 @@ def _code(data: Array, first_byte: int, width: int, at: int) -> int:
 @leaf
 def _unpack_blocks(widths: Array, data: Array, coding: int, levels: Array, bits: Array) -> None:
     """Write the values' bits, in whole blocks. `data` is the blocks' bytes, with eight to spare at its end."""
-    first_byte, previous, last_level = unsigned(0), unsigned(0), unsigned(len(levels) - 1)
+    first_byte = unsigned(0)
+    previous = unsigned(0)
+    last_level = unsigned(len(levels) - 1)
     for block in range(len(widths)):
-        width, out = unsigned(widths[block]), bits[BLOCK * block :]
+        width = unsigned(widths[block])
+        out = bits[BLOCK * block :]
         if coding == LEVELS:
             for at in range(BLOCK):
                 out[at] = levels[min(_code(data, first_byte, width, at), last_level)]
@@ -76,7 +87,8 @@ def _hash_values(bits: Array, slots: Array, slot_of: Array) -> bool:
         slot = (unsigned(bits[at]) * HASH_FACTOR) >> unsigned(64 - SLOT_BITS)
         while slots[slot] != bits[at]:
             if slots[slot] < 0:
-                slots[slot], count = bits[at], count + 1
+                slots[slot] = bits[at]
+                count = count + 1
                 if 2 * count > len(slots):
                     return False
             else:
@@ -93,11 +105,13 @@ def _coded(bits: Array, rising: bool) -> tuple[int, Array, Array]:
     if 2 * (np.count_nonzero(np.diff(sample)) + 1) >= len(sample):
         return BITS, bits[:0], bits
     # Mobilities and ion counts take few values. Counts are mostly low, so in rising order their codes are too.
-    slots, slot_of = np.full(2**SLOT_BITS, -1), np.empty(len(bits), np.uint16)
+    slots = np.full(2**SLOT_BITS, -1)
+    slot_of = np.empty(len(bits), np.uint16)
     if not _hash_values(bits, slots, slot_of):
         return BITS, bits[:0], bits
     used = np.flatnonzero(slots >= 0)
-    used, code = used[np.argsort(slots[used])], np.zeros(len(slots), np.uint32)
+    used = used[np.argsort(slots[used])]
+    code = np.zeros(len(slots), np.uint32)
     code[used] = np.arange(len(used))
     return LEVELS, slots[used], code[slot_of]
 
@@ -106,8 +120,10 @@ def pack(values: Array, *, rising: bool = False) -> bytes:
     """`rising` says that the values mostly rise, as the m/z of one scan after another do."""
     coding, levels, codes = _coded(np.ascontiguousarray(values, np.float32).view(np.uint32), rising)
     blocks = -(-len(codes) // BLOCK)
-    padded, widths = np.zeros(BLOCK * blocks, np.uint32), np.zeros(blocks + -blocks % 4, np.uint8)
-    padded[: len(codes)], words = codes, np.empty(BLOCK * blocks, np.uint32)
+    padded = np.zeros(BLOCK * blocks, np.uint32)
+    widths = np.zeros(blocks + -blocks % 4, np.uint8)
+    padded[: len(codes)] = codes
+    words = np.empty(BLOCK * blocks, np.uint32)
     used = _pack_blocks(padded, widths[:blocks], words)
     parts = np.array([coding, len(codes), len(levels)]), levels, widths.view(WORD), words[:used]
     return b"".join(part.astype(WORD, copy=False).tobytes() for part in parts)
@@ -124,7 +140,8 @@ def unpack(packed: bytes | pa.Buffer, out: Array | None = None) -> Array:
     """
     words = np.concatenate([np.frombuffer(packed, WORD, len(packed) // 4), np.zeros(HEAD_WORDS, np.uint32)])
     coding, count, level_count = words[:HEAD_WORDS].tolist()
-    blocks, first_width = -(-count // BLOCK), HEAD_WORDS + level_count
+    blocks = -(-count // BLOCK)
+    first_width = HEAD_WORDS + level_count
     first_block = first_width + -(-blocks // 4)
     widths = words[first_width:first_block].view(np.uint8)[:blocks]
     is_whole = len(packed) == 4 * (first_block + int(widths.sum())) and widths.max(initial=0) <= 32

@@ -128,7 +128,8 @@ def write_parts(
 
     For candidates, whose columns show only in the first part, `metadata` may be filled in as the parts are made.
     """
-    part, rows = next(parts), 0
+    part = next(parts)
+    rows = 0
     with table_writer(path, form, metadata, part.schema, compression="lz4") as writer:
         while part is not None:
             writer.write_table(part, row_group_size=rows_per_group)

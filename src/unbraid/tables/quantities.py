@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from unbraid.tables.parquet import TableFormat
 
-FRAGMENTS, ISOTOPES = 12, 3
+FRAGMENTS = 12
+ISOTOPES = 3
 IONS = FRAGMENTS + ISOTOPES
 
 QUANTITIES = TableFormat(

@@ -147,7 +147,8 @@ class RunStore(Shared):
     def _peak_columns(self, groups: Array) -> list[Array]:
         """Each of PEAK_COLUMNS for whole row groups; empty for a column that they all lack."""
         start = starts_of(self._group_peaks[groups])
-        columns, is_packed = [np.empty(0, np.float32) for _ in PEAK_COLUMNS], self.metadata["format_version"] > 1
+        columns = [np.empty(0, np.float32) for _ in PEAK_COLUMNS]
+        is_packed = self.metadata["format_version"] > 1
         for group, first, end in zip(groups.tolist(), start, start[1:], strict=False):
             table = self._file.read_row_group(group, PEAK_COLUMNS, use_threads=False)
             for place, stored in enumerate(table.columns):

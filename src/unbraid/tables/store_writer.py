@@ -24,7 +24,7 @@ PEAKS_PER_GROUP = 500_000  # a budget: the least that is read at once
 PEAKS_BUFFERED = 24_000_000  # a budget: what the writer holds back
 
 
-class _Group(NamedTuple):
+class _RowGroup(NamedTuple):
     lane: int
     scans: list[Scan]
     before: list[Scan]  # the lane's last scan so far, if there is one
@@ -48,7 +48,7 @@ def _rows(lane: int, scans: list[Scan]) -> pa.Table:
     return RUN_STORE.table(columns | {"window_low": windows[:, 0], "window_high": windows[:, 1]})
 
 
-def _examined(examine: Callable[[list[Scan]], Finding], group: _Group) -> tuple[pa.Table, int, Finding]:
+def _examined(examine: Callable[[list[Scan]], Finding], group: _RowGroup) -> tuple[pa.Table, int, Finding]:
     return _rows(group.lane, group.scans), group.lane, examine(group.before + group.scans)
 
 
@@ -76,7 +76,7 @@ class StoreWriter:
         It is given the group's scans behind the one before them.
         """
 
-        def groups() -> Iterator[_Group]:
+        def groups() -> Iterator[_RowGroup]:
             for lane, scan in scans:
                 yield from self._full_groups(lane, scan)
             yield from self._all_groups()
@@ -94,7 +94,7 @@ class StoreWriter:
     def _write(self, rows: pa.Table) -> None:
         self._writer.write_table(rows, row_group_size=len(rows))
 
-    def _full_groups(self, lane: int, scan: Scan) -> Iterator[_Group]:
+    def _full_groups(self, lane: int, scan: Scan) -> Iterator[_RowGroup]:
         self._scans[lane].append(scan)
         self._peak_counts[lane] += len(scan.mz)
         self._buffered += len(scan.mz)
@@ -103,11 +103,11 @@ class StoreWriter:
         elif self._buffered >= PEAKS_BUFFERED:
             yield from self._all_groups()
 
-    def _all_groups(self) -> Iterator[_Group]:
+    def _all_groups(self) -> Iterator[_RowGroup]:
         return map(self._group, sorted(self._scans))
 
-    def _group(self, lane: int) -> _Group:
-        group = _Group(lane, self._scans.pop(lane), self._last.get(lane, []))
+    def _group(self, lane: int) -> _RowGroup:
+        group = _RowGroup(lane, self._scans.pop(lane), self._last.get(lane, []))
         self._buffered -= self._peak_counts.pop(lane)
         self._last[lane] = group.scans[-1:]
         return group

@@ -25,11 +25,12 @@ from unbraid.trace4d.traces import FLANK, Traces, trace_seeds
 SPARSE_SAMPLING = 1.3  # with cycles longer than this many deviations, a fragment may show in one scan only
 NARROWEST_PEAK = 0.6  # in cycles: a narrower deviation could not be told from the scans
 # In deviations of time: how far outside a block its isotopes may peak, and how far around those their rivals count.
-SEED_MARGIN, SMOOTHED_MARGIN = 1.5, 2.0
+SEED_MARGIN = 1.5
+SMOOTHED_MARGIN = 2.0
 BAND_MARGIN = 1.0  # Th; far more than any kernel in m/z reaches
 
 
-class Support(NamedTuple):
+class LeastSignal(NamedTuple):
     """What a feature must rest on."""
 
     scans: int
@@ -37,11 +38,15 @@ class Support(NamedTuple):
     neighbour_units: float  # signal around its seed, in noise units
 
 
-def _needed_support(is_ms1: bool, cycle: float, shape: PeakShape) -> Support:
+def _needed_support(is_ms1: bool, cycle: float, shape: PeakShape) -> LeastSignal:
     scans = 2 if is_ms1 or cycle < SPARSE_SAMPLING * shape.seconds else 1
     if not shape.mobility:  # an ion has one point in each scan; with mobility it spreads over many
-        return Support(scans, points=scans, neighbour_units=0.02 * (scans - 1))
-    return Support(scans, points=5, neighbour_units=2.5) if is_ms1 else Support(scans, points=3, neighbour_units=1.0)
+        return LeastSignal(scans, points=scans, neighbour_units=0.02 * (scans - 1))
+    return (
+        LeastSignal(scans, points=5, neighbour_units=2.5)
+        if is_ms1
+        else LeastSignal(scans, points=3, neighbour_units=1.0)
+    )
 
 
 class Block(NamedTuple):
@@ -74,7 +79,7 @@ class _Tracing:
     seconds: float
     cycle: float
     mobility: float
-    needed: Support
+    needed: LeastSignal
     lowest_signal_to_noise: float
     summed_frames: int
 

@@ -14,16 +14,20 @@ from unbraid.trace4d.traces import Traces
 MOST_ISOTOPES = 6  # a budget; later ones are faint in peptides under 5 kDa
 # The other constants are empirical, set on simulated runs and checked on real slices.
 # How far an isotope may lie from where it is expected, as a squared distance in standard errors.
-GROUPING_DISTANCE, REMOVAL_DISTANCE = 14.0, 25.0
+GROUPING_DISTANCE = 14.0
+REMOVAL_DISTANCE = 25.0
 # A feature is an isotope, and no precursor, if envelopes that begin below it explain this share of its height.
 EXPLAINED_SHARE = 0.45
 LATER_ISOTOPE_CREDIT = 1.5  # the Poisson model underrates later isotopes, of peptides with sulphur above all
 # An isotope is sought within this many deviations of the m/z scatter plus a floor, and of a peak's width in time.
-MZ_REACH, MZ_REACH_FLOOR, TIME_REACH = 4e-6, 3e-6, 2
+MZ_REACH = 4e-6
+MZ_REACH_FLOOR = 3e-6
+TIME_REACH = 2
 SPACING_PPM = 2.0  # isotopes of different elements blur the spacing by about this much
 CENTRE_VARIANCE = 0.06  # of the strongest feature's centre, in squared peak deviations
 # The log of an isotope's height may miss the expected one by the first, plus the second over the root of its S/N.
-HEIGHT_SLACK, HEIGHT_SLACK_OF_NOISE = 0.6, 1.5
+HEIGHT_SLACK = 0.6
+HEIGHT_SLACK_OF_NOISE = 1.5
 
 
 class Envelopes(NamedTuple):
@@ -52,10 +56,13 @@ def _nearest(
 
     `mzs` holds the features' m/z in the rising `order`. Without a feature in reach, the result is (-1, inf).
     """
-    time, mobility, ratio = traces.time, traces.mobility, traces.signal_to_noise
+    time = traces.time
+    mobility = traces.mobility
+    ratio = traces.signal_to_noise
     target = traces.mz[mono] + offset
     scale = mobility_scale(np.float64(mobility[mono]), mobility_width)
-    best, best_distance = -1, np.inf
+    best = -1
+    best_distance = np.inf
     first = first_at_or_after(mzs, signed(0), len(mzs), target * (1 - MZ_REACH * ppm - MZ_REACH_FLOOR))
     for at in range(first, len(mzs)):
         if mzs[at] > target * (1 + MZ_REACH * ppm + MZ_REACH_FLOOR):
@@ -70,7 +77,8 @@ def _nearest(
         mobility_offset = (mobility[other] - mobility[mono]) * scale
         distance = (time_offset**2 + mz_offset**2 + mobility_offset**2) / variance
         if distance < best_distance:
-            best, best_distance = other, distance
+            best = other
+            best_distance = distance
     return best, best_distance
 
 
@@ -91,17 +99,24 @@ def group_isotopes(
     both, so they are explained and start no envelope; charge 1, whose isotopes these would include, is not tried.
     The result is (700.40, charge 2, 3 isotopes) and (900.10, charge 0, 1 isotope).
     """
-    intensity, ratio, size = traces.intensity, traces.signal_to_noise, len(order)
+    intensity = traces.intensity
+    ratio = traces.signal_to_noise
+    size = len(order)
     mzs = traces.mz[order]
     explained = np.zeros(size)
     most = size * highest_charge
-    monos, charges, peak_counts = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
-    mean_mzs, mean_times, mean_mobilities = np.empty(most), np.empty(most), np.empty(most)
+    monos = np.empty(most, np.int64)
+    charges = np.empty(most, np.int64)
+    peak_counts = np.empty(most, np.int64)
+    mean_mzs = np.empty(most)
+    mean_times = np.empty(most)
+    mean_mobilities = np.empty(most)
     count = 0
     for mono in order:
         if explained[mono] > EXPLAINED_SHARE * intensity[mono]:
             continue
-        rows_before, kept_charges = count, 0  # a bit for each charge that has shown three peaks
+        rows_before = count
+        kept_charges = 0  # a bit for each charge that has shown three peaks
         for charge in range(highest_charge, 0, -1):
             # The isotopes of a charge lie where those of its divisors would.
             multiples = 0
@@ -109,8 +124,12 @@ def group_isotopes(
                 multiples |= kept_charges >> multiple & 1
             if multiples:
                 continue
-            expected, isotopes, total = np.float64(intensity[mono]), 1, np.float64(intensity[mono])
-            mz, time, mobility = total * traces.mz[mono], total * traces.time[mono], total * traces.mobility[mono]
+            expected = np.float64(intensity[mono])
+            isotopes = 1
+            total = np.float64(intensity[mono])
+            mz = total * traces.mz[mono]
+            time = total * traces.time[mono]
+            mobility = total * traces.mobility[mono]
             for isotope in range(1, MOST_ISOTOPES):
                 expected *= NEUTRONS_PER_DALTON * traces.mz[mono] * charge / isotope
                 offset = isotope * ISOTOPE_SPACING / charge
@@ -123,13 +142,20 @@ def group_isotopes(
                     break
                 explained[other] += expected * (1.0 if isotope == 1 else LATER_ISOTOPE_CREDIT)
                 if isotopes == isotope and distance <= GROUPING_DISTANCE and abs(excess) <= slack:
-                    isotopes, weight = isotopes + 1, min(intensity[other], expected)
-                    total, mz = total + weight, mz + weight * (traces.mz[other] - offset)
-                    time, mobility = time + weight * traces.time[other], mobility + weight * traces.mobility[other]
+                    isotopes = isotopes + 1
+                    weight = min(intensity[other], expected)
+                    total = total + weight
+                    mz = mz + weight * (traces.mz[other] - offset)
+                    time = time + weight * traces.time[other]
+                    mobility = mobility + weight * traces.mobility[other]
             if isotopes > 1 or (charge == 1 and count == rows_before):
                 kept_charges |= (isotopes > 2) << charge
-                monos[count], charges[count], peak_counts[count] = mono, charge if isotopes > 1 else 0, isotopes
-                mean_mzs[count], mean_times[count], mean_mobilities[count] = mz / total, time / total, mobility / total
+                monos[count] = mono
+                charges[count] = charge if isotopes > 1 else 0
+                peak_counts[count] = isotopes
+                mean_mzs[count] = mz / total
+                mean_times[count] = time / total
+                mean_mobilities[count] = mobility / total
                 count += 1
     return Envelopes(
         monos[:count],

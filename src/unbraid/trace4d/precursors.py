@@ -12,16 +12,20 @@ from unbraid.tables.columns import numbers
 from unbraid.tables.store import Lane
 
 PEPTIDE_MASS_PER_NOMINAL = 1.000495  # of the average peptide's composition
-DEFECT_SLACK, DEFECT_SLACK_PER_DALTON = 0.1, 5e-5  # in Da; empirical, and wide enough for nearly all plain peptides
+# In Da; empirical, and wide enough for nearly all plain peptides.
+DEFECT_SLACK = 0.1
+DEFECT_SLACK_PER_DALTON = 5e-5
 # Two features are one ion within these many deviations (empirical). The first is of the m/z scatter, which is in ppm.
-SAME_MZ, SAME_PLACE = 3e-6, 1.5
+SAME_MZ = 3e-6
+SAME_PLACE = 1.5
 SURVIVORS_PER_JOIN = 20_000  # a budget
 JOINED_COLUMNS = ["mz", "time", "mobility", "faims", "charge", "isotopes"]
 
 
 def candidate_precursors(features: pa.Table, lane: Lane, settings: TraceSettings) -> pa.Table:
     """The features of MS1, or those of an MS2 lane that lie in its window and so may have survived fragmentation."""
-    mz, charge = numbers(features["mz"]), numbers(features["charge"])
+    mz = numbers(features["mz"])
+    charge = numbers(features["charge"])
     lowest = np.where(charge > 0, settings.min_signal_to_noise, settings.lone_signal_to_noise)
     keep = numbers(features["signal_to_noise"]) >= lowest
     if lane.kind != "ms1":
@@ -45,8 +49,10 @@ def _coincide(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
     order = np.argsort(mz, kind="stable")
     reach = SAME_MZ * max(shape.ms1_ppm, shape.ms2_ppm)
     first, end = (np.searchsorted(mz[order], numbers(others["mz"]) * (1 + side * reach)) for side in (-1, 1))
-    other, match = np.repeat(np.arange(others.num_rows), end - first), row[order[gather_ranges(first, end - first)]]
-    mobility, other_charge = numbers(known["mobility"])[match], numbers(others["charge"])[other]
+    other = np.repeat(np.arange(others.num_rows), end - first)
+    match = row[order[gather_ranges(first, end - first)]]
+    mobility = numbers(known["mobility"])[match]
+    other_charge = numbers(others["charge"])[other]
     same = np.abs(numbers(known["time"])[match] - numbers(others["time"])[other]) <= SAME_PLACE * shape.seconds
     same &= np.abs(numbers(others["mobility"])[other] - mobility) <= SAME_PLACE * shape.mobility * mobility
     same &= numbers(known["faims"])[match] == numbers(others["faims"])[other]
@@ -56,9 +62,13 @@ def _coincide(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
 
 def _seen_in(known: pa.Table, others: pa.Table, shape: PeakShape) -> Array:
     """`_coincide` for a stretch of time after another. A join on m/z over a whole run grows with its length squared."""
-    known, others = known.select(JOINED_COLUMNS).sort_by("time"), others.select(JOINED_COLUMNS).combine_chunks()
-    known_time, time = numbers(known["time"]), numbers(others["time"])
-    seen, by_time, margin = np.zeros(len(time), bool), np.argsort(time), 2 * SAME_PLACE * shape.seconds
+    known = known.select(JOINED_COLUMNS).sort_by("time")
+    others = others.select(JOINED_COLUMNS).combine_chunks()
+    known_time = numbers(known["time"])
+    time = numbers(others["time"])
+    seen = np.zeros(len(time), bool)
+    by_time = np.argsort(time)
+    margin = 2 * SAME_PLACE * shape.seconds
     for at in range(0, len(time), SURVIVORS_PER_JOIN):
         rows = by_time[at : at + SURVIVORS_PER_JOIN]
         first, end = np.searchsorted(known_time, [time[rows[0]] - margin, time[rows[-1]] + margin])

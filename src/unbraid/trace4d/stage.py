@@ -72,7 +72,8 @@ def _write_features(run: RunStore, out: Path, settings: TraceSettings) -> dict[s
     metadata = {"run": run.run, "store": fingerprint(run), "settings": asdict(settings), "shape": shape._asdict()}
     schema = pa.schema([*FEATURES.schema, *(CENTRE_FIELDS if run.scanning else ())])
     candidates = {kind: [schema.empty_table()] for kind in ("ms1", "dia")}
-    groups, fragments = 0, 0
+    groups = 0
+    fragments = 0
     with table_writer(out, FEATURES, metadata, schema, compression="lz4") as writer:
         for (features, precursors), (lane, _, _) in zip(
             track(results, f"{run.run}: trace4d", len(tasks)), tasks, strict=True
@@ -82,7 +83,8 @@ def _write_features(run: RunStore, out: Path, settings: TraceSettings) -> dict[s
                 writer.write_table(features, row_group_size=features.num_rows)
                 time = numbers(features["time"])
                 fragment_groups[lane].append((groups, time.min(), time.max()))
-                groups, fragments = groups + 1, fragments + features.num_rows
+                groups = groups + 1
+                fragments = fragments + features.num_rows
         precursors = merge_precursors(pa.concat_tables(candidates["ms1"]), pa.concat_tables(candidates["dia"]), shape)
         writer.write_table(precursors, row_group_size=max(precursors.num_rows, 1))
         metadata |= {"precursor_groups": [groups], "fragment_groups": fragment_groups}

@@ -13,10 +13,14 @@ from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsi
 
 # These constants are empirical, set on simulated runs and checked on real slices.
 # Traces are integrated under weights this much wider than the peak, so that a height depends little on its scatter.
-MZ_WIDENING, MOBILITY_WIDENING = 1.5, 1.2
+MZ_WIDENING = 1.5
+MOBILITY_WIDENING = 1.2
 # A weight pulls the mean offset towards its own centre; these factors undo most of that.
-MZ_STEP, MOBILITY_STEP, TIME_STEP = 1.2, 1.4, 1.4
-CORE, FLANK = 2.5, 6.0  # in deviations of time: a feature lies within the first, its background between the two
+MZ_STEP = 1.2
+MOBILITY_STEP = 1.4
+TIME_STEP = 1.4
+CORE = 2.5  # in deviations of time: a feature lies within this
+FLANK = 6.0  # and its background between that and this
 
 # In noise units. Ions vary in height, and a seed is the highest of many places, so this is well above Poisson's 1.
 BACKGROUND_VARIANCE = 8.0
@@ -56,14 +60,17 @@ def savitzky_golay(trace: Array, at: int) -> float:
 def _valley(trace: Array, apex: int, direction: int, background: float, reach: int) -> int:
     """The last scan of a feature on one side: where it meets the background, or the floor before the next rise."""
     top = savitzky_golay(trace, apex)
-    lowest, lowest_at, at = top, apex, apex
+    lowest = top
+    lowest_at = apex
+    at = apex
     while 0 <= at + direction < len(trace) and abs(at - apex) < reach:
         at += direction
         height = savitzky_golay(trace, at)
         if height <= background:
             return at
         if height < lowest:
-            lowest, lowest_at = height, at
+            lowest = height
+            lowest_at = at
         elif lowest_at != apex and height - lowest > NEXT_PEAK_RISE * top:
             break
     return at if lowest_at == apex else lowest_at
@@ -72,15 +79,21 @@ def _valley(trace: Array, apex: int, direction: int, background: float, reach: i
 @leaf
 def _background(trace: Array, time: Array, apex: float, core: float) -> float:
     """The mean of the quieter flank, since a tail or a neighbour often lies on the other."""
-    before, before_scans, after, after_scans = 0.0, 0, 0.0, 0
+    before = 0.0
+    before_scans = 0
+    after = 0.0
+    after_scans = 0
     for step in range(len(trace)):
         if time[step] < apex - core:
-            before, before_scans = before + trace[step], before_scans + 1
+            before = before + trace[step]
+            before_scans = before_scans + 1
         elif time[step] > apex + core:
-            after, after_scans = after + trace[step], after_scans + 1
+            after = after + trace[step]
+            after_scans = after_scans + 1
     if before_scans < 2 or after_scans < 2:
         return 0.5 * (before + after) / max(before_scans + after_scans, 1)
-    before, after = before / before_scans, after / after_scans
+    before = before / before_scans
+    after = after / after_scans
     # The lower of two noisy means is too low; lean back towards the other, but never far.
     return min(before, after) + 0.5 * min(abs(before - after), min(before, after))
 
@@ -111,21 +124,37 @@ def trace_seeds(
     the flanks give a background of 10, and the feature keeps what lies above that between its valleys:
     first_scan = 2 and values = 0 30 100 140 100 30 0, give or take a scan for the smoothing.
     """
-    time, size = points.time, len(seeds.scan)
-    core_scans, flank_scans = math.ceil(CORE * scans), math.ceil(FLANK * scans) + 1
-    mzs, times, start = np.empty(size), np.empty(size), np.zeros(size + 1, np.int64)
-    mobilities, heights, ratios = np.empty(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
-    first_scans, values = np.empty(size, np.int32), np.empty(size * (4 * core_scans + 1), np.float32)
-    all_weights, all_trace = np.empty(2 * flank_scans + 1), np.empty(2 * flank_scans + 1)
-    count, per_second = 0, 1 / seconds
+    time = points.time
+    size = len(seeds.scan)
+    core_scans = math.ceil(CORE * scans)
+    flank_scans = math.ceil(FLANK * scans) + 1
+    mzs = np.empty(size)
+    times = np.empty(size)
+    start = np.zeros(size + 1, np.int64)
+    mobilities = np.empty(size, np.float32)
+    heights = np.empty(size, np.float32)
+    ratios = np.empty(size, np.float32)
+    first_scans = np.empty(size, np.int32)
+    values = np.empty(size * (4 * core_scans + 1), np.float32)
+    all_weights = np.empty(2 * flank_scans + 1)
+    all_trace = np.empty(2 * flank_scans + 1)
+    count = 0
+    per_second = 1 / seconds
     for seed in range(size):
         scan = signed(seeds.scan[seed])
-        mz, apex, mobility = np.float64(seeds.mz[seed]), time[scan], np.float64(seeds.mobility[seed])
+        mz = np.float64(seeds.mz[seed])
+        apex = time[scan]
+        mobility = np.float64(seeds.mobility[seed])
         scale = mobility_scale(mobility, MOBILITY_WIDENING * mobility_width)
-        total, support, first, end = 0.0, 0, 0, 0
+        total = 0.0
+        support = 0
+        first = 0
+        end = 0
         for reach in (core_scans, flank_scans):
-            first, end = max(scan - reach, 0), min(scan + reach + 1, len(time))
-            weights, trace = all_weights[: end - first], all_trace[: end - first]
+            first = max(scan - reach, 0)
+            end = min(scan + reach + 1, len(time))
+            weights = all_weights[: end - first]
+            trace = all_trace[: end - first]
             for step in range(end - first):
                 weights[step] = biweight((time[unsigned(first + step)] - apex) * per_second)
             total, mz_offset, mobility_offset, support = probe(
@@ -141,13 +170,18 @@ def trace_seeds(
             apex += TIME_STEP * moment / total
         if support < fewest_points:
             continue
-        weights, trace = all_weights[: end - first], all_trace[: end - first]
+        weights = all_weights[: end - first]
+        trace = all_trace[: end - first]
         background = _background(trace, time[first:end], apex, CORE * seconds)
-        weight, power, seen = 0.0, 0.0, 0
+        weight = 0.0
+        power = 0.0
+        seen = 0
         for step in range(end - first):
-            weight, power = weight + weights[step], power + weights[step] ** 2
+            weight = weight + weights[step]
+            power = power + weights[step] ** 2
             seen += weights[step] * trace[step] > 0
-        signal, unit = total - background * weight, points.unit[scan]
+        signal = total - background * weight
+        unit = points.unit[scan]
         shot_noise = unit * (BACKGROUND_VARIANCE * background * power + (1.0 if scale else CENTROID_VARIANCE) * unit)
         ratio = signal / math.sqrt(shot_noise + (BACKGROUND_ERROR * background * weight) ** 2)
         if seen < fewest_scans or ratio < lowest_signal_to_noise:
@@ -156,9 +190,13 @@ def trace_seeds(
         right = _valley(trace, scan - first, 1, background, 2 * core_scans)
         for step in range(left, right + 1):
             values[start[count] + step - left] = max(trace[step] - background, 0.0)
-        start[count + 1], first_scans[count] = start[count] + right - left + 1, first + left
-        mzs[count], times[count], mobilities[count] = mz, apex, mobility
-        heights[count], ratios[count] = signal / power, ratio
+        start[count + 1] = start[count] + right - left + 1
+        first_scans[count] = first + left
+        mzs[count] = mz
+        times[count] = apex
+        mobilities[count] = mobility
+        heights[count] = signal / power
+        ratios[count] = ratio
         count += 1
     return Traces(
         mzs[:count],

@@ -13,7 +13,11 @@ from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
 
 # Judged, not fitted: only their ratios matter, and only between names that fit one mass and one spectrum.
-OWN_PRIOR, COMMON_PRIOR, COMMON_ON_RARE_SITE, SUBSTITUTION_PRIOR, RARE_PRIOR = 4.0, 1.0, 0.3, 0.02, 0.004
+OWN_PRIOR = 4.0
+COMMON_PRIOR = 1.0
+COMMON_ON_RARE_SITE = 0.3
+SUBSTITUTION_PRIOR = 0.02
+RARE_PRIOR = 0.004
 LEFT_OUT = ("Isotopic label", "AA substitution", "Synth. pep. protect. gp.", "Non-standard residue")
 THREE_LETTERS = {
     "A": "Ala", "C": "Cys", "D": "Asp", "E": "Glu", "F": "Phe", "G": "Gly", "H": "His", "K": "Lys", "L": "Xle",
@@ -48,7 +52,8 @@ class Names(NamedTuple):
 
 
 def _entries(rule: Rule, name: str, prior: float, losses: dict[tuple[int, str], float]) -> list[Entry]:
-    (kind, letters), names = sites_of(rule), (name, rule.label, rule.unimod)
+    kind, letters = sites_of(rule)
+    names = (name, rule.label, rule.unimod)
     return [
         Entry(rule.mass, kind, code, prior, losses.get((rule.unimod, chr(code)), 0.0), 0, *names) for code in letters
     ]
@@ -75,7 +80,8 @@ def _prior(known: Specificity, is_common: bool) -> float:
 
 def catalogue(search: IndexSettings, own_mods: str) -> list[Entry]:
     """Unimod, substitutions, the loss of each fixed modification, and the user's own list, in rising mass."""
-    losses, common = neutral_losses(), {record for _, record, _ in COMMON}
+    losses = neutral_losses()
+    common = {record for _, record, _ in COMMON}
     entries = [
         entry
         for rule in parse_rules(own_mods, "--own-mods")

@@ -9,10 +9,20 @@ from unbraid.models.slots import SERIES
 from unbraid.peptides.forms import FIRST, LAST, MAX_SLOTS, RESIDUE, Chemistry, is_blocked, site_of
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.unimod_ptm.catalogue import Names
-from unbraid.unimod_ptm.ptmrs import WINDOWS, Spectrum, binomial_score, chance_of, isoform_scores, match_isoform, ranked
+from unbraid.unimod_ptm.ptmrs import (
+    WINDOWS,
+    RankedPeaks,
+    binomial_score,
+    chance_of,
+    isoform_scores,
+    match_isoform,
+    ranked,
+)
 
 MOST_MODS = 6  # the highest --max-variable-mods, and a shift
-SHIFT, UNUSED = -1, -2  # in place of a rule
+# In place of a rule.
+SHIFT = -1
+UNUSED = -2
 # The constants below are empirical, set on simulated runs and checked on real slices.
 UNNAMED_PRIOR = 3e-4  # on the scale of the catalogue's priors, where a common modification has 1
 MASS_FIT_FALL = 4  # a name's weight falls by e to this power at the edge of a shift's reach
@@ -20,7 +30,9 @@ MASS_FIT_FALL = 4  # a name's weight falls by e to this power at the edge of a s
 # log odds are scaled down, far enough that one site-determining ion alone seldom reaches a probability of 0.75.
 TEMPERING = 0.25
 # A second isomer needs this many ions that the first does not explain, this -ln P for them, and this share of height.
-ISOMER_IONS, ISOMER_SCORE, ISOMER_HEIGHT = 3, 9.0, 0.08
+ISOMER_IONS = 3
+ISOMER_SCORE = 9.0
+ISOMER_HEIGHT = 0.08
 ISOMER_PRIOR_GAP = 0.1  # and a site whose log prior is at most this far below the first's
 
 
@@ -60,14 +72,17 @@ def fixed_delta(tables: Tables, kind: int, letter: int) -> float:
 @leaf
 def best_name(tables: Tables, kind: int, letter: int, shift: float, reach: float) -> tuple[int, float]:
     """The entry that best fits a shift on a site, or -1, and its weight: the prior times the fit of its mass."""
-    names, total = tables.names, shift + fixed_delta(tables, kind, letter)
+    names = tables.names
+    total = shift + fixed_delta(tables, kind, letter)
     low = first_at_or_after(names.mass, signed(0), len(names.mass), total - reach)
-    best, weight = -1, UNNAMED_PRIOR * (kind == RESIDUE)
+    best = -1
+    weight = UNNAMED_PRIOR * (kind == RESIDUE)
     while low < len(names.mass) and names.mass[low] <= total + reach:
         if names.kind[low] == kind and names.letter[low] == letter:
             fit = names.prior[low] * math.exp(-MASS_FIT_FALL * ((names.mass[low] - total) / reach) ** 2)
             if fit > weight:
-                best, weight = low, fit
+                best = low
+                weight = fit
         low += 1
     return best, weight
 
@@ -98,14 +113,17 @@ def _prior(tables: Tables, peptides: Modified, row: int, rule: int, slot: int, h
 
 @leaf
 def _weigh_isoform(tables: Tables, peptides: Modified, row: int, slots: Array, masses: Array, losses: Array) -> None:
-    letters, size = peptides.letters[peptides.start[row] : peptides.start[row + 1]], len(masses)
+    letters = peptides.letters[peptides.start[row] : peptides.start[row + 1]]
+    size = len(masses)
     for site in range(size):
-        masses[site], losses[site] = 0.0, 0.0
+        masses[site] = 0.0
+        losses[site] = 0.0
     for slot in range(size + 2):
         kind, site = site_of(slot, size)
         masses[site] += tables.chemistry.fixed_mass[kind, letters[site]]
     for mod in range(MOST_MODS):
-        rule, (kind, site) = peptides.rule[row, mod], site_of(slots[mod], size)
+        rule = peptides.rule[row, mod]
+        kind, site = site_of(slots[mod], size)
         if rule == SHIFT:
             entry = best_name(tables, kind, letters[site], peptides.shift[row], peptides.reach[row])[0]
             masses[site] += peptides.shift[row]
@@ -117,19 +135,26 @@ def _weigh_isoform(tables: Tables, peptides: Modified, row: int, slots: Array, m
 
 @kernel
 def _moves(
-    tables: Tables, peptides: Modified, row: int, slots: Array, mod: int, spectrum: Spectrum
+    tables: Tables, peptides: Modified, row: int, slots: Array, mod: int, spectrum: RankedPeaks
 ) -> tuple[Array, Array, Array, Array]:
     """The slots that one modification could take while the others stay, with log priors, ions and matched peaks."""
-    size, trial = peptides.start[row + 1] - peptides.start[row], slots.copy()
-    options, log_prior = np.empty(MAX_SLOTS, np.int64), np.empty(MAX_SLOTS)
-    sought, matched = np.zeros((size + 2, WINDOWS), np.int64), np.zeros((size + 2, len(spectrum.mz)), np.bool_)
-    masses, losses, count = np.empty(size), np.empty(size), 0
+    size = peptides.start[row + 1] - peptides.start[row]
+    trial = slots.copy()
+    options = np.empty(MAX_SLOTS, np.int64)
+    log_prior = np.empty(MAX_SLOTS)
+    sought = np.zeros((size + 2, WINDOWS), np.int64)
+    matched = np.zeros((size + 2, len(spectrum.mz)), np.bool_)
+    masses = np.empty(size)
+    losses = np.empty(size)
+    count = 0
     for slot in range(size + 2):
         prior = _prior(tables, peptides, row, peptides.rule[row, mod], slot, slots[mod])[1]
         for other in range(MOST_MODS):
             prior *= other == mod or peptides.rule[row, other] == UNUSED or slots[other] != slot
         if prior > 0:
-            trial[mod], options[count], log_prior[count] = slot, slot, math.log(prior)
+            trial[mod] = slot
+            options[count] = slot
+            log_prior[count] = math.log(prior)
             _weigh_isoform(tables, peptides, row, trial, masses, losses)
             match_isoform(spectrum, masses, losses, peptides.charge[row], sought[count], matched[count])
             count += 1
@@ -139,25 +164,31 @@ def _moves(
 @leaf
 def _posterior(options: Array, log_prior: Array, score: Array, size: int) -> tuple[int, float]:
     """The best option, and the probability of its residue; a terminus counts with the residue at that end."""
-    best, own, total = 0, 0.0, 0.0
+    best = 0
+    own = 0.0
+    total = 0.0
     for option in range(len(options)):
         best = option if log_prior[option] + score[option] > log_prior[best] + score[best] else best
     for option in range(len(options)):
         weight = math.exp(log_prior[option] - log_prior[best] + TEMPERING * (score[option] - score[best]))
         same = site_of(options[option], size)[1] == site_of(options[best], size)[1]
-        total, own = total + weight, own + weight * same
+        total = total + weight
+        own = own + weight * same
     return best, own / total
 
 
 @leaf
-def _stands_alone(spectrum: Spectrum, own: Array, other: Array, trials: int) -> bool:
+def _stands_alone(spectrum: RankedPeaks, own: Array, other: Array, trials: int) -> bool:
     """Whether the peaks that only one isoform matches are too many, and too high, for chance."""
-    count, height, shared = 0, 0.0, 0.0
+    count = 0
+    height = 0.0
+    shared = 0.0
     for peak in range(len(own)):
         count += own[peak] and not other[peak]
         height += spectrum.intensity[peak] * (own[peak] and not other[peak])
         shared += spectrum.intensity[peak] * (other[peak] and not own[peak])
-    low, high = spectrum.mz[0], spectrum.mz[-1] + 1
+    low = spectrum.mz[0]
+    high = spectrum.mz[-1] + 1
     chance = chance_of(len(own), 0.5 * (low + high), high - low, spectrum.tolerance)
     return (
         count >= ISOMER_IONS
@@ -183,15 +214,17 @@ def place_modifications(
         np.zeros((count, 2, MOST_MODS), np.int64), np.full((count, 2, MOST_MODS), -1.0), np.full((count, 2), -1)
     )
     for row in range(count):
-        first, end, size = (
-            start[peptides.spectrum[row]],
-            start[peptides.spectrum[row] + 1],
-            peptides.start[row + 1] - peptides.start[row],
-        )
-        spectrum, slots, mods = ranked(mz[first:end], intensity[first:end], tolerance), peptides.slot[row].copy(), 0
+        first = start[peptides.spectrum[row]]
+        end = start[peptides.spectrum[row] + 1]
+        size = peptides.start[row + 1] - peptides.start[row]
+        spectrum = ranked(mz[first:end], intensity[first:end], tolerance)
+        slots = peptides.slot[row].copy()
+        mods = 0
         for mod in range(MOST_MODS):
             mods += peptides.rule[row, mod] != UNUSED
-        moved, second_slot, second_probability = -1, 0, 0.0
+        moved = -1
+        second_slot = 0
+        second_probability = 0.0
         for turn in range(2 * mods if mods > 1 else mods):
             mod = turn % mods
             options, log_prior, sought, matched = _moves(tables, peptides, row, slots, mod, spectrum)
@@ -199,7 +232,8 @@ def place_modifications(
                 placed.probability[row, 0, mod] = 0.0
                 continue
             best, probability = _posterior(options, log_prior, isoform_scores(spectrum, sought, matched), size)
-            slots[mod], placed.probability[row, 0, mod] = options[best], probability
+            slots[mod] = options[best]
+            placed.probability[row, 0, mod] = probability
             if mods == 1 and len(options) > 1 and end > first:
                 # A co-eluting isomer shows as a second site that the peaks left over decide.
                 left = matched.copy()
@@ -214,10 +248,13 @@ def place_modifications(
                     and log_prior[other] >= log_prior[best] - ISOMER_PRIOR_GAP
                     and _stands_alone(spectrum, matched[best], matched[other], trials)
                 ):
-                    moved, second_slot, second_probability = mod, options[other], certainty
+                    moved = mod
+                    second_slot = options[other]
+                    second_probability = certainty
         for isomer in range(2 if moved >= 0 else 1):
             if isomer:
-                slots[moved], placed.probability[row, 1, moved] = second_slot, second_probability
+                slots[moved] = second_slot
+                placed.probability[row, 1, moved] = second_probability
             for mod in range(mods):
                 placed.slot[row, isomer, mod] = slots[mod]
                 if peptides.rule[row, mod] == SHIFT:

@@ -11,13 +11,14 @@ from unbraid.models.slots import charge_of, is_y, slot_mz
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 
 WINDOW = 100.0  # in m/z, as published
-WINDOWS, DEPTHS = 40, 16  # budgets: the highest m/z, and the most peaks that count in a window
+WINDOWS = 40  # a budget, which sets the highest m/z
+DEPTHS = 16  # the most peaks that count in a window; a budget
 # Peptide fragments crowd into about this share of the m/z axis, which makes a chance match that much likelier.
 OCCUPIED = 0.15
 PARTING_WEIGHT = 0.99  # just under 1, so that of depths that part the isoforms equally, the best scoring wins
 
 
-class Spectrum(NamedTuple):
+class RankedPeaks(NamedTuple):
     mz: Array
     intensity: Array
     depth: Array  # each peak's rank in its window, from 0
@@ -25,19 +26,21 @@ class Spectrum(NamedTuple):
 
 
 @kernel
-def ranked(mz: Array, intensity: Array, tolerance: float) -> Spectrum:
-    depth, first = np.zeros(len(mz), np.int64), 0
+def ranked(mz: Array, intensity: Array, tolerance: float) -> RankedPeaks:
+    depth = np.zeros(len(mz), np.int64)
+    first = 0
     for peak in range(len(mz)):
         if int(mz[peak] / WINDOW) != int(mz[first] / WINDOW):
             first = peak
         for other in range(first, peak):
             depth[peak if intensity[other] >= intensity[peak] else other] += 1
-    return Spectrum(mz, intensity, depth, tolerance)
+    return RankedPeaks(mz, intensity, depth, tolerance)
 
 
 @leaf
-def _peak_at(spectrum: Spectrum, target: float) -> int:
-    low, best = first_at_or_after(spectrum.mz, signed(0), len(spectrum.mz), target * (1 - spectrum.tolerance)), -1
+def _peak_at(spectrum: RankedPeaks, target: float) -> int:
+    low = first_at_or_after(spectrum.mz, signed(0), len(spectrum.mz), target * (1 - spectrum.tolerance))
+    best = -1
     while low < len(spectrum.mz) and spectrum.mz[low] <= target * (1 + spectrum.tolerance):
         if best < 0 or spectrum.intensity[low] > spectrum.intensity[best]:
             best = low
@@ -46,7 +49,9 @@ def _peak_at(spectrum: Spectrum, target: float) -> int:
 
 
 @leaf
-def match_isoform(spectrum: Spectrum, masses: Array, losses: Array, charge: int, sought: Array, matched: Array) -> None:
+def match_isoform(
+    spectrum: RankedPeaks, masses: Array, losses: Array, charge: int, sought: Array, matched: Array
+) -> None:
     """Count an isoform's ions by window in `sought`, and flag in `matched` the peaks that they match.
 
     An ion that holds a labile residue is also sought less its loss. Where a stronger peak lies a water above, though,
@@ -54,7 +59,8 @@ def match_isoform(spectrum: Spectrum, masses: Array, losses: Array, charge: int,
 
     masses, losses: (residues,) in Da, modifications included. sought: (WINDOWS,). matched: (peaks,).
     """
-    mass, prefix = WATER, 0.0
+    mass = WATER
+    prefix = 0.0
     for residue in masses:
         mass += residue
     for bond in range(len(masses) - 1):
@@ -76,9 +82,11 @@ def binomial_score(matches: int, trials: int, chance: float) -> float:
     """-ln of the probability of at least `matches` successes."""
     if matches <= 0:
         return 0.0
-    trials, chance = max(trials, matches), min(chance, 0.9)
+    trials = max(trials, matches)
+    chance = min(chance, 0.9)
     first = math.lgamma(trials + 1) - math.lgamma(matches + 1) - math.lgamma(trials - matches + 1)
-    term, total = 1.0, 1.0
+    term = 1.0
+    total = 1.0
     for more in range(matches, trials):
         term *= (trials - more) / (more + 1) * chance / (1 - chance)
         total += term
@@ -91,7 +99,7 @@ def chance_of(peaks: int, centre: float, width: float, tolerance: float) -> floa
 
 
 @kernel
-def isoform_scores(spectrum: Spectrum, sought: Array, matched: Array) -> Array:
+def isoform_scores(spectrum: RankedPeaks, sought: Array, matched: Array) -> Array:
     """-ln P of each isoform, a row of `sought` and of `matched`.
 
     Each window keeps the depth that most parts its best isoform from its worst, or failing that, scores highest. All
@@ -103,28 +111,40 @@ def isoform_scores(spectrum: Spectrum, sought: Array, matched: Array) -> Array:
     both isoforms match one peak. At depth 3, A matches two and B one; depth 4 only adds chance. So depth 3 is kept.
     """
     isoforms = len(sought)
-    found, peaks = np.zeros((isoforms, WINDOWS, DEPTHS), np.int64), np.zeros((WINDOWS, DEPTHS), np.int64)
+    found = np.zeros((isoforms, WINDOWS, DEPTHS), np.int64)
+    peaks = np.zeros((WINDOWS, DEPTHS), np.int64)
     for peak in range(len(spectrum.mz)):
         window = min(int(spectrum.mz[peak] / WINDOW), WINDOWS - 1)
         for depth in range(spectrum.depth[peak], DEPTHS):
             peaks[window, depth] += 1
             for isoform in range(isoforms):
                 found[isoform, window, depth] += matched[isoform, peak]
-    matches, trials, kept, centre, width = np.zeros(isoforms, np.int64), np.zeros(isoforms, np.int64), 0, 0.0, 0.0
+    matches = np.zeros(isoforms, np.int64)
+    trials = np.zeros(isoforms, np.int64)
+    kept = 0
+    centre = 0.0
+    width = 0.0
     for window in range(WINDOWS):
-        chosen, best = 0, -1.0
+        chosen = 0
+        best = -1.0
         for depth in range(DEPTHS if peaks[window, 0] else 0):
-            most, fewest, ions = 0, 1 << 30, 0
+            most = 0
+            fewest = 1 << 30
+            ions = 0
             for isoform in range(isoforms):
-                most, fewest = max(most, found[isoform, window, depth]), min(fewest, found[isoform, window, depth])
+                most = max(most, found[isoform, window, depth])
+                fewest = min(fewest, found[isoform, window, depth])
                 ions = max(ions, sought[isoform, window])
             chance = chance_of(peaks[window, depth], (window + 0.5) * WINDOW, WINDOW, spectrum.tolerance)
             score = binomial_score(most, ions, chance)
             merit = score - PARTING_WEIGHT * binomial_score(fewest, ions, chance)
             if merit > best:
-                chosen, best = depth, merit
+                chosen = depth
+                best = merit
         if best >= 0:
-            kept, centre, width = kept + peaks[window, chosen], centre + (window + 0.5) * WINDOW**2, width + WINDOW
+            kept = kept + peaks[window, chosen]
+            centre = centre + (window + 0.5) * WINDOW**2
+            width = width + WINDOW
             for isoform in range(isoforms):
                 matches[isoform] += found[isoform, window, chosen]
                 trials[isoform] += sought[isoform, window]

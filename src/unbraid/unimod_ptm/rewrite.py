@@ -16,26 +16,31 @@ from unbraid.unimod_ptm.catalogue import Entry, name_of
 from unbraid.unimod_ptm.placing import MOST_MODS, SHIFT, UNUSED, Modified, Placed, Tables
 
 SURE_SUBSTITUTION = 0.6  # under this site probability the sequence stays, and the shift keeps its mass
-SAME_MASS, AS_LIKELY = 0.001, 0.2  # names this close in mass (Da), and in prior, fit equally
+SAME_MASS = 0.001  # Da; names this close in mass
+AS_LIKELY = 0.2  # and this close in prior, fit equally
 PRIOR_UNIT = 0.002  # half the prior of the rarest name, so that `shift_prior` parts a rare name from none
 SECOND_ISOMER = 1 << 61  # a bit that no competition's number uses
 
 
 def modified_of(candidates: pa.Table, shift: Array, reach: Array, spectrum: Array) -> Modified:
     start = flat_column(candidates["residue_masses"])[0]
-    length, mods = np.diff(start)[:, None], numbers(candidates["mods"])[:, None] >> MOD_BITS * np.arange(MOST_MODS)
-    rule, slot = np.where(mods > 0, (mods >> SLOT_BITS & RULE_MASK) - 1, UNUSED), mods & SLOT_MASK
+    length = np.diff(start)[:, None]
+    mods = numbers(candidates["mods"])[:, None] >> MOD_BITS * np.arange(MOST_MODS)
+    rule = np.where(mods > 0, (mods >> SLOT_BITS & RULE_MASK) - 1, UNUSED)
+    slot = mods & SLOT_MASK
     slot = np.where(numbers(candidates["decoy"])[:, None] & (slot > 1) & (slot < length), length + 1 - slot, slot)
     rows = np.flatnonzero(shift)
     last = numbers(candidates["variable_mods"])[rows]
-    rule[rows, last], slot[rows, last] = SHIFT, numbers(candidates["shift_site"])[rows]
+    rule[rows, last] = SHIFT
+    slot[rows, last] = numbers(candidates["shift_site"])[rows]
     charge = numbers(candidates["charge"]).astype(np.int64)
     return Modified(start, text_bytes(candidates["sequence"]), charge, rule, slot, shift, reach, spectrum)
 
 
 def _equal_names(entries: list[Entry], used: Array) -> list[str]:
     """The name of each used entry, followed by those that fit its site and its mass as well."""
-    masses, names = np.array([entry.mass for entry in entries]), []
+    masses = np.array([entry.mass for entry in entries])
+    names = []
     for entry in (entries[number] for number in used):
         near = entries[slice(*np.searchsorted(masses, [entry.mass - SAME_MASS, entry.mass + SAME_MASS]))]
         rivals = [
@@ -71,11 +76,15 @@ def rewritten(
 ) -> pa.Table:
     """The candidates as placed, followed by their second isomers."""
     row, isomer = np.nonzero((placed.probability >= 0).any(axis=2).T)[::-1]
-    candidates, entry, chemistry = candidates.take(row), placed.entry[row, isomer], tables.chemistry
+    candidates = candidates.take(row)
+    entry = placed.entry[row, isomer]
+    chemistry = tables.chemistry
     length = np.diff(peptides.start)[row]
-    start, slot_start = starts_of(length), starts_of(length + 2)
+    start = starts_of(length)
+    slot_start = starts_of(length + 2)
     letters = peptides.letters[gather_ranges(peptides.start[row], length)]
-    owner, slot = np.repeat(np.arange(len(row)), length + 2), gather_ranges(0 * length, length + 2)
+    owner = np.repeat(np.arange(len(row)), length + 2)
+    slot = gather_ranges(0 * length, length + 2)
     kind = np.where(slot == 0, N_TERM, np.where(slot > length[owner], C_TERM, RESIDUE))
     residue = start[owner] + (slot - 1).clip(0, length[owner] - 1)
     mass = chemistry.fixed_mass[kind, letters[residue]]
@@ -84,16 +93,21 @@ def rewritten(
     label = labels.take(chemistry.fixed_label[kind, letters[residue]])
 
     holder, mod = np.nonzero(peptides.rule[row] != UNUSED)
-    rule, at = peptides.rule[row[holder], mod], slot_start[holder] + placed.slot[row[holder], isomer[holder], mod]
-    probability, variable = placed.probability[row[holder], isomer[holder], mod], rule >= 0
+    rule = peptides.rule[row[holder], mod]
+    at = slot_start[holder] + placed.slot[row[holder], isomer[holder], mod]
+    probability = placed.probability[row[holder], isomer[holder], mod]
+    variable = rule >= 0
     mass[at[variable]] += chemistry.delta[rule[variable], kind[at[variable]], letters[residue[at[variable]]]]
     label = _scatter(label, at[variable], labels.take(rule[variable] + 1))
 
-    shifted, where = holder[~variable], at[~variable]
+    shifted = holder[~variable]
+    where = at[~variable]
     new_letter = np.array([known.new_letter for known in entries] + [0])[entry[shifted]]
     unsure = (new_letter > 0) & (probability[~variable] < SURE_SUBSTITUTION)
-    chosen, new_letter = np.where(unsure, -1, entry[shifted]), new_letter * ~unsure
-    named, fixed = chosen >= 0, mass[where] - tables.plain_mass[letters[residue[where]]] * (kind[where] == RESIDUE)
+    chosen = np.where(unsure, -1, entry[shifted])
+    new_letter = new_letter * ~unsure
+    named = chosen >= 0
+    fixed = mass[where] - tables.plain_mass[letters[residue[where]]] * (kind[where] == RESIDUE)
     shift = np.where(named, tables.names.mass[chosen] - fixed, peptides.shift[row[shifted]].round(4))
     mass[where] += shift
     used, which = np.unique(entry[shifted].clip(0), return_inverse=True)
@@ -111,13 +125,15 @@ def rewritten(
 
     singles = pa.array(letters.view("S1")).cast(pa.string())
     dotted = pc.if_else((kind == C_TERM) & numbers(pc.not_equal(label, "")), ".", "")
-    masses, nothing = np.bincount(residue, mass, len(letters)), pa.repeat("", len(row))
+    masses = np.bincount(residue, mass, len(letters))
+    nothing = pa.repeat("", len(row))
     all_names = _scatter(
         pa.array([name_of(rule) for rule in rules] + [""]).take(np.where(variable, rule, len(rules))),
         np.flatnonzero(~variable),
         names,
     )
-    mod_start, site = starts_of(np.bincount(holder, minlength=len(row))), residue[at] - start[holder] + 1
+    mod_start = starts_of(np.bincount(holder, minlength=len(row)))
+    site = residue[at] - start[holder] + 1
     columns: dict[str, Any] = {
         "sequence": _joined(start, singles),
         "modified_sequence": _joined(slot_start, pc.if_else(kind == RESIDUE, singles.take(residue), dotted), label),

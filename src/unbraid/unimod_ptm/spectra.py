@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.spectra import TIME_REACH, Anchors, Rules, extract_spectra, order_by_mobility
+from unbraid.evidence.spectra import TIME_REACH, Anchors, PeakCriteria, extract_spectra, order_by_mobility
 from unbraid.raw.dda import dda_spectra
 from unbraid.raw.profiles import profiles_or_usual, usual_profile
 from unbraid.raw.shape import PeakShape
@@ -15,12 +15,13 @@ from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.store import RunStore
 
-RULES = Rules(min_correlation=0.3, apex_scans=np.inf, apex_mobility=1.0, most_peaks=400)
+RULES = PeakCriteria(min_correlation=0.3, apex_scans=np.inf, apex_mobility=1.0, most_peaks=400)
 PEAKS = pa.schema([("mz", pa.list_(pa.float32())), ("intensity", pa.list_(pa.float32()))])
 
 
 def _extract(store: RunStore, anchors: Anchors, shape: PeakShape, reading: Reading) -> pa.Table:
-    own, margin = Anchors(*(column[reading.rows] for column in anchors)), TIME_REACH * shape.seconds
+    own = Anchors(*(column[reading.rows] for column in anchors))
+    margin = TIME_REACH * shape.seconds
     scans = order_by_mobility(read_view(store, reading.lanes, own.time.min() - margin, own.time.max() + margin), shape)
     start, mz, intensity = extract_spectra(scans, own, shape, RULES)
     return pa.table([list_column(start, mz), list_column(start, intensity)], schema=PEAKS)

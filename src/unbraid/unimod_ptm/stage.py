@@ -37,16 +37,21 @@ from unbraid.unimod_ptm.rewrite import modified_of, rewritten
 from unbraid.unimod_ptm.spectra import spectra_for
 
 # Budgets: candidates placed in any run, and more for each confident modified match; rows handled at once.
-FEWEST_PLACED, PLACED_PER_MATCH, PLACED_PER_COMPETITION = 3000, 8, 3
+FEWEST_PLACED = 3000
+PLACED_PER_MATCH = 8
+PLACED_PER_COMPETITION = 3
 CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
 ROWS_PER_TASK = 500
 ROWS_PER_STRETCH = 10_000
 ROWS_PER_GROUP = 15_000
 STRETCH_BYTES = 200 * 2**20  # measured
 # The rest are empirical, set on simulated runs and checked on real slices.
-LIKELY_NAME, RECURRING = 4.0, 3  # a `shift_prior` that only common modifications reach; matches of other peptides
+LIKELY_NAME = 4.0  # a `shift_prior` that only common modifications reach
+RECURRING = 3  # matches of other peptides
 FIRM_SUPPORT = 0.35  # of the ion evidence, from ions that carry the shift
-REACH_DEVIATIONS, REACH_FLOOR_PPM = 4, 3.0  # how far a shift may be off, by the run's precursor errors
+# How far a shift may be off, by the run's precursor errors.
+REACH_DEVIATIONS = 4
+REACH_FLOOR_PPM = 3.0
 CHOOSING_COLUMNS = ["shift_popularity", "variable_mods", "mass_shift", "contest", "decoy"]
 log = logging.getLogger(__name__)
 
@@ -77,7 +82,8 @@ def _consensus(shift: Array, reach: Array) -> Array:
     known = np.sort(shift)
     so_far = np.append(0, np.cumsum(known))
     for _ in range(3):
-        first, end = np.searchsorted(known, shift - 0.5 * reach), np.searchsorted(known, shift + 0.5 * reach, "right")
+        first = np.searchsorted(known, shift - 0.5 * reach)
+        end = np.searchsorted(known, shift + 0.5 * reach, "right")
         shift = np.where(end > first, (so_far[end] - so_far[first]) / np.maximum(end - first, 1), shift)
     return shift
 

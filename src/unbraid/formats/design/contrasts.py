@@ -53,7 +53,8 @@ def injections_of(run: RunInput, channels: Sequence[str]) -> Iterator[Injection]
             yield Injection(run.name, channel, "", "", run.fraction, "", "")
         else:
             suffix = f".{channel}" if channel else ""
-            sample, condition = (run.sample or run.name) + suffix, run.condition and run.condition + suffix
+            sample = (run.sample or run.name) + suffix
+            condition = run.condition and run.condition + suffix
             yield Injection(run.name, channel, sample, condition, run.fraction, run.batch, run.pair)
 
 

@@ -16,7 +16,8 @@ from unbraid.runtime.files import read_text
 # A value, or why it cannot be told. That only stops an analysis in which no flag takes its place.
 Declared = dict[str, str | InputError]
 
-AGENT, MODIFICATION = "comment[cleavage agent details]", "comment[modification parameters]"
+AGENT = "comment[cleavage agent details]"
+MODIFICATION = "comment[modification parameters]"
 UNSPECIFIC = "unspecific cleavage"
 # Cleavage agents by their PSI-MS accession.
 AGENTS = {
@@ -38,7 +39,8 @@ def _keys(cell: str) -> dict[str, str]:
 
 def _agent(cell: str) -> str:
     keys = _keys(cell)
-    name, by_accession = keys.get("NT", ""), AGENTS.get(re.sub(r"(?i)^MS[:_] ?", "", keys.get("AC", "")))
+    name = keys.get("NT", "")
+    by_accession = AGENTS.get(re.sub(r"(?i)^MS[:_] ?", "", keys.get("AC", "")))
     if re.fullmatch(r"(?i)(un|non-?)specific( cleavage)?|no ?enzyme", name):
         return UNSPECIFIC
     # Names are right more often than accessions, but only the accession tells which Glu-C is meant.
@@ -117,7 +119,8 @@ def _channels(path: Path, rows: list[SdrfRow], labelling: str) -> str:
         declared["L"] = "none"  # light rows often repeat the heavy ones' modifications
     own = "; ".join(f"{name}={declared[name]}" for name in CHANNEL_NAMES if name in declared)
     try:
-        usual, channels = parse_labels(scheme), parse_labels(own)
+        usual = parse_labels(scheme)
+        channels = parse_labels(own)
     except InputError:  # they do not tell the channels apart
         return scheme
     agrees = all(not rules or set(rules) == set(usual[name]) for name, rules in channels.items())
@@ -126,7 +129,8 @@ def _channels(path: Path, rows: list[SdrfRow], labelling: str) -> str:
 
 def _shared(path: Path, rows: list[SdrfRow], name: str, read: Callable[[SdrfRow], str]) -> str | InputError:
     """What all rows that say anything agree on. Variable modifications need not agree, and are pooled."""
-    flag, values = "--" + name.replace("_", "-"), dict[frozenset[str], tuple[int, str]]()
+    flag = "--" + name.replace("_", "-")
+    values = dict[frozenset[str], tuple[int, str]]()
     for row in rows:
         try:
             if value := read(row):

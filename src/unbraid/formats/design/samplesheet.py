@@ -206,7 +206,8 @@ def _row(path: Path, number: int, header: list[str], cells: list[str]) -> SheetR
         values[name] = re.sub(r"^(\d+)[.,]0+$", r"\1", values[name])  # a column of numbers with gaps is saved as 1.0
     file = values.pop("file").replace("\\", "/")
     labels = {name: " ".join(value.split()) for name, value in values.items()}  # also mends no-break spaces
-    word, channels = labels.pop("channel", ""), list[ChannelSample]()
+    word = labels.pop("channel", "")
+    channels = list[ChannelSample]()
     if channel := CHANNEL_WORDS.get(word.lower()):
         channels.append(ChannelSample(channel, *(labels.get(name, "") for name in ChannelSample._fields[1:])))
     elif word:

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from unbraid.errors import InputError
 
-SOURCE, DATA_FILE, LABEL = "source name", "comment[data file]", "comment[label]"
+SOURCE = "source name"
+DATA_FILE = "comment[data file]"
+LABEL = "comment[label]"
 COLUMNS = ["sample", "file", "condition", "replicate", "fraction", "acquisition"]
 ABSENT = ("not available", "not applicable")
 ACQUISITION_TERMS = {
@@ -64,7 +66,8 @@ def _cells(path: Path, row: SdrfRow) -> list[str]:
     method = row.first("comment[proteomics data acquisition method]")
     acquisition = next((kind for kind, terms in ACQUISITION_TERMS.items() if re.search(f"(?i){terms}", method)), "")
     factors = (re.sub(r"(?i)^(?:.*;)?\s*NT=([^;]*).*$", r"\1", value) for value in row.values("factor value["))
-    replicate, fraction = row.first("characteristics[biological replicate]"), row.first("comment[fraction identifier]")
+    replicate = row.first("characteristics[biological replicate]")
+    fraction = row.first("comment[fraction identifier]")
     return [row.first(SOURCE), row.first(DATA_FILE), ", ".join(factors), replicate, fraction, acquisition]
 
 

@@ -34,7 +34,8 @@ def read_windows(path: Path) -> Array:
         raise InputError(path, "it holds no row of numbers", FORM)
     while first and _is_spoilt(rows[first - 1], rows[first]):
         first -= 1
-    named, rows = _roles(rows[first - 1] if first else []), [row for row in rows[first:] if not COMMENT.match(row[0])]
+    named = _roles(rows[first - 1] if first else [])
+    rows = [row for row in rows[first:] if not COMMENT.match(row[0])]
     pair = next((pair for pair in (("low", "high"), ("centre", "width")) if named.keys() >= set(pair)), None)
     columns = [named[role] for role in pair] if pair else [at for at, cell in enumerate(rows[0]) if cell]
     if len(columns) != 2:

@@ -45,7 +45,9 @@ class MzIdentML:
     """Spells the library's peptides and proteins once, for all the runs of a study."""
 
     def __init__(self, entries: pa.Table, fdr: float) -> None:
-        self._fdr, count, mods = fdr, len(entries), modifications_of(entries)
+        self._fdr = fdr
+        count = len(entries)
+        mods = modifications_of(entries)
         records, kind = np.unique(mods.unimod, return_inverse=True)
         terms = [
             f'<cvParam cvRef="UNIMOD" accession="UNIMOD:{record}" name="{escape(name_of(record))}"/>'
@@ -64,8 +66,10 @@ class MzIdentML:
         # The schema wants a protein for every peptide.
         ids = whole(entries["protein_ids"])
         owner, accession = protein_links(pa.table({"ids": pc.if_else(pc.equal(ids, ""), "unknown", ids)}), "ids")
-        proteins, link = accession.dictionary_encode(), np.arange(len(owner))
-        self._protein, self._first_link = numbers(proteins.indices), starts_of(np.bincount(owner, minlength=count))
+        proteins = accession.dictionary_encode()
+        link = np.arange(len(owner))
+        self._protein = numbers(proteins.indices)
+        self._first_link = starts_of(np.bincount(owner, minlength=count))
         self._proteins = joined(
             '<DBSequence id="prot', np.arange(len(proteins.dictionary)), '" accession="', _escaped(proteins.dictionary),
             '" searchDatabase_ref="fasta"/>\n',
@@ -97,7 +101,8 @@ class MzIdentML:
     def write(self, path: Path, run: str, rows: pa.Table) -> None:
         """`rows` are precursor rows, with their library `entry` and their spectrum's `measured_mz`."""
         rows = rows.sort_by("MS2.Scan")
-        entry, name = numbers(rows["entry"]), _escaped(pa.array([run]))[0].as_py()
+        entry = numbers(rows["entry"])
+        name = _escaped(pa.array([run]))[0].as_py()
         links = gather_ranges(self._first_link[entry], np.diff(self._first_link)[entry])
         vocabularies = "".join(f'<cv id="{key}" fullName="{key}" uri="{uri}"/>' for key, uri in VOCABULARIES)
         sequences = (

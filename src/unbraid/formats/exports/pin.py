@@ -41,7 +41,9 @@ class _Cells:
     """The cells under a header, with errors that name their line."""
 
     def __init__(self, path: Path, header: list[str], lines: pa.Array, line_numbers: Array) -> None:
-        self.path, self.header, self.line_numbers = path, header, line_numbers
+        self.path = path
+        self.header = header
+        self.line_numbers = line_numbers
         self.rows = pc.split_pattern(lines, "\t", max_splits=len(header) - 1)
         lengths = pc.list_value_length(self.rows).to_numpy()
         if len(short := np.flatnonzero(lengths < len(header))):
@@ -83,7 +85,8 @@ def _read_cells(path: Path) -> tuple[_Cells, list[str]]:
     width = names.index("proteins") + 1
     if after := [name for name in header[width:] if name and not name.lower().startswith("protein")]:
         raise InputError(path, f"the column {after[0]} follows Proteins", "Make Proteins the last column")
-    header, names = header[:width], names[:width]
+    header = header[:width]
+    names = names[:width]
     if repeated := [name for index, name in enumerate(header) if header.index(name) != index]:
         raise InputError(path, f"two columns are named '{repeated[0]}'", "Give each column its own name")
     return _Cells(path, header, lines.take(kept[1:]), kept[1:] + 1), names
@@ -118,7 +121,8 @@ def read_pin(path: Path) -> Pin:
     def optional(name: str) -> Array:
         return cells.numbers(names.index(name)) if name in names else np.full(count, np.nan)
 
-    label, scan = optional("label"), optional("scannr")
+    label = optional("label")
+    scan = optional("scannr")
     peptide = _without_flanks(cells.text(names.index("peptide")))
     for name, valid, expected in (
         ("label", np.abs(label) == 1, "1 for a target or -1 for a decoy"),

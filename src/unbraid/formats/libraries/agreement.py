@@ -12,9 +12,13 @@ from unbraid.formats.libraries.stated_masses import StatedMasses
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 
 # A fragment may be this far off in Da, or six times the library's median error if its spectra are rougher.
-FRAGMENT_DA, FRAGMENT_SHARE, ERRORS_ALLOWED, ROUGHEST_DA = 0.015, 2e-5, 6, 0.8
+FRAGMENT_DA = 0.015
+FRAGMENT_SHARE = 2e-5
+ERRORS_ALLOWED = 6
+ROUGHEST_DA = 0.8
 # A precursor that was measured roughly, or given as its average mass, is this far off. Its fragments must vouch for it.
-ROUGH_PRECURSOR_DA, AVERAGE_MASS_SHARE = 0.3, 7e-4
+ROUGH_PRECURSOR_DA = 0.3
+AVERAGE_MASS_SHARE = 7e-4
 MOST_STRAY = 0.25  # share of an entry's fragments that may be wrongly annotated
 ROUNDED_TH = 2e-4  # an m/z that is this near its true value is kept as written
 
@@ -32,7 +36,8 @@ def _explained_losses(error: Array, tolerance: Array, ions: Fragments) -> tuple[
     for name, mass in NEUTRAL_LOSSES.items():
         rows = np.flatnonzero(np.abs(error + mass) <= tolerance)
         rows = rows[loss[rows] == ""]
-        loss[rows], error[rows] = name, error[rows] + mass
+        loss[rows] = name
+        error[rows] = error[rows] + mass
     return error, loss
 
 
@@ -47,7 +52,9 @@ def _off_by_a_modification(error: Array, tolerance: Array, entry: Array, mods: M
 
 def check_masses(stated: StatedMasses, mods: Modifications, mz: Array, charge: Array, ions: Fragments) -> Agreement:
     """`stated` was made from `mz`, `charge` and `ions`."""
-    entries, residue, known = len(mz), residue_of(mods, stated.start), np.nan_to_num(mods.mass)
+    entries = len(mz)
+    residue = residue_of(mods, stated.start)
+    known = np.nan_to_num(mods.mass)
     carries = stated.per_fragment(residue, np.ones(len(residue))) > 0.5
     error = np.nan_to_num(stated.fragment_excess - stated.per_fragment(residue, known))  # unknown losses pass
     plain_errors = np.abs(error[~carries] / ions.charge[~carries])

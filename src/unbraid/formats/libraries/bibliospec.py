@@ -46,7 +46,9 @@ CREATE INDEX idxPeptideMod ON RefSpectra (peptideModSeq, precursorCharge);
 CREATE INDEX idxRefIdPeaks ON RefSpectraPeaks (RefSpectraID);
 """
 MOBILITY_TYPES = ["none", "driftTime(msec)", "inverseK0(Vsec/cm^2)", "compensation(V)"]
-INVERSE_K0, Q_VALUE, Q_VALUE_NAME = 2, 19, "GENERIC Q-VALUE"
+INVERSE_K0 = 2
+Q_VALUE = 19
+Q_VALUE_NAME = "GENERIC Q-VALUE"
 Q_VALUE_TYPES = (1, Q_VALUE)
 
 
@@ -60,8 +62,10 @@ def _unpacked(blob: bytes, count: int, kind: str) -> Array:
 
 
 def write_blib(path: Path, entries: pa.Table, fdr: float) -> None:
-    ids, mobility = list(range(1, len(entries) + 1)), numbers(entries["mobility"])
-    (modified, mods), (mz, intensity) = _bracketed(entries), peak_lists(entries, "<")
+    ids = list(range(1, len(entries) + 1))
+    mobility = numbers(entries["mobility"])
+    modified, mods = _bracketed(entries)
+    mz, intensity = peak_lists(entries, "<")
     owner, accession = protein_links(entries)
     proteins = accession.dictionary_encode()
     shared = {
@@ -139,7 +143,8 @@ def read_blib(path: Path) -> Iterator[Batch]:
         )
         q = f"score * (scoreType IN {Q_VALUE_TYPES})" if "scoreType" in known else "0"
         # The masses in peptideModSeq are often rounded to one decimal.
-        mods, proteins = defaultdict(list), defaultdict(list)
+        mods = defaultdict(list)
+        proteins = defaultdict(list)
         for spectrum, site, mass in database.execute("SELECT RefSpectraID, position, mass FROM Modifications"):
             mods[spectrum].append((site, mass))
         if column_names(database, "RefSpectraProteins"):

@@ -38,7 +38,8 @@ def _as_zlib(data: bytes) -> bytes:
 def write_dlib(path: Path, entries: pa.Table) -> None:
     sequence = entries["sequence"]
     mods = peptidoforms.merged_by_residue(sequence, peptidoforms.modifications_of(entries))
-    (mz, intensity), (owner, accession) = peak_lists(entries, ">"), protein_links(entries)
+    mz, intensity = peak_lists(entries, ">")
+    owner, accession = protein_links(entries)
     links = pa.table({"sequence": sequence.take(owner), "accession": accession})
     links = links.group_by(links.column_names, use_threads=False).aggregate([]).to_pydict()
     with writing_database(path, SCHEMA) as database:
@@ -59,7 +60,8 @@ def write_dlib(path: Path, entries: pa.Table) -> None:
 
 def read_dlib(path: Path) -> Iterator[Batch]:
     with reading_database(path) as database:
-        proteins, decoys = defaultdict(set), set()
+        proteins = defaultdict(set)
+        decoys = set()
         for sequence, decoy, accession in database.execute(
             "SELECT PeptideSeq, isDecoy, ProteinAccession FROM peptidetoprotein"
         ):

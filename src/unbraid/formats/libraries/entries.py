@@ -24,8 +24,10 @@ from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.library import LIBRARY
 
 # Budgets: readers hand over this many precursors at a time, or fewer where each has a whole spectrum.
-BATCH_PRECURSORS, BATCH_SPECTRA = 50_000, 10_000
-HIGHEST_CHARGE, HIGHEST_MZ = 20, 1e5
+BATCH_PRECURSORS = 50_000
+BATCH_SPECTRA = 10_000
+HIGHEST_CHARGE = 20
+HIGHEST_MZ = 1e5
 HIGHEST_MOBILITY = 3.0  # no peptide has a 1/K0 near this
 log = logging.getLogger(__name__)
 
@@ -80,7 +82,8 @@ def _distinct(ions: Fragments) -> Fragments:
 
 def _checked(batch: Batch, learned: Learned, counts: Counter[str], examples: list[str]) -> pa.Table:
     """The entries of a batch that can be used; the others are counted."""
-    precursors, (written, usable) = batch.precursors, _peptides(batch.precursors)
+    precursors = batch.precursors
+    written, usable = _peptides(batch.precursors)
     count = len(usable)
     charge = np.where(usable, np.asarray(precursors["charge"], np.float64), 1).astype(np.int8)
     mz = np.where(usable, np.asarray(precursors["mz"], np.float64), np.nan)
@@ -137,7 +140,8 @@ def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.T
     `guess_times` gives the retention of entries in a library that has none; without it such a library is refused.
     """
     learned: Learned = {}
-    counts, examples = Counter(unusable=0, mass_disagrees=0, mz_corrected=0), list[str]()
+    counts = Counter(unusable=0, mass_disagrees=0, mz_corrected=0)
+    examples = list[str]()
     parts = [_checked(batch, learned, counts, examples) for batch in batches if len(batch.precursors["mz"])]
     entries = pa.concat_tables([LIBRARY.schema.empty_table(), *parts])
     del parts
@@ -163,16 +167,19 @@ def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.T
     rows = order[first][numbers(pc.sort_indices(names.take(first), [(key, "ascending") for key in names.column_names]))]
     columns = {}
     for name in LIBRARY.schema.names:  # one at a time, so that the table is never held twice
-        columns[name], entries = whole(entries[name]).take(rows), entries.drop_columns(name)
+        columns[name] = whole(entries[name]).take(rows)
+        entries = entries.drop_columns(name)
     del counts["listed"]
     return Imported(pa.table(columns), dict(counts))
 
 
 def peak_lists(entries: pa.Table, byte_order: str) -> tuple[list[Array], list[Array]]:
     """Each entry's m/z as float64 and intensities as float32, in rising m/z."""
-    (start, mz), (_, intensity) = flat_column(entries["fragment_mz"]), flat_column(entries["fragment_intensity"])
+    start, mz = flat_column(entries["fragment_mz"])
+    _, intensity = flat_column(entries["fragment_intensity"])
     order = np.lexsort((mz, np.repeat(np.arange(len(entries)), np.diff(start))))
-    mz, intensity = mz[order].astype(f"{byte_order}f8"), intensity[order].astype(f"{byte_order}f4")
+    mz = mz[order].astype(f"{byte_order}f8")
+    intensity = intensity[order].astype(f"{byte_order}f4")
     return np.split(mz, start[1:])[:-1], np.split(intensity, start[1:])[:-1]
 
 

@@ -14,7 +14,8 @@ from unbraid.tables.library import BASE_PEAK
 
 SERIES = (("y", 1), ("b", 1), ("y", 2), ("b", 2))  # the likelier first
 ANNOTATION_PPM = 25.0  # covers the Orbitrap and time-of-flight spectra that libraries hold
-FEWEST_FRAGMENTS, SHORTEST_ION = 3, 3  # shorter ions are shared by too many peptides
+FEWEST_FRAGMENTS = 3
+SHORTEST_ION = 3  # shorter ions are shared by too many peptides
 
 
 class Fragments(NamedTuple):
@@ -58,7 +59,8 @@ def annotated(peaks: Fragments, start: Array, masses: Array, charge: Array) -> F
     ions = fragment_ions(start, masses, SERIES)
     stride = 2 * max(peaks.mz.max(initial=0), ions.mz.max(initial=0))
     peaks = peaks.take(np.lexsort((peaks.mz, peaks.entry)))
-    have, wanted = peaks.entry * stride + peaks.mz, ions.peptide * stride + ions.mz
+    have = peaks.entry * stride + peaks.mz
+    wanted = ions.peptide * stride + ions.mz
     above = np.minimum(np.searchsorted(have, wanted), len(have) - 1)
     peak = np.where(np.abs(have[above - 1] - wanted) < np.abs(have[above] - wanted), above - 1, above)
     seen = (np.abs(have[peak] - wanted) <= 1e-6 * ANNOTATION_PPM * ions.mz) & (ions.number >= SHORTEST_ION)

@@ -84,8 +84,11 @@ def _from_own_entry(stated: StatedMasses, mods: Modifications, kind: Array) -> A
 
         A C[?] D E M[?] K     b3 is 57 too heavy and the precursor 73, so C has 57 and M has 16.
     """
-    residue, is_unknown, entries = residue_of(mods, stated.start), np.isnan(mods.mass), len(stated.plain)
-    known, owner = np.nan_to_num(mods.mass), mods.peptide[is_unknown]
+    residue = residue_of(mods, stated.start)
+    is_unknown = np.isnan(mods.mass)
+    entries = len(stated.plain)
+    known = np.nan_to_num(mods.mass)
+    owner = mods.peptide[is_unknown]
     left = stated.excess - stated.per_entry(residue, known)
     count = np.bincount(owner, minlength=entries)
     carried = stated.fragment_excess - stated.per_fragment(residue, known)
@@ -94,7 +97,8 @@ def _from_own_entry(stated: StatedMasses, mods: Modifications, kind: Array) -> A
     before = np.where(stated.y, left[stated.entry] - carried, carried)
     first = starts_of(count + 1)
     so_far = medians(first[stated.entry] + stretch, before, first[-1])
-    so_far[first[:-1]], so_far[first[1:] - 1] = 0, left
+    so_far[first[:-1]] = 0
+    so_far[first[1:] - 1] = left
     place = np.arange(len(owner)) + owner
     solved = so_far[place + 1] - so_far[place]
     # Unknowns that are all of one kind share equally what no fragment divides.
@@ -107,9 +111,11 @@ def _from_own_entry(stated: StatedMasses, mods: Modifications, kind: Array) -> A
 
 class _Solver:
     def __init__(self, stated: StatedMasses, mods: Modifications, labels: pa.DictionaryArray, learned: Learned) -> None:
-        self.stated, self.learned = stated, learned
+        self.stated = stated
+        self.learned = learned
         letter = stated.letters[residue_of(mods, stated.start)].astype(np.int64)
-        letter[mods.site == 0], letter[mods.site > np.diff(stated.start)[mods.peptide]] = N_TERMINUS, C_TERMINUS
+        letter[mods.site == 0] = N_TERMINUS
+        letter[mods.site > np.diff(stated.start)[mods.peptide]] = C_TERMINUS
         codes, self.kind = np.unique(numbers(labels.indices).astype(np.int64) * 256 + letter, return_inverse=True)
         texts = labels.dictionary.to_pylist()
         self.kinds = [(texts[code // 256], code % 256) for code in codes.tolist()]
@@ -137,7 +143,8 @@ class _Solver:
         rows = np.flatnonzero(np.isnan(mods.mass) & ~np.isnan(found))
         cases, case = np.unique(np.column_stack([self.kind[rows], found[rows]]), axis=0, return_inverse=True)
         named = [_named(mass, self.meanings[int(kind)], self.kinds[int(kind)][1]) for kind, mass in cases.tolist()]
-        mass, record = mods.mass.copy(), mods.unimod.copy()
+        mass = mods.mass.copy()
+        record = mods.unimod.copy()
         mass[rows], record[rows] = np.array([one or (np.nan, 0) for one in named]).reshape(-1, 2)[case.ravel()].T
         return mods._replace(mass=mass, unimod=record)
 
@@ -169,10 +176,12 @@ def _with_unwritten(stated: StatedMasses, mods: Modifications) -> Modifications:
     for (on_k, on_r), on_c in product(UNWRITTEN_ON_K_AND_R, UNWRITTEN_ON_C):
         records = (on_c, on_k, on_r)
         fits = is_open & (np.abs(counts @ [MASS_OF_RECORD[record] for record in records] - left) <= stated.tolerance)
-        chosen[fits], is_open = records, is_open & ~fits
+        chosen[fits] = records
+        is_open = is_open & ~fits
     place = np.concatenate(places)
     record = np.concatenate([chosen[owner[own], column] for column, own in enumerate(places)])
-    place, record = place[record > 0], record[record > 0]
+    place = place[record > 0]
+    record = record[record > 0]
     distinct, which = np.unique(record, return_inverse=True)
     mass = np.array([MASS_OF_RECORD[one] for one in distinct.tolist()], np.float64)[which]
     added = (owner[place], place - stated.start[owner[place]] + 1, mass, record)

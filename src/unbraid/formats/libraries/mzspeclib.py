@@ -30,7 +30,8 @@ def _peaks(entries: pa.Table) -> pa.Array:
 
 
 def write_mzspeclib(path: Path, entries: pa.Table) -> None:
-    mods, mobility = peptidoforms.modifications_of(entries), numbers(entries["mobility"]).round(6)
+    mods = peptidoforms.modifications_of(entries)
+    mobility = numbers(entries["mobility"]).round(6)
     proforma = peptidoforms.spelled(entries["sequence"], mods, "[UNIMOD:{}]", termini=("-", "-"))
     ion = joined(proforma, "/", entries["charge"])
     owner, accession = protein_links(entries)

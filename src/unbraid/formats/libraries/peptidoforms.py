@@ -58,7 +58,8 @@ def meaning_of(label: str) -> Meaning:
     text = re.sub(r"\s+\(.*\)$", "", label[1:-1].partition("|")[0].strip())  # as in Oxidation (M)
     text = re.sub(r"(?i)^(obs:|u:(?!\d))", "", text)
     if re.fullmatch(r"[+-]?[0-9]{1,5}(\.[0-9]+)?", text):
-        written, decimals = float(text), len(text.partition(".")[2])
+        written = float(text)
+        decimals = len(text.partition(".")[2])
         rounding = max(0.5 * 10.0**-decimals, SAME_MASS)
         mass, record = common_record(written, rounding) or (written if decimals > 2 else np.nan, 0)
         return Meaning(mass, record, written, rounding, False, text[0] in "+-")
@@ -72,9 +73,12 @@ def meaning_of(label: str) -> Meaning:
 def split_labels(modified: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Array, Array, pa.DictionaryArray]:
     """The bare sequences; and for each label its peptide, its site and its text."""
     parts = pc.split_pattern(pc.replace_substring_regex(whole(modified), LABEL, "\0\\1\0"), "\0")
-    starts, owner, text = numbers(parts.offsets), numbers(pc.list_parent_indices(parts)), parts.flatten()
+    starts = numbers(parts.offsets)
+    owner = numbers(pc.list_parent_indices(parts))
+    text = parts.flatten()
     is_label = (np.arange(len(text)) - starts[owner]) % 2 == 1
-    between, between_owner = text.filter(~is_label), owner[~is_label]
+    between = text.filter(~is_label)
+    between_owner = owner[~is_label]
     residues = pc.replace_substring_regex(between, r"[-._nc]", "")
     sequence = joined_by_owner(between_owner, residues, len(parts))
     length = numbers(pc.binary_length(sequence))

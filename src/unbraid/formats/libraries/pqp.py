@@ -11,7 +11,8 @@ from unbraid.formats.libraries.sqlite_files import column_names, reading_databas
 from unbraid.formats.libraries.transition_columns import Block
 
 BLOCK_ROWS = 200_000
-NUMBER, TEXT = pa.float64(), pa.string()
+NUMBER = pa.float64()
+TEXT = pa.string()
 # Ours, theirs and the type. Older files and those of other writers lack some.
 PRECURSOR_COLUMNS = [
     ("mz", "PRECURSOR_MZ", NUMBER), ("charge", "CHARGE", NUMBER), ("retention", "LIBRARY_RT", NUMBER),

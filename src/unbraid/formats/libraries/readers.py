@@ -26,7 +26,8 @@ from unbraid.tables.columns import flat_column, joined
 from unbraid.tables.library import LIBRARY
 from unbraid.tables.parquet import METADATA_KEY, read_table, reading
 
-SQLITE, PARQUET = b"SQLite format 3\0", b"PAR1"
+SQLITE = b"SQLite format 3\0"
+PARQUET = b"PAR1"
 HEAD_CHARACTERS = 2**20  # SpectraST lists every file that it imported before the first spectrum
 # Formats that are not read, by suffix: what each is, and how to get one that is.
 OTHER_FORMATS = {

@@ -104,7 +104,8 @@ def read_spectra(
     read_preamble: Callable[[list[str]], object] = len,
 ) -> Iterator[Batch]:
     """`opening` is a pattern for a spectrum's first line. `read_preamble` gets the lines before the first spectrum."""
-    pending, has_begun = pa.array([], pa.string()), False
+    pending = pa.array([], pa.string())
+    has_begun = False
     for text in text_chunks(path):
         lines = pa.concat_arrays([pending, _lines(text)])
         opens = numbers(pc.match_substring_regex(lines, opening, ignore_case=True))

@@ -9,7 +9,9 @@ from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.formats.libraries.fragments import Fragments
 from unbraid.runtime.kernels import Array, starts_of
 
-EXACT_DA, EXACT_SHARE = 0.01, 1e-5  # a computed m/z, or one measured at high resolution, is this near its true mass
+# A computed m/z, or one measured at high resolution, is this near its true mass.
+EXACT_DA = 0.01
+EXACT_SHARE = 1e-5
 
 
 class StatedMasses(NamedTuple):
@@ -55,7 +57,8 @@ class StatedMasses(NamedTuple):
 
 def medians(group: Array, values: Array, groups: int) -> Array:
     """Each group's lower median, so always one of its values. NaN is left out, and is the answer where none is left."""
-    group, values = group[known := ~np.isnan(values)], values[known]
+    group = group[known := ~np.isnan(values)]
+    values = values[known]
     counts = np.bincount(group, minlength=groups)
     middle = starts_of(counts)[:-1] + (counts - 1) // 2
     return np.where(counts > 0, np.append(values[np.lexsort((values, group))], np.nan)[middle], np.nan)

@@ -135,7 +135,8 @@ class NumberReader:
     """Remembers which columns have shown a decimal comma, as a later block may hold only values like 1,234."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._with_commas = path, set[str]()
+        self._path = path
+        self._with_commas = set[str]()
 
     def __call__(self, key: str, column: pa.Array) -> Array:
         try:

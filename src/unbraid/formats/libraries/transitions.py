@@ -55,7 +55,8 @@ def _peaks(block: Block, entry: Array, read_numbers: NumberReader, losses: dict[
     if {"type", "number"} <= block.keys():
         kind = pc.utf8_lower(as_text(block["type"]))
         is_y, is_b = (numbers(pc.equal(kind, letter)) for letter in "yb")
-        y, number = np.where(is_y | is_b, is_y, y), np.where(is_y | is_b, small("number"), number)
+        y = np.where(is_y | is_b, is_y, y)
+        number = np.where(is_y | is_b, small("number"), number)
     if "fragment_charge" in block:
         charge = np.where((given := small("fragment_charge")) > 0, given, charge)
     encoded = (as_text(block["loss"]) if "loss" in block else loss).dictionary_encode()
@@ -69,15 +70,18 @@ def _same_precursor(listed: pa.Table) -> Array:
     """A number that the rows of one precursor share, whichever block they came in."""
     keys = [key for key in ("modified_sequence", "group") if key in listed.column_names]
     named = listed.select(keys).append_column("charge", [np.nan_to_num(numbers(listed["charge"]))])
-    group, mz = group_numbers(named, named.column_names), np.nan_to_num(numbers(listed["mz"])).clip(0, 1e6)
+    group = group_numbers(named, named.column_names)
+    mz = np.nan_to_num(numbers(listed["mz"])).clip(0, 1e6)
     first = np.unique(group, return_index=True)[1]
     form = np.rint((mz - mz[first][group]) / (2 * OTHER_FORM_TH)).astype(np.int64)
     return group_numbers(pa.table({"group": group, "form": form}), ["group", "form"])
 
 
 def read_transitions(path: Path, blocks: Iterable[Block]) -> Iterator[Batch]:
-    read_numbers, losses = NumberReader(path), dict[str, int]()
-    tables, listed_so_far = [], 0
+    read_numbers = NumberReader(path)
+    losses = dict[str, int]()
+    tables = []
+    listed_so_far = 0
     parts: list[list[Array]] = [[] for _ in Fragments._fields]
     for block in map(_wanted_rows, blocks):
         if len(block["mz"]):
@@ -95,10 +99,12 @@ def read_transitions(path: Path, blocks: Iterable[Block]) -> Iterator[Batch]:
     del tables
     peaks = Fragments(*(np.concatenate(parts.pop(0)) for _ in Fragments._fields))
     peaks = peaks._replace(entry=precursor.astype(np.int32)[peaks.entry])
-    order, start = np.argsort(peaks.entry, kind="stable"), starts_of(np.bincount(peaks.entry))
+    order = np.argsort(peaks.entry, kind="stable")
+    start = starts_of(np.bincount(peaks.entry))
     for low in range(0, len(first), BATCH_PRECURSORS):
         high = min(low + BATCH_PRECURSORS, len(first))
-        own, table = peaks.take(order[start[low] : start[high]]), listed.take(first[low:high])
+        own = peaks.take(order[start[low] : start[high]])
+        table = listed.take(first[low:high])
         wide = {name: getattr(own, name).astype(np.int64) for name in ("number", "charge")}
         own = own._replace(entry=own.entry.astype(np.int64) - low, loss=np.array([*losses], object)[own.loss], **wide)
         yield Batch({key: whole(table[key]) for key in table.column_names}, own)

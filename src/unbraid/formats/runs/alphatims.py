@@ -101,5 +101,6 @@ def _scans(source: Source, data: Any, frame: Any, windows: Array | None) -> list
     span = slice(start[0], start[-1])
     intensity = pasef.scaled_intensity(data.intensity_values[span], frame.AccumulationTime)
     peaks = pasef.FramePeaks(start - start[0], data.tof_indices[span], intensity)
-    mz_of, mobility_of = partial(_mz, data), partial(_mobility, data)
+    mz_of = partial(_mz, data)
+    mobility_of = partial(_mobility, data)
     return pasef.frame_scans(int(frame.Id), frame.Time, peaks, windows, source.sliced, mz_of, mobility_of)

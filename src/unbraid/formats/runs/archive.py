@@ -66,7 +66,8 @@ def _entries(path: Path) -> Any:
 
 
 def _unpack(source: Source, scratch: Path) -> None:
-    allowed, total = max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * source.path.stat().st_size), 0
+    allowed = max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * source.path.stat().st_size)
+    total = 0
     folders: set[str] = set()
     with closing(_entries(source.path)) as entries:
         for count, entry in enumerate(entries, 1):

@@ -65,7 +65,8 @@ def _dataset(file: Any, name: str) -> Any:
 
 class _Text(io.RawIOBase):
     def __init__(self, dataset: Any) -> None:
-        self._dataset, self._position = dataset, 0
+        self._dataset = dataset
+        self._position = 0
 
     def read(self, size: int = -1) -> bytes:
         data: bytes = self._dataset[self._position : self._position + size if size >= 0 else None].tobytes()

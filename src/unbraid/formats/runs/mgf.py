@@ -11,7 +11,8 @@ from unbraid.runtime.files import open_binary
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan
 
-BEGIN, END = b"BEGIN IONS", b"END IONS"
+BEGIN = b"BEGIN IONS"
+END = b"END IONS"
 CHUNK_BYTES = 2**20
 MAX_SPECTRUM_BYTES = 2**28
 PARAMETER = re.compile(rb"^[ \t]*(\w[\w/.\[\]-]*)[ \t]*=(.*)", re.MULTILINE)
@@ -22,7 +23,8 @@ MOBILITY_KEYS = ("ION_MOBILITY", "1/K0", "INVERSE_REDUCED_ION_MOBILITY")
 
 
 def read_mgf(source: Source) -> Iterator[Scan]:
-    source.acquisition, source.start = "dda", 0.0
+    source.acquisition = "dda"
+    source.start = 0.0
     defaults: dict[str, str] | None = None
     for position, (before, body) in enumerate(_blocks(source), 1):
         if defaults is None:
@@ -58,7 +60,8 @@ def _parameters(text: bytes) -> dict[str, str]:
 
 def _peaks(text: bytes) -> Array:
     """Rows of m/z and intensity. A peak may have a charge or a label after them, or no intensity."""
-    lines, words = text.strip().split(b"\n"), text.split()
+    lines = text.strip().split(b"\n")
+    words = text.split()
     if len(words) == 2 * len(lines) and len(lines[0].split()) == 2 and not COMMENT.search(text):
         return np.array(words, np.float64).reshape(-1, 2)
     rows = [[*row, b"1"][:2] for line in lines if (row := line.split()) and not COMMENT.match(line)]

@@ -17,16 +17,24 @@ from unbraid.runtime.kernels import Array, kernel
 Terms = dict[str, dict[str, str]]  # the attributes of parameters, by accession; a user's parameter goes by its name
 External = Callable[[str, int, int], Array]  # mzMLb's values, by dataset, offset and length
 
-MZ_ARRAY, INTENSITY_ARRAY, NON_STANDARD_ARRAY = "MS:1000514", "MS:1000515", "MS:1000786"
+MZ_ARRAY = "MS:1000514"
+INTENSITY_ARRAY = "MS:1000515"
+NON_STANDARD_ARRAY = "MS:1000786"
 ZLIB, UNCOMPRESSED, TRUNCATED, DELTA_PREDICTED, LINEAR_PREDICTED = (
     "MS:1000574", "MS:1000576", "MS:1003088", "MS:1003089", "MS:1003090",
 )  # fmt: skip
-DATASET, OFFSET, LENGTH = "MS:1002841", "MS:1002842", "MS:1002843"
+DATASET = "MS:1002841"
+OFFSET = "MS:1002842"
+LENGTH = "MS:1002843"
 NUMBER_TYPES = {"MS:1000521": "<f4", "MS:1000523": "<f8", "MS:1000519": "<i4", "MS:1000522": "<i8"}
 NUMPRESS = {"MS:1002312": decode_linear, "MS:1002313": decode_counts, "MS:1002314": decode_logarithms}
 NUMPRESS_THEN_ZLIB = {"MS:1002746": decode_linear, "MS:1002747": decode_counts, "MS:1002748": decode_logarithms}
 # What an array holds: 1/K0, drift time, or a mobility whose unit or values must tell which.
-INVERSE, DRIFT, EITHER, QUADRUPOLE, OTHER_MOBILITY = "1/K0", "drift time", "either", "quadrupole", "other mobility"
+INVERSE = "1/K0"
+DRIFT = "drift time"
+EITHER = "either"
+QUADRUPOLE = "quadrupole"
+OTHER_MOBILITY = "other mobility"
 KINDS = {
     MZ_ARRAY: "mz", INTENSITY_ARRAY: "intensity", "MS:1003006": INVERSE, "MS:1003008": INVERSE, "MS:1003155": INVERSE,
     "MS:1002477": DRIFT, "MS:1003153": DRIFT, "MS:1003156": DRIFT, "MS:1002816": EITHER, "MS:1002893": EITHER,
@@ -39,7 +47,8 @@ KINDS_BY_NAME = {
     r"mobilit|\b(ims?|tims|k0)\b": EITHER,
     r"quadrupole|sonar": QUADRUPOLE,
 }
-INVERSE_UNIT, TIME_UNITS = "MS:1002814", {"UO:0000028", "UO:0000010", "UO:0000029"}
+INVERSE_UNIT = "MS:1002814"
+TIME_UNITS = {"UO:0000028", "UO:0000010", "UO:0000029"}
 INVERSE_RANGE = (0.3, 2.5)  # the 1/K0 that a timsTOF can record; drift times in ms run to 10 or more
 log = logging.getLogger(__name__)
 
@@ -97,7 +106,8 @@ def _undo_prediction(values: Array, linear: bool) -> None:
 
 class ArrayReader:
     def __init__(self, source: Source, external: External | None) -> None:
-        self._source, self._external = source, external
+        self._source = source
+        self._external = external
         self._told: set[str] = set()
 
     @property

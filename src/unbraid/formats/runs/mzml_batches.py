@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-CLOSING, BINARY = b"</spectrum>", b"<binary>"
-MOST_SHAPES, LONGEST_SHAPE = 24, 20_000  # budgets; the second in characters
+CLOSING = b"</spectrum>"
+BINARY = b"<binary>"
+MOST_SHAPES = 24  # a budget
+LONGEST_SHAPE = 20_000  # characters; a budget
 VARYING = "value|id|index|defaultArrayLength|encodedLength|arrayLength|spectrumRef"
 PLAIN_VALUE = r'([^"<>&\x00-\x1f]+)'  # which a parser hands on unchanged
 TAG = re.compile(r"""<[^/](?:[^>"']|"[^"]*"|'[^']*')*>""")
@@ -32,7 +34,8 @@ class Shape(NamedTuple):
 
 def around_spectra(chunk: bytes) -> tuple[bytes, bytes, bytes]:
     """A piece of a file up to where its first spectrum closes, from there to where its last does, and the rest."""
-    first, last = chunk.find(CLOSING) + len(CLOSING), chunk.rfind(CLOSING) + len(CLOSING)
+    first = chunk.find(CLOSING) + len(CLOSING)
+    last = chunk.rfind(CLOSING) + len(CLOSING)
     return (chunk[:first], chunk[first:last], chunk[last:]) if first < last else (chunk, b"", b"")
 
 
@@ -47,7 +50,9 @@ def _shape_of(text: str) -> Shape | None:
     spectrum.extend(parsed)
     # The values of an array's terms say what it holds, and so belong to the shape.
     of_arrays = {term for array in spectrum.iter("binaryDataArray") for term in array}
-    pieces, places, position = [r"\s*"], [], 0
+    pieces = [r"\s*"]
+    places = []
+    position = 0
     for element, tag in zip(spectrum.iter(), TAG.finditer(text), strict=True):
         for attribute in () if element in of_arrays else ATTRIBUTE.finditer(text, *tag.span()):
             if re.fullmatch(VARYING, attribute[1]) and re.fullmatch(f'"{PLAIN_VALUE}"', attribute[2]):
@@ -76,7 +81,8 @@ class SpectrumParser:
         return None
 
     def _by_shapes(self, markup: str, arrays: list[bytes]) -> Iterator[Element] | None:
-        matches, position = [], 0
+        matches = []
+        position = 0
         while position < len(markup):
             if not (matched := self._match(markup, position)):
                 return None
@@ -87,7 +93,8 @@ class SpectrumParser:
     def plain_spectra(self, text: bytes) -> Iterator[Element] | None:
         """The spectra in a text of nothing else, with bytes as their arrays' text. None if it needs the full parser."""
         head, *parts = text.split(BINARY)
-        skeleton, arrays = [head], []
+        skeleton = [head]
+        arrays = []
         for part in parts:
             end = part.find(b"<")
             arrays.append(part[:end])

@@ -54,7 +54,8 @@ WINDOW = (
     + _short_value(1000829, "isolation window upper offset", "%r")
     + "</isolationWindow>"
 )
-SELECTED_MZ, CHARGE = _short_value(1000744, "selected ion m/z", "%.6f"), _short_value(1000041, "charge state", "%d")
+SELECTED_MZ = _short_value(1000744, "selected ion m/z", "%.6f")
+CHARGE = _short_value(1000041, "charge state", "%d")
 INTENSITY = _short_value(1000042, "peak intensity", "%.7g")
 TAIL = (
     f"</selectedIon></selectedIonList><activation>{_short(1000422, 'beam-type collision-induced dissociation')}"

@@ -14,13 +14,29 @@ from unbraid.formats.runs.mzml_batches import RecurringSpectrum
 from unbraid.formats.runs.source import Source, charge_of, finite
 from unbraid.tables.scan import Scan
 
-MS_LEVEL, MS1_SPECTRUM, MSN_SPECTRUM = "MS:1000511", "MS:1000579", "MS:1000580"
-CENTROID, PROFILE, NEGATIVE = "MS:1000127", "MS:1000128", "MS:1000129"
-START_TIME, MOBILITY, FAIMS_VOLTAGE = "MS:1000016", "MS:1002815", "MS:1001581"
-SCAN_LOW, SCAN_HIGH, COLLISION_ENERGY = "MS:1000501", "MS:1000500", "MS:1000045"
-TARGET, LOWER_OFFSET, UPPER_OFFSET = "MS:1000827", "MS:1000828", "MS:1000829"
-SELECTED_MZ, OLD_SELECTED_MZ, CHARGE, INTENSITY = "MS:1000744", "MS:1000040", "MS:1000041", "MS:1000042"
-SERIAL_NUMBER, INSTRUMENT_MODEL, FILTER_LINE, DRIFT_TIME = "MS:1000529", "MS:1000031", "MS:1000512", "MS:1002476"
+MS_LEVEL = "MS:1000511"
+MS1_SPECTRUM = "MS:1000579"
+MSN_SPECTRUM = "MS:1000580"
+CENTROID = "MS:1000127"
+PROFILE = "MS:1000128"
+NEGATIVE = "MS:1000129"
+START_TIME = "MS:1000016"
+MOBILITY = "MS:1002815"
+FAIMS_VOLTAGE = "MS:1001581"
+SCAN_LOW = "MS:1000501"
+SCAN_HIGH = "MS:1000500"
+COLLISION_ENERGY = "MS:1000045"
+TARGET = "MS:1000827"
+LOWER_OFFSET = "MS:1000828"
+UPPER_OFFSET = "MS:1000829"
+SELECTED_MZ = "MS:1000744"
+OLD_SELECTED_MZ = "MS:1000040"
+CHARGE = "MS:1000041"
+INTENSITY = "MS:1000042"
+SERIAL_NUMBER = "MS:1000529"
+INSTRUMENT_MODEL = "MS:1000031"
+FILTER_LINE = "MS:1000512"
+DRIFT_TIME = "MS:1002476"
 SECONDS_IN = {
     "UO:0000010": 1.0, "second": 1.0, "UO:0000031": 60.0, "MS:1000038": 60.0, "minute": 60.0,
     "UO:0000028": 1e-3, "millisecond": 1e-3, "UO:0000032": 3600.0, "hour": 3600.0,
@@ -29,7 +45,7 @@ FUNCTION = re.compile(r"\bfunction=(\d{1,4})")
 SCAN_NUMBER = re.compile(r"\bscan(?:Id)?=(\d+)")
 
 
-class Layout(NamedTuple):
+class TermPlaces(NamedTuple):
     """Where a spectrum's terms are."""
 
     terms: Terms  # its own, and those of its scan
@@ -75,7 +91,8 @@ def _number(terms: Terms, key: str) -> float | None:
 
 
 def _range(terms: Terms, low_key: str, high_key: str) -> tuple[float, float] | None:
-    low, high = _number(terms, low_key), _number(terms, high_key)
+    low = _number(terms, low_key)
+    high = _number(terms, high_key)
     return None if low is None or high is None else (min(low, high), max(low, high))
 
 
@@ -86,10 +103,10 @@ def instrument_of(terms: Terms) -> str | None:
     return None
 
 
-def _layout(spectrum: Element, groups: dict[str, Terms]) -> Layout:
+def _layout(spectrum: Element, groups: dict[str, Terms]) -> TermPlaces:
     terms = terms_of(spectrum, groups) | terms_of(_first(spectrum, "scan"), groups)
     isolations = [terms_of(_first(precursor, "isolationWindow"), groups) for precursor in spectrum.iter("precursor")]
-    return Layout(
+    return TermPlaces(
         terms,
         [stored_array(array, terms_of(array, groups)) for array in spectrum.iter("binaryDataArray")],
         [terms_of(window, groups) for window in spectrum.iter("scanWindow")],
@@ -99,7 +116,7 @@ def _layout(spectrum: Element, groups: dict[str, Terms]) -> Layout:
     )
 
 
-def _scan(source: Source, spectrum: Element, layout: Layout, reader: ArrayReader) -> Scan | None:
+def _scan(source: Source, spectrum: Element, layout: TermPlaces, reader: ArrayReader) -> Scan | None:
     terms = layout.terms
     level = int(_number(terms, MS_LEVEL) or (1 if MS1_SPECTRUM in terms else 2 if MSN_SPECTRUM in terms else 0))
     if source.skips(level, NEGATIVE in terms):
@@ -108,7 +125,8 @@ def _scan(source: Source, spectrum: Element, layout: Layout, reader: ArrayReader
     if "mz" not in arrays and len(arrays.get("intensity", ())):
         source.skipped["non_mass"] += 1
         return None
-    mz, intensity = arrays.get("mz", np.empty(0)), arrays.get("intensity", np.empty(0))
+    mz = arrays.get("mz", np.empty(0))
+    intensity = arrays.get("intensity", np.empty(0))
     if len(mz) == 0 and int(spectrum.get("defaultArrayLength") or 0) > 0:
         raise ValueError("its peaks are missing")
     # The points of all bins of a frame are left as they are, to be summed later.
@@ -143,7 +161,8 @@ def _seconds(source: Source, terms: Terms) -> float:
 
 def _window(terms: Terms) -> tuple[float, float] | None:
     centre = _number(terms, TARGET) or _number(terms, SELECTED_MZ) or _number(terms, OLD_SELECTED_MZ)
-    below, above = abs(_number(terms, LOWER_OFFSET) or 0.0), abs(_number(terms, UPPER_OFFSET) or 0.0)
+    below = abs(_number(terms, LOWER_OFFSET) or 0.0)
+    above = abs(_number(terms, UPPER_OFFSET) or 0.0)
     return (centre - below, centre + above) if centre else None
 
 

@@ -47,7 +47,8 @@ def write_mzml(path: Path, scans: Iterable[Scan], count: int, run: str) -> None:
 
 def write_spectra(path: Path, batches: Iterable[list[tuple[int, str]]], count: int, run: str, *, has_ms1: bool) -> None:
     """From each spectrum's scan number and ASCII text. A file of none has no index, as an empty one is not valid."""
-    checksum, offsets = hashlib.sha1(usedforsecurity=False), []
+    checksum = hashlib.sha1(usedforsecurity=False)
+    offsets = []
     with written_whole(path) as partial, partial.open("wb", buffering=2**20) as raw, _stream(path, raw) as file:
 
         def write(text: str) -> int:
@@ -113,7 +114,8 @@ def _head(run: str, count: int, has_ms1: bool) -> str:
 
 
 def _spectrum(index: int, scan: Scan) -> str:
-    kind, mobility = SPECTRUM_KINDS[scan.level] + _term(1000511, "ms level", scan.level), ""
+    kind = SPECTRUM_KINDS[scan.level] + _term(1000511, "ms level", scan.level)
+    mobility = ""
     if scan.precursor_mobility > 0:
         mobility = _term(1002815, "inverse reduced ion mobility", f"{scan.precursor_mobility:.6f}", MOBILITY)
     arrays = [_array(scan.mz, MZ_ARRAY), _array(scan.intensity, INTENSITY_ARRAY)]
@@ -155,7 +157,8 @@ def _isolation(low: float, high: float) -> str:
 
 
 def _precursor(scan: Scan) -> str:
-    window, ion = _isolation(*scan.window) if scan.window and scan.window[1] > scan.window[0] else "", ""
+    window = _isolation(*scan.window) if scan.window and scan.window[1] > scan.window[0] else ""
+    ion = ""
     if not math.isnan(scan.precursor_mz):
         ion = _term(1000744, "selected ion m/z", f"{scan.precursor_mz:.6f}", MZ)
         if scan.precursor_charge:

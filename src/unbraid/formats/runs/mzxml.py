@@ -52,14 +52,16 @@ def _seconds(text: str) -> float:
 def _peaks(element: Element) -> tuple[Array, Array]:
     arrays = {}
     for peaks in element.findall("peaks"):
-        precision, compression = peaks.get("precision", "32"), peaks.get("compressionType", "none")
+        precision = peaks.get("precision", "32")
+        compression = peaks.get("compressionType", "none")
         if precision not in ("32", "64") or compression not in ("none", "zlib"):
             raise ValueError("the encoding of its peaks is not known")
         values = np.frombuffer(unpack(peaks.text, compression == "zlib"), f">f{int(precision) // 8}")
         arrays[peaks.get("contentType", "m/z-int")] = values
     if "m/z-int" in arrays:
         arrays = {"m/z": arrays["m/z-int"][::2], "intensity": arrays["m/z-int"][1::2]}
-    mz, intensity = arrays.get("m/z", np.empty(0)), arrays.get("intensity", np.empty(0))
+    mz = arrays.get("m/z", np.empty(0))
+    intensity = arrays.get("intensity", np.empty(0))
     if len(mz) < int(element.get("peaksCount") or 0):
         raise ValueError("some of its peaks are missing")
     return mz, intensity
@@ -76,7 +78,8 @@ def _is_profile(element: Element, line: FilterLine | None, centroided_by_file: b
 
 def _scan(source: Source, element: Element, centroided_by_file: bool | None) -> Scan | None:
     number = source.unique_number(int(element.attrib["num"]) if "num" in element.attrib else None)
-    level, line = int(element.get("msLevel") or 0), read_filter_line(element.get("filterLine"))
+    level = int(element.get("msLevel") or 0)
+    line = read_filter_line(element.get("filterLine"))
     if source.skips(level, element.get("polarity") == "-" or bool(line and line.is_negative)):
         return None
     peaks = source.peaks(*_peaks(element), profile=_is_profile(element, line, centroided_by_file))
@@ -85,7 +88,8 @@ def _scan(source: Source, element: Element, centroided_by_file: bool | None) -> 
         scan.scan_ranges = ((finite(start), finite(end)),)
     scan.collision_energy = finite(element.get("collisionEnergy") or "0")
     if line:
-        scan.is_dependent, scan.faims_voltage = line.is_dependent, line.voltage
+        scan.is_dependent = line.is_dependent
+        scan.faims_voltage = line.voltage
     if voltage := element.get("compensationVoltage"):
         scan.faims_voltage = finite(voltage)
     if level == 2:

@@ -10,7 +10,9 @@ from unbraid.runtime.kernels import Array, kernel
 @kernel
 def _unpack_integers(nibbles: Array) -> tuple[Array, bool]:
     """Each integer is a count of leading 0 nibbles (or, above 8, of leading F nibbles), then the rest, lowest first."""
-    values, count, at = np.empty(len(nibbles), np.int64), 0, 0
+    values = np.empty(len(nibbles), np.int64)
+    count = 0
+    at = 0
     while at < len(nibbles):
         head = int(nibbles[at])
         if head == 0 and at == len(nibbles) - 1:  # padding to a whole byte

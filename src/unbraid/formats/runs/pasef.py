@@ -10,7 +10,9 @@ from unbraid.formats.runs.source import Source
 from unbraid.runtime.kernels import Array, gather_ranges, leaf, signed, starts_of, unsigned
 from unbraid.tables.scan import Scan
 
-MS1_FRAME, DDA_FRAME, DIA_FRAME = 0, 8, 9
+MS1_FRAME = 0
+DDA_FRAME = 8
+DIA_FRAME = 9
 THIN_SLICE = 0.08  # 1/K0; a precursor's mobility peak is about half as wide, and so is often cut
 
 
@@ -49,7 +51,8 @@ def window_table(source: Source, windows: Collection[Window]) -> Array:
 
 def slices_of(windows: Array, mobility_of: Callable[[Array], Array]) -> Array:
     """Rows as in Scan.slices. The 1/K0 bounds lie half a scan out, so that those of neighbouring windows meet."""
-    centre, half = windows[:, 2], windows[:, 3] / 2
+    centre = windows[:, 2]
+    half = windows[:, 3] / 2
     return np.column_stack([centre - half, centre + half, np.sort(mobility_of(windows[:, :2] - 0.5), axis=1)])
 
 
@@ -79,7 +82,8 @@ def _list_keys(start: Array, tof: Array, spans: Array, keys: Array) -> None:
     count = unsigned(0)
     for span in range(len(spans)):
         for peak in range(unsigned(start[spans[span, 0]]), unsigned(start[spans[span, 1]])):
-            keys[count], count = signed(tof[peak]) << 32 | signed(peak), count + unsigned(1)
+            keys[count] = signed(tof[peak]) << 32 | signed(peak)
+            count = count + unsigned(1)
 
 
 @leaf
@@ -87,9 +91,11 @@ def _take_peaks(keys: Array, of_peak: tuple[Array, Array], of_scan: Array, tof: 
     """Fill the rows of `columns` with each key's intensity, and with what each row of `of_scan` says of its scan."""
     scan_of, intensity = of_peak
     for at in range(len(keys)):
-        tof[at], columns[0, at] = keys[at] >> 32, intensity[unsigned(keys[at] & 0xFFFFFFFF)]
+        tof[at] = keys[at] >> 32
+        columns[0, at] = intensity[unsigned(keys[at] & 0xFFFFFFFF)]
     for row in range(len(of_scan)):
-        values, out = of_scan[row], columns[row + 1]
+        values = of_scan[row]
+        out = columns[row + 1]
         for at in range(len(keys)):
             out[at] = values[scan_of[unsigned(keys[at] & 0xFFFFFFFF)]]
 
@@ -104,12 +110,15 @@ def frame_scans(
     mobility_of: Callable[[Array], Array],
 ) -> list[Scan]:
     """One scan for each window. An MS1 frame, which has none, and a sliced frame each stay whole."""
-    scan_count, is_whole = len(peaks.start) - 1, sliced and windows is not None
+    scan_count = len(peaks.start) - 1
+    is_whole = sliced and windows is not None
     table = np.array([[0.0, scan_count, 0, 0]]) if windows is None else windows
-    slices, spans = slices_of(table, mobility_of), np.minimum(table[:, :2], scan_count).astype(np.int64)
+    slices = slices_of(table, mobility_of)
+    spans = np.minimum(table[:, :2], scan_count).astype(np.int64)
     of_scan = [mobility_of(np.arange(scan_count))]
     if is_whole:  # where slices overlap, the later one holds
-        row_of, counts = np.full(scan_count, -1), spans[:, 1] - spans[:, 0]
+        row_of = np.full(scan_count, -1)
+        counts = spans[:, 1] - spans[:, 0]
         row_of[gather_ranges(spans[:, 0], counts)] = np.repeat(np.arange(len(spans)), counts)
         of_scan += [slices[row_of, 0], slices[row_of, 1]]
         spans = np.flatnonzero(np.diff(row_of >= 0, prepend=False, append=False)).reshape(-1, 2)
@@ -120,16 +129,21 @@ def frame_scans(
     for part in parts:
         keys[part].sort()
     scan_of = np.arange(scan_count, dtype=np.uint32).repeat(np.diff(peaks.start))
-    tof, columns = np.empty(len(keys)), np.empty((1 + len(of_scan), len(keys)), np.float32)
+    tof = np.empty(len(keys))
+    columns = np.empty((1 + len(of_scan), len(keys)), np.float32)
     of_peak = scan_of, np.ascontiguousarray(peaks.intensity, np.float32)
     _take_peaks(keys, of_peak, np.array(of_scan, np.float32), tof, columns)
-    mz, level = mz_of(tof).astype(np.float32), 1 if windows is None else 2
+    mz = mz_of(tof).astype(np.float32)
+    level = 1 if windows is None else 2
     scans = [Scan(number, level, time, mz[part], columns[0, part], columns[1, part]) for part in parts]
     if is_whole:
-        scans[0].isolated_low, scans[0].isolated_high, scans[0].slices = columns[2], columns[3], slices
+        scans[0].isolated_low = columns[2]
+        scans[0].isolated_high = columns[3]
+        scans[0].slices = slices
         return scans
     for scan, centre, (low, high, mobility_low, mobility_high) in zip(scans, table[:, 2], slices.tolist(), strict=True):
         scan.mobility_range = (mobility_low, mobility_high)
         if windows is not None:
-            scan.window, scan.precursor_mz = (low, high), float(centre)
+            scan.window = (low, high)
+            scan.precursor_mz = float(centre)
     return scans

@@ -14,7 +14,9 @@ from unbraid.tables.scan import Scanning
 MAX_CHARGE = 100
 MAX_ARRAY_BYTES = 2**29  # of a decoded array or frame
 # Shares of evenly spaced points. Among centroids, chance gives about 0.03.
-SOMEWHAT_EVEN, MOSTLY_EVEN, FEWEST_PROFILE_POINTS = 0.15, 0.5, 50
+SOMEWHAT_EVEN = 0.15
+MOSTLY_EVEN = 0.5
+FEWEST_PROFILE_POINTS = 50
 
 
 class TooLarge(ValueError):
@@ -112,12 +114,15 @@ class Source:
             raise InputError(self.path, cause, "Give the .d folder, or convert it with peak picking on")
         if not (mz[1:] >= mz[:-1]).all():
             order = np.argsort(mz, kind="stable")
-            mz, intensity, mobility = mz[order], intensity[order], None if mobility is None else mobility[order]
+            mz = mz[order]
+            intensity = intensity[order]
+            mobility = None if mobility is None else mobility[order]
         with np.errstate(over="ignore", invalid="ignore"):
             if profile is not False and mobility is None and _looks_like_profile(mz, intensity, bool(profile)):
                 mz, intensity = centroid(mz.astype(np.float64), intensity.astype(np.float64))
                 self.centroided += 1
-            mz, intensity = mz.astype(np.float32), intensity.astype(np.float32)
+            mz = mz.astype(np.float32)
+            intensity = intensity.astype(np.float32)
             real = (mz > 0) & (intensity > 0) & np.isfinite(mz + intensity)
         if mobility is not None:
             real &= np.isfinite(mobility)

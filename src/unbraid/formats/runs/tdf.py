@@ -22,7 +22,9 @@ from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.scan import Scan
 
-TABLES, FRAMES, NEWER_PAGES = "analysis.tdf", "analysis.tdf_bin", "analysis.tdf-wal"
+TABLES = "analysis.tdf"
+FRAMES = "analysis.tdf_bin"
+NEWER_PAGES = "analysis.tdf-wal"
 PEAKS_PER_TASK = 600_000  # a budget
 FRAMES_PER_TASK = 100  # a budget, for frames with few peaks
 
@@ -39,13 +41,15 @@ def read_tdf(source: Source) -> Iterator[Scan]:
 
 
 def _in_parts(frames: list[Row], windows: dict[int, Array]) -> Iterator[list[tuple[Row, Array | None]]]:
-    part, peaks = [], 0
+    part = []
+    peaks = 0
     for frame in frames:
         part.append((frame, windows.get(frame["Id"])))
         peaks += frame["NumPeaks"] if isinstance(frame["NumPeaks"], int) else 0
         if peaks >= PEAKS_PER_TASK or len(part) == FRAMES_PER_TASK:
             yield part
-            part, peaks = [], 0
+            part = []
+            peaks = 0
     yield part
 
 
@@ -126,9 +130,11 @@ class TdfRun(Shared):
         source = self._source
         with self._sensible("its isolation windows"):
             source.acquisition = pasef.acquisition_of(source, {frame["MsMsType"] for frame in self.frames})
-            dda, groups = source.acquisition == "dda", defaultdict(list)
+            dda = source.acquisition == "dda"
+            groups = defaultdict(list)
             for row in sorted(self._dda_rows if dda else self._window_rows, key=lambda row: row["ScanNumBegin"]):
-                first, end = int(row["ScanNumBegin"]), int(row["ScanNumEnd"])
+                first = int(row["ScanNumBegin"])
+                end = int(row["ScanNumEnd"])
                 window = pasef.Window(first, end, row["IsolationMz"], row["IsolationWidth"])
                 groups[row["Frame" if dda else "WindowGroup"]].append(window)
                 if dda and row["Precursor"] is not None:
@@ -154,7 +160,8 @@ class TdfRun(Shared):
             mz_row, mobility_row = self._calibrations(frame)
             mz_of = partial(tof_to_mz, mz_row, frame["T1"], frame["T2"])
             mobility_of = partial(scan_to_mobility, mobility_row)
-            peaks, time = self._peaks(frame), finite(frame["Time"])
+            peaks = self._peaks(frame)
+            time = finite(frame["Time"])
             scans = pasef.frame_scans(frame["Id"], time, peaks, windows, self._source.sliced, mz_of, mobility_of)
             for place, scan in enumerate(scans):
                 if precursor := self._precursors_of.get((frame["Id"], place)):

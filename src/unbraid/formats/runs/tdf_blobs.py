@@ -45,8 +45,10 @@ def _word(planes: Array, place: int) -> int:
 @leaf
 def _read_planes(planes: Array, peaks: FramePeaks) -> bool:
     """False if the counts of the scans exceed the peaks."""
-    start, scans = peaks.start, len(peaks.start) - 1
-    start[0], start[scans] = 0, len(peaks.tof)
+    start = peaks.start
+    scans = len(peaks.start) - 1
+    start[0] = 0
+    start[scans] = len(peaks.tof)
     for scan in range(1, scans):
         start[scan] = start[scan - 1] + (_word(planes, scan) >> 1)
     if start[scans - 1] > start[scans]:
@@ -55,7 +57,8 @@ def _read_planes(planes: Array, peaks: FramePeaks) -> bool:
         tof = -1
         for peak in range(start[scan], start[scan + 1]):
             tof += _word(planes, scans + 2 * peak)
-            peaks.tof[unsigned(peak)], peaks.intensity[unsigned(peak)] = tof, _word(planes, scans + 2 * peak + 1)
+            peaks.tof[unsigned(peak)] = tof
+            peaks.intensity[unsigned(peak)] = _word(planes, scans + 2 * peak + 1)
     return True
 
 
@@ -91,7 +94,8 @@ def _decode_lzf(blob: bytes, scan_count: int) -> FramePeaks:
         raise ValueError("an LZF stream is broken")
     data = np.empty(ends[-1], np.uint8)
     _expand_lzf(packed, offsets, data)
-    words, word_start = data.view("<i4").astype(np.int64), ends // 4
+    words = data.view("<i4").astype(np.int64)
+    word_start = ends // 4
     total = starts_of(np.where(words < 0, -words, 1))
     tof = total[:-1] - np.repeat(total[word_start[:-1]], np.diff(word_start))
     is_peak = words > 0
@@ -101,10 +105,12 @@ def _decode_lzf(blob: bytes, scan_count: int) -> FramePeaks:
 @kernel
 def _expand_lzf(packed: Array, offsets: Array, out: Array) -> Array:
     """Where each stream ends once expanded, or -1 last if one is broken. An empty `out` only measures."""
-    ends, size = np.zeros(len(offsets), np.int64), 0
+    ends = np.zeros(len(offsets), np.int64)
+    size = 0
     ends[-1] = -1
     for stream in range(len(offsets) - 1):
-        at, end = offsets[stream], offsets[stream + 1]
+        at = offsets[stream]
+        end = offsets[stream + 1]
         while at < end:
             control = packed[at]
             length = control + 1 if control < 32 else (control >> 5) + 2

@@ -30,7 +30,8 @@ def tof_to_mz(row: Row, t1: float, t2: float, tof: Array) -> Array:
     np.square(np.divide(flight, u, out=u), out=u)
     if row["ModelType"] == 1:
         return np.subtract(u, row["C4"] or 0.0, out=u)
-    inside, correction = np.clip(u, row["C5"], row["C6"]), np.zeros_like(u)
+    inside = np.clip(u, row["C5"], row["C6"])
+    correction = np.zeros_like(u)
     for power in reversed(range(int(row["C7"]))):
         correction *= inside
         correction += row[f"C{8 + power}"]

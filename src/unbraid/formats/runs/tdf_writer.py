@@ -48,7 +48,8 @@ def mobility_to_scan(mobility: Array) -> Array:
 
 def write_tdf(path: Path, frames: Iterable[Frame], groups: Sequence[Sequence[Window]], instrument: str) -> None:
     frame_rows: list[dict[str, Any]] = []
-    group_rows, most_peaks = [], 0
+    group_rows = []
+    most_peaks = 0
     with written_whole(path / TABLES) as tables, written_whole(path / FRAMES) as blobs:
         with blobs.open("wb") as file:
             for number, frame in enumerate(frames, 1):

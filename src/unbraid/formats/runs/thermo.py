@@ -20,7 +20,8 @@ from unbraid.tables.scan import Scan
 
 MARK = b"\x01\xa1" + "Finnigan".encode("utf-16-le")
 CONVERT = "Convert it to mzML with msconvert, peak picking on"
-HIGHEST_MZ, LONGEST_MINUTES = 1e5, 1e5
+HIGHEST_MZ = 1e5
+LONGEST_MINUTES = 1e5
 OUT_OF_TURN = 0.1  # minutes by which two analysers in parallel may finish out of order
 ISOTOPE_REACH = 5.0  # Th beyond its window in which a monoisotopic peak can lie
 
@@ -47,8 +48,11 @@ def _run_header(source: Source, cursor: Cursor) -> RunHeader:
 
 def _scans(source: Source, cursor: Cursor) -> Iterator[Scan]:
     run = _run_header(source, cursor)
-    source.instrument, source.scan_count = run.model or None, run.scans
-    index, addresses, trailers = scan_index(cursor, run), event_addresses(cursor, run), read_trailers(cursor, run)
+    source.instrument = run.model or None
+    source.scan_count = run.scans
+    index = scan_index(cursor, run)
+    addresses = event_addresses(cursor, run)
+    trailers = read_trailers(cursor, run)
     minutes = index["minutes"]
     if not (np.abs(minutes) < LONGEST_MINUTES).all() or (np.diff(minutes, prepend=0) < -OUT_OF_TURN).any():
         raise ValueError("its times do not rise")
@@ -87,7 +91,8 @@ def _add_precursor(scan: Scan, event: Event, trailer: Mapping[str, float]) -> No
         reactions = [reactions[0]._replace(width=width, offset=reactions[0].offset or offset)]
     halves = [(one.target + one.offset, max(one.width, 0) / 2) for one in reactions]
     window, *others = ((centre - half, centre + half) for centre, half in halves)
-    scan.window, scan.other_windows = window if window[1] > window[0] else None, tuple(others)
+    scan.window = window if window[1] > window[0] else None
+    scan.other_windows = tuple(others)
     monoisotopic = trailer.get("monoisotopic", 0)
     is_near = monoisotopic > 0 and window[0] - ISOTOPE_REACH < monoisotopic < window[1] + ISOTOPE_REACH
     scan.precursor_mz = monoisotopic if event.dependent and is_near else reactions[0].target

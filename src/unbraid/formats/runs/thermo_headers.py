@@ -8,7 +8,10 @@ import numpy as np
 from unbraid.formats.runs.thermo_layout import PREAMBLE_BYTES, Cursor, RunHeader
 from unbraid.runtime.kernels import Array
 
-POLARITY_AT, LEVEL_AT, DEPENDENT_AT = 4, 6, 10  # in an event's preamble
+# In an event's preamble.
+POLARITY_AT = 4
+LEVEL_AT = 6
+DEPENDENT_AT = 10
 MOST_LISTED = 1000  # reactions, ranges or other items in one event
 # A trailer's fields by their type code.
 NUMBER_TYPES = {
@@ -33,7 +36,9 @@ TRAILER_FIELDS = {
     "FAIMS CV:": "voltage",
     "FAIMS Voltage On:": "voltage_on",
 }
-SEARCHED_BYTES, MOST_FIELDS, LONGEST_LABEL = 2**24, 1000, 200
+SEARCHED_BYTES = 2**24
+MOST_FIELDS = 1000
+LONGEST_LABEL = 200
 
 
 class Reaction(NamedTuple):
@@ -66,7 +71,8 @@ def read_event(cursor: Cursor, version: int) -> Event:
     calibration = cursor.values(f"{cursor.count(MOST_LISTED)}d")
     for size in (8, 16, 2) if version >= 66 else (8, 16):  # energies in the source, their ranges, and a name
         cursor.take(size * cursor.count(MOST_LISTED))
-    negative, dependent = preamble[POLARITY_AT] == 0, preamble[DEPENDENT_AT] == 1
+    negative = preamble[POLARITY_AT] == 0
+    dependent = preamble[DEPENDENT_AT] == 1
     return Event(negative, preamble[LEVEL_AT], dependent, reactions, ranges, calibration)
 
 
@@ -86,9 +92,11 @@ def event_addresses(cursor: Cursor, run: RunHeader) -> Array:
 
 def _schema(cursor: Cursor) -> tuple[dict[str, tuple[str, int]], int]:
     """The wanted fields of the description at the cursor, and the size of a trailer."""
-    fields, size = {}, 0
+    fields = {}
+    size = 0
     for _ in range(cursor.count(MOST_FIELDS)):
-        code, length = cursor.count(max(CHARACTER_BYTES)), cursor.count(2**16)
+        code = cursor.count(max(CHARACTER_BYTES))
+        length = cursor.count(2**16)
         label = cursor.take(2 * cursor.count(LONGEST_LABEL)).decode("utf-16-le", "replace").strip()
         if code in NUMBER_TYPES and label in TRAILER_FIELDS:
             fields[TRAILER_FIELDS[label]] = NUMBER_TYPES[code], size

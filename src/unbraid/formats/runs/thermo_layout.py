@@ -14,16 +14,22 @@ import numpy as np
 from unbraid.runtime.kernels import Array
 
 PREAMBLE_BYTES = {57: 80, 60: 80, 62: 120, 63: 128, 64: 128, 66: 136}  # of a scan event, by file version
-VERSION_AT, FILE_HEADER_BYTES, INJECTION_BYTES, AUTOSAMPLER_BYTES = 36, 1356, 64, 24
+VERSION_AT = 36
+FILE_HEADER_BYTES = 1356
+INJECTION_BYTES = 64
+AUTOSAMPLER_BYTES = 24
 RUN_HEADER_TAIL = 592 + 13 * 520 + 16  # after the sample's facts, thirteen file names and two numbers
-MOST_DETECTORS, LONGEST_TEXT, MOST_SCANS = 64, 2**20, 50_000_000
+MOST_DETECTORS = 64
+LONGEST_TEXT = 2**20
+MOST_SCANS = 50_000_000
 
 
 class Cursor:
     """Reads little-endian values from an open file, and never past its end."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.size = file, file.seek(0, os.SEEK_END)
+        self._file = file
+        self.size = file.seek(0, os.SEEK_END)
 
     @property
     def position(self) -> int:
@@ -56,11 +62,13 @@ class Cursor:
 
     def records(self, fields: dict[str, tuple[str, int]], size: int, count: int) -> dict[str, Array]:
         """Some fields, each a type and an offset, of `count` records of `size` bytes. The rest is not kept."""
-        types, offsets = [kind for kind, _ in fields.values()], [offset for _, offset in fields.values()]
+        types = [kind for kind, _ in fields.values()]
+        offsets = [offset for _, offset in fields.values()]
         record = np.dtype({"names": list(fields), "formats": types, "offsets": offsets, "itemsize": size})
         if size * count > self.size - self.position:
             raise ValueError("it ends too soon")
-        columns, step = {name: np.empty(count, record[name]) for name in fields}, max(1, 2**22 // size)
+        columns = {name: np.empty(count, record[name]) for name in fields}
+        step = max(1, 2**22 // size)
         for first in range(0, count, step):
             part = np.frombuffer(self.take(size * min(step, count - first)), record)
             for name, column in columns.items():

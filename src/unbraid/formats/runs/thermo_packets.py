@@ -9,7 +9,9 @@ from unbraid.formats.runs.thermo_layout import Cursor
 from unbraid.runtime.kernels import Array
 
 MOST_SEGMENTS = 1000
-WIDE_MZ, HAS_CORRECTION = 0x10000, 0xFF  # bits of a packet's layout
+# Bits of a packet's layout.
+WIDE_MZ = 0x10000
+HAS_CORRECTION = 0xFF
 
 
 def _centroids(words: Cursor, segments: int, layout: int) -> tuple[Array, Array]:
@@ -31,7 +33,9 @@ def _mz_of(axis: Array, calibration: tuple[float, ...]) -> Array:
 
 
 def _profile(words: Cursor, segments: int, layout: int, calibration: tuple[float, ...]) -> tuple[Array, Array]:
-    axis, correction, intensity = [np.empty(0)], [np.empty(0)], [np.empty(0)]
+    axis = [np.empty(0)]
+    correction = [np.empty(0)]
+    intensity = [np.empty(0)]
     for _ in range(segments):
         origin, step, stretches, _ = words.values("ddII")
         for _ in range(stretches):

@@ -38,7 +38,8 @@ def root_name(source: Source, opener: Opener | None = None) -> str | None:
         raise InputError(source.path, "it declares XML entities, which no run file needs", "Convert the run again")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EntityDeclHandler = on_root, on_entity
+    parser.StartElementHandler = on_root
+    parser.EntityDeclHandler = on_entity
     with (opener or partial(open_binary, source.path))() as file:
         try:
             parser.ParseFile(file)
@@ -100,7 +101,8 @@ def opened_document(
 def _chunks(source: Source, file: BinaryIO) -> Iterator[bytes]:
     """The document, less the spectra before `source.start`."""
     if source.start:
-        head, entry = file.read(MAX_HEAD_BYTES), ENTRY_POINTS[source.format]
+        head = file.read(MAX_HEAD_BYTES)
+        entry = ENTRY_POINTS[source.format]
         first = None if isinstance(file, gzip.GzipFile) else entry.search(head)
         if first:
             yield head[: first.start()]

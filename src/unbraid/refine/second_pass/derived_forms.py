@@ -19,7 +19,8 @@ from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.parquet import Metadata
 
-MOST_PARENTS, UNIMOD_ROUNDING = 20_000, 2e-4
+MOST_PARENTS = 20_000
+UNIMOD_ROUNDING = 2e-4
 
 
 def _likely_shifts(search: Metadata) -> list[tuple[float, str, bool]]:
@@ -56,20 +57,24 @@ def shifted_forms(confident: pa.Table, index: PeptideIndex, search: Metadata) ->
     """Each identified peptide with each likely shift on each site that it can have."""
     plain, position, length = _parents(confident)
     mass = (numbers(plain["theoretical_mz"]) - PROTON) * numbers(plain["charge"])
-    peptide, site = np.repeat(np.arange(len(length)), length), gather_ranges(0 * length, length)
+    peptide = np.repeat(np.arange(len(length)), length)
+    site = gather_ranges(0 * length, length)
     letter = index.proteome.letters[position[peptide] + site]
     searched = index.chemistry.delta[:, RESIDUE]
     # A modified last residue would not have been cut after, and one that holds a fixed modification is taken.
     free = (site < length[peptide] - 1) & (index.chemistry.fixed_label[RESIDUE, letter] == 0)
-    rows, shifts = [np.empty(0, np.int64)], [np.empty(0)]
+    rows = [np.empty(0, np.int64)]
+    shifts = [np.empty(0)]
     for shift, residue, on_terminus in _likely_shifts(search):
         if on_terminus or not (np.abs(searched[:, ord(residue)] - shift) < UNIMOD_ROUNDING).any():
             rows.append(
                 np.flatnonzero((site == 0 if on_terminus else free) & (letter == ord(residue) if residue else True))
             )
             shifts.append(np.full(len(rows[-1]), shift))
-    row, shift_of = np.concatenate(rows), np.concatenate(shifts)
-    own, nothing = peptide[row], 0 * row
+    row = np.concatenate(rows)
+    shift_of = np.concatenate(shifts)
+    own = peptide[row]
+    nothing = 0 * row
     picks = Picks(
         position[own], length[own], numbers(plain["flags"])[own], nothing, nothing, nothing, shift_of, site[row]
     )
@@ -80,9 +85,11 @@ def ragged_forms(confident: pa.Table, index: PeptideIndex) -> SoughtForms:
     """Each identified peptide, cut short at one end by any number of residues."""
     _, position, length = _parents(confident)
     cuts = np.maximum(length - index.settings.min_length, 0)
-    peptide, cut = np.tile(np.repeat(np.arange(len(length)), cuts), 2), np.tile(gather_ranges(0 * cuts, cuts) + 1, 2)
+    peptide = np.tile(np.repeat(np.arange(len(length)), cuts), 2)
+    cut = np.tile(gather_ranges(0 * cuts, cuts) + 1, 2)
     position = position[peptide] + cut * (np.arange(len(cut)) < len(cut) // 2)
-    length, bounds = length[peptide] - cut, index.proteome.bounds
+    length = length[peptide] - cut
+    bounds = index.proteome.bounds
     one_end = (bounds[position] > 0) != (bounds[position + length] & CUT > 0)
     keys = sequence_keys(index.proteome.letters, position[one_end], length[one_end], False)
     rows = np.flatnonzero(one_end)[np.unique(keys, return_index=True)[1]]

@@ -23,7 +23,8 @@ from unbraid.runtime.machine import prefetch
 
 # Budgets of time: a precursor with a rarer charge, or lower prior log odds, is left to the search.
 # A protein's odds stay well above this cut, so its usual forms are sought however deep the run is.
-RAREST_CHARGE, LEAST_PRIOR = 0.02, -3.0
+RAREST_CHARGE = 0.02
+LEAST_PRIOR = -3.0
 FORMS_AHEAD = 6  # their residues are fetched this early, as forms lie all over the proteome
 
 
@@ -57,12 +58,16 @@ def _list(
     out: Precursors,
 ) -> int:
     """`ranges` has a charge, a first form and an end in each row. Returns how many precursors are in `out`."""
-    forms, (charge_share, motif, rough_retention), count = sought.forms, models, 0
+    forms = sought.forms
+    charge_share, motif, rough_retention = models
+    count = 0
     for part in range(len(ranges)):
         charge = ranges[part, 0]
         for form in range(ranges[part, 1], ranges[part, 2]):
             prefetch(proteome, forms.position[min(form + FORMS_AHEAD, len(sought.fold) - 1)])
-            place, size, fold = signed(forms.position[form]), signed(forms.length[form]), sought.fold[form]
+            place = signed(forms.position[form])
+            size = signed(forms.length[form])
+            fold = sought.fold[form]
             prior = sought.kind_odds[form] + sought.protein_odds[form]
             if prior < LEAST_PRIOR:
                 continue
@@ -77,15 +82,20 @@ def _list(
             for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
                 odds = motif_odds(motif, fold, proteome, place, size, decoy) if sought.by_motif else 0.0
                 if odds >= sought.lowest_odds:
-                    out.form[count], out.decoy[count], out.charge[count] = form, decoy, charge
-                    out.prior[count], out.retention[count], count = prior + odds, index, count + 1
+                    out.form[count] = form
+                    out.decoy[count] = decoy
+                    out.charge[count] = charge
+                    out.prior[count] = prior + odds
+                    out.retention[count] = index
+                    count = count + 1
     return count
 
 
 def _on_gradient(precursors: Precursors, sought: SoughtForms, gradient: Gradient) -> Precursors:
     """What is not held elutes in the void, and what is held too well in the wash."""
     if gradient.has_ends:
-        fold, (first, last) = sought.fold.take(precursors.form), gradient.indices.T[[0, -1]].astype(np.float32)
+        fold = sought.fold.take(precursors.form)
+        first, last = gradient.indices.T[[0, -1]].astype(np.float32)
         np.minimum(np.maximum(precursors.retention, first.take(fold)), last.take(fold), out=precursors.retention)
     return precursors
 
@@ -102,8 +112,8 @@ def precursors_between(
     low, high, below = window
     masses = [[(low - PROTON) * charge - below, (high - PROTON) * charge] for charge in charges]
     ranges = np.column_stack([charges, np.searchsorted(sought.forms.mass, masses)])
-    room = 2 * int((ranges[:, 2] - ranges[:, 1]).sum())
-    out = Precursors._make(np.empty(room, kind) for kind in (np.int32, np.int8, np.int8, np.float32, np.float32))
+    capacity = 2 * int((ranges[:, 2] - ranges[:, 1]).sum())
+    out = Precursors._make(np.empty(capacity, kind) for kind in (np.int32, np.int8, np.int8, np.float32, np.float32))
     models = predictors.models.charge_share, predictors.motif, rough_retention
     count = _list(index.proteome.letters, index.chemistry, sought, ranges, models, np.empty(MAX_SLOTS), out)
     return _on_gradient(out.take(slice(count)), sought, predictors.gradient)
@@ -114,7 +124,8 @@ def spell_precursor(
     proteome: Array, chemistry: Chemistry, sought: SoughtForms, form: int, decoy: int, letters: Array, masses: Array
 ) -> int:
     """Put the residues of a form or of its decoy, without any shift, in `letters` and `masses`. Returns how many."""
-    place, size = signed(sought.forms.position[form]), signed(sought.forms.length[form])
+    place = signed(sought.forms.position[form])
+    size = signed(sought.forms.length[form])
     weigh(chemistry, proteome, place, size, sought.forms.mods[form], masses)
     for site in range(size):
         source = decoy_site(site, size) if decoy else site
@@ -131,12 +142,13 @@ def _predict(
     sought: SoughtForms,
     precursors: Precursors,
     model: Summed,
-    room: tuple[Array, Array, Activations],
+    buffers: tuple[Array, Array, Activations],
 ) -> None:
-    letters, masses, state = room
+    letters, masses, state = buffers
     for at in range(len(precursors.form)):
         read_later_residues(proteome, sought, precursors, at)
-        form, decoy = signed(precursors.form[at]), signed(precursors.decoy[at])
+        form = signed(precursors.form[at])
+        decoy = signed(precursors.decoy[at])
         size = spell_precursor(proteome, chemistry, sought, form, decoy, letters, masses)
         encode(letters, masses, signed(0), size, state.tokens)
         fold = sought.fold[form]
@@ -148,6 +160,6 @@ def with_network_retention(
 ) -> Precursors:
     """In order of fold, as one fold's networks fit in a core's cache and all three do not."""
     precursors = precursors.take(np.argsort(sought.fold[precursors.form].astype(np.int8), kind="stable"))
-    room = np.empty(MAX_SLOTS, np.uint8), np.empty(MAX_SLOTS), new_activations()
-    _predict(index.proteome.letters, index.chemistry, sought, precursors, predictors.models.retention, room)
+    buffers = np.empty(MAX_SLOTS, np.uint8), np.empty(MAX_SLOTS), new_activations()
+    _predict(index.proteome.letters, index.chemistry, sought, precursors, predictors.models.retention, buffers)
     return _on_gradient(precursors, sought, predictors.gradient)

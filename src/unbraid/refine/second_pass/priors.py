@@ -60,7 +60,8 @@ def fit_priors(index: PeptideIndex, confident: pa.Table, by_protein: bool) -> Pr
     `confident` holds the decoys that score as well as its targets, and a decoy counts for its target's protein.
     """
     cuts = np.cumsum(index.proteome.bounds & CUT, dtype=np.int32)
-    position, length = numbers(confident["position"]), np.diff(flat_column(confident["residue_masses"])[0])
+    position = numbers(confident["position"])
+    length = np.diff(flat_column(confident["residue_masses"])[0])
     kinds = np.bincount(_kinds(cuts, position, length, numbers(confident["mods"])), minlength=LEVELS**2)
     distinct = np.unique(numbers(confident["pair"]), return_index=True)[1]
     found = np.bincount(index.parent_proteins(position[distinct]), minlength=len(sizes := index.parent_lengths))

@@ -14,13 +14,12 @@ from unbraid.models.predictors import Predictors
 from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.second_pass.found import PROPOSAL, Found
+from unbraid.refine.second_pass.hits import Grid, bin_features
 from unbraid.refine.second_pass.precursors import Precursors, precursors_between, with_network_retention
 from unbraid.refine.second_pass.rough_models import RoughModels
-from unbraid.refine.second_pass.scan import Lane as Voters
-from unbraid.refine.second_pass.scan import eluting_by_column, scan_precursors
+from unbraid.refine.second_pass.scan import BinnedLane, eluting_by_column, scan_precursors
 from unbraid.refine.second_pass.screen import Screen, rough_scores
 from unbraid.refine.second_pass.sought_forms import SoughtForms
-from unbraid.refine.second_pass.votes import Grid, make_votes
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.progress import track
@@ -55,10 +54,12 @@ class Proposer(Shared):
         return has_narrow_windows(self.measurer.store)
 
     def _best_of(
-        self, sought: SoughtForms, precursors: Precursors, voters: Voters, screen: Screen, wanted: int
+        self, sought: SoughtForms, precursors: Precursors, binned: BinnedLane, screen: Screen, wanted: int
     ) -> Array:
         """Each look at the precursors costs more than the one before, and is given fewer of them."""
-        index, predictors, rough = self.index, self.predictors, self.rough
+        index = self.index
+        predictors = self.predictors
+        rough = self.rough
         spread = predictors.gradient.spread
         screened = wanted * SCANNING_FACTOR if self.measurer.store.scanning else wanted
         scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
@@ -66,11 +67,11 @@ class Proposer(Shared):
         precursors = with_network_retention(index, sought, precursors, predictors)
         scores = rough_scores(index, sought, precursors, rough, (spread, 0.0), screen)
         precursors = precursors.take(_highest(scores, int(SCANNED * screened)))
-        found = scan_precursors(index, sought, precursors, predictors, voters)
+        found = scan_precursors(index, sought, precursors, predictors, binned)
         best = _highest(np.where(found["score"] > 0, found["score"], -np.inf), wanted)
         return _proposals(sought, precursors.take(best), found[best])
 
-    def _voters(self, number: int, begin: float, end: float) -> Voters | None:
+    def _binned(self, number: int, begin: float, end: float) -> BinnedLane | None:
         measurer = self.measurer
         lane = measurer.store.lanes[number]
         fragments = self.features.fragments(number, begin, end, chromatograms=False)
@@ -83,11 +84,11 @@ class Proposer(Shared):
         is_inside = (mz > lane.low - 1) & (mz < lane.high + 1) & (numbers(near["faims"]) == np.float32(lane.faims))
         fragment_ppm = max(1.6 * measurer.fragment_calibration.spread, 0.7 * measurer.shape.ms2_ppm, 3.0)
         precursor_ppm = max(2 * measurer.precursor_calibration.spread, 3.0)
-        return Voters(
+        return BinnedLane(
             grid,
             eluting_by_column(self.predictors.gradient, grid),
-            make_votes(fragments, grid, measurer.fragment_calibration, fragment_ppm),
-            make_votes(near.filter(is_inside), grid, measurer.precursor_calibration, precursor_ppm),
+            bin_features(fragments, grid, measurer.fragment_calibration, fragment_ppm),
+            bin_features(near.filter(is_inside), grid, measurer.precursor_calibration, precursor_ppm),
         )
 
     def _wanted(self, number: int, begin: float, end: float) -> int:
@@ -110,12 +111,12 @@ class Proposer(Shared):
         ]
         parts = [np.empty(0, PROPOSAL)]
         for begin, end in stretches:
-            if (voters := self._voters(number, begin - margin, end + margin)) is None:
+            if (binned := self._binned(number, begin - margin, end + margin)) is None:
                 continue
-            screen = Screen.of(voters)
+            screen = Screen.of(binned)
             wanted = self._wanted(number, begin - margin, end + margin)
             for is_derived, (sought, precursors) in enumerate(zip(self.sought, listed, strict=True)):
-                best = self._best_of(sought, precursors, voters, screen, wanted // 2 if is_derived else wanted)
+                best = self._best_of(sought, precursors, binned, screen, wanted // 2 if is_derived else wanted)
                 time = best["time"].astype(np.float64)
                 parts.append(best[(time >= begin) & (time < end)])
         proposals = np.concatenate(parts)

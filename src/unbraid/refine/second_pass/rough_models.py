@@ -20,17 +20,18 @@ from unbraid.models.summed import corrected_predictions
 from unbraid.peptides.columns import spell_out
 from unbraid.peptides.forms import MAX_SLOTS, Picks
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.second_pass.scan import IONS_SOUGHT, LOWEST_ION_VOTE
+from unbraid.refine.second_pass.scan import IONS_SOUGHT, LOWEST_ION_SUPPORT
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.runtime.kernels import Array
 
-SAMPLED_FORMS, ROUNDS = 2000, 3  # for each charge; budgets of time
+SAMPLED_FORMS = 2000  # for each charge; a budget of time
+ROUNDS = 3  # a budget of time
 RIDGE = 1e-2
-PRIOR_VOTES = 2.0  # draws the factor of a rare residue or length towards 1
+PRIOR_SUPPORT = 2.0  # draws the factor of a rare residue or length towards 1
 
 
 class RoughModels(NamedTuple):
-    """The first axis is the fold. A retention index is a sum of terms, and an ion's vote a product of factors."""
+    """The first axis is the fold. A retention index is a sum of terms, and an ion's support a product of factors."""
 
     retention: Array  # weights of the terms in composition.py, with a constant in place of the network
     retention_spread: float  # of that index, around the network's
@@ -40,12 +41,14 @@ class RoughModels(NamedTuple):
 
 def _sample(index: PeptideIndex, sought: SoughtForms, charges: list[int], mz_range: tuple[float, float]) -> Sequences:
     """Forms in a range of m/z, or any where those are few."""
-    random, rows = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    rows = []
     for charge in charges:
         first, end = np.searchsorted(sought.forms.mass, np.array(mz_range) * charge)
         first, end = (first, end) if end - first >= SAMPLED_FORMS else (0, len(sought.fold))
         rows.append(random.integers(first, end, SAMPLED_FORMS))
-    form, own_charge = np.concatenate(rows), np.repeat(charges, SAMPLED_FORMS)
+    form = np.concatenate(rows)
+    own_charge = np.repeat(charges, SAMPLED_FORMS)
     plain = np.zeros(len(form), np.int64)
     columns = (column[form].astype(np.int64) for column in sought.forms[1:])
     spelt = spell_out(index, Picks._make([*columns, plain, own_charge, np.zeros(len(form)), plain]))
@@ -59,35 +62,38 @@ def _retention_weights(sample: Sequences, index: Array) -> tuple[Array, Array]:
     return weights, index - terms @ weights
 
 
-def _votes(peptide: Array, heights: Array) -> Array:
+def _supports(peptide: Array, heights: Array) -> Array:
     """As the scan gives them: to each peptide's highest ions, and by their height."""
     order = np.lexsort((-heights, peptide))
     highest = np.searchsorted(peptide, peptide)
     is_sought = np.arange(len(order)) - highest < IONS_SOUGHT
-    votes, relative = np.zeros(len(order)), heights[order] / heights[order[highest]]
-    votes[order] = is_sought * (LOWEST_ION_VOTE + (1 - LOWEST_ION_VOTE) * relative)
-    return votes
+    supports = np.zeros(len(order))
+    relative = heights[order] / heights[order[highest]]
+    supports[order] = is_sought * (LOWEST_ION_SUPPORT + (1 - LOWEST_ION_SUPPORT) * relative)
+    return supports
 
 
-def _vote_factors(sample: Sequences, heights: Array) -> list[Array]:
+def _support_factors(sample: Sequences, heights: Array) -> list[Array]:
     """The two tables of one fold, by iterative proportional fitting.
 
     There is a factor for an ion's length, for the residues that it lacks, and for the letter on each side of its bond.
     """
     layout = layout_of_slots(sample.lengths)
-    may_vote = np.flatnonzero((layout[3] >= SHORTEST_SPECIFIC) & (heights > 0))
-    peptide, bond, series, residues = (column[may_vote] for column in layout)
-    votes = _votes(peptide, heights[may_vote])
+    may_count = np.flatnonzero((layout[3] >= SHORTEST_SPECIFIC) & (heights > 0))
+    peptide, bond, series, residues = (column[may_count] for column in layout)
+    supports = _supports(peptide, heights[may_count])
     lengths = MAX_SLOTS * np.minimum(sample.charge[peptide], CHARGES - 1).astype(np.int64)
     left, right = (sample.letters[sample.start[peptide] + bond + side].astype(np.int64) - A for side in (0, 1))
     levels = [lengths + residues, lengths + sample.lengths[peptide] - residues, left, right]
     shapes = [(CHARGES, MAX_SLOTS, SERIES)] * 2 + [(LETTERS, SERIES)] * 2
-    tables, fitted = [np.ones(shape).ravel() for shape in shapes], np.ones(len(votes))
+    tables = [np.ones(shape).ravel() for shape in shapes]
+    fitted = np.ones(len(supports))
     for _ in range(ROUNDS):
         for table, level in zip(tables, levels, strict=True):
-            cell, prior = level * SERIES + series, 1e-9 if table is tables[0] else PRIOR_VOTES
+            cell = level * SERIES + series
+            prior = 1e-9 if table is tables[0] else PRIOR_SUPPORT
             fitted /= table[cell]
-            given, expected = (np.bincount(cell, values, len(table)) for values in (votes, fitted))
+            given, expected = (np.bincount(cell, values, len(table)) for values in (supports, fitted))
             table[:] = (given + prior) / (expected + prior)
             fitted *= table[cell]
     # An ion that the sample never has is not looked for, or too long to matter.
@@ -105,12 +111,13 @@ def fit_rough_models(
 ) -> RoughModels:
     """`sought` has at least one form. `mz_range` is that of the run's confident matches."""
     sample = _sample(index, sought, charges, mz_range)
-    by_fold, errors = [], []
+    by_fold = []
+    errors = []
     for fold in range(FOLDS):
         own = sample.take(np.arange(fold, len(sample.fold), FOLDS))
         own = own._replace(fold=np.full(len(own.fold), fold))
         weights, error = _retention_weights(own, corrected_predictions(models.retention, own.uncharged()))
-        by_fold.append([weights, *_vote_factors(own, predict_heights(models.intensities, own))])
+        by_fold.append([weights, *_support_factors(own, predict_heights(models.intensities, own))])
         errors.append(error)
     weights, *factors = map(np.array, zip(*by_fold, strict=True))
     return RoughModels(weights, round(float(np.std(np.concatenate(errors))), 4), *factors)

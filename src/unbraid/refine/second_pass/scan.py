@@ -1,7 +1,7 @@
 """For each precursor that the screen leaves, find where its predicted fragments meet.
 
 Every form and its decoy is treated alike, each by its own predictions. A precursor's strongest predicted ions are
-looked up among a lane's features, inside its predicted time and mobility, and each feature votes on a small grid. The
+looked up among a lane's features, inside its predicted time and mobility, and the hits are summed on a small grid. The
 best cell, with the precursor's prior odds, is its score. The best-scoring precursors become candidates.
 """
 
@@ -22,17 +22,20 @@ from unbraid.models.summed import MOBILITY_UNIT, REFERENCE_MZ, corrected_predict
 from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate
 from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.second_pass.hits import HIT, MOST_HITS, BinnedFeatures, Expected, Grid, best_cell, gather_hits
 from unbraid.refine.second_pass.precursors import Precursors, read_later_residues, spell_precursor
 from unbraid.refine.second_pass.sought_forms import SoughtForms
-from unbraid.refine.second_pass.votes import BALLOT, MOST_BALLOTS, Expected, Grid, Votes, count_votes, gather_votes
 from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsigned
 
 # Fitted on simulated runs, and checked on real slices.
-IONS_SOUGHT, FEWEST_VOTES = 8, 2
-PREDICTION_REACH, SHIFTED_SPREAD = 4.0, 2.0  # in deviations; how much worse a shifted form's time is predicted
-PRECURSOR_VOTE, LOWEST_ION_VOTE = 0.6, 0.5
+IONS_SOUGHT = 8
+FEWEST_HITS = 2
+PREDICTION_REACH = 4.0  # in deviations
+SHIFTED_SPREAD = 2.0  # how much worse a shifted form's time is predicted
+PRECURSOR_SUPPORT = 0.6
+LOWEST_ION_SUPPORT = 0.5
 LOG_OFFSET = 64.0  # makes the log height of any ion that matters positive
-SIGHTING = np.dtype([("score", "f4"), ("time", "f4"), ("mobility", "f4")])  # the score is in log odds
+BEST_PLACE = np.dtype([("score", "f4"), ("time", "f4"), ("mobility", "f4")])  # the score is in log odds
 
 
 class Peptide(NamedTuple):
@@ -47,11 +50,11 @@ class Peptide(NamedTuple):
     state: Activations
 
 
-class Lane(NamedTuple):
+class BinnedLane(NamedTuple):
     grid: Grid
     eluting: Array  # [fold, column]: the retention index there
-    fragments: Votes
-    precursors: Votes
+    fragments: BinnedFeatures
+    precursors: BinnedFeatures
 
 
 def eluting_by_column(gradient: Gradient, grid: Grid) -> Array:
@@ -66,7 +69,8 @@ def _strongest(peptide: Peptide, size: int, top: float) -> int:
     A key is a height in fixed point with the slot in its lowest byte, so that each choice is a maximum, with no branch
     to mispredict.
     """
-    keys, ions = peptide.keys, SERIES * (size - 1)
+    keys = peptide.keys
+    ions = SERIES * (size - 1)
     for slot in range(ions):
         level = signed(max(peptide.logs[slot] - top + LOG_OFFSET, 0.0) * 2.0**16)
         keys[slot] = level << 8 | slot if is_specific(slot, size) else 0
@@ -77,7 +81,8 @@ def _strongest(peptide: Peptide, size: int, top: float) -> int:
             best = max(best, keys[unsigned(slot)] if keys[unsigned(slot)] < ceiling else np.int32(0))
         if best < 256:
             return count
-        peptide.chosen[count], ceiling = best & 255, best
+        peptide.chosen[count] = best & 255
+        ceiling = best
     return len(peptide.chosen)
 
 
@@ -93,25 +98,27 @@ def _expected_row(
     predictors: Predictors, grid: Grid, fold: int, peptide: Peptide, size: int, charge: int, mz: float
 ) -> tuple[float, float]:
     """Where on the grid a precursor's mobility is predicted, and the deviation of that, in rows."""
-    scale, own = predictors.mobility_scale, min(charge, CHARGES - 1)
+    scale = predictors.mobility_scale
+    own = min(charge, CHARGES - 1)
     if not scale.spread[own] < np.inf:
         return 0.0, 1e6
-    letters, masses = peptide.letters, peptide.masses
+    letters = peptide.letters
+    masses = peptide.masses
     predicted = corrected_prediction(predictors.models.mobility, fold, peptide.state, letters, masses, size, charge)
     line = scale.lines[fold, own, 0] + scale.lines[fold, own, 1] * math.log(mz / REFERENCE_MZ)
     return (MOBILITY_UNIT * predicted + line - grid.lowest) * grid.cells_per_log, scale.spread[own] * grid.cells_per_log
 
 
 @leaf
-def _fragment_votes(
+def _fragment_hits(
     predictors: Predictors,
-    votes: Votes,
+    binned: BinnedFeatures,
     fold: int,
     peptide: Peptide,
     size: int,
     charge: int,
     limits: tuple[int, int, int, int],
-    ballots: Array,
+    hits: Array,
     count: int,
 ) -> int:
     mass = accumulate(peptide.masses, size, signed(0), peptide.prefix)
@@ -120,8 +127,8 @@ def _fragment_votes(
         slot = peptide.chosen[rank]
         height = math.exp(peptide.logs[slot] - peptide.logs[peptide.chosen[0]])
         mz = slot_mz(slot, peptide.prefix[bond_of(slot)], mass)
-        vote = LOWEST_ION_VOTE + (1 - LOWEST_ION_VOTE) * height
-        count = gather_votes(votes, mz, charge_of(slot), vote, limits, ballots, count, mass / charge + PROTON)
+        support = LOWEST_ION_SUPPORT + (1 - LOWEST_ION_SUPPORT) * height
+        count = gather_hits(binned, mz, charge_of(slot), support, limits, hits, count, mass / charge + PROTON)
     return count
 
 
@@ -132,16 +139,22 @@ def _scan(
     sought: SoughtForms,
     precursors: Precursors,
     predictors: Predictors,
-    lane: Lane,
-    room: tuple[Peptide, Array, Array],
+    lane: BinnedLane,
+    buffers: tuple[Peptide, Array, Array],
     found: Array,
 ) -> None:
-    grid, (peptide, ballots, cells) = lane.grid, room
+    grid = lane.grid
+    peptide, hits, cells = buffers
     for at in range(len(found)):
         read_later_residues(proteome, sought, precursors, at)
-        form, decoy, charge = signed(precursors.form[at]), signed(precursors.decoy[at]), signed(precursors.charge[at])
-        fold, shift, index = sought.fold[form], sought.shift[form], np.float64(precursors.retention[at])
-        mz, spread = sought.forms.mass[form] / charge + PROTON, predictors.gradient.spread
+        form = signed(precursors.form[at])
+        decoy = signed(precursors.decoy[at])
+        charge = signed(precursors.charge[at])
+        fold = sought.fold[form]
+        shift = sought.shift[form]
+        index = np.float64(precursors.retention[at])
+        mz = sought.forms.mass[form] / charge + PROTON
+        spread = predictors.gradient.spread
         spread *= SHIFTED_SPREAD if shift else 1.0
         first_column, last_column = columns_around(lane.eluting[fold], index, PREDICTION_REACH * spread)
         if first_column > last_column:
@@ -153,28 +166,34 @@ def _scan(
         limits = first_column, last_column, math.floor(row - row_reach), math.floor(row + row_reach)
         if limits[2] >= grid.rows or limits[3] < 0:
             continue
-        from_ms1 = gather_votes(lane.precursors, mz, charge, PRECURSOR_VOTE, limits, ballots, signed(0), mz)
+        from_ms1 = gather_hits(lane.precursors, mz, charge, PRECURSOR_SUPPORT, limits, hits, signed(0), mz)
         if shift and not from_ms1:
             continue
         peptide.masses[decoy_site(signed(sought.site[form]), size) if decoy else sought.site[form]] += shift
-        count = _fragment_votes(predictors, lane.fragments, fold, peptide, size, charge, limits, ballots, from_ms1)
-        if count - from_ms1 >= FEWEST_VOTES:
-            expected, out = Expected(index, spread, row, row_spread), found[at]
-            votes, out.time, out.mobility = count_votes(ballots, count, cells, grid.rows, lane.eluting[fold], expected)
-            out.score = votes + precursors.prior[at]
+        count = _fragment_hits(predictors, lane.fragments, fold, peptide, size, charge, limits, hits, from_ms1)
+        if count - from_ms1 >= FEWEST_HITS:
+            expected = Expected(index, spread, row, row_spread)
+            out = found[at]
+            supports, out.time, out.mobility = best_cell(hits, count, cells, grid.rows, lane.eluting[fold], expected)
+            out.score = supports + precursors.prior[at]
 
 
 def scan_precursors(
-    index: PeptideIndex, sought: SoughtForms, precursors: Precursors, predictors: Predictors, lane: Lane
+    index: PeptideIndex, sought: SoughtForms, precursors: Precursors, predictors: Predictors, lane: BinnedLane
 ) -> Array:
-    """A SIGHTING for each precursor; its score is 0 where none is seen.
+    """A BEST_PLACE for each precursor; its score is 0 where none is seen.
 
     A shifted form must show in MS1, and is sought further from its predicted time, which knows nothing of the shift.
     """
-    letters, masses, slots = np.empty(MAX_SLOTS, np.uint8), np.empty(MAX_SLOTS), SERIES * MAX_SLOTS
-    logs, keys, chosen = np.empty(slots, np.float32), np.empty(slots, np.int32), np.empty(IONS_SOUGHT, np.int64)
+    letters = np.empty(MAX_SLOTS, np.uint8)
+    masses = np.empty(MAX_SLOTS)
+    slots = SERIES * MAX_SLOTS
+    logs = np.empty(slots, np.float32)
+    keys = np.empty(slots, np.int32)
+    chosen = np.empty(IONS_SOUGHT, np.int64)
     peptide = Peptide(letters, masses, np.empty(MAX_SLOTS), logs, keys, chosen, new_activations())
     cells = np.zeros((lane.grid.columns + 2) * (lane.grid.rows + 2), np.float32)
-    found, room = np.zeros(len(precursors.form), SIGHTING), (peptide, np.empty(MOST_BALLOTS, BALLOT), cells)
-    _scan(index.proteome.letters, index.chemistry, sought, precursors, predictors, lane, room, found)
+    found = np.zeros(len(precursors.form), BEST_PLACE)
+    buffers = (peptide, np.empty(MOST_HITS, HIT), cells)
+    _scan(index.proteome.letters, index.chemistry, sought, precursors, predictors, lane, buffers, found)
     return found

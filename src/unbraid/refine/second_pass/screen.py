@@ -17,41 +17,42 @@ from unbraid.models.slots import B2, SERIES
 from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, weigh
 from unbraid.peptides.index import PeptideIndex
+from unbraid.refine.second_pass.hits import ODDS_PER_ROOT_SUPPORT
 from unbraid.refine.second_pass.precursors import LEAST_PRIOR, Precursors, read_later_residues
 from unbraid.refine.second_pass.rough_models import RoughModels
-from unbraid.refine.second_pass.scan import PRECURSOR_VOTE, SHIFTED_SPREAD, Lane, columns_around
-from unbraid.refine.second_pass.sheets import LEVELS_PER_VOTE, Sheet, make_sheet, sheet_bin
+from unbraid.refine.second_pass.scan import PRECURSOR_SUPPORT, SHIFTED_SPREAD, BinnedLane, columns_around
 from unbraid.refine.second_pass.sought_forms import SoughtForms
-from unbraid.refine.second_pass.votes import ODDS_PER_ROOT_VOTE
+from unbraid.refine.second_pass.weight_matrix import LEVELS_PER_SUPPORT, WeightMatrix, make_matrix, matrix_bin
 from unbraid.runtime.kernels import Array, leaf, signed, unsigned
 from unbraid.runtime.machine import prefetch
 from unbraid.runtime.vectors import LANES, add, largest, load_from, multiply, spread, square_root
 
-# Budgets of time: the deviations of retention that are read, and the least vote for which an ion is.
-ROUGH_REACH, LEAST_VOTE = 3.0, 0.08
+# Budgets of time: the deviations of retention that are read, and the least support for which an ion is.
+ROUGH_REACH = 3.0
+LEAST_SUPPORT = 0.08
 PRIOR_SLACK = 1.0  # an unlikely precursor is read only where its time costs it at most this below the least prior odds
 NEVER = 1e6  # a retention index that nothing has
 
 
 class Screen(NamedTuple):
-    fragments: Sheet
-    precursors: Sheet
+    fragments: WeightMatrix
+    precursors: WeightMatrix
     eluting: Array  # the lane's, with a vector's worth of room after each fold's
     masses: Array  # this and the rest are room for one peptide
     rows: Array
     mzs: Array
-    votes: Array
+    supports: Array
 
     @staticmethod
-    def of(lane: Lane) -> "Screen":
+    def of(lane: BinnedLane) -> "Screen":
         eluting = np.pad(lane.eluting.astype(np.float32), [(0, 0), (0, LANES)], constant_values=NEVER)
-        sheets = (make_sheet(votes, lane.grid.columns) for votes in (lane.fragments, lane.precursors))
-        room = (
+        matrices = (make_matrix(binned, lane.grid.columns) for binned in (lane.fragments, lane.precursors))
+        buffers = (
             np.empty(MAX_SLOTS),
             np.empty(SERIES * MAX_SLOTS, np.int64),
             *np.empty((2, SERIES * MAX_SLOTS), np.float32),
         )
-        return Screen(next(sheets), next(sheets), eluting, *room)
+        return Screen(next(matrices), next(matrices), eluting, *buffers)
 
 
 @leaf
@@ -65,45 +66,59 @@ def _score(
     screen: Screen,
     scores: Array,
 ) -> None:
-    forms, (fragments, _, _, masses, rows, mzs, votes) = sought.forms, screen
+    forms = sought.forms
+    fragments, _, _, masses, rows, mzs, supports = screen
     for at in range(len(scores)):
         read_later_residues(proteome, sought, precursors, at)
-        form, decoy, charge = unsigned(precursors.form[at]), precursors.decoy[at], precursors.charge[at]
-        place, size, fold = signed(forms.position[form]), signed(forms.length[form]), unsigned(sought.fold[form])
-        index, mass, shift = precursors.retention[at], forms.mass[form], sought.shift[form]
-        variance, eluting = variances[0] * (SHIFTED_SPREAD**2 if shift else 1.0) + variances[1], screen.eluting[fold]
+        form = unsigned(precursors.form[at])
+        decoy = precursors.decoy[at]
+        charge = precursors.charge[at]
+        place = signed(forms.position[form])
+        size = signed(forms.length[form])
+        fold = unsigned(sought.fold[form])
+        index = precursors.retention[at]
+        mass = forms.mass[form]
+        shift = sought.shift[form]
+        variance = variances[0] * (SHIFTED_SPREAD**2 if shift else 1.0) + variances[1]
+        eluting = screen.eluting[fold]
         squared_reach = min(2 * (precursors.prior[at] - LEAST_PRIOR + PRIOR_SLACK), ROUGH_REACH**2)
         first_column, last_column = columns_around(eluting, index, math.sqrt(max(squared_reach, 0.0) * variance))
-        in_ms1 = screen.precursors.row_start[sheet_bin(mass / charge + PROTON, screen.precursors.dropped_bits)]
+        in_ms1 = screen.precursors.row_start[matrix_bin(mass / charge + PROTON, screen.precursors.dropped_bits)]
         if first_column > last_column or (shift and not in_ms1):
             continue
         if at == 0 or form != unsigned(precursors.form[at - 1]) or scores[at - 1] == -np.inf:
             weigh(chemistry, proteome, place, size, forms.mods[form], masses)
             masses[sought.site[form]] += shift
-        by_place, by_pair = rough.by_place[fold, min(charge, CHARGES - 1), size], rough.by_pair[fold]
-        count, before, left = unsigned(0), masses[0], unsigned(proteome[place] - A)
+        by_place = rough.by_place[fold, min(charge, CHARGES - 1), size]
+        by_pair = rough.by_pair[fold]
+        count = unsigned(0)
+        before = masses[0]
+        left = unsigned(proteome[place] - A)
         for bond in range(size - 1):
             site = unsigned(decoy_site(bond + 1, size) if decoy else bond + 1)
-            right, after = unsigned(proteome[unsigned(place) + site] - A), mass - before
+            right = unsigned(proteome[unsigned(place) + site] - A)
+            after = mass - before
             ions = before + PROTON, after + PROTON, 0.5 * before + PROTON, 0.5 * after + PROTON
             for series in range(SERIES):
                 if series != B2 or charge > 2:
-                    vote = by_place[unsigned(bond), series] * by_pair[left, right, series]
-                    mzs[count], votes[count] = ions[series], vote
-                    count += unsigned(vote >= np.float32(LEAST_VOTE))
-            before, left = before + masses[site], right
+                    support = by_place[unsigned(bond), series] * by_pair[left, right, series]
+                    mzs[count] = ions[series]
+                    supports[count] = support
+                    count += unsigned(support >= np.float32(LEAST_SUPPORT))
+            before = before + masses[site]
+            left = right
         for ion in range(count):
-            rows[ion] = fragments.row_start[unsigned(sheet_bin(mzs[ion], fragments.dropped_bits))]
-            votes[ion] = min(votes[ion], np.float32(1))
+            rows[ion] = fragments.row_start[unsigned(matrix_bin(mzs[ion], fragments.dropped_bits))]
+            supports[ion] = min(supports[ion], np.float32(1))
             prefetch(fragments.levels, rows[ion] + first_column)
         best = -np.inf
         for column in range(first_column, last_column + 1, LANES):
-            total = multiply(spread(PRECURSOR_VOTE), load_from(screen.precursors.levels, in_ms1 + column))
+            total = multiply(spread(PRECURSOR_SUPPORT), load_from(screen.precursors.levels, in_ms1 + column))
             for ion in range(count):
-                total = add(total, multiply(spread(votes[ion]), load_from(fragments.levels, rows[ion] + column)))
-            by_votes = multiply(spread(ODDS_PER_ROOT_VOTE / math.sqrt(LEVELS_PER_VOTE)), square_root(total))
+                total = add(total, multiply(spread(supports[ion]), load_from(fragments.levels, rows[ion] + column)))
+            by_supports = multiply(spread(ODDS_PER_ROOT_SUPPORT / math.sqrt(LEVELS_PER_SUPPORT)), square_root(total))
             offset = add(load_from(eluting, column), spread(-index))
-            best = max(best, largest(add(by_votes, multiply(spread(-0.5 / variance), multiply(offset, offset)))))
+            best = max(best, largest(add(by_supports, multiply(spread(-0.5 / variance), multiply(offset, offset)))))
         scores[at] = best + precursors.prior[at]
 
 
@@ -116,6 +131,7 @@ def rough_scores(
     screen: Screen,
 ) -> Array:
     """Log odds, or -inf for no chance. `spreads` are of the network's retention, and of the given one around that."""
-    scores, variances = np.full(len(precursors.form), -np.inf, np.float32), (spreads[0] ** 2, spreads[1] ** 2)
+    scores = np.full(len(precursors.form), -np.inf, np.float32)
+    variances = (spreads[0] ** 2, spreads[1] ** 2)
     _score(index.proteome.letters, index.chemistry, sought, precursors, rough, variances, screen, scores)
     return scores

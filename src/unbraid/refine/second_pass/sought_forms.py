@@ -11,7 +11,10 @@ from unbraid.peptides.forms import count_mods
 from unbraid.peptides.index import Forms, PeptideIndex
 from unbraid.runtime.kernels import Array, kernel, signed
 
-MOST_SPECIFIC, MOST_BY_MOTIF, MOST_MODS, SAMPLED_FORMS = 15_000_000, 6_000_000, 4, 200_000
+MOST_SPECIFIC = 15_000_000
+MOST_BY_MOTIF = 6_000_000
+MOST_MODS = 4
+SAMPLED_FORMS = 200_000
 
 
 class SoughtForms(NamedTuple):
@@ -28,20 +31,25 @@ class SoughtForms(NamedTuple):
     def of(index: PeptideIndex, forms: Forms, shift: Array, site: Array, lowest_odds: float = -np.inf) -> "SoughtForms":
         if (np.diff(forms.mass) < 0).any():
             order = np.argsort(forms.mass, kind="stable")
-            forms, shift, site = Forms._make(column[order] for column in forms), shift[order], site[order]
+            forms = Forms._make(column[order] for column in forms)
+            shift = shift[order]
+            site = site[order]
         fold = sequence_keys(index.proteome.letters, forms.position, forms.length, False) % FOLDS
-        even, by_motif = np.zeros(len(fold), np.float32), index.settings.specificity == "none"
+        even = np.zeros(len(fold), np.float32)
+        by_motif = index.settings.specificity == "none"
         return SoughtForms(forms, shift, site, fold, even, even, lowest_odds, by_motif)
 
 
 @kernel
 def _best_odds(best: Array, letters: Array, position: Array, length: Array, floor: float) -> Array:
     """An upper bound on each form's odds, as target or decoy. One whose length rules out `floor` is not read."""
-    odds, ceiling = np.full(len(position), -np.inf), 0.0
+    odds = np.full(len(position), -np.inf)
+    ceiling = 0.0
     for place in range(PLACES):
         ceiling += best[0, place].max()
     for form in range(len(position)):
-        first, size = signed(position[form]), signed(length[form])
+        first = signed(position[form])
+        size = signed(length[form])
         if ceiling + best[0, PLACES, size] >= floor:
             for decoy in range(2):
                 odds[form] = max(odds[form], motif_odds(best, signed(0), letters, first, size, decoy))
@@ -50,9 +58,12 @@ def _best_odds(best: Array, letters: Array, position: Array, length: Array, floo
 
 def database_forms(index: PeptideIndex, motif: Array) -> SoughtForms:
     """The fully specific forms with the fewest modifications or, with no enzyme, those that best fit the motif."""
-    counts, letters, floor = index.description["counts"], index.proteome.letters, -np.inf
+    counts = index.description["counts"]
+    letters = index.proteome.letters
+    floor = -np.inf
     so_far = np.cumsum([counts.get(f"specific_forms_with_{mods}_mods", 0) for mods in range(MOST_MODS + 1)])
-    most_mods, best = max(int(np.searchsorted(so_far, MOST_SPECIFIC)) - 1, 0), motif.max(axis=0, keepdims=True)
+    most_mods = max(int(np.searchsorted(so_far, MOST_SPECIFIC)) - 1, 0)
+    best = motif.max(axis=0, keepdims=True)
     if index.settings.specificity == "none" and counts["forms"] > MOST_BY_MOTIF:
         # Sampling by position takes the same forms however the index is sliced.
         step = counts["forms"] // SAMPLED_FORMS

@@ -1,4 +1,4 @@
-"""A lane's features as voters: each that has an ion's m/z votes for its own cell of a grid in time and mobility."""
+"""A lane's features by m/z. One at an ion's m/z is a hit, and supports its own cell of a grid in time and mobility."""
 
 import math
 from typing import NamedTuple
@@ -15,13 +15,15 @@ from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsi
 from unbraid.tables.columns import numbers
 
 CELL = 0.8  # of a peak's deviation, in time and in mobility
-NEIGHBOUR_VOTE = 0.6
-ODDS_PER_ROOT_VOTE = 3.0  # votes count by their root, as a crowded place gives many
-MOST_BALLOTS = 4096  # for one precursor; a budget
-# Fitted on simulated runs: the vote of a feature of unknown and of another charge, and the signal-to-noise ratio at
+NEIGHBOUR_SUPPORT = 0.6
+ODDS_PER_ROOT_SUPPORT = 3.0  # support counts by its root, as a crowded place gives much
+MOST_HITS = 4096  # for one precursor; a budget
+# Fitted on simulated runs: the support of a feature of unknown and of another charge, and the signal-to-noise ratio at
 # which a feature counts half.
-UNKNOWN_CHARGE_VOTE, OTHER_CHARGE_VOTE, HALF_CLEAR = 0.8, 0.3, 2.0
-BALLOT = np.dtype([("column", "i8"), ("row", "i8"), ("vote", "f8"), ("time", "f8"), ("mobility", "f8")])
+UNKNOWN_CHARGE_SUPPORT = 0.8
+OTHER_CHARGE_SUPPORT = 0.3
+HALF_CLEAR = 2.0
+HIT = np.dtype([("column", "i8"), ("row", "i8"), ("support", "f8"), ("time", "f8"), ("mobility", "f8")])
 
 
 class Grid(NamedTuple):
@@ -34,7 +36,8 @@ class Grid(NamedTuple):
 
     @staticmethod
     def over(time: Array, mobility: Array, shape: PeakShape) -> "Grid":
-        per_second, per_log = 1 / (CELL * shape.seconds), 1 / (CELL * shape.mobility) if shape.mobility else 0.0
+        per_second = 1 / (CELL * shape.seconds)
+        per_log = 1 / (CELL * shape.mobility) if shape.mobility else 0.0
         low, high = np.log([mobility.min(), mobility.max()]) if shape.mobility else (0.0, 0.0)
         return Grid(
             float(time.min()),
@@ -46,7 +49,7 @@ class Grid(NamedTuple):
         )
 
 
-class Votes(NamedTuple):
+class BinnedFeatures(NamedTuple):
     """Features by bin of calibrated m/z and then by column of the grid."""
 
     ppm: float  # width of the biweight in m/z
@@ -71,7 +74,7 @@ class Expected(NamedTuple):
     row_spread: float
 
 
-def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: float) -> Votes:
+def bin_features(features: pa.Table, grid: Grid, calibration: Calibration, ppm: float) -> BinnedFeatures:
     """A feature weighs more the clearer it is, and the fewer others of its m/z there are."""
     mz, time, mobility, charge = (numbers(features[name]) for name in ("mz", "time", "mobility", "charge"))
     mz = mz / (1 + 1e-6 * calibration.ppm(mz, time, np.zeros(len(mz), np.int64)))
@@ -79,7 +82,8 @@ def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: fl
     row = np.floor((np.log(np.maximum(mobility, 1e-3)) - grid.lowest) * grid.cells_per_log).astype(np.int32)
     inside = np.flatnonzero((column >= 0) & (column < grid.columns) & (row >= 0) & (row < grid.rows))
     inside = inside[np.argsort(mz[inside], kind="stable")]
-    mz, ratio = mz[inside], numbers(features["signal_to_noise"])[inside]
+    mz = mz[inside]
+    ratio = numbers(features["signal_to_noise"])[inside]
     clarity = ratio / (ratio + HALF_CLEAR)
     so_far = np.append(0, np.cumsum(clarity))
     alike = so_far[np.searchsorted(mz, mz * (1 + 1.5e-6 * ppm))] - so_far[np.searchsorted(mz, mz * (1 - 1.5e-6 * ppm))]
@@ -94,78 +98,86 @@ def make_votes(features: pa.Table, grid: Grid, calibration: Calibration, ppm: fl
     bin_start = np.arange(len(bins) + 1, dtype=np.int32).repeat(np.diff(bins[order], prepend=-1, append=last_bin + 1))
     rows = inside[order]
     place = time[rows], mobility[rows], precursor[rows], per_deviation[rows]
-    return Votes(ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], *place)
+    return BinnedFeatures(ppm, bin_start, column[rows], row[rows], mz[order], charge[rows], weights[order], *place)
 
 
 @leaf
-def gather_votes(
-    votes: Votes,
+def gather_hits(
+    binned: BinnedFeatures,
     mz: float,
     charge: int,
     weight: float,
     limits: tuple[int, int, int, int],
-    ballots: Array,
+    hits: Array,
     count: int,
     precursor: float,
 ) -> int:
-    """Add column, row, vote, time and mobility of the features of an ion inside some columns and rows to `ballots`."""
+    """Add column, row, support, time and mobility of the features of an ion inside some columns and rows to `hits`."""
     first_column, last_column, first_row, last_row = limits
-    centre = math.log(min(max(mz, LOWEST_MZ + 1), HIGHEST_MZ - 1) * (1 / LOWEST_MZ)) * 1e6 / (4 * votes.ppm)
+    centre = math.log(min(max(mz, LOWEST_MZ + 1), HIGHEST_MZ - 1) * (1 / LOWEST_MZ)) * 1e6 / (4 * binned.ppm)
     for at in range(int(centre - 0.5), int(centre + 0.5) + 1):
-        end = signed(votes.bin_start[at + 1])
-        for feature in range(first_at_or_after(votes.column, signed(votes.bin_start[at]), end, first_column), end):
-            if votes.column[feature] > last_column or count == len(ballots):
+        end = signed(binned.bin_start[at + 1])
+        for feature in range(first_at_or_after(binned.column, signed(binned.bin_start[at]), end, first_column), end):
+            if binned.column[feature] > last_column or count == len(hits):
                 break
-            if first_row <= votes.row[feature] <= last_row:
-                its = votes.charge[feature]
-                agrees = 1.0 if its == charge else UNKNOWN_CHARGE_VOTE if its == 0 else OTHER_CHARGE_VOTE
-                ballots[count].column, ballots[count].row = votes.column[feature], votes.row[feature]
-                ballots[count].vote = (
-                    weight * agrees * votes.weights[feature] * biweight(1e6 * (votes.mz[feature] / mz - 1) / votes.ppm)
+            if first_row <= binned.row[feature] <= last_row:
+                its = binned.charge[feature]
+                agrees = 1.0 if its == charge else UNKNOWN_CHARGE_SUPPORT if its == 0 else OTHER_CHARGE_SUPPORT
+                hits[count].column = binned.column[feature]
+                hits[count].row = binned.row[feature]
+                hits[count].support = (
+                    weight
+                    * agrees
+                    * binned.weights[feature]
+                    * biweight(1e6 * (binned.mz[feature] / mz - 1) / binned.ppm)
                 )
-                if votes.per_deviation[feature]:
-                    offset = (votes.precursor[feature] - precursor) * votes.per_deviation[feature]
-                    ballots[count].vote *= biweight(offset)
-                ballots[count].time, ballots[count].mobility = votes.time[feature], votes.mobility[feature]
-                count += ballots[count].vote > 0
+                if binned.per_deviation[feature]:
+                    offset = (binned.precursor[feature] - precursor) * binned.per_deviation[feature]
+                    hits[count].support *= biweight(offset)
+                hits[count].time = binned.time[feature]
+                hits[count].mobility = binned.mobility[feature]
+                count += hits[count].support > 0
     return count
 
 
 @leaf
-def count_votes(
-    ballots: Array, count: int, cells: Array, rows: int, eluting: Array, expected: Expected
+def best_cell(
+    hits: Array, count: int, cells: Array, rows: int, eluting: Array, expected: Expected
 ) -> tuple[float, float, float]:
-    """The best log odds of the votes around any ballot, with their mean time and mobility. `cells` is left clear.
+    """The best log odds of the support around any hit, with their mean time and mobility. `cells` is left clear.
 
-    `eluting` holds the retention index of each column. A cell counts its own votes and 0.6 of its neighbours':
+    `eluting` holds the retention index of each column. A cell counts its own support and 0.6 of its neighbours':
 
         column     3     4     5     6     7
-        votes      1     2     1     .     3
+        support    1     2     1     .     3
         total     2.2   3.2   2.2    .    3.0     column 4 wins, unless the prediction favours 7
     """
-    stride, best, winner = rows + 2, -np.inf, 0
-    for ballot in range(count):
-        cells[unsigned((ballots[ballot].column + 1) * stride + ballots[ballot].row + 1)] += ballots[ballot].vote
-    for ballot in range(count):
-        at = signed((ballots[ballot].column + 1) * stride + ballots[ballot].row + 1)
-        total = cells[at] + NEIGHBOUR_VOTE * (cells[at - stride] + cells[at + stride])
+    stride = rows + 2
+    best = -np.inf
+    winner = 0
+    for hit in range(count):
+        cells[unsigned((hits[hit].column + 1) * stride + hits[hit].row + 1)] += hits[hit].support
+    for hit in range(count):
+        at = signed((hits[hit].column + 1) * stride + hits[hit].row + 1)
+        total = cells[at] + NEIGHBOUR_SUPPORT * (cells[at - stride] + cells[at + stride])
         if rows > 1:
             corners = cells[at - stride - 1] + cells[at - stride + 1] + cells[at + stride - 1] + cells[at + stride + 1]
-            total += NEIGHBOUR_VOTE * (cells[at - 1] + cells[at + 1] + NEIGHBOUR_VOTE * corners)
-        time_offset = (eluting[unsigned(ballots[ballot].column)] - expected.retention) / expected.retention_spread
-        mobility_offset = (ballots[ballot].row + 0.5 - expected.row) / expected.row_spread if rows > 1 else 0.0
-        odds = ODDS_PER_ROOT_VOTE * math.sqrt(total) - 0.5 * (
+            total += NEIGHBOUR_SUPPORT * (cells[at - 1] + cells[at + 1] + NEIGHBOUR_SUPPORT * corners)
+        time_offset = (eluting[unsigned(hits[hit].column)] - expected.retention) / expected.retention_spread
+        mobility_offset = (hits[hit].row + 0.5 - expected.row) / expected.row_spread if rows > 1 else 0.0
+        odds = ODDS_PER_ROOT_SUPPORT * math.sqrt(total) - 0.5 * (
             time_offset * time_offset + mobility_offset * mobility_offset
         )
         if odds > best:
-            best, winner = odds, ballot
-    weight, time, mobility = 1e-30, 0.0, 0.0
-    for ballot in range(count):
-        cells[unsigned((ballots[ballot].column + 1) * stride + ballots[ballot].row + 1)] = 0
-        if (
-            abs(ballots[ballot].column - ballots[winner].column) <= 1
-            and abs(ballots[ballot].row - ballots[winner].row) <= 1
-        ):
-            weight, time = weight + ballots[ballot].vote, time + ballots[ballot].vote * ballots[ballot].time
-            mobility += ballots[ballot].vote * ballots[ballot].mobility
+            best = odds
+            winner = hit
+    weight = 1e-30
+    time = 0.0
+    mobility = 0.0
+    for hit in range(count):
+        cells[unsigned((hits[hit].column + 1) * stride + hits[hit].row + 1)] = 0
+        if abs(hits[hit].column - hits[winner].column) <= 1 and abs(hits[hit].row - hits[winner].row) <= 1:
+            weight = weight + hits[hit].support
+            time = time + hits[hit].support * hits[hit].time
+            mobility += hits[hit].support * hits[hit].mobility
     return best, time / weight, mobility / weight
