@@ -12,7 +12,7 @@ import scipy.sparse
 from unbraid.chemistry.fragments import fragment_ions
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.runtime.kernels import Array, kernel
-from unbraid.statistics.regression import cauchy_weights, robust_fit
+from unbraid.statistics.regression import cauchy_weights, hat_basis, robust_fit
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
@@ -65,15 +65,6 @@ def _ppm(calibration: Calibration, mz: Array, time: Array, fold: Array) -> Array
 
 def folds_of(candidates: pa.Table) -> Array:
     return numbers(candidates["pair"]) % FOLDS
-
-
-def hat_basis(values: Array, knots: Array) -> scipy.sparse.csr_array:
-    """The weights with which linear interpolation between rising knots gives each value."""
-    steps = np.interp(values, knots, np.arange(len(knots)))
-    left = np.minimum(steps.astype(int), len(knots) - 2)
-    rows = np.tile(np.arange(len(values)), 2)
-    weights = np.concatenate([1 - (steps - left), steps - left])
-    return scipy.sparse.csr_array((weights, (rows, np.concatenate([left, left + 1]))), (len(values), len(knots)))
 
 
 def _even_knots(values: Array, count: int) -> Array:

@@ -1,14 +1,12 @@
 """The demo: two small simulated runs of one sample, analysed together and judged against their truth."""
 
 import logging
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 from unbraid.errors import InputError
-from unbraid.pipeline.head_start import head_start
+from unbraid.pipeline.config import resolve_settings
 from unbraid.pipeline.study import run_study
-from unbraid.runtime.resources import available_threads
 from unbraid.simulate import judge, simulate
 
 SCHEMES = ("diapasef", "orbitrap")
@@ -26,9 +24,10 @@ def run_demo(out: Path, *, seed: int = 1, threads: int | None = None) -> str:
     log.info("Simulating a diaPASEF run and an Orbitrap run. A first call also compiles the kernels, once.")
     simulated = partial(simulate, inputs, minutes=MINUTES, fwhm=FWHM, seed=seed)
     orbitrap = simulated("orbitrap", name="orbitrap")
-    with head_start(orbitrap.run, orbitrap.fasta) if (threads or available_threads()) > 1 else nullcontext():
-        timstof = simulated("diapasef", name="diapasef")
-        run_study([timstof.run, orbitrap.run], [orbitrap.fasta], results, threads=threads)
+    timstof = simulated("diapasef", name="diapasef")
+    # Two instruments have no common scale of intensity.
+    settings = resolve_settings(normalise=False)
+    run_study([timstof.run, orbitrap.run], [orbitrap.fasta], results, settings, threads=threads)
     lines = ["Simulated runs, at a claimed FDR of 1%:"]
     for scheme in SCHEMES:
         verdict = judge(results / "precursors.parquet", orbitrap.truth, scheme)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from unbraid.evidence.assays import Assays
 from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses
 from unbraid.models.mass_error import FOLDS
-from unbraid.models.slots import SERIES
+from unbraid.models.slots import slots_of_ions
 from unbraid.peptides.decoys import decoy_residues, ion_sums
 from unbraid.peptides.digest import sequence_keys
 from unbraid.quantify.labelled import label_masses
@@ -57,8 +57,8 @@ def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) 
     usable = (number > 0) & (~is_labelled[:, None] | (ion_sums(start, np.isfinite(labels), is_y, number) > 0))
     intensity = padded(own, "intensity").astype(np.float64) * usable
     shares = intensity / np.maximum(intensity.sum(axis=1, keepdims=True), 1e-30)
-    slots = SERIES * np.where(is_y, length[:, None] - 1 - number, number - 1) + is_y + 2 * (charge - 1)
-    has_slot = usable & (charge <= 2) & (padded(own, "loss") == "")
+    slots = slots_of_ions(length[:, None], is_y, number, charge)
+    has_slot = usable & (padded(own, "loss") == "")
     pair = sequence_keys(letters, start[:-1], length, False)
     precursor_charge = numbers(own["charge"]).astype(np.int64)
     assays = Assays(numbers(own["mz"]), precursor_charge, pair % FOLDS, np.where(usable, ions.round(6), 0), shares)

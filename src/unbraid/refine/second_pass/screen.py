@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry.fragments import b_mz, highest_counted_charge, y_mz
 from unbraid.chemistry.masses import PROTON
 from unbraid.models.charges import CHARGES
 from unbraid.models.residues import A
@@ -97,10 +98,9 @@ def _score(
         for bond in range(size - 1):
             site = unsigned(decoy_site(bond + 1, size) if decoy else bond + 1)
             right = unsigned(proteome[unsigned(place) + site] - A)
-            after = mass - before
-            ions = before + PROTON, after + PROTON, 0.5 * before + PROTON, 0.5 * after + PROTON
+            ions = b_mz(before, 1), y_mz(before, mass, 1), b_mz(before, 2), y_mz(before, mass, 2)
             for series in range(SERIES):
-                if series != B2 or charge > 2:
+                if series != B2 or highest_counted_charge(charge) == 2:
                     support = by_place[unsigned(bond), series] * by_pair[left, right, series]
                     mzs[count] = ions[series]
                     supports[count] = support
@@ -116,9 +116,9 @@ def _score(
             total = multiply(spread(PRECURSOR_SUPPORT), load_from(screen.precursors.levels, in_ms1 + column))
             for ion in range(count):
                 total = add(total, multiply(spread(supports[ion]), load_from(fragments.levels, rows[ion] + column)))
-            by_supports = multiply(spread(ODDS_PER_ROOT_SUPPORT / math.sqrt(LEVELS_PER_SUPPORT)), square_root(total))
+            by_support = multiply(spread(ODDS_PER_ROOT_SUPPORT / math.sqrt(LEVELS_PER_SUPPORT)), square_root(total))
             offset = add(load_from(eluting, column), spread(-index))
-            best = max(best, largest(add(by_supports, multiply(spread(-0.5 / variance), multiply(offset, offset)))))
+            best = max(best, largest(add(by_support, multiply(spread(-0.5 / variance), multiply(offset, offset)))))
         scores[at] = best + precursors.prior[at]
 
 
