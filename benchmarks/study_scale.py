@@ -6,6 +6,7 @@ The inputs are drawn at random, as these steps never see a peak. Each run holds 
 precursors, out of a sample that has a quarter more. It also holds `--chance` times as many chance matches, half of them
 decoys, from a database of 8 million precursors. Each step runs in a process of its own. 300 runs need 40 GB of disk.
 The steps of --across-runs read the peaks of a bounded number of runs, and across_runs.py measures them.
+With several threads, the memory is that of the calling process alone.
 """
 
 import argparse
@@ -161,9 +162,9 @@ def write_quantities(folder: Path, runs: int) -> list[Path]:
 def measured(work: Callable[[], object]) -> tuple[float, float, float]:
     prepare_process()  # as the command does
     logging.disable(logging.WARNING)
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall, cpu = time.perf_counter(), sum(os.times()[:4])  # with the workers'
     work()
-    return time.perf_counter() - wall, time.process_time() - cpu, (peak_memory() or 0) / 2**30
+    return time.perf_counter() - wall, sum(os.times()[:4]) - cpu, (peak_memory() or 0) / 2**30
 
 
 def apart(function: Callable[..., Any], *arguments: object) -> Any:
@@ -196,7 +197,8 @@ def measure_study(scored: list[Path], folder: Path, threads: int) -> None:
     ]
     merge = partial(merge_quantities, quantities, entries, folder, design=design, threads=threads)
     step("merge-quantities", partial(merge, precursors=search / "precursors.parquet"))
-    step("report", partial(report, folder / "precursors.parquet", folder / "r.html", psms=search / "psms.parquet"))
+    reporting = partial(report, psms=search / "psms.parquet", threads=threads)
+    step("report", partial(reporting, folder / "precursors.parquet", folder / "r.html"))
 
 
 def main() -> None:

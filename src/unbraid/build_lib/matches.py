@@ -59,7 +59,7 @@ class _Part(NamedTuple):
     """The sightings in a row group. Their entries are hashes, and their runs count in `runs`."""
 
     seen: Sightings
-    names: pa.Array
+    names: pa.Table
     runs: list[str]
     decoys: pa.Table
 
@@ -81,17 +81,18 @@ def _sighted(table: pa.Table, first: int, fdr: float) -> _Part:
         numbers(table["precursor_q"]) <= fdr,
         numbers(pc.binary_length(table["sequence"])).astype(np.int16),
     )
-    return _Part(seen, joined(table["modified_sequence"], " ", table["charge"]), runs.dictionary.to_pylist(), decoys)
+    return _Part(seen, table.select(PRECURSOR_KEYS), runs.dictionary.to_pylist(), decoys)
 
 
 def _sighted_group(psms: RowGroups, fdr: float, group: int) -> _Part:
     return _sighted(psms.read(group, SEEN), psms.starts[group], fdr)
 
 
-def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array]:
+def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array, Array]:
     """Entries are numbered in the order of their names. A precursor that passes only study-wide has its best match.
 
-    Also returns the runs' names, and in how many runs each decoy that passes study-wide is found.
+    Also returns the runs' names, each entry's peptidoform as a number, and in how many runs each decoy that passes
+    study-wide is found.
     """
     precursors = Numbering(PRECURSOR_KEYS)
     runs: dict[str, int] = {}
@@ -107,13 +108,16 @@ def sightings(psms: RowGroups, fdr: float) -> tuple[Sightings, list[str], Array]
         decoys.append(part.decoys)
     seen = Sightings(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
-    place = np.argsort(numbers(pc.sort_indices(pa.chunked_array(names)))).astype(np.int32)
+    keys = pa.concat_tables(names)
+    order = numbers(pc.sort_indices(joined(keys["modified_sequence"], " ", keys["charge"])))
+    peptidoform = group_numbers(keys.take(order), ["modified_sequence"])
+    place = np.argsort(order).astype(np.int32)
     seen = seen._replace(entry=place[seen.entry])
     kept = seen.in_run.copy()
     kept[best_rows(seen.entry, seen.score)] = True
     decoy = pa.concat_tables(decoys)
     decoy_runs = np.bincount(group_numbers(decoy, PRECURSOR_KEYS), numbers(decoy["precursor_q"]) <= fdr)
-    return Sightings(*(column[kept] for column in seen)), list(runs), decoy_runs
+    return Sightings(*(column[kept] for column in seen)), list(runs), peptidoform, decoy_runs
 
 
 def _rows_of_group(psms: RowGroups, columns: list[str], wanted: tuple[int, Array]) -> pa.Table:

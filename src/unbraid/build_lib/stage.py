@@ -25,7 +25,7 @@ from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side, work
 from unbraid.settings import LibrarySettings
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.groups import best_rows, group_numbers
+from unbraid.tables.groups import best_rows
 from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS, is_lone
 from unbraid.tables.parquet import Metadata, write_table
 from unbraid.tables.psms import PSMS
@@ -153,23 +153,22 @@ def _log_library(precursors: int, left_out: int, fewest_fragments: int) -> None:
 
 
 def _described_entries(
-    psms: RowGroups, seen: Sightings, runs: list[str], decoy_runs: Array, most_fragments: int
+    psms: RowGroups, seen: Sightings, decoy_runs: Array, most_fragments: int
 ) -> tuple[pa.Table, dict[str, Any], int]:
-    """Each entry's best match, all its columns but the mobility, and how many ions were removed as interfered."""
+    """Each entry's best match, all its columns but its position, and how many ions were removed as interfered."""
     best, (spectra, replicates) = side_by_side(
         partial(described, psms, seen.row[best_rows(seen.entry, seen.score)]),
         partial(replicate_spectra, psms, seen, REPLICATES),
         memory=_memory(seen) + psms.memory(MATCH_BYTES),
     )
-    (fragments, interfered), retention, identity, confidence = side_by_side(
+    (fragments, interfered), identity, confidence = side_by_side(
         partial(_fragments, spectra, replicates, best.select(["residue_masses", "charge"]), most_fragments),
-        partial(_retention, _on_scales(seen, runs, psms.metadata), group_numbers(best, ["modified_sequence"]), runs),
         partial(_identity, best),
         partial(_confidence, seen, best, decoy_runs, psms.metadata),
         memory=_memory(seen),
     )
     columns = dict(zip(fragments.column_names, fragments.columns, strict=True))
-    return best, identity | confidence | columns | {"retention": retention}, interfered
+    return best, identity | confidence | columns, interfered
 
 
 def _memory(seen: Sightings) -> int:
@@ -179,15 +178,17 @@ def _memory(seen: Sightings) -> int:
 def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySettings) -> dict[str, int]:
     psms = RowGroups(path, PSMS)
     fdr = psms.metadata["settings"]["fdr"]
-    seen, runs, decoy_runs = sightings(psms, fdr)
-    (best, columns, interfered), mobility = side_by_side(
-        partial(_described_entries, psms, seen, runs, decoy_runs, settings.library_max_fragments),
-        partial(_mobility, _on_scales(seen, runs, psms.metadata), int(seen.entry.max(initial=-1)) + 1),
+    seen, runs, peptidoform, decoy_runs = sightings(psms, fdr)
+    on_scales = _on_scales(seen, runs, psms.metadata)
+    (best, columns, interfered), retention, mobility = side_by_side(
+        partial(_described_entries, psms, seen, decoy_runs, settings.library_max_fragments),
+        partial(_retention, on_scales, peptidoform, runs),
+        partial(_mobility, on_scales, len(peptidoform)),
         memory=_memory(seen) + psms.memory(MATCH_BYTES),
     )
     sizes = numbers(pc.list_value_length(columns["fragment_mz"]))
     listed = sizes >= settings.library_min_fragments
-    entries = LIBRARY.table(columns | {"mobility": mobility, "listed": listed})
+    entries = LIBRARY.table(columns | {"retention": retention, "mobility": mobility, "listed": listed})
     named = entries.select([name for name in entries.column_names if not name.startswith("fragment_")]).filter(listed)
     side_by_side(
         partial(write_table, paths[ENTRIES], LIBRARY, entries, {"fdr": fdr, "settings": asdict(settings)}),
