@@ -29,7 +29,7 @@ DESCRIBED = [
     "protein_ids", "group_names", "group_genes", "proteotypic", "proteins", "protein_starts",
 ]  # fmt: skip
 MATCH_BYTES = 1_400  # while a part's ions or descriptions are read; measured on simulated diaPASEF
-SEEN_BYTES = 300  # while its sightings are; likewise
+SEEN_BYTES = 300  # while its run_matches are; likewise
 
 
 class RunMatches(NamedTuple):
@@ -56,15 +56,15 @@ def _passing(table: pa.Table, fdr: float) -> Array:
 
 
 class _Part(NamedTuple):
-    """The sightings in a row group. Their entries are hashes, and their runs count in `runs`."""
+    """The matches in a row group. Their entries are hashes, and their runs count in `runs`."""
 
     seen: RunMatches
-    names: pa.Array
+    names: pa.Table
     runs: list[str]
     decoys: pa.Table
 
 
-def _sighted(table: pa.Table, first: int, fdr: float) -> _Part:
+def _matched(table: pa.Table, first: int, fdr: float) -> _Part:
     rows = _passing(table, fdr)
     is_decoy = numbers(table["decoy"])[rows]
     decoys = table.select([*PRECURSOR_KEYS, "precursor_q"]).take(rows[is_decoy])
@@ -81,25 +81,26 @@ def _sighted(table: pa.Table, first: int, fdr: float) -> _Part:
         numbers(table["precursor_q"]) <= fdr,
         numbers(pc.binary_length(table["sequence"])).astype(np.int16),
     )
-    return _Part(seen, joined(table["modified_sequence"], " ", table["charge"]), runs.dictionary.to_pylist(), decoys)
+    return _Part(seen, table.select(PRECURSOR_KEYS), runs.dictionary.to_pylist(), decoys)
 
 
-def _sighted_group(psms: RowGroups, fdr: float, group: int) -> _Part:
-    return _sighted(psms.read(group, SEEN), psms.starts[group], fdr)
+def _matched_group(psms: RowGroups, fdr: float, group: int) -> _Part:
+    return _matched(psms.read(group, SEEN), psms.starts[group], fdr)
 
 
-def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Array]:
+def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Array, Array]:
     """Entries are numbered in the order of their names. A precursor that passes only study-wide has its best match.
 
-    Also returns the runs' names, and in how many runs each decoy that passes study-wide is found.
+    Also returns the runs' names, each entry's peptidoform as a number, and in how many runs each decoy that passes
+    study-wide is found.
     """
     precursors = Numbering(PRECURSOR_KEYS)
     runs: dict[str, int] = {}
     parts = []
     names = []
     decoys = []
-    found = in_order(partial(_sighted_group, psms, fdr), iter(psms.filled), psms.memory(SEEN_BYTES))
-    for part in found if psms.filled else [_sighted(PSMS.schema.empty_table(), 0, fdr)]:
+    found = in_order(partial(_matched_group, psms, fdr), iter(psms.filled), psms.memory(SEEN_BYTES))
+    for part in found if psms.filled else [_matched(PSMS.schema.empty_table(), 0, fdr)]:
         known = precursors.count
         entry = precursors.of_hashes(part.seen.entry).astype(np.int32)
         new = np.flatnonzero(entry >= known)
@@ -109,13 +110,16 @@ def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Arr
         decoys.append(part.decoys)
     seen = RunMatches(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
-    place = np.argsort(numbers(pc.sort_indices(pa.chunked_array(names)))).astype(np.int32)
+    keys = pa.concat_tables(names)
+    order = numbers(pc.sort_indices(joined(keys["modified_sequence"], " ", keys["charge"])))
+    peptidoform = group_numbers(keys.take(order), ["modified_sequence"])
+    place = np.argsort(order).astype(np.int32)
     seen = seen._replace(entry=place[seen.entry])
     kept = seen.in_run.copy()
     kept[best_rows(seen.entry, seen.score)] = True
     decoy = pa.concat_tables(decoys)
     decoy_runs = np.bincount(group_numbers(decoy, PRECURSOR_KEYS), numbers(decoy["precursor_q"]) <= fdr)
-    return RunMatches(*(column[kept] for column in seen)), list(runs), decoy_runs
+    return RunMatches(*(column[kept] for column in seen)), list(runs), peptidoform, decoy_runs
 
 
 def _rows_of_group(psms: RowGroups, columns: list[str], wanted: tuple[int, Array]) -> pa.Table:
