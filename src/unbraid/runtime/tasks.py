@@ -16,7 +16,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from unbraid.runtime.pool import CALLER, Pool, processes_for
 from unbraid.runtime.resources import available_memory, available_threads
 from unbraid.runtime.scheduler import Demand
-from unbraid.runtime.worker import Group, Outcome, Worker, attempt
+from unbraid.runtime.worker import Group, Outcome, Worker, attempt, label_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -93,9 +93,12 @@ def _offered(
     stream = iter(items)
     group = worker.open(function)
 
+    def demand_of(item: Item) -> Demand:
+        return Demand(memory(item) if callable(memory) else memory, name=label_of(item) if function is call else "")
+
     def offer(count: int) -> None:
         if drawn := list(islice(stream, count - group.count)):
-            worker.add(group, drawn, [Demand(memory(item) if callable(memory) else memory) for item in drawn])
+            worker.add(group, drawn, [demand_of(item) for item in drawn])
 
     def results() -> Iterator[Any]:
         try:

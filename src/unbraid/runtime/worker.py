@@ -84,7 +84,7 @@ def attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
         return Outcome(None, error)
 
 
-def _label(function: Any) -> str:
+def label_of(function: Any) -> str:
     """For the task log. A function that only wraps its first argument is named after that."""
     while isinstance(function, partial):
         wraps = function.args and callable(function.args[0])
@@ -151,7 +151,7 @@ class Worker:
     def add(self, group: Group, items: Sequence[Any], demands: Sequence[Demand]) -> None:
         group.items.update(enumerate(items, group.count))
         group.count += len(items)
-        self._flush(("add", group.name, list(demands), _label(group.function.call)))
+        self._flush(("add", group.name, list(demands), label_of(group.function.call)))
 
     def close(self, group: Group) -> None:
         """It only leaves a note, as the collector may call it from anywhere."""
