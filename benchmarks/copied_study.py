@@ -66,7 +66,7 @@ def run_steps(analysis: Path, folder: Path, copies: int, threads: int) -> None:
     logging.disable(logging.WARNING)
     names, steps = zip(*_steps(analysis, folder, copies), strict=True)
     demands = [Demand(after=range(at), name=name) for at, name in enumerate(names)]
-    with workers(threads, at_once=True):
+    with workers(threads, preload=__name__):
         for _, outcome in as_they_end(call, steps, demands):
             outcome.result()
 

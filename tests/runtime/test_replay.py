@@ -85,7 +85,7 @@ def test_copies_repeat_a_runs_steps_and_wait_for_the_studys(module, tmp_path):
 
 def test_a_real_record_has_the_tasks_names_and_what_they_were_after(module, tmp_path, monkeypatch):
     monkeypatch.setenv(VARIABLE, str(tmp_path / "log.json"))
-    with workers(2, 4 * GB, at_once=True):
+    with workers(2, 4 * GB, preload="unbraid.runtime.tasks"):
         list(as_they_end(call, [int, int], [Demand(name="convert a"), Demand(after=range(1))]))
     caller = module("task_record").read_record(tmp_path / "log.json").caller
     assert [(task.name, task.demand.after) for task in caller.groups[0].tasks] == [("convert a", []), ("call", [0])]

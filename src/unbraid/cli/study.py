@@ -53,22 +53,25 @@ def run(
         raise InputError(samplesheet, "runs are also given as arguments", "Give all runs in one of the two ways")
     inputs = read_samplesheet(samplesheet) if samplesheet else runs or []
 
-    from unbraid.pipeline import Database, run_study
-    from unbraid.pipeline.layout import Layout
-
-    refuse_overwrite(Layout(out).published([]), [samplesheet])
-    database = Database(fasta or [], entrapment_fasta or [], index, library)
     limit = parse_memory(memory) if memory else None
-    record = run_study(
-        inputs,
-        database,
-        out,
-        settings,
-        threads=threads,
-        memory=limit,
-        predictions=predictions,
-        skip_failed_runs=skip_failed_runs,
-    )
+
+    from unbraid.runtime.tasks import workers
+
+    with workers(threads, limit, preload="unbraid.pipeline.study"):
+        from unbraid.pipeline import Database, run_study
+        from unbraid.pipeline.layout import Layout
+
+        refuse_overwrite(Layout(out).published([]), [samplesheet])
+        record = run_study(
+            inputs,
+            Database(fasta or [], entrapment_fasta or [], index, library),
+            out,
+            settings,
+            threads=threads,
+            memory=limit,
+            predictions=predictions,
+            skip_failed_runs=skip_failed_runs,
+        )
     if skipped := record["skipped_runs"]:
         typer.echo(f"Left out, as they failed: {', '.join(skipped)}")
     typer.echo(f"Results are in {out}; start with {Layout(out).report}")

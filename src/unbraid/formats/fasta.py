@@ -55,7 +55,13 @@ def accession_and_name(header: str) -> tuple[str, str]:
     return (found[1], found[2]) if found else (header, "")
 
 
-def _entries(path: Path) -> Iterator[Protein]:
+class _Entry(NamedTuple):
+    name: str
+    header: str
+    sequence: str
+
+
+def _entries(path: Path) -> Iterator[_Entry]:
     # Files joined with `cat` keep their byte-order marks in the middle.
     text = "\n" + read_text(path).replace("\ufeff", "")
     before, *entries = re.split(r"\n[ \t]*>", re.sub(r"\n[ \t]*[;#][^\n]*", "\n", text))
@@ -74,10 +80,10 @@ def _entries(path: Path) -> Iterator[Protein]:
         ):
             cause = f"the sequence of {name} holds {stray[0]!r}, which is no amino acid"
             raise InputError(path, cause, "Correct or remove that entry")
-        yield Protein(_without_prefix(name), gene_of(header.strip()), sequence.rstrip("*"))
+        yield _Entry(_without_prefix(name), header.strip(), sequence.rstrip("*"))
 
 
-def _targets(path: Path) -> list[Protein]:
+def _targets(path: Path) -> list[_Entry]:
     entries = list(_entries(path))
     targets = [entry for entry in entries if not entry.name.lower().startswith(DECOY_PREFIXES)]
     if len(targets) < len(entries):
@@ -88,6 +94,12 @@ def _targets(path: Path) -> list[Protein]:
     if len(residues) >= 50 and len(residues.encode().translate(None, b"ACGTUN")) < 0.03 * len(residues):
         raise InputError(path, "these are nucleotide sequences", "Translate them, or give a protein FASTA file")
     return targets
+
+
+def check_fasta(paths: Sequence[Path]) -> None:
+    """Raise what `read_fasta` would, in half its time."""
+    for path in paths:
+        _targets(path)
 
 
 def read_fasta(paths: Sequence[Path]) -> list[Protein]:
@@ -103,5 +115,5 @@ def read_fasta(paths: Sequence[Path]) -> list[Protein]:
             if protein.sequence not in known:
                 known.append(protein.sequence)
                 number = f"#{len(known)}" if known[1:] else ""
-                proteins.append(protein._replace(name=name[:end] + number + name[end:]))
+                proteins.append(Protein(name[:end] + number + name[end:], gene_of(protein.header), protein.sequence))
     return proteins

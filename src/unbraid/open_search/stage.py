@@ -1,6 +1,7 @@
 """The open-search stage."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import chain
@@ -43,7 +44,10 @@ class _Ranked(Shared):
     tolerances: Tolerances
     parents: Array
 
-    def candidates(self, first: int) -> pa.Table:
+    def groups(self) -> Iterator[pa.Table]:
+        return in_order(self._candidates, range(0, max(self.spectra.num_rows, 1), SPECTRA_PER_GROUP))
+
+    def _candidates(self, first: int) -> pa.Table:
         """Those of SPECTRA_PER_GROUP spectra."""
         end = first + SPECTRA_PER_GROUP
         spectra = self.spectra.slice(first, SPECTRA_PER_GROUP)
@@ -58,7 +62,7 @@ class _Ranked(Shared):
         return table.sort_by("spectrum")
 
 
-def _search(engine: Engine, source: SpectraFile, tolerances: Tolerances, rows: Array) -> list[pa.Table]:
+def _search(engine: Engine, source: SpectraFile, tolerances: Tolerances, rows: Array) -> _Ranked:
     spectra = source.take(rows)
     if engine.settings.search != "closed" and "suspects" in spectra.column_names:
         spectra = with_suspects(spectra)
@@ -76,8 +80,7 @@ def _search(engine: Engine, source: SpectraFile, tolerances: Tolerances, rows: A
             # Any co-eluting peptide fits with some shift, and these would crowd a faint one's common shift out.
             rankings.insert(1, engine.indexed(only_anchored, tolerances, min(keep, 2), forms, engine.common_shifts))
         parents = peptide_numbers(forms.position, forms.length)
-    ranked = _Ranked(engine.index, spectra.drop_columns(["mz", "intensity"]), queries, rankings, tolerances, parents)
-    return list(in_order(ranked.candidates, range(0, max(spectra.num_rows, 1), SPECTRA_PER_GROUP)))
+    return _Ranked(engine.index, spectra.drop_columns(["mz", "intensity"]), queries, rankings, tolerances, parents)
 
 
 def open_search(
@@ -100,7 +103,7 @@ def _write_candidates(engine: Engine, source: SpectraFile, out: Path) -> dict[st
 
     batches = source.batches()
     results = in_order(partial(_search, engine, source, tolerances), batches, BYTES_PER_SPECTRUM * len(batches[0]))
-    groups = chain.from_iterable(track(results, f"{source.run}: open-search", len(batches)))
+    groups = chain.from_iterable(map(_Ranked.groups, track(results, f"{source.run}: open-search", len(batches))))
     first = next(groups)
     index_counts = engine.index.description["counts"]
     traps = index_counts.get("entrapment_peptides", 0)

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from unbraid.errors import InputError
-from unbraid.formats.fasta import read_fasta
+from unbraid.formats.fasta import check_fasta
 from unbraid.peptides.forms import tabulate
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.sequenceable import check_sequenceable
@@ -55,7 +55,7 @@ class Database:
             if self.entrapment_fasta or settings.index.entrapment:
                 raise InputError("--library", "entrapment needs a search, and a library skips it", "Leave one out")
             if self.fasta:
-                read_fasta(self.fasta)
+                check_fasta(self.fasta)
             require_file(self.library)
             _warn_of_unused(settings)
             return settings
@@ -67,7 +67,7 @@ class Database:
             raise InputError("--fasta", "no proteins were given", "Give --fasta, --index or --library")
         _advise_on_cleavages(settings.index)
         for files in filter(None, (self.fasta, self.entrapment_fasta)):
-            read_fasta(files)
+            check_fasta(files)
         return settings
 
 

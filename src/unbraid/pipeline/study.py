@@ -46,7 +46,7 @@ def run_study(
     skip_failed_runs: finish without the runs that fail, and name them in the record under `skipped_runs`.
     """
     threads = threads or available_threads()
-    with workers(threads, memory, at_once=True):
+    with workers(threads, memory, preload=__name__):
         return _run_study(runs, database, Layout(out), settings, threads, memory, predictions, skip_failed_runs)
 
 

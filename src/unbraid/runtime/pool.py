@@ -50,7 +50,8 @@ def _loaded_modules() -> list[str]:
 class Pool:
     """Processes start when there are tasks for them. A task never waits for one: the caller's own worker takes it."""
 
-    def __init__(self, processes: int, memory: int) -> None:
+    def __init__(self, processes: int, memory: int, preload: str = "") -> None:
+        self._preload = preload
         folder = Path(tempfile.mkdtemp(prefix="unbraid-tasks-"))
         self._terms = Terms(processes, folder, memory < processes * AMPLE_WORKER_BYTES)
         self._scheduler = Scheduler(memory)
@@ -140,7 +141,8 @@ class Pool:
         )
         self._processes[number] = process
         self._starting.add(number)
-        self._send(number, (number, self._terms, logging.getLogger("unbraid").getEffectiveLevel(), _loaded_modules()))
+        modules = [self._preload] if self._preload else _loaded_modules()
+        self._send(number, (number, self._terms, logging.getLogger("unbraid").getEffectiveLevel(), modules))
         threading.Thread(target=self._read, args=(number,), daemon=True).start()
 
     def _read(self, number: int) -> None:

@@ -39,20 +39,20 @@ def working_as(worker: Worker | None) -> Iterator[None]:
 
 
 @contextmanager
-def workers(threads: int | None, memory: int | None = None, *, at_once: bool = False) -> Iterator[None]:
+def workers(threads: int | None, memory: int | None = None, *, preload: str = "") -> Iterator[None]:
     """Run the block's tasks in at most `threads` processes, which together keep within `memory` bytes.
 
     By default both are what the machine allows. Inside another such block, or a task, that one's workers serve.
-    With `at_once`, the processes start before there are tasks for them.
+    With `preload`, the processes start at once and import that module, while the caller does.
     """
     if _worker.get(False) is not False:
         yield
         return
     memory = memory or available_memory()
     processes = processes_for(threads or available_threads(), memory)
-    pool = Pool(processes, memory) if processes > 1 else None
+    pool = Pool(processes, memory, preload) if processes > 1 else None
     try:
-        if pool and at_once:
+        if pool and preload:
             pool.worker.report(("expect", processes))
         with working_as(pool.worker if pool else None):
             yield

@@ -5,11 +5,13 @@ The evidence gets a column of ones for the other biases, and is padded to whole 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.runtime.kernels import Array, leaf, signed
+from unbraid.runtime.tasks import in_order
 from unbraid.runtime.vectors import LANES, add, aligned, load, load_from, multiply, spread, store, total, where_positive
 from unbraid.statistics.adam import Adam, new_adam, take_step
 from unbraid.statistics.dense import add_rows, rectify
@@ -214,6 +216,17 @@ def first_weights(columns: int, random: np.random.Generator) -> Array:
     return aligned((random.standard_normal(variance.shape) * np.sqrt(variance)).astype(np.float32))
 
 
+def _trained(columns: int, lesson: tuple[Array, Batches]) -> Array:
+    """The weights of one member, from those that it starts with."""
+    weights = aligned(lesson[0])
+    batches = lesson[1]
+    buffers = LayerBuffers.of(batches.evidence.shape[1])
+    gradient = aligned(np.zeros_like(weights))
+    flat = buffers.first.ravel(), buffers.at_second.ravel()
+    _descend(weights, inputs_of(columns), batches, buffers, flat, gradient, new_adam(weights, gradient, WEIGHT_DECAY))
+    return weights
+
+
 def neural_network(targets: Array, decoys: Array) -> Model:
     """An ensemble with two hidden layers and a linear bypass, trained from a fixed seed."""
     random = np.random.default_rng(0)
@@ -224,15 +237,11 @@ def neural_network(targets: Array, decoys: Array) -> Model:
     noise = padded(INPUT_NOISE * random.standard_normal((8 * BATCH, columns)))
     noise[:, columns] = 0
     steps = min(max(EPOCHS * len(evidence) // BATCH, FEWEST_STEPS), MOST_STEPS)
-    buffers = LayerBuffers.of(evidence.shape[1])
-    members = [first_weights(columns, random) for _ in range(MEMBERS)]
-    for weights in members:
+    starts = [first_weights(columns, random) for _ in range(MEMBERS)]
+    lessons = []
+    for weights in starts:
         rows = random.integers(len(evidence), size=(steps, BATCH))
         noise_at = random.integers(7 * BATCH, size=steps)
-        batches = Batches(evidence, len(targets), rows, noise, noise_at)
-        gradient = aligned(np.zeros_like(weights))
-        flat = buffers.first.ravel(), buffers.at_second.ravel()
-        _descend(
-            weights, inputs_of(columns), batches, buffers, flat, gradient, new_adam(weights, gradient, WEIGHT_DECAY)
-        )
+        lessons.append((weights, Batches(evidence, len(targets), rows, noise, noise_at)))
+    members = list(in_order(partial(_trained, columns), lessons))
     return lambda rows: mean_logits(members, rows - centre)
