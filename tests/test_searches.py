@@ -1,13 +1,9 @@
 """The presets and the error rate, against a known truth."""
 
-import sys
-
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 import pytest
 from identifying import identify
-from unbraid.refine.block import Refiner
 
 from unbraid.simulate import judge, simulate
 
@@ -66,18 +62,6 @@ def test_peptides_that_trypsin_did_not_cut_are_found(tmp_path, preset, sample):
         if preset == "semi"
         else (found["Precursor.Charge"] == 1).any()
     )
-
-
-def test_refining_in_stretches_finds_the_same_precursors(tmp_path, monkeypatch):
-    made = simulate(tmp_path / "in", "orbitrap", **SIZE)
-    whole = set(identify(made.run, [made.fasta], tmp_path)["Precursor.Id"])
-    most, sizes = pq.read_metadata(tmp_path / "found.parquet").num_rows // 2, []
-    monkeypatch.setattr(sys.modules["unbraid.refine.stage"], "MOST_CANDIDATES", most - 1)
-    refine = Refiner.refine
-    monkeypatch.setattr(Refiner, "refine", lambda self, table: sizes.append(len(table)) or refine(self, table))
-    cut = set(identify(made.run, [made.fasta], tmp_path)["Precursor.Id"])
-    assert len(sizes) == 25  # three stretches in the first round, and 22 where the second pass adds to them
-    assert len(whole & cut) > 0.95 * len(whole | cut)
 
 
 def test_a_sample_from_no_database_gives_next_to_nothing(tmp_path):

@@ -16,8 +16,8 @@ def test_mzml_holds_the_strongest_peaks_and_a_window_only_where_the_charge_is_un
         )
         for number, size in enumerate([30, 0, 4, 10, 11, 0], 1)
     ]  # fmt: skip
-    write_table(spectra := tmp_path / "spectra.parquet", SPECTRA, spectra_of_scans(scans), {})
-    export_spectra(spectra, len(scans), "run", tmp_path / "run.mzML", None, 10)
+    write_table(spectra := tmp_path / "spectra.parquet", SPECTRA, spectra_of_scans(scans), {"run": "run"})
+    export_spectra(spectra, tmp_path / "run.mzML", None, 10)
     for read, scan in zip(read_scans(tmp_path / "run.mzML"), scans, strict=True):
         np.testing.assert_array_equal(read.mz, scan.mz[scan.intensity > len(scan.mz) - 10])
         assert read.window == (None if scan.precursor_charge else (400, 425))

@@ -4,7 +4,6 @@ import pytest
 from made_peaks import ion_peaks, ladder, plain_masses, sequences_of
 
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
-from unbraid.evidence import ownership
 from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import Peptides, measure_ions
 from unbraid.evidence.measuring import Measured
@@ -61,10 +60,8 @@ def standing(present, texts, times=None):
     return ownership_of(present, texts, times).stays.tolist()
 
 
-def test_rivals_take_part_across_the_pieces_of_time(monkeypatch):
+def test_rivals_take_part_whatever_their_order_in_time():
     texts, times = [TRUE, TRUE, TRUE[:-1] + "R", OTHER], [29.5, 30, 30.2, 30.5]
-    assert standing([TRUE, OTHER], texts, times) == [True, False, False, True]
-    monkeypatch.setattr(ownership, "PIECE", 1e-3)  # a piece for each candidate
     assert standing([TRUE, OTHER], texts, times) == [True, False, False, True]
 
 
@@ -115,7 +112,7 @@ def test_a_loser_on_ions_of_its_own_gets_a_second_competition_and_a_relative_doe
     ions = measured([TRUE, OTHER], texts, [30.0] * 4)[2]
     table = pa.table({"contest": [7] * 4, "pair": [1, 2, 3, 4], "mass_shift": np.zeros(4)})
     seen, strength = Measured(ions, ions.values["fit"].copy(), np.zeros((2, 4))), np.array([5.0, 4, 4, 1])
-    contest = second_competitions(table, seen, strength, strength == 4, 8e-6)
+    contest = second_competitions(table, seen, strength, 4.0, 8e-6)
     assert (contest != 7).tolist() == [False, True, False, False]
 
 

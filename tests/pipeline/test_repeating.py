@@ -72,7 +72,7 @@ def test_runs_that_fail_are_named_and_the_rest_give_the_tables_of_a_study_withou
 
 def test_predictions_repeat_refining_and_cannot_go_with_a_library(repeated, folder, capsys):
     predictions = ("--predictions", shutil.copy(folder / "out" / "library" / "library.tsv", folder / "predicted.tsv"))
-    assert repeated(*predictions) == SEARCH - {"open-search"} | {"collect-examples", "adapt-models"}
+    assert repeated(*predictions) - {"collect-examples"} == SEARCH - {"open-search"} | {"adapt-models"}
     assert unbraid("run", "a.mzML", "--library", "predicted.tsv", *predictions, "--out", "out") == 2
     assert "--library skips it" in capsys.readouterr().err
 

@@ -14,8 +14,13 @@ CHANGES = {
 
 def analysed(simulated, baseline, out, *flags):
     run = simulated / "tiny-orbitrap.mzML"
-    assert unbraid("run", run, "--library", baseline / "library/library.tsv", "--fdr", 0.1, "--out", out, *flags) == 0
-    return pd.read_parquet(out / "work/runs/tiny-orbitrap/quantities.parquet")[["score", "q"]]
+    if not (library := out / "library.tsv").exists():  # a third of its entries are at another's time, so decoys win
+        ions = pd.read_csv(baseline / "library/library.tsv", sep="\t")
+        time = ions["NormalizedRetentionTime"]
+        is_moved = pd.factorize(ions["TransitionGroupId"])[0] % 3 == 0
+        ions.assign(NormalizedRetentionTime=time.mask(is_moved, time.to_numpy()[::-1])).to_csv(library, sep="\t")
+    assert unbraid("run", run, "--library", library, "--fdr", 0.1, "--out", out / "out", *flags) == 0
+    return pd.read_parquet(out / "out/work/runs/tiny-orbitrap/quantities.parquet")[["score", "q"]]
 
 
 @pytest.mark.parametrize("flag", CHANGES)

@@ -86,7 +86,7 @@ def test_the_volcano_its_table_and_the_profile_follow_each_other(study, visit):
 
 def test_the_table_of_warnings_has_those_of_the_page(study):
     header, *rows = (line.split("\t") for line in (study.folder / "warnings.tsv").read_text().splitlines())
-    assert header == ["Run", "Message"] and [run for run, _ in rows[:3]] == ["'=lost", "", "X1"]
+    assert header == ["Run", "Message"] and [run for run, _ in rows[:4]] == ["'=lost", "X1", "", "X1"]
     assert rows[0][1].endswith("It is cut off.")
     assert (study.folder / "report.html").read_text().count('<div class="advice">') == len(rows)
 
@@ -108,7 +108,7 @@ def test_the_blank_is_the_only_outlier(study):
 def test_a_single_run_gives_a_report(tmp_path, run):
     precursors = make_study(tmp_path, [run]).quantified()
     counts = report(precursors, tmp_path / "report.html", psms=tmp_path / "search" / "psms.parquet")
-    assert counts == {"runs": 1, "warnings": int(run == "X1")}
+    assert counts == {"runs": 1, "warnings": 2 * (run == "X1")}  # nothing passes, and no mass is calibrated
     page = (tmp_path / "report.html").read_text()
     assert "nan" not in page
     assert ("100 matches must stand clear of the decoys" in page) == (run == "X1")

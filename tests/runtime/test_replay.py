@@ -73,8 +73,9 @@ def test_the_command_says_that_it_is_a_replay_and_gives_the_gain_and_the_longest
 def test_copies_repeat_a_runs_steps_and_wait_for_the_studys(module, tmp_path):
     records, study = module("task_record"), module("copied_study")
     stages = ["convert a", "refine a", "percolate", "build-lib", "quantify a", "merge-quantities"]
-    single = write_log(tmp_path / "a", [(name, taking(1), [at - 1] * (at > 0)) for at, name in enumerate(stages)])
-    again = ["collect-examples", "adapt-models", "percolate", "build-lib", "export-library", "quantify"]
+    steps = [(name, taking(1), [at - 1] * (at > 0)) for at, name in enumerate(stages)]
+    single = write_log(tmp_path / "a", [*steps, ("build-lib-export", taking(1), [3])])
+    again = ["collect-examples", "adapt-models", "percolate", "build-lib", "build-lib-export", "quantify"]
     copied = write_log(tmp_path / "b", [(name, taking(10), []) for name in (*again, "merge-quantities", "report")])
     record = study.study_record(*map(records.read_record, (single, copied)), 3)
     assert record.caller.cpu_seconds == 1 + 3 * (1 + 10 + 1 + 10) + 6 * 10

@@ -44,7 +44,7 @@ def test_damage_is_an_error_or_other_values_and_never_a_read_out_of_bounds():
 
 
 def test_any_stretch_of_a_lane_reads_back_from_a_third_of_its_plain_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("unbraid.tables.store.PEAKS_PER_GROUP", 40_000)
+    monkeypatch.setattr("unbraid.tables.store_writer.PEAKS_PER_GROUP", 40_000)
     random, scans = np.random.default_rng(0), []
     with write_store(tmp_path / "store", {"run": "a", "acquisition": "dia"}) as store:
         store.lanes += [Lane("ms1"), Lane("dia", 400, 425)]

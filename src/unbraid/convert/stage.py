@@ -14,7 +14,7 @@ from unbraid.convert.schemes import lane_scans
 from unbraid.errors import InputError
 from unbraid.formats.runs.readers import open_source
 from unbraid.formats.runs.source import Source
-from unbraid.raw.mass_jumps import STEP, find_jumps, jump_warnings, scan_steps
+from unbraid.models.mass_jumps import STEP, find_jumps, jump_warnings, scan_steps
 from unbraid.runtime.files import refuse_overwrite, run_name
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.progress import track

@@ -33,7 +33,7 @@ from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order
 from unbraid.tables.columns import numbers
 
 Result = TypeVar("Result")
-CANDIDATES_PER_STRETCH = 25_000  # a budget, which yields to the margins
+CANDIDATES_PER_STRETCH = 12_000  # a budget, which yields to the margins
 MOST_CANDIDATES = 200_000  # a budget, which does not
 BYTES_PER_CANDIDATE = 6000  # measured, while it is weighed or settled
 

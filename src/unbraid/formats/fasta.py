@@ -28,6 +28,7 @@ GENE_PATTERNS = [
 CONTAMINANT = re.compile(r"(#*(?i:con|cont|contam|contaminants?|crap)\d*[#_|:-]+)((?:sp|tr)\|[^|;]+\|)([^|;]*)")
 IGNORED = str.maketrans("", "", " \t\n\xa0\x1a0123456789")
 PLAIN = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ*"
+SAMPLED_ENTRIES = 1000  # that tell proteins from nucleotides; a budget
 log = logging.getLogger(__name__)
 
 
@@ -88,8 +89,8 @@ def _targets(path: Path) -> list[_Entry]:
     targets = [entry for entry in entries if not entry.name.lower().startswith(DECOY_PREFIXES)]
     if len(targets) < len(entries):
         log.info("%s: dropped %d decoy entries; decoys are made anew", path, len(entries) - len(targets))
-    residues = "".join(protein.sequence for protein in targets)
-    if not residues:
+    residues = "".join(protein.sequence for protein in targets[:: 1 + len(targets) // SAMPLED_ENTRIES])
+    if not any(protein.sequence for protein in targets):
         raise InputError(path, "it holds no target protein with a sequence", "Give a protein FASTA file")
     if len(residues) >= 50 and len(residues.encode().translate(None, b"ACGTUN")) < 0.03 * len(residues):
         raise InputError(path, "these are nucleotide sequences", "Translate them, or give a protein FASTA file")

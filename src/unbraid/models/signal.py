@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.models.mass_error import Calibration
+from unbraid.models.mass_jumps import jump_warnings
 from unbraid.models.peak_widths import PeakWidths, measure_widths
-from unbraid.raw.mass_jumps import jump_warnings
 from unbraid.raw.profiles import usual_profile
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array

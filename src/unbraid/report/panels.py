@@ -23,8 +23,8 @@ FEWEST_PROTEINS = 10
 Rows = Sequence[Mapping[str, str]]
 
 
-def figure(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "n/a"
+def figure(value: float | None, form: str) -> str:
+    return format(value, form) if value is not None and math.isfinite(value) else "n/a"
 
 
 def _run_colours(digest: StudyDigest) -> list[str]:
@@ -100,7 +100,7 @@ def run_table(digest: StudyDigest) -> str:
         [
             run["run"], run["condition"], run["acquisition"].upper(),
             *(f"{run[name]:,}" for name in ("precursors", "transferred", "peptides", "proteins")),
-            *(figure(run.get(name, math.nan), ".1f") for name in measured),
+            *(figure(run.get(name), ".1f") for name in measured),
             f"{run['normalisation']:.2f}",
         ]
         for run in digest.runs

@@ -1,5 +1,6 @@
 """The cores and the memory that this process may use, and what it does use."""
 
+import atexit
 import ctypes
 import gc
 import math
@@ -95,6 +96,7 @@ def prepare_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores are for tasks
     sys.setswitchinterval(0.0005)  # the threads that pass messages wait this long for the GIL
     gc.set_threshold(10_000)
+    atexit.register(gc.freeze)  # the last look for cycles would take a third of a second
     if libc := _glibc():
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         libc.mallopt(M_MMAP_MAX, 0)

@@ -4,6 +4,7 @@ Each fold's tables are fitted to what that fold's networks say of a sample of th
 peptide than the networks do. No measurement enters.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.second_pass.scan import IONS_SOUGHT, LOWEST_ION_SUPPORT
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.tasks import in_order
 
 SAMPLED_FORMS = 2000  # for each charge; a budget of time
 ROUNDS = 3  # a budget of time
@@ -106,18 +108,19 @@ def _support_factors(sample: Sequences, heights: Array) -> list[Array]:
     return [by_place, (by_left[:, None] * by_right).astype(np.float32)]
 
 
+def _fit_fold(models: PeptideModels, sample: Sequences, fold: int) -> list[Array]:
+    """The weights of retention, the factors of an ion's support, and the errors of retention."""
+    own = sample.take(np.arange(fold, len(sample.fold), FOLDS))
+    own = own._replace(fold=np.full(len(own.fold), fold))
+    weights, error = _retention_weights(own, corrected_predictions(models.retention, own.uncharged()))
+    return [weights, *_support_factors(own, predict_heights(models.intensities, own)), error]
+
+
 def fit_rough_models(
     index: PeptideIndex, sought: SoughtForms, models: PeptideModels, charges: list[int], mz_range: tuple[float, float]
 ) -> RoughModels:
     """`sought` has at least one form. `mz_range` is that of the run's confident matches."""
     sample = _sample(index, sought, charges, mz_range)
-    by_fold = []
-    errors = []
-    for fold in range(FOLDS):
-        own = sample.take(np.arange(fold, len(sample.fold), FOLDS))
-        own = own._replace(fold=np.full(len(own.fold), fold))
-        weights, error = _retention_weights(own, corrected_predictions(models.retention, own.uncharged()))
-        by_fold.append([weights, *_support_factors(own, predict_heights(models.intensities, own))])
-        errors.append(error)
-    weights, *factors = map(np.array, zip(*by_fold, strict=True))
+    *tables, errors = zip(*in_order(partial(_fit_fold, models, sample), range(FOLDS)), strict=True)
+    weights, *factors = map(np.array, tables)
     return RoughModels(weights, round(float(np.std(np.concatenate(errors))), 4), *factors)

@@ -6,7 +6,7 @@ import pytest
 from unbraid.convert import convert
 from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.formats.runs.readers import read_scans
-from unbraid.raw.mass_jumps import find_jumps, scan_steps
+from unbraid.models.mass_jumps import find_jumps, scan_steps
 from unbraid.tables.scan import MassJump, Scan
 from unbraid.tables.store import RunStore
 
