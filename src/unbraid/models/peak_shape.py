@@ -26,6 +26,8 @@ SAMPLE_PEAKS = 2_000_000
 SAMPLE_LANES = 8
 SAMPLE_FEATURES = 400
 CLEAR_FEATURES = 2500  # the sample is spread over this many of the strongest, as the very highest overload the column
+FEWEST_SCANS = 30  # of a sample, so that it holds whole peaks
+MOST_SCANS = 400  # a budget
 STRIPE_WIDTH = 5.0  # Th; far more than any kernel in m/z reaches
 log = logging.getLogger(__name__)
 
@@ -126,8 +128,9 @@ def _sample(store: RunStore, lanes: list[int], stretches: int) -> list[Peaks]:
     for lane in lanes[len(lanes) // SAMPLE_LANES // 2 :: -(-len(lanes) // SAMPLE_LANES) or 1]:
         so_far = np.cumsum(store.scans(lane, "peak_count"))
         budget = SAMPLE_PEAKS // min(len(lanes), SAMPLE_LANES)
-        scans = int(np.clip(budget * len(so_far) // max(so_far[-1], 1), 30, 400))
-        parts = min(stretches, max(1, len(so_far) // scans))
+        scans = int(np.clip(budget * len(so_far) // max(so_far[-1], 1), FEWEST_SCANS, MOST_SCANS))
+        # Of a short and dense lane, two samples would be all.
+        parts = min(stretches, max(1, len(so_far) // max(scans, 2 * FEWEST_SCANS)))
         for middle in np.searchsorted(so_far, so_far[-1] * (np.arange(parts) + 1) / (parts + 1)):
             first = max(0, min(middle - scans // 2, len(so_far) - scans))
             samples.append((lane, first, first + scans))

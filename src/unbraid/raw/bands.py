@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from unbraid.raw.noise import noise_units
 from unbraid.raw.points import Points, index_points
 from unbraid.runtime.kernels import Array, first_at_or_after, leaf, starts_of
-from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.store import Peaks
 
@@ -19,8 +18,8 @@ Result = TypeVar("Result")
 PEAKS_PER_BAND = 2_500_000  # a budget
 BAND_BYTES = 80 * PEAKS_PER_BAND  # measured in trace4d, which needs the most
 SAMPLED_PEAKS = 10_000  # that tell where the bands end; a budget
-BELOW_PRECURSOR = 1.5  # Th: one isotope, and a kernel in m/z
-ABOVE_PRECURSOR = 2.5  # Th: two isotopes, and a kernel
+BELOW_BAND = 1.5  # Th: one isotope, and a kernel in m/z
+ABOVE_BAND = 2.5  # Th: two isotopes, and a kernel
 
 
 @leaf
@@ -52,33 +51,40 @@ def peaks_within(peaks: Peaks, lows: Array, highs: Array) -> Peaks:
 
 
 @dataclass(frozen=True)
-class Banded(Shared):
-    peaks: Peaks
+class Band:
+    """The m/z from `low` to `high` of some scans. They are cut when it is used, or handed to another process."""
+
+    scans: Peaks
     unit: Array  # the noise unit of each whole scan
+    low: float
+    high: float
+    is_cut: bool
 
-    @staticmethod
-    def of(peaks: Peaks) -> "Banded":
-        return Banded(peaks, noise_units(peaks.start, peaks.intensity))
+    def peaks(self) -> Peaks:
+        """With a margin on each side."""
+        if self.is_cut:
+            return self.scans
+        return peaks_within(self.scans, np.array([self.low - BELOW_BAND]), np.array([self.high + ABOVE_BAND]))
 
-    def bands(self) -> list[tuple[float, float]]:
-        """Ranges of m/z that cover all, with about equally many peaks."""
-        mz = self.peaks.mz
-        count = -(-len(mz) // PEAKS_PER_BAND)
-        sample = np.sort(mz[:: 1 + len(mz) // SAMPLED_PEAKS])
-        cuts = np.unique(sample[len(sample) * np.arange(1, count) // max(count, 1)])
-        return list(pairwise([-np.inf, *cuts.tolist(), np.inf]))
+    def holds(self, mz: Array) -> Array:
+        return (mz >= np.float64(self.low)) & (mz < np.float64(self.high))
 
-    def between(self, low: float, high: float) -> Peaks:
-        if low == -np.inf and high == np.inf:
-            return self.peaks
-        return peaks_within(self.peaks, np.array([low]), np.array([high]))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Band, (self.peaks(), self.unit, self.low, self.high, True)
 
 
-def _in_band(
-    block: Banded, ppm: float, work: Callable[[Points, Array], Result], band: tuple[float, float, Array]
-) -> Result:
-    low, high, rows = band
-    return work(index_points(block.between(low - BELOW_PRECURSOR, high + ABOVE_PRECURSOR), ppm, block.unit), rows)
+def bands_of(peaks: Peaks) -> list[Band]:
+    """They cover all m/z, with about equally many peaks."""
+    unit = noise_units(peaks.start, peaks.intensity)
+    count = -(-len(peaks.mz) // PEAKS_PER_BAND)
+    sample = np.sort(peaks.mz[:: 1 + len(peaks.mz) // SAMPLED_PEAKS])
+    cuts = np.unique(sample[len(sample) * np.arange(1, count) // max(count, 1)]).tolist()
+    return [Band(peaks, unit, low, high, not cuts) for low, high in pairwise([-np.inf, *cuts, np.inf])]
+
+
+def _in_band(ppm: float, work: Callable[[Points, Array], Result], task: tuple[Band, Array]) -> Result:
+    band, rows = task
+    return work(index_points(band.peaks(), ppm, band.unit), rows)
 
 
 def around_precursors(
@@ -88,8 +94,6 @@ def around_precursors(
 
     Yields those rows of `mz` with each result. `ppm` is the width of the kernel that `work` probes with.
     """
-    block = Banded.of(peaks)
-    bands = [(low, high, np.flatnonzero((mz >= low) & (mz < high))) for low, high in block.bands()]
-    bands = [band for band in bands if len(band[2])]
-    results = in_order(partial(_in_band, block, ppm, work), bands, BAND_BYTES)
-    return zip((rows for _, _, rows in bands), results, strict=True)
+    tasks = [(band, rows) for band in bands_of(peaks) if len(rows := np.flatnonzero(band.holds(mz)))]
+    results = in_order(partial(_in_band, ppm, work), tasks, BAND_BYTES)
+    return zip((rows for _, rows in tasks), results, strict=True)

@@ -105,10 +105,12 @@ class _Unpickler(pickle.Unpickler):
         return value
 
 
-def drop_withdrawn() -> None:
-    """Let go of the shared values whose maker has."""
-    for path in [path for path in _mapped if isinstance(path, Path) and not path.exists()]:
+def drop_withdrawn() -> bool:
+    """Let go of the shared values whose maker has. Returns whether there were any."""
+    withdrawn = [path for path in _mapped if isinstance(path, Path) and not path.exists()]
+    for path in withdrawn:
         del _mapped[path]
+    return bool(withdrawn)
 
 
 def pack(value: Value, folder: Path, *, shares: bool = False, on_disk: bool = False) -> Parcel[Value]:

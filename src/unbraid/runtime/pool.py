@@ -91,6 +91,8 @@ class Pool:
                 self._scheduler.add(worker, group, demands)
             case ("wait", resident, group, index):
                 self._scheduler.wait(worker, resident, group, index)
+            case ("shrink", resident):
+                self._scheduler.shrink(worker, resident)
             case ("finish", outcome, succeeded):
                 self._scheduler.finish(worker, outcome, succeeded)
             case ("close", group):

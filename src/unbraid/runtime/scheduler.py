@@ -130,6 +130,9 @@ class Scheduler:
         own.is_free = True
         own.awaited = (group, index) if group else None
 
+    def shrink(self, worker: int, resident: int) -> None:
+        self._worker(worker).resident = resident
+
     def finish(self, worker: int, outcome: Any, succeeded: bool) -> None:
         """The innermost task of a worker has ended. Those that follow a failed one never start."""
         group, index = self._worker(worker).stack.pop()[0]

@@ -9,10 +9,11 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from unbraid.runtime.parcels import Parcel, Shared, drop_withdrawn, pack
@@ -20,6 +21,7 @@ from unbraid.runtime.resources import release_memory, resident_memory
 from unbraid.runtime.scheduler import Demand, GroupId, Resume, TaskId
 
 Event = tuple[Any, ...]
+SECONDS_BETWEEN_TIDYING = 0.5
 
 
 class Report(NamedTuple):
@@ -163,7 +165,7 @@ class Worker:
         while not self._failure:
             drop_withdrawn()
             self._flush(("wait", resident_memory(), group and group.name, index))
-            order = self._orders.get()
+            order = self._next_order()
             if isinstance(order, RunTask):
                 self._run(order)
             elif isinstance(order, Resume):
@@ -172,6 +174,15 @@ class Worker:
                 del group.items[order.place]
                 return order.place, order.outcome.taken() if order.outcome else group.outcomes.pop(order.place)
         raise self._failure
+
+    def _next_order(self) -> RunTask | Resume | BaseException:
+        """Meanwhile it gives back what it holds of work that has ended, or an idle worker would keep others idle."""
+        while True:
+            with suppress(Empty):
+                return self._orders.get(timeout=SECONDS_BETWEEN_TIDYING)
+            if drop_withdrawn():
+                release_memory()
+                self.report(("shrink", resident_memory()))
 
     def _run(self, order: RunTask) -> None:
         if order.parcel is None:

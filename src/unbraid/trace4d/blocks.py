@@ -1,13 +1,12 @@
 """The features of one block of one lane."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from unbraid.raw.bands import BAND_BYTES, Banded
+from unbraid.raw.bands import BAND_BYTES, Band, bands_of
 from unbraid.raw.maxima import find_maxima
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
@@ -27,7 +26,6 @@ NARROWEST_PEAK = 0.6  # in cycles: a narrower deviation could not be told from t
 # In deviations of time: how far outside a block its isotopes may peak, and how far around those their rivals count.
 SEED_MARGIN = 1.5
 SMOOTHED_MARGIN = 2.0
-BAND_MARGIN = 1.0  # Th; far more than any kernel in m/z reaches
 
 
 class LeastSignal(NamedTuple):
@@ -83,19 +81,18 @@ class _Tracing:
     lowest_signal_to_noise: float
     summed_frames: int
 
-    def of_band(self, scans: Banded, band: tuple[float, float]) -> Traces:
-        low, high = band
-        peaks = scans.between(low - BAND_MARGIN, high + BAND_MARGIN)
+    def of_band(self, band: Band) -> Traces:
+        peaks = band.peaks()
         width = self.seconds / self.cycle
         inner = peaks.scans(self.seeded.start, self.seeded.stop)
         least = self.needed.neighbour_units
-        seeds = find_maxima(inner, self.ppm, width, self.mobility, least, self.summed_frames, scans.unit[self.seeded])
+        seeds = find_maxima(inner, self.ppm, width, self.mobility, least, self.summed_frames, band.unit[self.seeded])
         seeds = seeds._replace(scan=seeds.scan + self.seeded.start)
         time = peaks.time[seeds.scan]
         margin = SEED_MARGIN * self.seconds + self.cycle
         in_block = (time >= self.block.begin - margin) & (time < self.block.end + margin)
-        seeds = seeds.take(in_block & (seeds.mz >= np.float64(low)) & (seeds.mz < np.float64(high)))
-        points = index_points(peaks, self.ppm, scans.unit)
+        seeds = seeds.take(in_block & band.holds(seeds.mz))
+        points = index_points(peaks, self.ppm, band.unit)
         limits = self.needed.points, self.needed.scans, self.lowest_signal_to_noise
         return trace_seeds(points, seeds, self.ppm, self.seconds, width, self.mobility, *limits)
 
@@ -121,8 +118,8 @@ def trace_block(store: RunStore, shape: PeakShape, settings: TraceSettings, bloc
         lowest_signal_to_noise=settings.min_signal_to_noise if is_ms1 else settings.fragment_signal_to_noise,
         summed_frames=settings.summed_frames,
     )
-    scans = Banded.of(store.read(lane, first, last))
-    traces = Traces.joined(list(in_order(partial(tracing.of_band, scans), scans.bands(), BAND_BYTES)))
+    peaks = store.read(lane, first, last)
+    traces = Traces.joined(list(in_order(tracing.of_band, bands_of(peaks), BAND_BYTES)))
     by_mz = np.argsort(traces.mz, kind="stable")
     found = group_isotopes(traces, by_mz, ppm, seconds, shape.mobility, settings.max_charge)
     table = FEATURES.table(
@@ -142,6 +139,6 @@ def trace_block(store: RunStore, shape: PeakShape, settings: TraceSettings, bloc
     )
     table = table.filter((found.time >= begin) & (found.time < end))
     if store.scanning:
-        points = index_points(scans.peaks, ppm, scans.unit)
+        points = index_points(peaks, ppm)
         return with_precursor_centres(table, points, store.lanes[lane], ppm, seconds, store.scanning.window)
     return table
