@@ -14,7 +14,6 @@ from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.models import residues, site_network
 from unbraid.models.charges import charge_classes, charge_shares
 from unbraid.models.intensities import KNOWN_STYLES
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.shipped import WEIGHTS
 from unbraid.models.slots import SERIES, specific_slots
@@ -23,6 +22,7 @@ from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.vectors import LANES
 from unbraid.statistics.curves import fit_curve
+from unbraid.statistics.folds import FOLDS
 
 STYLE_OF_SOURCE = {
     "ms2pip": "ms2pip",

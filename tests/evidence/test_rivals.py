@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 from made_peaks import ion_peaks, ladder, plain_masses, sequences_of
 
-from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
+from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, RESIDUE_MASSES, WATER
 from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import Peptides, measure_ions
 from unbraid.evidence.measuring import Measured
@@ -44,16 +44,19 @@ def measured(present, texts, times):
     return own, mz, measure_ions(index_points(peaks, 30.0), peptides, calibration, SHAPE, 8.0)[0]
 
 
-def ownership_of(present, texts, times=None):
+def rivals_of(own, mz, texts, times, precursor, modifications):
+    kind, no = np.unique(texts, return_inverse=True)[1], np.zeros(len(texts), bool)
+    place = times, np.ones(len(texts), np.float32), mz, own.charge, np.arange(len(texts)), mz - 400, mz + 400
+    form = (no + precursor).astype(np.float32), no + np.int8(modifications)
+    return Rivals(*place, kind, kind, no, no, ~no, no, *form, np.full(len(texts), SHAPE.seconds), False)
+
+
+def ownership_of(present, texts, times=None, precursor=0.0, modifications=0):
     """Each candidate is weaker than the one before."""
     times = np.array(times or [30.0] * len(texts))
     own, mz, ions = measured(present, texts, times)
-    rows, kind = np.arange(len(texts)), np.unique(texts, return_inverse=True)[1]
-    no, place = np.zeros(len(texts), bool), (times, np.ones(len(texts), np.float32), mz, own.charge)
-    rivals = Rivals(
-        *place, rows, mz - 400, mz + 400, kind, kind, no, no, ~no, np.full(len(texts), SHAPE.seconds), False
-    )
-    return share_out(rivals, own, ions, ions.values["fit"].copy(), rows, SHAPE, 8e-6, 0.6)
+    rivals = rivals_of(own, mz, texts, times, precursor, modifications)
+    return share_out(rivals, own, ions, ions.values["fit"].copy(), np.arange(len(texts)), SHAPE, 8e-6, 0.6)
 
 
 def standing(present, texts, times=None):
@@ -91,6 +94,26 @@ def test_a_paralogue_stays_only_if_its_own_ions_are_there():
     assert standing([TRUE, paralogue], [TRUE, paralogue]) == [True, True]
 
 
+@pytest.mark.parametrize("relative", ["M" + TRUE[1:], TRUE[0] + "N" + TRUE[2:], TRUE[:-1] + "Q"])
+def test_of_two_relatives_the_one_with_ions_of_its_own_stays_though_it_was_the_weaker(relative):
+    assert standing([TRUE], [relative, TRUE]) == [False, True]
+
+
+def test_where_no_fragment_decides_the_precursor_does_and_then_the_fewer_assumptions():
+    texts = ["WA" + TRUE[2:], "YA" + TRUE[2:]]
+    for precursor, modifications, better in [([0, 1], 0, 1), ([1, 0], 0, 0), (0, [1, 0], 1), ([1, 0], [1, 0], 0)]:
+        found = ownership_of([TRUE], texts, None, np.array(precursor), modifications)
+        assert found.stays.tolist() == [better == 0, better == 1]
+
+
+def test_a_precursor_that_is_a_relatives_isotope_counts_for_nothing():
+    texts = ["DA" + TRUE[2:], "NA" + TRUE[2:]]
+    own, mz, ions = measured([TRUE], texts, [30.0] * 2)
+    rivals = rivals_of(own, np.array([mz[1] + ISOTOPE_SPACING, mz[1]]), texts, np.full(2, 30.0), 1.0, 0)
+    found = share_out(rivals, own, ions, ions.values["fit"].copy(), np.arange(2), SHAPE, 8e-6, 0.6)
+    assert found.relatives.better.tolist() == [1, -1]
+
+
 def test_ragged_ends_and_missed_cleavages_explain_shifts():
     proteome, mass = np.frombuffer(f"*GGWR{TRUE}EV*".encode(), np.uint8).copy(), RESIDUE_MASSES
     by_letter = np.array([mass.get(chr(code), 0.0) for code in range(128)])
@@ -103,8 +126,8 @@ def test_ragged_ends_and_missed_cleavages_explain_shifts():
 
 def test_a_peptide_is_distinct_only_where_its_ions_tell_it_from_a_relative():
     swapped, far = "DA" + TRUE[2:], TRUE[:7][::-1] + TRUE[7:]
-    assert ownership_of([TRUE], [TRUE, far]).is_distinct.tolist() == [True, False]
-    assert ownership_of([TRUE[2:]], [TRUE, swapped]).is_distinct.tolist() == [False, False]
+    assert ownership_of([TRUE], [TRUE, far]).relatives.is_distinct.tolist() == [True, False]
+    assert ownership_of([TRUE[2:]], [TRUE, swapped]).relatives.is_distinct.tolist() == [False, False]
 
 
 def test_a_loser_on_ions_of_its_own_gets_a_second_competition_and_a_relative_does_not():

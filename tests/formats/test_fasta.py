@@ -100,3 +100,19 @@ def test_other_headers_give_their_first_word_and_any_gene(tmp_path):
 def test_what_is_no_protein_fasta_is_named(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("human", "calf", "other"),
+    [
+        ("P{0} OS=Homo sapiens OX=9606 GN=G{0}", "CON__B{0} OS=Bos taurus (Bovine) GN=G{0}", "Bos taurus"),
+        ("sp|P{0}|N_HUMAN GN=G{0}", "sp|Cont_B{0}|N_BOVIN GN=G{0}", "BOVIN"),
+        ("P{0} [gene=G{0}] [Homo sapiens]", "B{0} [gene=G{0}] [Bos taurus]", "Bos taurus"),
+        ("P{0} OX=9606 GN=G{0}", "B{0} OX=9913 GN=G{0}", "9913"),
+    ],
+)
+def test_a_gene_of_two_organisms_is_named_for_the_lesser_one(tmp_path, human, calf, other):
+    headers = [calf.format(1), calf.format(9), *map(human.format, (1, 2, 3)), "variant GN=G1"]
+    (tmp_path / "a.fasta").write_text("".join(f">{header}\nMPEPTIDEWQK\n" for header in headers))
+    genes = [protein.gene for protein in read_fasta([tmp_path / "a.fasta"])]
+    assert genes == [f"G1 ({other})", "G9", "G1", "G2", "G3", "G1"]

@@ -4,12 +4,13 @@ import pytest
 from made_peaks import random_peptides
 
 from unbraid.models.intensities import adapt_intensities, cosines, predict_heights
-from unbraid.models.mass_error import FOLDS, fit_calibration
+from unbraid.models.mass_error import fit_calibration
 from unbraid.models.mobility import adapt_mobility, fit_mobility_scale, mobility_errors
 from unbraid.models.predictors import adapt, shipped_models
 from unbraid.models.retention import adapt_retention, fit_gradient, retention_errors
 from unbraid.models.stored import read_models, write_models
 from unbraid.models.summed import corrected_predictions
+from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import list_column
 from unbraid.tables.examples import EXAMPLES
 

@@ -25,6 +25,14 @@ def test_parsimony_agrees_with_a_plain_greedy_cover(seed):
     assert grouping.unique.tolist() == [len(set(group[row]) - {-1}) == 1 for row in links]
 
 
+def test_shared_peptides_go_to_the_protein_that_more_runs_bear_out():
+    peptide, protein = np.array([[0, 0], [0, 1], [1, 0], [2, 1]]).T
+    assert [group_proteins(peptide, protein, np.array(runs), 2).of_peptide[0] for runs in ([2, 1, 2], [2, 2, 1])] == [
+        1,
+        0,
+    ]
+
+
 def test_picked_q_values_by_hand():
     # Targets and decoys alternate. The first two targets beat their decoys, the fourth ties and the fifth loses.
     score = np.array([9, 8.5, 8, 1, 7, -np.inf, 5, 5, 2, 3, 4, -np.inf])
@@ -71,7 +79,7 @@ def test_groups_of_targets_and_decoys_alike(prefix):
     links, peptide, score = Links(), np.arange(7), np.arange(7.0)
     for part in (slice(0, 2), slice(2, 7)):
         links.add(run_links(peptide[part], psms[part]))
-    columns = pa.table(ProteinGroups(links, score, peptide < 4).columns(peptide, score)).to_pydict()
+    columns = pa.table(ProteinGroups(links, score, peptide < 4).columns(peptide, score, peptide < 4)).to_pydict()
     both = f"{prefix}A;{prefix}B"
     assert columns["protein_group"] == [both, both, both, f"{prefix}D", both, f"{prefix}E", ""]
     assert columns["protein_ids"][0] == f"{both};{prefix}C"

@@ -28,7 +28,13 @@ def test_spans_are_those_of_plain_sums(seed):
 
 def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False, **changed):
     """Of one faint candidate with no precursor and no span, beside 100 confident ones whose precursors are seen."""
-    usual = {"has_no_precursor": True, "span_weight": 0.0, "weakest_modification": 3.0, "log_top_height": 1.0}
+    usual = {
+        "has_no_precursor": True,
+        "precursor_is_off": False,
+        "span_weight": 0.0,
+        "weakest_modification": 3.0,
+        "log_top_height": 1.0,
+    }
     others = usual | {"has_no_precursor": False, "log_top_height": 5.0}
     evidence = {name: np.array([value] + [others[name]] * 100) for name, value in (usual | changed).items()}
     mz, first = np.full(101, 1500 / charge + PROTON), np.arange(101) == 0
@@ -61,3 +67,8 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
 )
 def test_a_mass_needs_evidence(case, expected):
     assert verdict(**case) == expected
+
+
+def test_a_feature_that_lies_too_far_off_confirms_no_modification():
+    unheld = {"has_no_precursor": False, "weakest_modification": 0.0}
+    assert (verdict(**unheld), verdict(**unheld, precursor_is_off=True)) == ("confirmed", "dropped")

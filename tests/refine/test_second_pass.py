@@ -7,7 +7,7 @@ from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.evidence.charge_states import other_charge
 from unbraid.evidence.place import least_odds, plausible
 from unbraid.models.charges import CHARGES
-from unbraid.models.mass_error import FOLDS, fit_calibration
+from unbraid.models.mass_error import fit_calibration
 from unbraid.models.mobility import MobilityScale
 from unbraid.models.predictors import Predictors, shipped_models
 from unbraid.models.retention import Gradient
@@ -33,6 +33,7 @@ from unbraid.refine.second_pass.scan import BinnedLane, eluting_by_column, scan_
 from unbraid.refine.second_pass.screen import LEAST_SUPPORT, Screen, rough_scores
 from unbraid.refine.second_pass.sought_forms import database_forms
 from unbraid.settings import IndexSettings
+from unbraid.statistics.folds import FOLDS
 
 MOTIF = np.zeros((FOLDS, 6, 64))
 SHIPPED = shipped_models()

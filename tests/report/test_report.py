@@ -111,7 +111,7 @@ def test_a_single_run_gives_a_report(tmp_path, run):
     assert counts == {"runs": 1, "warnings": 2 * (run == "X1")}  # nothing passes, and no mass is calibrated
     page = (tmp_path / "report.html").read_text()
     assert "nan" not in page
-    assert ("100 matches must stand clear of the decoys" in page) == (run == "X1")
+    assert ("Nothing passes in X1" in page) == (run == "X1")
 
 
 def test_bad_input_is_named(study, tmp_path):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from unbraid.statistics.fdr import error_rates, q_values
+from unbraid.statistics.fdr import error_rates, mean_errors, q_values
 
 
 def test_q_values_by_hand():
@@ -82,3 +82,20 @@ def test_an_allowance_counts_each_decoy_for_more():
     score, decoy = -np.arange(13.0), np.isin(np.arange(13), [4, 9])
     q, _ = error_rates(score, decoy, np.zeros(13), 0.5)
     assert q[[0, 8, 12]] == pytest.approx([1 / 4, 2.5 / 8, 4 / 11])
+
+
+@pytest.mark.parametrize("null", ["exponential", "normal", "gumbel"])
+def test_a_list_too_short_to_count_passes_by_the_decoys_tail_and_the_rate_holds(null):
+    random, shares, found = np.random.default_rng(0), [], []
+    decoy = np.arange(220) >= 120
+    for _ in range(400):
+        score = getattr(random, null)(size=220)
+        score[:20] = random.uniform(2, 30, 20)
+        passes = ~decoy & (error_rates(score, decoy, np.zeros(220))[0] <= 0.01)
+        shares.append(passes[20:].sum() / max(passes.sum(), 1))
+        found.append(passes[:20].sum())
+    assert np.mean(shares) < 0.012 and np.mean(found) > 14
+
+
+def test_mean_errors_by_hand():
+    assert mean_errors(np.array([0.3, 0.0, 0.1, 0.1])) == pytest.approx([0.125, 0, 0.2 / 3, 0.2 / 3])

@@ -6,6 +6,7 @@ from scipy.stats import binom
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.peptides.forms import tabulate
 from unbraid.settings import IndexSettings
+from unbraid.unimod_ptm.calibration import TEMPERINGS, calibrated_tempering
 from unbraid.unimod_ptm.catalogue import as_arrays, catalogue
 from unbraid.unimod_ptm.placing import MOST_MODS, SHIFT, UNUSED, Modified, Tables, place_modifications
 from unbraid.unimod_ptm.ptmrs import binomial_score, ranked
@@ -30,9 +31,10 @@ def ions_with(site, shift):
     return ladder(masses)
 
 
-def placed(known, ions, rule, shift=0.0):
-    """Slots and probabilities of the isomers, and the shift's name. The search is taken to have put it on slot 3."""
-    entries, tables = known
+USUAL = np.searchsorted(TEMPERINGS, 0.25)
+
+
+def moved(tables, ions, rule, shift=0.0, slot=3):
     mz = np.unique(np.append(ions, np.random.default_rng(0).uniform(150, 1700, 50))).astype(np.float32)
     heights = np.where(np.isin(mz, np.float32(ions)), 50, 20).astype(np.float32)
     rules, letters = np.array([[rule] + [UNUSED] * (MOST_MODS - 1)]), np.frombuffer(PEPTIDE.encode(), np.uint8).copy()
@@ -40,13 +42,22 @@ def placed(known, ions, rule, shift=0.0):
         np.array([0, len(PEPTIDE)]),
         letters,
         np.array([2]),
+        np.zeros(1, np.uint8),
         rules,
-        0 * rules + 3,
+        0 * rules + slot,
         np.array([shift]),
         np.array([0.008]),
         np.array([0]),
+        np.array([True]),
     )
-    slot, probability, entry = place_modifications(tables, peptides, np.array([0, len(mz)]), mz, heights, 1e-5)
+    return place_modifications(tables, peptides, np.array([0, len(mz)]), mz, heights, 1e-5)
+
+
+def placed(known, ions, rule, shift=0.0, slot=3):
+    """Slots and probabilities of the isomers, and the shift's name. `slot` is where the search has put it."""
+    entries, tables = known
+    slot, _, probability, entry, _ = moved(tables, ions, rule, shift, slot)
+    probability = probability[..., USUAL]
     isomers = probability[0, :, 0] >= 0
     return (
         slot[0, isomers, 0].tolist(),
@@ -79,7 +90,7 @@ def test_citrulline_is_not_put_on_an_arginine_that_was_cut(known, enzyme, may_be
     search = IndexSettings(enzyme=enzyme, variable_mods="Deamidated@NR")
     entries, ions = catalogue(search, "none"), ions_with(len(PEPTIDE) - 1, 0.984016)
     own = entries, known[1]._replace(chemistry=tabulate(search), names=as_arrays(entries))
-    assert (len(PEPTIDE) in placed(own, ions, 0)[0]) == may_be_last
+    assert (len(PEPTIDE) in placed(own, ions, 0, slot=5)[0]) == may_be_last
     slots, _, name = placed(own, ions, SHIFT, 0.984016)
     assert ((slots, name) == ([len(PEPTIDE)], "Deamidated")) == may_be_last
 
@@ -91,6 +102,39 @@ def test_a_site_is_as_sure_as_the_ions_between_the_choices(known):
     assert slots == [11]
     assert sure > 0.95
     assert unsure == pytest.approx(0.5, abs=0.1)
+
+
+def with_rules(known, variable_mods, **more):
+    search = IndexSettings(variable_mods=variable_mods, **more)
+    return known[1]._replace(chemistry=tabulate(search), rule_loss=np.zeros((variable_mods.count("@"), 128)))
+
+
+def test_a_terminus_and_its_residue_share_their_probability(known):
+    found = moved(with_rules(known, "Acetyl@n-term,Acetyl@AS"), ions_with(0, 42.010565), 1)
+    assert found.slot[0, 0, 0] in (0, 1) and found.rule[0, 0, 0] == found.slot[0, 0, 0]
+    assert found.probability[0, 0, 0, -1] == pytest.approx(0.5, abs=0.01)
+
+
+def test_no_modification_moves_to_where_it_would_change_the_mass(known):
+    tables = with_rules(known, "Acetyl@SC")  # on C it would replace the alkyl group
+    assert moved(tables, ions_with(8, 42.010565), 0).slot[0, 0, 0] == 3
+
+
+def test_decoy_residues_get_what_the_ions_give_them(known):
+    on_real, on_decoy = (moved(known[1], ions_with(site, PHOSPHO), 0).on_real_site[0] for site in (10, 5))
+    assert on_real[-1] > 0.95 and on_decoy[-1] < 0.05
+
+
+@pytest.mark.parametrize("true", [0.15, 0.5])
+def test_the_tempering_is_learned_from_decoy_residues_and_is_low_without_them(true):
+    random = np.random.default_rng(0)
+    score = random.normal(0, 8, (3000, 10))
+    site = (true * score + random.gumbel(size=score.shape)).argmax(axis=1)
+    is_real = (random.random(score.shape) < 0.2) | (np.arange(10) == site[:, None])
+    odds = np.exp(score[..., None] * TEMPERINGS)
+    on_real_site = (odds * is_real[..., None]).sum(axis=1) / odds.sum(axis=1)
+    assert TEMPERINGS[calibrated_tempering(on_real_site)] == pytest.approx(true, rel=0.15)
+    assert TEMPERINGS[calibrated_tempering(0 * on_real_site)] < 0.07
 
 
 def test_neutral_losses_place_a_site(known):

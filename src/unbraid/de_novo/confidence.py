@@ -8,10 +8,12 @@ from scipy.special import expit
 
 from unbraid.de_novo.agreement import agreeing_residues, are_same
 from unbraid.de_novo.run_model import owners_of
-from unbraid.models.mass_error import FOLDS, folds_of
+from unbraid.models.mass_error import folds_of
 from unbraid.models.sequences import Sequences
 from unbraid.models.shipped import shipped
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.fdr import mean_errors
+from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import flat_column, numbers
 
 PENALTY = 2.0  # on the squared change of each weight
@@ -137,5 +139,4 @@ def q_values(pep: Array, precursor: Array) -> Array:
     """The mean error probability of the precursors that are at least as sure as each row. Each counts by its best."""
     best = np.full(precursor.max(initial=-1) + 1, np.inf)
     np.minimum.at(best, precursor, pep)
-    best = np.sort(best[np.isfinite(best)])
-    return (np.cumsum(best) / np.arange(1, len(best) + 1))[np.searchsorted(best, pep, "right") - 1]
+    return mean_errors(pep, best[np.isfinite(best)])

@@ -14,12 +14,13 @@ from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.de_novo.bonds import PREDICTED, describe_all
 from unbraid.de_novo.peaks import RANK_KNOTS, PeakLists, peak_lists
 from unbraid.evidence.ions import NOMINAL_SPACING
-from unbraid.models.mass_error import FOLDS, Calibration, fit_calibration
+from unbraid.models.mass_error import Calibration, fit_calibration
 from unbraid.models.predictors import Predictors, adapt, calibrated, shipped_models
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import B2, SERIES
 from unbraid.runtime.kernels import Array
 from unbraid.settings import SearchSettings
+from unbraid.statistics.folds import FOLDS
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, list_column, numbers

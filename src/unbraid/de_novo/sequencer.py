@@ -15,12 +15,12 @@ from unbraid.de_novo.peaks import PeakLists
 from unbraid.de_novo.run_model import SequencingModel, masses_of, nominal_masses, spectrum_folds
 from unbraid.de_novo.search import Readings, SequenceScorer, propose
 from unbraid.evidence.place import FREEDOM, predicted_place
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.tasks import in_order
 from unbraid.runtime.vectors import aligned
 from unbraid.settings import SearchSettings
+from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import list_column, numbers
 
 SPECTRA_PER_JOB = 200

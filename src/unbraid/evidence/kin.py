@@ -11,13 +11,12 @@ from unbraid.evidence.rivals import OWN_FIT, SAME_APEX, TOGETHER, Rivals
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import is_y, residues_in
 from unbraid.raw.shape import PeakShape, mobility_scale
-from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.runtime.kernels import Array, leaf, signed
 
 KIN_RESIDUES = 3  # peptides are kin if they have this many residues in common at one end
 HIGHEST_CHARGE = 6  # that a peptide is taken to have
 SAME_RESIDUE = 1e-3  # Da
 ISOMER = 0.015  # Da; it takes in the error of a measured shift
-DISTINCT_WEIGHT = 2.0  # by which a peptide's own ions must outweigh a relative's: about two clear ions
 
 
 class Kin(NamedTuple):
@@ -70,56 +69,6 @@ def _mark_common_ends(ions: MeasuredIons, sequences: Sequences, weaker: int, own
             shared[ion] = True
             count = count + (size >= KIN_RESIDUES and ions.values[ion].fit > OWN_FIT / 3)
     return count
-
-
-@leaf
-def _weights_apart(ions: MeasuredIons, weights: Array, row: int, other: int, tolerance: float) -> tuple[float, float]:
-    """The weight of a candidate's ions that another has too, and that of the rest."""
-    common = 0.0
-    own = 0.0
-    for ion in range(ions.start[row], ions.start[row + 1]):
-        mz = ions.values[ion].mz
-        is_common = False
-        for others in range(ions.start[other], ions.start[other + 1]):
-            is_common |= abs(ions.values[others].mz - mz) <= tolerance * mz
-        common = common + weights[ion] * is_common
-        own = own + weights[ion] * (not is_common)
-    return common, own
-
-
-@kernel
-def shares_in_common(ions: MeasuredIons, weights: Array, rows: Array, others: Array, tolerance: float) -> Array:
-    """For pairs of candidates, the share of the first one's weight that lies in ions which the other has too."""
-    shares = np.empty(len(rows))
-    for at in range(len(rows)):
-        common, own = _weights_apart(ions, weights, rows[at], others[at], tolerance)
-        shares[at] = common / (common + own) if own > 0 else 1.0
-    return shares
-
-
-@leaf
-def _is_distinct(rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, row: int, tolerance: float) -> bool:
-    """Whether no relative on the same peak has most of a candidate's ions, and nearly as many others of its own."""
-    for end in range(2):
-        for at in range(kin.low[end, row], kin.high[end, row]):
-            other = kin.rows[end, at]
-            same_peak = abs(rivals.time[other] - rivals.time[row]) <= SAME_APEX * rivals.seconds[row]
-            same_scans = rivals.window_low[row] <= rivals.mz[other] <= rivals.window_high[row]
-            if same_peak and same_scans and rivals.peptide[other] != rivals.peptide[row]:
-                common, own = _weights_apart(ions, weights, row, other, tolerance)
-                if common > 2 * own and own < _weights_apart(ions, weights, other, row, tolerance)[1] + DISTINCT_WEIGHT:
-                    return False
-    return True
-
-
-@kernel
-def distinct_from_kin(
-    rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, stays: Array, tolerance: float
-) -> Array:
-    distinct = np.zeros(len(stays), np.bool_)
-    for row in range(len(stays)):
-        distinct[row] = stays[row] and _is_distinct(rivals, kin, ions, weights, row, tolerance)
-    return distinct
 
 
 @leaf

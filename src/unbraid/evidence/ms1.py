@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING
-from unbraid.evidence.features import feature_record
+from unbraid.evidence.features import Evidence, feature_record
 from unbraid.evidence.ions import Peptides, matched_filter
 from unbraid.raw.points import Box, Points, pearson, probe
 from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, mobility_scale
@@ -23,6 +23,8 @@ MS1_EVIDENCE = feature_record(
     "ms1_mobility_offset",  # this and the next are in kernel widths
     "ms1_mass_error",
 )
+LARGEST_ERROR = 1.5  # kernel widths, or two deviations of a single point, from which a peak is another mass
+PEAK_BELOW = 0.3  # from which a precursor is more likely that peak's isotope; fitted on simulated runs
 COSINE_CEILING = 1.01  # keeps the log finite for a perfect envelope
 
 
@@ -65,3 +67,16 @@ def measure_envelopes(points: Points, peptides: Peptides, shift: Array, shape: P
         out.ms1_peak_below = _rival_peak(points, mz - spacing, box, weights, trace, mono, noise)
         out.ms1_peak_between = _rival_peak(points, mz + spacing / 2, box, weights, trace, mono, noise)
     return evidence
+
+
+def is_own_peak(evidence: Evidence) -> Array:
+    """Whether what lies at a candidate's m/z is centred there, and is no other ion's isotope."""
+    return (evidence["ms1_mass_error"] <= LARGEST_ERROR) & (evidence["ms1_peak_below"] <= PEAK_BELOW)
+
+
+def precursor_support(evidence: Evidence, count: int) -> Array:
+    """How well MS1 shows each candidate, from 0 to 1: the mean squared correlation of its first two isotopes."""
+    if "ms1_correlation" not in evidence:
+        return np.zeros(count, np.float32)
+    first, second = (evidence[name].clip(0) ** 2 for name in ("ms1_correlation", "ms1_second_correlation"))
+    return np.asarray((first + second) / 2 * is_own_peak(evidence), np.float32)

@@ -10,7 +10,8 @@ import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.evidence.ions import MeasuredIons
-from unbraid.evidence.kin import Kin, distinct_from_kin, find_kin, yield_to_kin
+from unbraid.evidence.kin import Kin, find_kin, yield_to_kin
+from unbraid.evidence.relatives import HIGHEST_ISOTOPE, Comparison, better_first, compare_relatives
 from unbraid.evidence.rivals import FLANKS, OWN_FIT, TOGETHER, Rivals
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import charge_of
@@ -20,7 +21,6 @@ from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, star
 
 OWNED_FIT = 0.1  # from which an owner claims an ion; fitted on simulated runs
 LOWEST_OWN_MZ = 300  # lighter ions are common to many peptides
-HIGHEST_ISOTOPE = 1.5  # physics: the next isotope of a fragment under 2,700 Da is at most this many times as high
 CLAIMED_ISOTOPES = 3  # above its monoisotopic peak, a precursor claims this many
 FLAGS_PER_MZ = 16  # resolution of the table that spares most comparisons; a budget
 FLANK_HEIGHT = 0.3  # on a stronger peak's flank, an ion is its own only above this share of that peak
@@ -32,7 +32,7 @@ class Ownership(NamedTuple):
     shared: Array  # for each ion, whether a stronger candidate owns it
     stays: Array  # for each candidate
     precursor_is_taken: Array
-    is_distinct: Array  # whether its own ions tell it from all kin on its peak
+    relatives: Comparison
 
 
 class Owners(NamedTuple):
@@ -222,6 +222,8 @@ def share_out(
     """
     count = len(rivals.time)
     kin = find_kin(sequences, rivals.time, FLANKS * max(rivals.seconds.max(initial=0), shape.seconds))
+    relatives = compare_relatives(rivals, kin, ions, weights, order, shape, tolerance)
+    order = better_first(order, np.where(rivals.is_certain, -1, relatives.better))
     most = 2 * int(np.diff(ions.start)[order[rivals.may_own[order]]].sum())
     columns = (np.empty(most, kind) for kind in (np.uint32, np.float32, np.float32, bool))
     claims = Claims._make([*np.empty((2, count), np.uint32), *columns])
@@ -231,4 +233,4 @@ def share_out(
     found = shared, stays, taken
     owners = Owners.of(rivals)
     _share_in_order(rivals, kin, owners, sequences, ions, weights, order, shape, tolerance, most_shared, buffers, found)
-    return Ownership(shared, stays, taken, distinct_from_kin(rivals, kin, ions, weights, stays, tolerance))
+    return Ownership(shared, stays, taken, relatives)

@@ -17,11 +17,15 @@ from unbraid.tables.columns import numbers
 # Errors of prediction and of mass are taken to follow Student's t.
 FREEDOM = 6
 MASS_FREEDOM = 4
+UNKNOWN_SPREAD = 2.0  # how much worse a time is predicted under a modification that the predictors do not know
 LEAST_SHARE = 0.01  # keeps an unheard-of charge from ruling a candidate out
 
 
-def precursor_evidence(candidates: pa.Table, calibration: Calibration) -> dict[str, Array]:
-    """How well the measured precursor fits. A shift takes up any error, so it counts as one of a deviation."""
+def precursor_evidence(candidates: pa.Table, calibration: Calibration, reach: float) -> dict[str, Array]:
+    """How well the measured precursor fits, and whether it lies over `reach` ppm off.
+
+    A shift takes up any error, so it counts as one of a deviation.
+    """
     mz, time, ppm, fold = precursor_errors(candidates)
     left = ppm - calibration.ppm(mz, time, fold)
     shifted = numbers(candidates["mass_shift"]) != 0
@@ -30,17 +34,24 @@ def precursor_evidence(candidates: pa.Table, calibration: Calibration) -> dict[s
         "precursor_ppm": np.where(shifted, np.nan, ppm),
         "calibrated_ppm": np.where(shifted, np.nan, left),
         "precursor_error": np.log1p(deviations**2 / MASS_FREEDOM),
+        "precursor_is_off": ~shifted & (np.abs(left) > reach),
         "has_no_precursor": np.isnan(ppm),
         "log_precursor_intensity": np.log1p(numbers(candidates["precursor_intensity"])),
     }
 
 
-def predicted_place(predictors: Predictors, candidates: pa.Table, sequences: Sequences) -> dict[str, Array]:
-    """How well time, mobility and charge fit the peptide. `sequences` must be without their shifts."""
+def predicted_place(
+    predictors: Predictors, candidates: pa.Table, sequences: Sequences, is_unknown: Array | bool = False
+) -> dict[str, Array]:
+    """How well time, mobility and charge fit the peptide. `sequences` must be without their shifts.
+
+    `is_unknown` marks those with a modification that the predictors cannot read.
+    """
     models, gradient, scale, _ = predictors
     mz, time, mobility = (numbers(candidates[name]) for name in ("theoretical_mz", "time", "mobility"))
     charge = sequences.charge.clip(0, CHARGES - 1)
     in_time = retention_errors(models.retention, gradient, sequences, time) / gradient.spread
+    in_time /= np.where(is_unknown, UNKNOWN_SPREAD, 1)
     in_mobility = mobility_errors(models.mobility, scale, sequences, mz, time, mobility) / scale.spread[charge]
     return {
         "retention_error": np.log1p(in_time**2 / FREEDOM),

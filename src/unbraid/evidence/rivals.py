@@ -26,5 +26,8 @@ class Rivals(NamedTuple):
     shifted: Array
     doubtful: Array  # has a modification that its ions do not firmly support
     may_own: Array
+    is_certain: Array  # keeps its place in the order, whatever its relatives show
+    precursor: Array  # how well MS1 shows it, from 0 to 1
+    modifications: Array  # variable ones that it assumes
     seconds: Array  # the deviation of a peak at that time
     is_isolation_sharp: bool  # whether a precursor's fragments are only in the windows that hold its m/z

@@ -99,6 +99,9 @@ class Standing(NamedTuple):
     peptide: Array
     shifted: Array
     doubtful: Array
+    is_certain: Array
+    precursor: Array
+    modifications: Array
 
 
 def share_peaks(

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +27,16 @@ GENE_PATTERNS = [
     )
 ]
 CONTAMINANT = re.compile(r"(#*(?i:con|cont|contam|contaminants?|crap)\d*[#_|:-]+)((?:sp|tr)\|[^|;]+\|)([^|;]*)")
+# Ways in which a header tells its organism, the most readable first.
+ORGANISM_PATTERNS = [
+    re.compile(pattern)
+    for pattern in (
+        r"\sOS=(\S+(?: [a-z.-]+(?=\s|$))?)",  # UniProt; a strain counts with its species
+        r"\[(?:organism=)?([A-Z][a-z]+ [a-z.-]+)[^\]]*\]",  # NCBI
+        r"^\S*\|\w+_([A-Z]{3,5})(?:\s|$)",  # the end of UniProt's entry name
+        r"\b(?:OX|NcbiTaxId|Tax_?I[dD])=(\d+)",
+    )
+]
 IGNORED = str.maketrans("", "", " \t\n\xa0\x1a0123456789")
 PLAIN = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ*"
 SAMPLED_ENTRIES = 1000  # that tell proteins from nucleotides; a budget
@@ -103,9 +114,29 @@ def check_fasta(paths: Sequence[Path]) -> None:
         _targets(path)
 
 
+def _genes_by_organism(headers: Sequence[str]) -> list[str]:
+    """Where organisms share a gene's name, it is that of the one with most entries. The others get ALB (Bos taurus)."""
+    genes = list(map(gene_of, headers))
+    entries_of = Counter(genes)
+    shared = [at for at, gene in enumerate(genes) if gene and entries_of[gene] > 1]
+    qualified = list(genes)
+    for pattern in reversed(ORGANISM_PATTERNS):
+        told = {at: found[1] for at in shared if (found := pattern.search(headers[at]))}
+        organisms: defaultdict[str, dict[str, None]] = defaultdict(dict)
+        for at, organism in told.items():
+            organisms[genes[at]][organism] = None
+        if all(len(own) == 1 for own in organisms.values()):
+            continue
+        sizes = Counter(found[1] for found in map(pattern.search, headers) if found)
+        for at, organism in told.items():
+            if organism != max(organisms[genes[at]], key=sizes.__getitem__):
+                qualified[at] = f"{genes[at]} ({organism})"
+    return qualified
+
+
 def read_fasta(paths: Sequence[Path]) -> list[Protein]:
     """The target proteins of all files. A repeat counts once; an accession reused for another sequence gets #2, #3."""
-    proteins: list[Protein] = []
+    kept: list[_Entry] = []
     sequences_of: dict[str, list[str]] = {}
     for path in paths:
         for protein in _targets(path):
@@ -116,5 +147,6 @@ def read_fasta(paths: Sequence[Path]) -> list[Protein]:
             if protein.sequence not in known:
                 known.append(protein.sequence)
                 number = f"#{len(known)}" if known[1:] else ""
-                proteins.append(Protein(name[:end] + number + name[end:], gene_of(protein.header), protein.sequence))
-    return proteins
+                kept.append(protein._replace(name=name[:end] + number + name[end:]))
+    genes = _genes_by_organism([entry.header for entry in kept])
+    return [Protein(entry.name, gene, entry.sequence) for entry, gene in zip(kept, genes, strict=True)]

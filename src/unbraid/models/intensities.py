@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.residues import encode
 from unbraid.models.sequences import Sequences
 from unbraid.models.site_network import Activations, forward, new_activations, output
@@ -13,6 +12,7 @@ from unbraid.models.slots import SERIES, is_sought, residues_in, slot_of
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
 from unbraid.runtime.vectors import aligned
+from unbraid.statistics.folds import FOLDS
 
 NOT_SOUGHT = -1e4  # the log height of an ion that is not looked for
 KNOWN_STYLES = ("ms2pip", "orbitrap-dia", "orbitrap-dda", "tripletof")

@@ -12,12 +12,12 @@ import scipy.sparse
 from unbraid.chemistry.fragments import fragment_ions
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.runtime.kernels import Array, kernel
+from unbraid.statistics.folds import FOLDS, fold_of
 from unbraid.statistics.regression import cauchy_weights, hat_basis, robust_fit
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 
-FOLDS = 3
 FEWEST_ERRORS = 10
 ERRORS_PER_KNOT = 60
 MOST_KNOTS = 16
@@ -64,7 +64,7 @@ def _ppm(calibration: Calibration, mz: Array, time: Array, fold: Array) -> Array
 
 
 def folds_of(candidates: pa.Table) -> Array:
-    return numbers(candidates["pair"]) % FOLDS
+    return fold_of(numbers(candidates["pair"]))
 
 
 def _even_knots(values: Array, count: int) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from unbraid.models.charges import CHARGES
 from unbraid.models.composition import FIRST, LAST, NETWORK, SHARE, TERMS, term_matrix
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.summed import (
     MOBILITY_UNIT,
@@ -18,6 +17,7 @@ from unbraid.models.summed import (
 )
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.vectors import aligned
+from unbraid.statistics.folds import FOLDS
 from unbraid.statistics.regression import hat_basis, robust_fit, within
 from unbraid.statistics.robust import robust_spread
 

@@ -1,15 +1,16 @@
 """Which sequences the sample favours: their length, and the residues near each end, such as an HLA allele's anchors.
 
-A decoy is judged by its own sequence, so a wrong target and a wrong decoy are as likely to fit.
+A decoy has its target's odds. Proteins have a motif of their own, so on its own letters it would fit less often than a
+target that is absent.
 """
 
 import numpy as np
 
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.residues import A
 from unbraid.models.sequences import Sequences
-from unbraid.peptides.digest import decoy_site
-from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.peptides.decoys import decoy_residues
+from unbraid.runtime.kernels import Array, kernel, leaf
+from unbraid.statistics.folds import FOLDS
 
 PLACES = 5  # the first three residues and the last two; a row after them holds the lengths
 LEVELS = 64
@@ -22,24 +23,30 @@ def _site_of(place: int, size: int) -> int:
 
 
 @leaf
-def motif_odds(motif: Array, fold: int, letters: Array, first: int, size: int, decoy: int) -> float:
-    """The log odds of a peptide, or of its decoy, among confident matches against candidates at large."""
+def motif_odds(motif: Array, fold: int, letters: Array, first: int, size: int) -> float:
+    """The log odds of a target among confident matches against candidates at large."""
     odds = motif[fold, PLACES, size]
     for place in range(PLACES):
-        site = _site_of(place, size)
-        odds += motif[fold, place, letters[first + (decoy_site(site, size) if decoy else site)] - A]
+        odds += motif[fold, place, letters[first + _site_of(place, size)] - A]
     return odds
 
 
 @kernel
-def all_motif_odds(motif: Array, sequences: Sequences) -> Array:
+def _all_odds(motif: Array, sequences: Sequences) -> Array:
     start = sequences.start
     odds = np.empty(len(sequences.fold))
     for row in range(len(odds)):
-        odds[row] = motif_odds(
-            motif, sequences.fold[row], sequences.letters, start[row], start[row + 1] - start[row], signed(0)
-        )
+        odds[row] = motif_odds(motif, sequences.fold[row], sequences.letters, start[row], start[row + 1] - start[row])
     return odds
+
+
+def _as_targets(sequences: Sequences, decoy: Array) -> Sequences:
+    turned = sequences.letters[decoy_residues(sequences.start)]
+    return sequences._replace(letters=np.where(decoy.repeat(sequences.lengths), turned, sequences.letters))
+
+
+def all_motif_odds(motif: Array, sequences: Sequences, decoy: Array) -> Array:
+    return _all_odds(motif, _as_targets(sequences, decoy))
 
 
 def _counts(sequences: Sequences, fold: int) -> Array:
@@ -53,8 +60,9 @@ def _counts(sequences: Sequences, fold: int) -> Array:
     )
 
 
-def fit_motif(confident: Sequences, anything: Sequences) -> Array:
-    """Log odds by fold, place and level, each place taken alone and drawn towards 0."""
+def fit_motif(confident: Sequences, anything: Sequences, is_decoy: Array) -> Array:
+    """Log odds by fold, place and level, each place taken alone and drawn towards 0. `is_decoy` is of `anything`."""
+    anything = _as_targets(anything, is_decoy)
     motif = np.empty((FOLDS, PLACES + 1, LEVELS))
     for fold in range(FOLDS):
         seen = _counts(confident, fold)

@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 from unbraid.models.charges import charge_classes, charge_shares
 from unbraid.models.intensities import Intensities, adapt_intensities
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.mobility import MobilityScale, adapt_mobility, fit_mobility_scale
 from unbraid.models.retention import Gradient, adapt_retention, fit_gradient
 from unbraid.models.sequences import Sequences
@@ -17,6 +16,7 @@ from unbraid.models.shipped import shipped
 from unbraid.models.summed import Summed
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import side_by_side
+from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import flat_column, numbers
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from unbraid.chemistry.fragments import MASS_OF_CODE
+from unbraid.peptides.forms import N_TERM, RESIDUE
 from unbraid.runtime.kernels import Array, leaf, signed
 
 A, CYSTEINE, HISTIDINE, LYSINE, METHIONINE, ARGININE, SERINE, THREONINE, TYROSINE = b"ACHKMRSTY"
@@ -33,6 +34,15 @@ def _token(letter: int, delta: float) -> int:
     if _is(delta, PHOSPHATE) and (letter == SERINE or letter == THREONINE or letter == TYROSINE):  # noqa: SIM109
         return PHOSPHO_S if letter == SERINE else PHOSPHO_T if letter == THREONINE else PHOSPHO_Y
     return letter - A
+
+
+def are_known_deltas(delta: Array) -> Array:
+    """For each rule of `Chemistry.delta`, whether the networks have tokens for all that it can modify."""
+    known = np.full(delta.shape[1:], np.inf)
+    known[N_TERM] = ACETYLATION
+    known[RESIDUE, METHIONINE] = OXIDATION
+    known[RESIDUE, [SERINE, THREONINE, TYROSINE]] = PHOSPHATE
+    return np.asarray(~(np.abs(delta - known) >= MASS_ERROR).any(axis=(1, 2)))
 
 
 @leaf

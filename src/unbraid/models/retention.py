@@ -6,12 +6,12 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from unbraid.models.composition import NETWORK, TERMS, term_matrix
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.sequences import Sequences
 from unbraid.models.summed import Summed, corrected_predictions, summed_predictions
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.vectors import aligned
+from unbraid.statistics.folds import FOLDS
 from unbraid.statistics.regression import hat_basis, penalised_fit, robust_fit, within
 from unbraid.statistics.robust import robust_spread
 

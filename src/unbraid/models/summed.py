@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.models.composition import NETWORK, TERMS, weighted_terms
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.residues import encode
 from unbraid.models.sequences import Sequences
 from unbraid.models.site_network import Activations, forward, new_activations, summed_output
 from unbraid.models.training import SUM_SCALE
 from unbraid.runtime.kernels import Array, kernel, leaf, signed
+from unbraid.statistics.folds import FOLDS
 
 MOBILITY_UNIT = 0.15  # in log 1/K0: the mobility network gives what `usual_log_mobility` leaves, in these units
 REFERENCE_MZ = 700.0

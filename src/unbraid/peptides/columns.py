@@ -6,15 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.peptides.digest import FULLY_SPECIFIC, SPECIFIC_ENDS, sequence_keys
-from unbraid.peptides.forms import Picks, count_mods, spell
+from unbraid.peptides.forms import FIRST, LAST, Picks, count_mods, spell, unpacked
 from unbraid.peptides.index import PeptideIndex
-from unbraid.peptides.proteome import cut_before, places_of
-from unbraid.runtime.kernels import Array, starts_of
-from unbraid.tables.candidates import DECOY_PREFIX
-from unbraid.tables.columns import list_column
+from unbraid.peptides.proteome import CUT, Proteome, places_of
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.tables.candidates import DECOY_PREFIX, RESPELLINGS
+from unbraid.tables.columns import list_column, text_column
 
 # Later classes win. Refine adds "no MS1".
 CLASSES = pa.array(["plain", "modified", "singly charged", "semi-specific", "shifted"])
@@ -28,15 +27,45 @@ class Spelt(NamedTuple):
     mz: Array
 
 
-def _strings(start: Array, text: Array) -> pa.Array:
-    return pa.StringArray.from_buffers(len(start) - 1, pa.py_buffer(start.astype(np.int32)), pa.py_buffer(text))
-
-
 def spell_out(index: PeptideIndex, picks: Picks) -> Spelt:
     letters, masses, text_start, text = spell(index.chemistry, index.proteome.letters, picks)
     start = starts_of(picks.length)
     mz = (np.add.reduceat(masses, start[:-1]) + WATER) / picks.charge + PROTON
-    return Spelt(start, letters, masses, _strings(text_start, text.copy()), mz)
+    return Spelt(start, letters, masses, text_column(text_start, text.copy()), mz)
+
+
+def _missed_cleavages(index: PeptideIndex, picks: Picks) -> Array:
+    """Counted in the protein. On a decoy's own letters, its target's KP would be a site, and give the label away.
+
+    A site that a modification blocks is not missed.
+    """
+    letters, bounds = index.proteome[:2]
+    bonds = picks.length.astype(np.int64) - 1
+    cuts = starts_of(bounds[gather_ranges(picks.position + 1, bonds)] & CUT)
+    missed = np.diff(cuts[starts_of(bonds)])
+    if index.chemistry.uncut.any():
+        rule, slot = unpacked(picks.mods)
+        pick, mod = np.nonzero(rule >= 0)
+        site = (slot[pick, mod] - 1).clip(0, bonds[pick])
+        place = picks.position[pick] + site
+        blocks = index.chemistry.uncut[rule[pick, mod], :, letters[place]]
+        before = blocks[:, FIRST] & (site > 0) & (bounds[place] & CUT > 0)
+        after = blocks[:, LAST] & (site < bonds[pick]) & (bounds[place + 1] & CUT > 0)
+        missed -= np.bincount(pick[before | after], minlength=len(missed))
+    return missed
+
+
+def _respellings(proteome: Proteome, picks: Picks, protein_start: Array, place: Array) -> Array:
+    """For each of a target's proteins, a bit for every residue that is I there and L here, or the reverse."""
+    pick = np.arange(len(picks.length)).repeat(np.diff(protein_start))
+    links = np.flatnonzero((place != picks.position[pick]) & (picks.decoy[pick] == 0))
+    length = picks.length[pick[links]].astype(np.int64)
+    site = gather_ranges(np.zeros_like(length), length)
+    link = links.repeat(length)
+    differs = proteome.letters[place[link] + site] != proteome.letters[picks.position[pick[link]] + site]
+    bits = np.zeros(len(place), np.int64)
+    np.add.at(bits, link[differs], 1 << site[differs])
+    return bits
 
 
 def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, Array | pa.Array]:
@@ -54,10 +83,9 @@ def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, A
     mods = count_mods(picks.mods)
     shifted = picks.shift != 0
     kinds = (mods > 0, (picks.charge == 1) & (settings.specificity != "none"), ragged, shifted)
-    cuts = starts_of(cut_before(spelt.letters, parse_enzyme(settings.enzyme)))
     evidence = {
         "log_length": np.log(picks.length),
-        "missed_cleavages": cuts[start[1:]] - cuts[start[:-1] + 1],
+        "missed_cleavages": _missed_cleavages(index, picks),
         "charge_1": picks.charge == 1,
         "charge_3": picks.charge == 3,
         "charge_4_up": picks.charge > 3,
@@ -67,7 +95,7 @@ def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, A
     }
     return {
         "charge": picks.charge,
-        "sequence": _strings(start, spelt.letters),
+        "sequence": text_column(start, spelt.letters),
         "modified_sequence": spelt.modified_sequence,
         "residue_masses": list_column(start, spelt.masses),
         "theoretical_mz": spelt.mz,
@@ -82,5 +110,6 @@ def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, A
         "proteins": list_column(protein_start, names),
         "genes": list_column(protein_start, index.genes.take(protein)),
         "protein_starts": list_column(protein_start, offset.astype(np.int32)),
+        RESPELLINGS: list_column(protein_start, _respellings(index.proteome, picks, protein_start, place)),
         "fdr_class": CLASSES.take(np.max([number * kind for number, kind in enumerate(kinds, 1)], axis=0)),
     } | {name: values.astype(np.float32) for name, values in evidence.items()}

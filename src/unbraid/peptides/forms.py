@@ -68,6 +68,19 @@ def count_mods(mods: Array) -> Array:
     return np.searchsorted(1 << np.arange(0, CHANNEL_SHIFT, MOD_BITS), mods & MODS_MASK, "right")
 
 
+def unpacked(mods: Array) -> tuple[Array, Array]:
+    """The rule, from 0, and the slot of each form's modifications, in a row each. The rule is -1 after the last."""
+    own = (mods[:, None] & MODS_MASK) >> np.arange(0, CHANNEL_SHIFT, MOD_BITS)
+    return (own >> SLOT_BITS & RULE_MASK) - 1, own & SLOT_MASK
+
+
+def repacked(mods: Array, rule: Array, slot: Array) -> Array:
+    """The inverse of `unpacked`, where a rule of -1 may stand anywhere. The channel is that of `mods`."""
+    is_used = rule >= 0
+    place = MOD_BITS * (is_used.cumsum(axis=1) - is_used)
+    return np.asarray(mods & ~MODS_MASK | ((((rule + 1) << SLOT_BITS | slot) * is_used) << place).sum(axis=1))
+
+
 def sites_of(rule: Rule) -> tuple[int, list[int]]:
     """The kind of site that a rule names, and the letters that may stand there."""
     kind = N_TERM if rule.terminus.endswith("n-term") else C_TERM if rule.terminus else RESIDUE

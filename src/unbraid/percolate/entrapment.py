@@ -18,6 +18,7 @@ SCHEMA = pa.schema(
         ("Entrapment", pa.int64()),
         ("Lower.Bound", pa.float64()),
         ("Combined.Estimate", pa.float64()),
+        ("Claimed.By.Chance", pa.float64()),
     ]
 )
 
@@ -47,9 +48,10 @@ class EntrapmentCounts:
         self._hits.update(other._hits)
         self._trapped.update(other._trapped)
 
-    def table(self, ratio: float) -> pa.Table:
+    def table(self, ratio: float, allowance: float = 0.0) -> pa.Table:
         """With E entrapment hits, T other targets and a database ratio r: E / (T + E), and E (1 + 1/r) / (T + E).
 
+        Entrapment shows only chance matches, so those are to be held against the claim without its `allowance`.
         The table is empty for a search without entrapment, whose ratio is 0.
         """
         rows = []
@@ -58,5 +60,6 @@ class EntrapmentCounts:
                 hits = self._hits[kind, claim]
                 trapped = self._trapped[kind, claim]
                 share = trapped / max(hits, 1)
-                rows.append((kind, claim, hits - trapped, trapped, round(share, 5), round(share * (1 + 1 / ratio), 5)))
+                rates = share, share * (1 + 1 / ratio), claim / (1 + allowance)
+                rows.append((kind, claim, hits - trapped, trapped, *(round(rate, 5) for rate in rates)))
         return pa.Table.from_pylist([dict(zip(SCHEMA.names, row, strict=True)) for row in rows], SCHEMA)

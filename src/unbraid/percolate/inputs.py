@@ -20,12 +20,12 @@ from unbraid.runtime.kernels import Array, starts_of
 from unbraid.statistics.learner import finite
 from unbraid.statistics.rescore import Competition
 from unbraid.statistics.siblings import Siblings
-from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS
+from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS, RESPELLINGS
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
 
-CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein"]
+CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein", RESPELLINGS]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
 FOREIGN_DECOY_PREFIX = r"(?i)^(###rev###|(rev|reverse|reversed|decoy|random|shuffled|xxx)[_\-]+)"
 CHARGE_FLAG = re.compile(r"(?:charge_?|z=?)(\d{1,2})(?:_or_more)?", re.IGNORECASE)

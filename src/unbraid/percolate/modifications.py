@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.runtime.kernels import gather_ranges, starts_of
+from unbraid.statistics.fdr import mean_errors
 from unbraid.tables.candidates import accessions
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
@@ -92,7 +93,7 @@ def shift_table(shifted: pa.Table) -> pa.Table:
 
 
 def site_table(precursors: pa.Table) -> pa.Table:
-    """A row for each run, protein, position and modification, from the precursor that places it best."""
+    """Of one run: a row for each protein, position and modification, from the precursor that places it best."""
     mod_start, site = flat_column(precursors["mod_sites"])
     protein_start, offset = flat_column(precursors["protein_starts"])
     owner = np.repeat(np.arange(precursors.num_rows), np.diff(mod_start))
@@ -116,4 +117,6 @@ def site_table(precursors: pa.Table) -> pa.Table:
         }
     )
     keys = ["Run", "Protein", "Position", "Modification"]
-    return table.take(best_rows(group_numbers(table, keys), probability)).sort_by([(key, "ascending") for key in keys])
+    table = table.take(best_rows(group_numbers(table, keys), probability)).sort_by([(key, "ascending") for key in keys])
+    rates = mean_errors(1 - numbers(table["Probability"]))
+    return table.append_column("False.Localisation.Rate", pa.array(rates.round(4)))

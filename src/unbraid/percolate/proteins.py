@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.statistics.parsimony import group_proteins
 from unbraid.statistics.picked import picked_q_values
-from unbraid.tables.candidates import DECOY_PREFIX, UNIPROT, accessions
-from unbraid.tables.columns import list_column, numbers, whole
+from unbraid.tables.candidates import DECOY_PREFIX, RESPELLINGS, UNIPROT, accessions
+from unbraid.tables.columns import flat_column, list_column, numbers, whole
 from unbraid.tables.numbering import Numbering, key_hashes
 
 COLUMNS = ["sequence", "decoy", "proteins", "genes"]
@@ -28,6 +28,7 @@ class RunLinks(NamedTuple):
     header: Array  # its row in `headers`
     headers: pa.Table  # distinct, in order of first appearance
     hashes: Array  # of those
+    respelling: Array  # for each link, as in RESPELLINGS
 
 
 def run_links(peptide: Array, matches: pa.Table) -> RunLinks:
@@ -39,7 +40,8 @@ def run_links(peptide: Array, matches: pa.Table) -> RunLinks:
     hashes = key_hashes(listed, HEADERS.names)
     header = Numbering(HEADERS.names).of_hashes(hashes)
     first = np.flatnonzero(np.diff(np.maximum.accumulate(header), prepend=-1))
-    return RunLinks(peptide[row], header, listed.take(first), hashes[first])
+    respelling = flat_column(matches[RESPELLINGS])[1] if RESPELLINGS in matches.column_names else np.zeros_like(row)
+    return RunLinks(peptide[row], header, listed.take(first), hashes[first], respelling)
 
 
 class Links:
@@ -48,19 +50,18 @@ class Links:
     def __init__(self) -> None:
         self._numbering = Numbering(HEADERS.names)
         self._headers = [HEADERS.empty_table()]
-        self._links = [np.empty((2, 0), np.int32)]
+        self._links = [np.empty((3, 0), np.int64)]
 
     def add(self, run: RunLinks) -> None:
         """Its peptides have the study's numbers."""
         known = self._numbering.count
         header = self._numbering.of_hashes(run.hashes)
         self._headers.append(run.headers.filter(header >= known))
-        self._links.append(np.array([run.peptide, header[run.header]], np.int32))
+        self._links.append(np.array([run.peptide, header[run.header], run.respelling], np.int64))
 
-    def gathered(self) -> tuple[Array, Array, pa.Table]:
-        """The peptide and the header of each link, and the table of headers."""
-        peptide, header = np.concatenate(self._links, axis=1)
-        return peptide, header, pa.concat_tables(self._headers).combine_chunks()
+    def gathered(self) -> tuple[Array, pa.Table]:
+        """Three rows, with the peptide, the header and the respelling of each link; and the table of headers."""
+        return np.concatenate(self._links, axis=1), pa.concat_tables(self._headers).combine_chunks()
 
 
 class TextLists:
@@ -84,15 +85,15 @@ class TextLists:
 
 
 class ProteinGroups:
-    """Groups are formed once for the study, and scored by their best unique peptide in each run and over all.
+    """Groups are formed once for the study, and scored by their unique peptides in each run and over all.
 
     best_score: (peptides,) each peptide's best score in the study, or -inf if it may not speak for its protein.
-    confident: (peptides,) whether it passes study-wide.
+    support: (peptides,) the runs in which it is found, and at least 1 if it passes study-wide; otherwise 0.
     allowance: the number of further false groups that each decoy group stands for.
     """
 
-    def __init__(self, links: Links, best_score: Array, confident: Array, allowance: float = 0.0) -> None:
-        peptide, header, headers = links.gathered()
+    def __init__(self, links: Links, best_score: Array, support: Array, allowance: float = 0.0) -> None:
+        (peptide, header, respelling), headers = links.gathered()
         listed, gene, decoy = (whole(headers[name]) for name in HEADERS.names)
         bare = pc.if_else(decoy, pc.replace_substring_regex(listed, f"^{DECOY_PREFIX}", ""), listed)
         # Proteins 2i and 2i + 1 are a target and its decoy, in order of name.
@@ -103,15 +104,19 @@ class ProteinGroups:
         peptide = peptide[distinct]
         header = header[distinct]
         protein = protein[distinct]
-        self._grouping = group_proteins(peptide.astype(np.int64), protein, confident, protein_count)
+        # A peptide that cannot vouch for a protein must not part two, or neither might have one of its own that can.
+        self._grouping = group_proteins(peptide, protein, support * np.isfinite(best_score), protein_count)
+        self.respelling = np.zeros(len(support), np.int64)  # as the first of its group's proteins has each peptide
+        in_group = np.flatnonzero(self._grouping.of_protein[protein] == self._grouping.of_peptide[peptide])[::-1]
+        self.respelling[peptide[in_group]] = respelling[distinct[in_group]]
         # The extra group at the end stands for peptides that name no protein.
         self._group = np.where(self._grouping.of_peptide < 0, protein_count, self._grouping.of_peptide)
-        self._study_q = self._group_q(np.arange(len(best_score)), best_score, allowance)
+        self._study_q = self._group_q(np.arange(len(best_score)), best_score, support > 0, allowance)
 
         accession, name = accessions_and_names(bare)
         accession = pc.if_else(decoy, pc.binary_join_element_wise(DECOY_PREFIX, accession, ""), accession)
-        self._accessions = TextLists(peptide, header, accession, len(confident))
-        self._loci = TextLists(peptide, header, pc.if_else(pc.equal(gene, ""), accession, gene), len(confident))
+        self._accessions = TextLists(peptide, header, accession, len(support))
+        self._loci = TextLists(peptide, header, pc.if_else(pc.equal(gene, ""), accession, gene), len(support))
         member = np.unique(protein, return_index=True)[1]
         member = member[self._grouping.of_protein[protein[member]] >= 0]
         self._of_group = {
@@ -119,19 +124,26 @@ class ProteinGroups:
             for column, texts in (("protein_group", accession), ("group_names", name), ("group_genes", gene))
         }
 
-    def _group_q(self, peptide: Array, score: Array, allowance: float) -> Array:
-        unique = self._grouping.unique[peptide]
-        best = np.full(len(self._grouping.of_protein) + 1, -np.inf)
-        np.maximum.at(best, self._group[peptide[unique]], score[unique])
-        return picked_q_values(best, self._grouping.of_protein, allowance)
+    def _group_q(self, peptide: Array, score: Array, passes: Array, allowance: float) -> Array:
+        """A group scores as its best unique peptide, or as the sum of those that pass."""
+        best = np.full(len(self._group), -np.inf)
+        np.maximum.at(best, peptide, np.where(self._grouping.unique[peptide], score, -np.inf))
+        of_group = np.full(len(self._grouping.of_protein) + 1, -np.inf)
+        np.maximum.at(of_group, self._group, best)
+        counted = np.unique(peptide[passes])
+        sums = np.bincount(self._group[counted], best[counted].clip(0), len(of_group))
+        of_group = np.where(sums > 0, np.maximum(of_group, sums), of_group)
+        return picked_q_values(of_group, self._grouping.of_protein, allowance)
 
-    def columns(self, peptide: Array, score: Array, allowance: float = 0.0) -> dict[str, Array | pa.Array]:
-        """For all matches of one run, given the study's number of each one's peptide."""
+    def columns(
+        self, peptide: Array, score: Array, passes: Array, allowance: float = 0.0
+    ) -> dict[str, Array | pa.Array]:
+        """For all matches of one run, given the study's number of each one's peptide, and whether it passes there."""
         group = self._group[peptide]
         return {
             "protein_ids": self._accessions.joined(peptide),
             **{column: texts.joined(group) for column, texts in self._of_group.items()},
             "proteotypic": pc.match_substring_regex(self._loci.joined(peptide), "^[^;]+$"),
-            "protein_group_q": self._group_q(peptide, score, allowance)[group],
+            "protein_group_q": self._group_q(peptide, score, passes, allowance)[group],
             "global_protein_group_q": self._study_q[group],
         }

@@ -1,7 +1,6 @@
 """Writing the study's tables. Tasks write each run's pieces, which are then spliced."""
 
 import logging
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -31,12 +30,28 @@ OUTPUTS = (
     "precursors.parquet",
     *(f"{name}.tsv" for name in (*REPORTS, "mass_shifts", "sites", "entrapment")),
 )
+SHORT_LIST = (
+    "Only {} pass, which is too few to count their errors by decoys. Their q-values rest on a model of the best "
+    "decoys' scores, which covers chance matches only. Look at the peaks of those that matter."
+)
+NO_PROTEINS = (
+    "No protein group stands clear of the decoys, so the protein tables are empty. Raise --fdr to see the best."
+)
 log = logging.getLogger(__name__)
+
+
+def _short_lists(summary: Metadata, fdr: float) -> list[str]:
+    """What a reader must know of lists that are too short for (decoys + 1) / targets to reach the FDR."""
+    if "joined" in summary or not summary["precursors"]:
+        return []
+    names = {"precursors": "precursors", "proteins": "protein groups"}
+    short = [f"{summary[name]} {label}" for name, label in names.items() if 0 < summary[name] < 1 / fdr]
+    notes = [SHORT_LIST.format(" and ".join(short))] if short else []
+    return notes if summary["proteins"] else [*notes, NO_PROTEINS]
 
 
 def _log_run(summary: Metadata, fdr: float) -> None:
     run = summary["run"]
-    needed = math.ceil(1 / fdr)
     if "joined" in summary:
         changes = "{added:,} precursors are added to the study's {before:,}, and {withdrawn:,} withdrawn"
         log.info("%s: %s", run, changes.format_map(summary["joined"]))
@@ -49,14 +64,13 @@ def _log_run(summary: Metadata, fdr: float) -> None:
     if summary["precursors"]:
         counts = ", ".join(f"{summary[name]:,} {name}" for name in REPORTS)
         log.info("%s: %s at %g%% FDR", run, counts.replace("psms", "PSMs"), 100 * fdr)
-        if summary["proteins"] == 0:
-            log.warning("%s: no protein group passes, as at least %d must stand clear of the decoys.", run, needed)
+        for note in _short_lists(summary, fdr):
+            log.warning("%s: %s", run, note)
         return
-    found = f"only {summary['targets']} spectra match a target" if summary["targets"] < needed else "fewer do here"
     log.warning(
-        "%s: no precursor passes. As the FDR is (decoys + 1) / targets, at least %d targets must stand clear of the "
-        "decoys to reach %g, and %s. Raise --fdr for a short run; otherwise check the FASTA and the search settings.",
-        *(run, needed, fdr, found),
+        "%s: no precursor passes, as none of the %d spectra that match a target stands clear enough of the decoys. "
+        "Raise --fdr for a short run; otherwise check the FASTA and the search settings.",
+        *(run, summary["targets"]),
     )
 
 
@@ -81,11 +95,14 @@ def _write_pieces(pieces: Sequence[RunPieces], fdr: float) -> list[Tally]:
     return list(tallies)
 
 
-def _write_summaries(paths: Mapping[str, Path], tallies: Sequence[Tally], fdr: float, entrapment_ratio: float) -> None:
+def _write_summaries(paths: Mapping[str, Path], tallies: Sequence[Tally], fdr: float) -> None:
     entrapment = EntrapmentCounts(fdr)
     for own in tallies:
         entrapment.update(own.entrapment)
-    write_tsv(paths["entrapment.tsv"], entrapment.table(entrapment_ratio))
+    ratio, allowance = (
+        max(own.summary[name] for own in tallies) for name in ("entrapment_ratio", "homology_allowance")
+    )
+    write_tsv(paths["entrapment.tsv"], entrapment.table(ratio, allowance))
     write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(pa.concat_tables(own.shifted for own in tallies)))
 
 
@@ -106,6 +123,9 @@ def write_tables(
         own.folder.mkdir()
     tallies = _write_pieces(pieces, fdr)
     summaries = [own.summary for own in tallies]
+    for summary in summaries:
+        if notes := _short_lists(summary, fdr):
+            summary["warnings"] = [*summary.get("warnings", []), *notes]
     metadata = {"settings": asdict(settings), "runs": summaries}
     by_name = sorted(pieces, key=lambda own: own.run.summary["run"])
     side_by_side(
@@ -113,7 +133,7 @@ def write_tables(
             partial(splice_table, paths[f"{name}.parquet"], form, metadata, [own.tables(name) for own in pieces])
             for name, form in (("psms", PSMS), ("precursors", PRECURSORS))
         ),
-        partial(_write_summaries, paths, tallies, fdr, max(own["entrapment_ratio"] for own in summaries)),
+        partial(_write_summaries, paths, tallies, fdr),
         *(partial(splice_text, paths[f"{name}.tsv"], [own.text(name) for own in pieces]) for name in REPORTS),
         partial(
             splice_text, paths["sites.tsv"], [pieces[0].text("site_header"), *(own.text("sites") for own in by_name)]

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from unbraid.percolate import modifications, reports
 from unbraid.percolate.entrapment import EntrapmentCounts
+from unbraid.percolate.spelling import SPELT
 from unbraid.percolate.study import KEY_BYTES, ScoredRun, Study
 from unbraid.runtime.tasks import side_by_side
 from unbraid.tables.columns import numbers, with_columns
@@ -25,7 +26,10 @@ PSM_OPTIONS = {"use_dictionary": ["run", "fdr_class"], "write_statistics": ["run
 PRECURSOR_OPTIONS = {"use_dictionary": ["Run", "FDR.Class"], "write_statistics": ["Run"]}
 LONG_LISTS = ("fragment_intensity", "residue_masses")
 # The columns of psms.parquet that come from the scored file, in sets that take about equally long to write.
-CARRIED = (*([name] for name in LONG_LISTS), [name for name in pa.schema(RUN_FIELDS).names if name not in LONG_LISTS])
+CARRIED = (
+    *([name] for name in LONG_LISTS),
+    [name for name in pa.schema(RUN_FIELDS).names if name not in (*LONG_LISTS, *SPELT)],
+)
 SUMMARISED = [*modifications.COLUMNS, "decoy", "score", "fdr_class"]
 COLUMN_BYTES = 1_400  # for each match, while one set is read and written; measured on simulated diaPASEF
 REST_BYTES = 700  # for each match, while the reports are made; likewise

@@ -15,7 +15,7 @@ from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.fdr import LEVEL_KEYS, error_rates
 from unbraid.statistics.rescore import rescore
-from unbraid.tables.candidates import with_placements
+from unbraid.tables.candidates import RESPELLINGS, with_placements
 from unbraid.tables.columns import with_columns
 from unbraid.tables.groups import best_rows
 from unbraid.tables.numbering import Numbering
@@ -53,7 +53,8 @@ def _matches(run: RunCandidates, winners: Array, rates: dict[str, Array], part: 
     )
     if "tells_protein" not in matches.column_names:
         matches = with_columns(matches, {"tells_protein": np.ones(len(rows), bool)})
-    return matches.select(SCORED.schema.names).cast(SCORED.schema)
+    scored = matches.select(SCORED.schema.names).cast(SCORED.schema)
+    return with_columns(scored, {name: matches[name] for name in [RESPELLINGS] if name in matches.column_names})
 
 
 def write_scored(run: RunCandidates, out: Path, settings: PercolateSettings) -> Metadata:

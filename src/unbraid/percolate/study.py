@@ -8,9 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from unbraid.percolate import proteins
 from unbraid.percolate.proteins import Links, ProteinGroups, RunLinks, run_links
+from unbraid.percolate.spelling import SPELT, respelt
 from unbraid.percolate.study_rates import (
     KEY_COLUMNS,
     SCORE_COLUMNS,
@@ -24,6 +26,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side
 from unbraid.statistics.fdr import LEVEL_KEYS, Scores
+from unbraid.tables.candidates import RESPELLINGS
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.numbering import key_hashes
 from unbraid.tables.parquet import Metadata, read_table
@@ -70,6 +73,7 @@ class Study(Shared):
     psms: PsmRates
     best: dict[str, BestMatches]
     groups: ProteinGroups
+    fdr: float
 
     def psm_columns(self, run: ScoredRun) -> dict[str, Array]:
         """The joined spectra keep the rates of their own decoys."""
@@ -85,10 +89,11 @@ class Study(Shared):
         return columns | {name.removeprefix("global_"): rates for name, rates in columns.items() if run.is_joined}
 
     def protein_columns(self, run: ScoredRun) -> dict[str, Array | pa.Array]:
-        matches = run.read([*PEPTIDE, "score", "tells_protein"])
-        return self.groups.columns(
-            self.best["peptide"].numbering.find(matches), _protein_scores(matches), _allowance([run])
-        )
+        matches = run.read([*PEPTIDE, *SPELT, "score", "tells_protein", "peptide_q"])
+        peptide = self.best["peptide"].numbering.find(matches)
+        passes = numbers(matches["peptide_q"]) <= self.fdr
+        columns = self.groups.columns(peptide, _protein_scores(matches), passes, _allowance([run]))
+        return columns | respelt(matches, self.groups.respelling[peptide])
 
 
 def _of_each(function: Callable[[ScoredRun], Result], runs: Sequence[ScoredRun]) -> Iterator[Result]:
@@ -116,17 +121,21 @@ def _level_rates(level: str, runs: Sequence[ScoredRun]) -> BestMatches:
     return best
 
 
-def _run_protein_scores(run: ScoredRun) -> RunBest:
-    matches = run.read([*PEPTIDE, *SCORE_COLUMNS, "tells_protein"])
-    return run_best("peptide", with_columns(matches, {"score": _protein_scores(matches)}))
+def _run_protein_scores(fdr: float, run: ScoredRun) -> tuple[RunBest, Array]:
+    """Also returns whether each peptide passes in the run."""
+    matches = run.read([*PEPTIDE, *SCORE_COLUMNS, "tells_protein", "peptide_q"])
+    best = run_best("peptide", with_columns(matches, {"score": _protein_scores(matches)}))
+    return best, numbers(matches["peptide_q"])[best.matches["row"]] <= fdr
 
 
-def _peptide_scores(runs: Sequence[ScoredRun]) -> Array:
-    """The best score with which each peptide speaks for its protein. Peptides are numbered as for their rates."""
+def _peptide_scores(runs: Sequence[ScoredRun], fdr: float) -> tuple[Array, Array]:
+    """The best score with which each peptide speaks for its protein, and the runs in which it passes.
+
+    Peptides are numbered as for their rates.
+    """
     best = BestMatches("peptide")
-    for run in _of_each(_run_protein_scores, runs):
-        best.add(run)
-    return np.ascontiguousarray(best.matches["score"])
+    found = [best.add(run)[passes] for run, passes in _of_each(partial(_run_protein_scores, fdr), runs)]
+    return np.ascontiguousarray(best.matches["score"]), np.bincount(np.concatenate(found), minlength=len(best.matches))
 
 
 def _add_joined(run: ScoredRun, levels: dict[str, BestMatches], fdr: float) -> ScoredRun:
@@ -147,7 +156,9 @@ def _add_joined(run: ScoredRun, levels: dict[str, BestMatches], fdr: float) -> S
 
 
 def _run_links(chosen: tuple[ScoredRun, Array]) -> RunLinks:
-    matches = chosen[0].read(proteins.COLUMNS).take(chosen[1])
+    run, rows = chosen
+    optional = [RESPELLINGS] * (RESPELLINGS in pq.read_schema(run.path).names)
+    matches = run.read([*proteins.COLUMNS, *optional]).take(rows)
     return run_links(key_hashes(matches, PEPTIDE), matches)
 
 
@@ -172,13 +183,14 @@ def level_memory(runs: Sequence[ScoredRun]) -> int:
 def estimate_study(runs: Sequence[ScoredRun], fdr: float) -> tuple[Study, list[ScoredRun]]:
     """Also returns the runs as they are to be published. A joined run must be the last."""
     single = [run for run in runs if not run.is_joined]
-    *rates, psms, best_score = side_by_side(
+    *rates, psms, (best_score, found_in) = side_by_side(
         *(partial(_level_rates, level, single) for level in LEVEL_KEYS),
         partial(_psm_rates, single),
-        partial(_peptide_scores, runs),
+        partial(_peptide_scores, runs, fdr),
         memory=level_memory(runs),
     )
     levels = dict(zip(LEVEL_KEYS, rates, strict=True))
     published = [_add_joined(run, levels, fdr) if run.is_joined else run for run in runs]
-    groups = ProteinGroups(_links(runs, levels), best_score, levels["peptide"].q <= fdr, _allowance(runs))
-    return Study(psms, levels, groups), published
+    support = np.maximum(found_in, 1) * (levels["peptide"].q <= fdr)
+    groups = ProteinGroups(_links(runs, levels), best_score, support, _allowance(runs))
+    return Study(psms, levels, groups, fdr), published

@@ -7,12 +7,12 @@ import pyarrow as pa
 
 from unbraid.evidence.assays import Assays
 from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.slots import slots_of_ions
 from unbraid.peptides.decoys import decoy_residues, ion_sums
 from unbraid.peptides.digest import sequence_keys
 from unbraid.quantify.labelled import label_masses
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.statistics.folds import fold_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.quantities import FRAGMENTS
 
@@ -59,12 +59,17 @@ def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) 
     shares = intensity / np.maximum(intensity.sum(axis=1, keepdims=True), 1e-30)
     slots = slots_of_ions(length[:, None], is_y, number, charge)
     has_slot = usable & (padded(own, "loss") == "")
-    pair = sequence_keys(letters, start[:-1], length, False)
+    pair = pairs_of(own)
     precursor_charge = numbers(own["charge"]).astype(np.int64)
-    assays = Assays(numbers(own["mz"]), precursor_charge, pair % FOLDS, np.where(usable, ions.round(6), 0), shares)
+    assays = Assays(numbers(own["mz"]), precursor_charge, fold_of(pair), np.where(usable, ions.round(6), 0), shares)
     return Candidates(
         start, letters[source], masses[source], labels[source], pair, assays, np.where(has_slot, slots, -1)
     )
+
+
+def pairs_of(entries: pa.Table) -> Array:
+    start, letters = letters_of(entries["sequence"])
+    return sequence_keys(letters, start[:-1], np.diff(start), False)
 
 
 def lacks_decoy(entries: pa.Table, entry: Array) -> Array:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from unbraid.evidence.assays import Places
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.locating import Located
+from unbraid.quantify.assays import pairs_of
 from unbraid.quantify.weighing import Proposals, Settled
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array
@@ -98,9 +99,7 @@ def decide(
     located = proposals.located.score
     first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
-    score = learned_scores(
-        columns, located, proposals.takes_part, group_numbers(own, ["sequence"]), criteria.scoring, scratch
-    )
+    score = learned_scores(columns, located, proposals.takes_part, pairs_of(own), criteria.scoring, scratch)
     score[~stays] = score.min() - 1
     decoys = Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), criteria.allowance)
     loses = score[1::2] >= score[::2]

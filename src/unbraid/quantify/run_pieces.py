@@ -77,7 +77,7 @@ class RunPieces(Shared):
         writers = self._write_text, self._write_identifications, self._write_table, self._write_proteins
         side_by_side(*(partial(writer, rows) for writer in writers), memory=study.run_memory // 2)
         precursor, injection = (numbers(table[name]) for name in ("precursor", "injection"))
-        is_sure = ~(numbers(table[SITE_CONFIDENCE]) < self.least_site_confidence) & (injection >= 0)
+        is_sure = (numbers(table[SITE_CONFIDENCE]) >= self.least_site_confidence) & (injection >= 0)
         localised = np.zeros((study.channels, len(self.for_msstats)), bool)
         localised[injection[is_sure] - run * study.channels, precursor[is_sure]] = True
         return Tally(len(table), int(numbers(table["Matched"]).sum()), localised, table.drop_columns(INTERNAL).schema)

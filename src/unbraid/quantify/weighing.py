@@ -14,6 +14,7 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.locating import Located, cosine
 from unbraid.evidence.measuring import Measured, Measurer
+from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
@@ -85,7 +86,7 @@ def _sequences(candidates: Candidates) -> Sequences:
     return Sequences(candidates.start, candidates.letters, candidates.masses, charge, fold)
 
 
-def _standing(entries: pa.Table, proposals: Proposals, order: Array) -> Standing:
+def _standing(entries: pa.Table, proposals: Proposals, order: Array, ms1: Evidence) -> Standing:
     """The channels of one family take nothing from each other, as each stands on its labelled ions alone."""
     nothing = np.zeros(len(proposals.entry), bool)
     return Standing(
@@ -96,6 +97,9 @@ def _standing(entries: pa.Table, proposals: Proposals, order: Array) -> Standing
         peptide=2 * group_numbers(entries, ["sequence"]) + proposals.decoy,
         shifted=nothing,
         doubtful=nothing,
+        is_certain=proposals.identified,
+        precursor=precursor_support(ms1, len(nothing)),
+        modifications=np.zeros(len(nothing), np.int8),  # a library vouches for its own
     )
 
 
@@ -171,7 +175,7 @@ class _Weigher(Shared):
         foreign = foreign_to_channel(candidates, 2 * numbers(entries["family"]) + proposals.decoy, measured.ions)
         measured = measured._replace(weights=measured.weights * ~foreign)
         order, claimed = _claims(proposals, candidates, measured, ms1)
-        standing = _standing(entries, proposals, order)
+        standing = _standing(entries, proposals, order, ms1)
         ownership = share_peaks(self.measurer, table, claimed, sequences, standing, self.most_shared)
         shared = ownership.shared | foreign
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.kin import shares_in_common
 from unbraid.evidence.measuring import Measured
+from unbraid.evidence.relatives import shares_in_common
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows

@@ -117,4 +117,4 @@ def refined_examples(confident: pa.Table) -> pa.Table:
 
 
 def motif_of(examples: pa.Table, searched: Searched) -> Array:
-    return fit_motif(Sequences.of(examples), Sequences.of(searched.sample))
+    return fit_motif(Sequences.of(examples), Sequences.of(searched.sample), numbers(searched.sample["decoy"]))

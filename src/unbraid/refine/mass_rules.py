@@ -40,7 +40,8 @@ class MassVerdict(NamedTuple):
 
 
 def _is_seen(evidence: Evidence) -> Array:
-    return ~evidence["has_no_precursor"] | shows_in_ms1(evidence, len(evidence["has_no_precursor"]))
+    has_feature = ~evidence["has_no_precursor"] & ~evidence["precursor_is_off"]
+    return has_feature | shows_in_ms1(evidence, len(evidence["has_no_precursor"]))
 
 
 def due_height(evidence: Evidence, confident: Array) -> float:

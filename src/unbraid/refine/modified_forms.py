@@ -8,6 +8,7 @@ import pyarrow as pa
 from unbraid.chemistry.masses import PROTON
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.measuring import MEASURED_BY
+from unbraid.evidence.ms1 import is_own_peak
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import bond_of, is_y
 from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE
@@ -89,7 +90,8 @@ def shows_in_ms1(evidence: dict[str, Array], count: int) -> Array:
     """Whether the raw points hold the envelope of each of the first `count` candidates, feature or none."""
     if "ms1_correlation" not in evidence:
         return np.zeros(count, bool)
-    return ((evidence["ms1_correlation"] >= SEEN_FIRST) & (evidence["ms1_second_correlation"] >= SEEN_SECOND))[:count]
+    elutes = (evidence["ms1_correlation"] >= SEEN_FIRST) & (evidence["ms1_second_correlation"] >= SEEN_SECOND)
+    return (elutes & is_own_peak(evidence))[:count]
 
 
 def explained_by_plain_form(support: Support, shifted: Array, ms1: dict[str, Array], rows: Array) -> Array:

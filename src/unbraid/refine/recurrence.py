@@ -7,9 +7,10 @@ import pyarrow as pa
 
 from unbraid.evidence.ions import NOMINAL_SPACING
 from unbraid.evidence.measuring import Measurer
-from unbraid.models.mass_error import FOLDS, folds_of
+from unbraid.models.mass_error import folds_of
 from unbraid.refine.shifts import calibrated_shifts
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import numbers, with_columns
 
 RECURRING = 1  # confident matches of other peptides that a shift needs before the second pass may claim it

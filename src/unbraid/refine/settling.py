@@ -10,6 +10,7 @@ from unbraid.evidence.charge_states import other_charge
 from unbraid.evidence.expected_ions import prediction_evidence
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.ownership import Ownership
 from unbraid.evidence.strength import claims_of, confident_strength, fit_strength, fixed_score, lead, strength_of, wins
 from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
@@ -34,7 +35,14 @@ SAMPLED_CANDIDATES = 80_000  # that the rules are learned from; a budget
 SAMPLED_SLICES = 12  # of time, so that competitions stay whole and rivals together
 FEWEST_RIVALS = 10_000  # in each of the run's stretches of 160 s; this and the next are budgets
 RIVALS_PER_OWNER = 7
+DECISIVE_LEAD = 0.5  # about one clear ion
 NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
+
+
+def _lose_their_spectrum(contest: Array, ownership: Ownership) -> Array:
+    """Alternatives take no ions from each other, and rescoring cannot choose between relatives, so this does."""
+    better, lead, _ = ownership.relatives
+    return (lead < -DECISIVE_LEAD) & (contest[better] == contest) & ownership.stays[better]
 
 
 @dataclass(frozen=True)
@@ -78,9 +86,9 @@ class Settler(Shared):
             is_distinct = np.ones(len(rows), bool)
         else:
             ownership = self._share_peaks(weighed, sequences, strength, passes, rules)
-            rows = np.flatnonzero(ownership.stays)
+            rows = np.flatnonzero(ownership.stays & ~_lose_their_spectrum(numbers(weighed.table["contest"]), ownership))
             weighed = self._on_own_ions(weighed, ownership, rows)
-            is_distinct = ownership.is_distinct[rows]
+            is_distinct = ownership.relatives.is_distinct[rows]
         masses = self._judge_masses(weighed, sequences.take(rows), rules.due_height)
         verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": masses.is_confirmed & is_distinct}
         table = with_columns(weighed.table, verdicts)
@@ -127,6 +135,9 @@ class Settler(Shared):
             peptide=group_numbers(table, ["sequence"]),
             shifted=numbers(table["mass_shift"]) != 0,
             doubtful=numbers(table["is_doubtful"]),
+            is_certain=np.zeros(len(table), bool),
+            precursor=precursor_support(weighed.evidence, len(table)),
+            modifications=numbers(table["variable_mods"]),
         )
         most_shared = self.settings.max_shared_evidence
         return share_peaks(self.measurer, table, weighed.measured, sequences, standing, most_shared)

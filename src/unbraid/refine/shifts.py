@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from unbraid.chemistry.masses import AMMONIA, ISOTOPE_SPACING, WATER
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.ms1 import PEAK_BELOW
 from unbraid.models.mass_error import folds_of
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import RESIDUE
@@ -22,8 +23,7 @@ ISOTOPE_ERROR = 0.009  # Da; physics: half the gap between a neutron's mass and 
 # How far a measured shift may be off.
 SHIFT_DEVIATIONS = 4
 LEAST_SHIFT_PPM = 1
-# Fitted on simulated runs: the MS1 evidence for a wrong isotope and for a wrong charge; one apex, in deviations.
-PEAK_BELOW = 0.3
+# Fitted on simulated runs: the MS1 evidence for a wrong charge; one apex, in deviations.
 PEAK_BETWEEN = 0.25
 SAME_APEX = 0.5
 

@@ -50,7 +50,7 @@ from unbraid.tables.features import FeatureFile
 from unbraid.tables.parquet import Metadata, read_metadata, write_parts
 from unbraid.tables.store import RunStore
 
-ENOUGH_TO_LEARN = 1500  # with fewer clear matches, a first round of refining finds more to learn from
+ENOUGH_TO_LEARN = 1200  # with fewer clear matches, a first round of refining finds more to learn from
 FEWEST_SEARCHED = 10_000  # candidates of the search that are weighed in each stretch; this and the next are budgets
 SEARCHED_PER_MATCH = 8
 ROWS_PER_GROUP = 25_000  # a budget

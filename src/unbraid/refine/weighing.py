@@ -9,6 +9,7 @@ import pyarrow as pa
 from unbraid.evidence.expected_ions import prediction_evidence
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.ms1 import LARGEST_ERROR
 from unbraid.evidence.next_window import next_window_evidence
 from unbraid.evidence.place import plausible, precursor_evidence, predicted_place
 from unbraid.evidence.precursor_search import with_precursors
@@ -16,11 +17,14 @@ from unbraid.evidence.weighing import Stretch, Weighed, summed_evidence
 from unbraid.models.intensities import predict_heights
 from unbraid.models.motif import all_motif_odds
 from unbraid.models.predictors import Predictors
+from unbraid.models.residues import are_known_deltas
 from unbraid.models.sequences import Sequences
+from unbraid.peptides.forms import unpacked
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.modified_forms import explained_by_plain_form, modification_support, with_plain_forms
 from unbraid.refine.second_pass.found import Found
 from unbraid.refine.shifts import explained_by_mass
+from unbraid.refine.simpler_forms import with_simpler_forms
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.tables.candidates import CANDIDATES
@@ -29,6 +33,7 @@ from unbraid.tables.parquet import open_table, read_rows, reading
 
 SEARCHED_IONS = "fragment_intensity", "fragment_ppm"  # columns that only DDA needs; in DIA the ions are measured anew
 WORKING_COLUMNS = ["predicted_heights", "is_doubtful", "plain_form_wins"]  # which settling needs, and then drops
+OFF_DEVIATIONS = 5.0  # a precursor feature that lies further off confirms no mass
 STRETCH_BITS = 32  # a competition of one is numbered by its stretch, and below these bits by its row
 
 
@@ -61,7 +66,7 @@ class Weigher(Shared):
         table = plausible(self.predictors, table, self.least_odds)
         if self.found:
             table = self.found.added_to(table, stretch.begin - margin, stretch.end + margin, self.measurer)
-        return table
+        return with_simpler_forms(table, self.index)
 
     def _weighed(self, candidates: pa.Table) -> Weighed:
         sequences = Sequences.of(candidates)
@@ -89,13 +94,20 @@ class Weigher(Shared):
         evidence = {name: np.ascontiguousarray(values) for name, values in evidence.items()}
         return Weighed(with_columns(candidates, working), measured, evidence)
 
+    def _has_unknown_modification(self, candidates: pa.Table) -> Array:
+        rule, _ = unpacked(numbers(candidates["mods"]))
+        is_known = np.append(are_known_deltas(self.index.chemistry.delta), True)
+        return ~is_known[rule].all(axis=1) | (numbers(candidates["mass_shift"]) != 0)
+
     def _place_evidence(self, candidates: pa.Table) -> Evidence:
         """How well the precursor's mass, time, mobility and charge fit the peptide."""
         sequences = Sequences.of(candidates, with_shifts=False)
+        calibration = self.measurer.precursor_calibration
+        reach = max(OFF_DEVIATIONS * calibration.spread, LARGEST_ERROR * self.measurer.precursor_ppm)
         return (
-            precursor_evidence(candidates, self.measurer.precursor_calibration)
-            | predicted_place(self.predictors, candidates, sequences)
-            | {"motif_odds": all_motif_odds(self.predictors.motif, sequences)}
+            precursor_evidence(candidates, calibration, reach)
+            | predicted_place(self.predictors, candidates, sequences, self._has_unknown_modification(candidates))
+            | {"motif_odds": all_motif_odds(self.predictors.motif, sequences, numbers(candidates["decoy"]))}
         )
 
 

@@ -75,8 +75,7 @@ def warnings(digest: StudyDigest, matches: Matches | None, enzyme: str, skipped:
         (
             [run for run in runs if not run["precursors"]],
             "Nothing passes in {}.",
-            f"That is right for a blank. Otherwise check that the {source} fits the sample. At least "
-            f"{math.ceil(1 / digest.fdr):,} matches must stand clear of the decoys, so raise --fdr for a short run.",
+            f"That is right for a blank. Otherwise check that the {source} fits the sample, or raise --fdr.",
         ),
         (
             [runs[at] for at in outliers(digest) if runs[at]["precursors"]],

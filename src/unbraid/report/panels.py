@@ -236,7 +236,7 @@ def search(matches: Matches, fdr: float, entrapment: Rows) -> Iterator[str]:
         )
         yield card("Mass error", plot.html(), " ".join(notes))
     if entrapment:
-        note = "Matches to peptides that cannot be in the sample test the claimed FDR."
+        note = "Matches to peptides that cannot be in the sample test the part of the claim that is due to chance."
         yield card("Entrapment", listing(entrapment), note, 3)
 
 

@@ -15,7 +15,9 @@ LEVEL_KEYS = {
 }
 ENOUGH_DECOYS = 10  # from this many on, a class relies on its own count
 TAIL_DECOYS = 20
-TAIL_CAUTION = 2.0  # the tail above the best decoy is taken to fall this many times more slowly than the one below it
+FEWEST_TAIL_DECOYS = 5
+USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
+LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
 
 
 def _at_least(rising: Array, thresholds: Array) -> Array:
@@ -34,16 +36,27 @@ def q_values(score: Array, decoy: Array) -> Array:
     return _lowest_rate(decoys + 1, targets)[level]
 
 
-def _pooled_false(decoys: Array, thresholds: Array) -> Array:
-    """Decoys plus one, where the one fades exponentially above the best decoy."""
-    false = _at_least(decoys, thresholds) + 1.0
-    if len(decoys) > TAIL_DECOYS and (excess := np.mean(decoys[-TAIL_DECOYS:] - decoys[-TAIL_DECOYS - 1])) > 0:
-        false *= np.exp(-np.maximum(thresholds - decoys[-1], 0) / (TAIL_CAUTION * excess))
-    return false
+def mean_errors(pep: Array, counted: Array | None = None) -> Array:
+    """For each error probability, the mean of those among the `counted`, by default all, that are no higher."""
+    rising = np.sort(pep if counted is None else counted)
+    count = np.maximum(np.searchsorted(rising, pep, "right"), 1)
+    return np.asarray(np.append(0, np.cumsum(rising))[count] / count) if len(rising) else np.ones(len(pep))
 
 
-def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array) -> Array:
-    """The false targets expected in a class at each threshold; all three arrays rise.
+def _beyond_decoys(null: Array, thresholds: Array) -> Array:
+    """The chance matches to expect at each threshold, over those that reach the best of the rising scores `null`.
+
+    If the k best exceed the next by S in all, and the tail is exponential with an unknown rate, that is
+    (1 + x / S)^-k at x above the best. A tail that falls faster, as a normal one does, gives fewer.
+    """
+    count = min(len(null) - 1, TAIL_DECOYS)
+    if count < FEWEST_TAIL_DECOYS or (excess := np.sum(null[-count:] - null[-count - 1])) <= 0:
+        return np.ones(len(thresholds))
+    return np.asarray((1 + np.maximum(thresholds - null[-1], 0) / excess) ** -count)
+
+
+def _class_false(own_decoys: Array, all_decoys: Array, null: Array, thresholds: Array) -> Array:
+    """The false targets expected in a class at each threshold; all arrays rise.
 
     Up to its tenth best decoy a class counts its own decoys plus one. Above that, this figure shrinks in step with
     the pooled one, but stays within one of the class's own count.
@@ -51,7 +64,8 @@ def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array) -> Arr
     own = _at_least(own_decoys, thresholds)
     anchor = np.array([own_decoys[-ENOUGH_DECOYS] if len(own_decoys) >= ENOUGH_DECOYS else -np.inf])
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
-    borrowed = np.clip(share * _pooled_false(all_decoys, thresholds), own, own + 1)
+    pooled = (_at_least(all_decoys, thresholds) + 1) * _beyond_decoys(null, thresholds)
+    borrowed = np.clip(share * pooled, own, own + 1)
     return np.where(thresholds > anchor, borrowed, own + 1)
 
 
@@ -92,30 +106,35 @@ def _lowest_counted(scores: Scores) -> float:
     return float(_lowest_rate(decoys + 1, targets)[-1])
 
 
-def rate_curves(classes: Sequence[Scores], allowance: float = 0.0) -> list[RateCurve]:
+def rate_curves(classes: Sequence[Scores], allowance: float = 0.0, null: Array | None = None) -> list[RateCurve]:
     """`error_rates` at each score of each class."""
     pooled = Scores(_merged([own.targets for own in classes]), _merged([own.decoys for own in classes]))
-    # Borrowing lets a class share a rate that counting has shown somewhere; it never makes a lower one.
+    # In a list of some length, a class shares a rate that counting has shown somewhere, and never has a lower one.
     lowest = min(map(_lowest_counted, [pooled, *classes]))
+    lowest = lowest if lowest <= USUAL_FDR else LOWEST_MODELLED
+    null = pooled.decoys if null is None else np.sort(null)
     curves = []
     for own in classes:
         levels = np.unique(np.concatenate(own))
         targets = _at_least(own.targets, levels)
-        false = _class_false(own.decoys, pooled.decoys, levels)
+        false = _class_false(own.decoys, pooled.decoys, null, levels)
         false = false + allowance * np.maximum(false - 1, 0)
         curves.append(RateCurve(levels, np.maximum(_lowest_rate(false, targets), lowest), _pep(levels, false, targets)))
     return curves
 
 
-def error_rates(score: Array, decoy: Array, fdr_class: Array, allowance: float = 0.0) -> tuple[Array, Array]:
-    """The q-value and the PEP of each entry within its class. With one class, the q-values are `q_values`.
+def error_rates(
+    score: Array, decoy: Array, fdr_class: Array, allowance: float = 0.0, null: Array | None = None
+) -> tuple[Array, Array]:
+    """The q-value and the PEP of each entry within its class. In one long list, the q-values are `q_values`.
 
-    `allowance` is the number of further false targets that each decoy stands for.
+    `allowance` is the number of further false targets that each decoy stands for. `null` has the scores of all
+    decoys, where some have lost a competition and are not in the list.
     """
     q = np.ones(len(score))
     pep = np.ones(len(score))
     members = [np.flatnonzero(fdr_class == name) for name in np.unique(fdr_class)]
-    curves = rate_curves([Scores.of(score[rows], decoy[rows]) for rows in members], allowance)
+    curves = rate_curves([Scores.of(score[rows], decoy[rows]) for rows in members], allowance, null)
     for rows, curve in zip(members, curves, strict=True):
         level = np.unique(score[rows], return_inverse=True)[1]
         q[rows] = curve.q[level]

@@ -10,6 +10,7 @@ from scipy.optimize import isotonic_regression
 
 from unbraid.runtime.kernels import Array
 from unbraid.settings import PercolateSettings
+from unbraid.statistics.fdr import mean_errors
 from unbraid.statistics.picked import picked_pair_q_values
 from unbraid.statistics.rescore import Competition, rescore
 from unbraid.tables.groups import group_numbers
@@ -104,9 +105,7 @@ def match_rates(
     pep = 1 - (1 - peak_pep) * (1 - entry_pep)
     q = np.ones(len(identified))
     rows = np.flatnonzero(~winners.decoy & ~identified)
-    rows = rows[np.argsort(pep[rows], kind="stable")]
-    count = np.searchsorted(pep[rows], pep[rows], "right")
-    q[rows] = np.cumsum(pep[rows])[count - 1] / count
+    q[rows] = mean_errors(pep[rows])
     # Without this floor, a run's many sure matches would pay for doubtful ones of peptides that are absent from it.
     return np.maximum(np.maximum(q, pep / PEP_PER_Q), peak_q), pep
 

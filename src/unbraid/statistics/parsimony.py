@@ -48,14 +48,15 @@ def _greedy_cover(
                         left[proteins[j]] -= 1
 
 
-def _add_groups(peptide: Array, protein: Array, of_peptide: Array, of_protein: Array) -> None:
+def _add_groups(peptide: Array, protein: Array, support: Array, of_peptide: Array, of_protein: Array) -> None:
     """Cover the peptides of these links. Proteins with the same peptides as a chosen one join its group."""
     if len(peptide) == 0:
         return
     size = np.bincount(protein, minlength=len(of_protein))
     by_protein = starts_of(size), peptide[np.argsort(protein, kind="stable")]
     by_peptide = starts_of(np.bincount(peptide, minlength=len(of_peptide))), protein[np.argsort(peptide, kind="stable")]
-    _greedy_cover(np.argsort(-size, kind="stable"), *by_protein, *by_peptide, size.copy(), of_peptide)
+    order = np.lexsort((-np.bincount(protein, support[peptide], len(size)), -size))
+    _greedy_cover(order, *by_protein, *by_peptide, size.copy(), of_peptide)
     # Sums of random 64-bit tags are equal just for equal sets of peptides.
     tags = np.random.default_rng(0).integers(0, 2**64, len(of_peptide), np.uint64)
     fingerprint = np.zeros(len(of_protein), np.uint64)
@@ -65,22 +66,23 @@ def _add_groups(peptide: Array, protein: Array, of_peptide: Array, of_protein: A
     of_protein[member] = first[inverse][member]
 
 
-def group_proteins(peptide: Array, protein: Array, confident: Array, protein_count: int) -> Grouping:
-    """Group by the distinct links (peptide[i], protein[i]). Ties go to the protein of lower number.
+def group_proteins(peptide: Array, protein: Array, support: Array, protein_count: int) -> Grouping:
+    """Group by the distinct links (peptide[i], protein[i]). Ties go to more support, and then to the lower number.
 
     Confident peptides alone shape the first groups, so that a chance match cannot split one. Other peptides join one
     of those where they can, and form groups of their own otherwise.
 
-    peptide, protein: (links,) numbers from 0. confident: (peptides,) whether each passes.
+    peptide, protein: (links,) numbers from 0. support: (peptides,) such as the runs that have each; 0 unless confident.
     """
+    confident = support > 0
     of_peptide = np.full(len(confident), -1)
     of_protein = np.full(protein_count, -1)
-    _add_groups(peptide[confident[peptide]], protein[confident[peptide]], of_peptide, of_protein)
+    _add_groups(peptide[confident[peptide]], protein[confident[peptide]], support, of_peptide, of_protein)
     joins = (of_peptide[peptide] < 0) & (of_protein[protein] >= 0)
     np.maximum.at(of_peptide, peptide[joins], of_protein[protein[joins]])
     first_tier = of_protein >= 0
     rest = of_peptide[peptide] < 0
-    _add_groups(peptide[rest], protein[rest], of_peptide, of_protein)
+    _add_groups(peptide[rest], protein[rest], support, of_peptide, of_protein)
     rival = np.where(rest, of_protein[protein] >= 0, first_tier[protein]) & (of_protein[protein] != of_peptide[peptide])
     return Grouping(
         of_protein, of_peptide, (of_peptide >= 0) & (np.bincount(peptide[rival], minlength=len(confident)) == 0)

@@ -25,7 +25,8 @@ def picked_q_values(score: Array, of_protein: Array, allowance: float = 0.0) -> 
     picked[of_protein[members[np.where(members % 2, twin > own, twin >= own)]]] = False
     q = np.ones(len(score))
     decoy = np.flatnonzero(picked) % 2 == 1
-    q[picked] = error_rates(score[picked], decoy, np.zeros(len(decoy)), allowance)[0]
+    null = score[1::2][np.isfinite(score[1::2])]
+    q[picked] = error_rates(score[picked], decoy, np.zeros(len(decoy)), allowance, null)[0]
     return q
 
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from unbraid.runtime.kernels import HASH_FACTOR, Array
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.evidence_matrix import EvidenceMatrix, evidence_matrix
 from unbraid.statistics.fdr import q_values
+from unbraid.statistics.folds import fold_of
 from unbraid.statistics.learner import Learner, Model, linear_svm, standardised
 from unbraid.statistics.network import neural_network
 from unbraid.statistics.siblings import Siblings
@@ -21,6 +22,7 @@ from unbraid.tables.groups import best_rows
 TRAINING_FDRS = (0.01, 0.02, 0.05, 0.1, 0.2)
 JUDGING_FDRS = (0.01, 0.02, 0.05, 0.1)
 WANTED_TARGETS = 200  # the training FDR loosens until this many pass, or half of those at the loosest
+FIXED_AS_DECOYS = 200  # the fixed score counts as much as a model of this many decoys, or three for each column
 MIN_EXAMPLES = 20
 MAX_EXAMPLES = 30_000
 COPIES_OF_SAMPLE = 4  # measured: what training one fold holds
@@ -58,12 +60,6 @@ class Scores(NamedTuple):
     score: Array
     kind: str  # fixed, linear or network
     fallback: str  # why the fixed score was used; empty if a learned one was
-
-
-def fold_of(pair: Array, folds: int) -> Array:
-    """Mix the bits first, so that no pattern in the numbering of peptides reaches the folds."""
-    mixed = pair.astype(np.uint64) * HASH_FACTOR
-    return ((mixed >> np.uint64(33)) % np.uint64(folds)).astype(np.int64)
 
 
 def decoy_scale(competition: Competition, score: Array) -> tuple[float, float]:
@@ -210,6 +206,9 @@ def rescore(
         if scores is None:
             return too_few
         linear[fold == number], nonlinear[fold == number] = scores
+    # A model that has seen few decoys has learned their quirks, so it leans on the fixed score.
+    leaning = FIXED_AS_DECOYS / (FIXED_AS_DECOYS + np.count_nonzero(competition.decoy))
+    linear += leaning * (fixed - linear)
     choices = [("fixed", fixed), ("linear", linear)] + [("network", nonlinear)] * bool(np.isfinite(nonlinear).all())
     kind, score = max(choices, key=lambda choice: competition.merit(choice[1]))
     if kind == "fixed":

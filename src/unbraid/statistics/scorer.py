@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order
+from unbraid.statistics.folds import FOLDS, fold_of
 from unbraid.statistics.learner import ColumnScale, Linear, linear_svm
-from unbraid.statistics.rescore import MIN_EXAMPLES, Competition, decoy_scale, fold_of, train
+from unbraid.statistics.rescore import MIN_EXAMPLES, Competition, decoy_scale, train
 
-FOLDS = 3  # this and the next are budgets of time
-ITERATIONS = 2
+ITERATIONS = 2  # a budget of time
 
 
 class Scorer(NamedTuple):
@@ -29,7 +29,7 @@ class Scorer(NamedTuple):
     unit: Array
 
     def __call__(self, evidence: Sequence[Array], fixed: Array, pair: Array) -> Array:
-        fold = fold_of(pair, FOLDS)
+        fold = fold_of(pair)
         score = self.fixed_weight * fixed.astype(np.float64)
         for values, scale, weights in zip(evidence, self.scales, self.weights.T, strict=True):
             if weights.any():
@@ -61,7 +61,7 @@ def fit_scorer(evidence: Sequence[Array], fixed: Array, competition: Competition
     if len(fixed) < 2 * MIN_EXAMPLES:
         return unlearned
     matrix = np.array([ColumnScale(*scale)(values) for scale, values in zip(scales, evidence, strict=True)]).T.copy()
-    fits = list(in_order(partial(_fit_fold, matrix, competition, fixed, fold_of(pair, FOLDS)), range(FOLDS)))
+    fits = list(in_order(partial(_fit_fold, matrix, competition, fixed, fold_of(pair)), range(FOLDS)))
     if not all(fits):
         return unlearned
     weights, origin, unit = map(np.array, zip(*filter(None, fits), strict=True))

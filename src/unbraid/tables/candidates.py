@@ -29,6 +29,8 @@ PLACEMENT_FIELDS = [
     ("mod_names", pa.list_(pa.string())),
     ("mod_probabilities", pa.list_(pa.float32())),
 ]
+# A list with a number for each protein. Its bit k is set where that protein has I for residue k's L, or L for its I.
+RESPELLINGS = "respellings"
 # With protein evidence, refine adds the number and length of the parent protein, whose peptides speak for a candidate.
 PARENT_COLUMNS = ("host", "host_length")
 

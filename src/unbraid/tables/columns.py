@@ -42,6 +42,11 @@ def text_bytes(column: pa.Array | pa.ChunkedArray) -> Array:
     return np.frombuffer(column.buffers()[2], np.uint8)[offsets[0] : offsets[-1]].copy()
 
 
+def text_column(starts: Array, text: Array) -> pa.Array:
+    """Row i holds the bytes text[starts[i]:starts[i + 1]]; the inverse of `text_bytes`."""
+    return pa.StringArray.from_buffers(len(starts) - 1, pa.py_buffer(starts.astype(np.int32)), pa.py_buffer(text))
+
+
 def with_columns(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
     """A table with some columns replaced where they stand, and others added."""
     return pa.table(dict(zip(table.column_names, table.columns, strict=True)) | dict(columns))

@@ -8,12 +8,12 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.chemistry.modifications import parse_rules
-from unbraid.peptides.forms import C_TERM, MOD_BITS, N_TERM, RESIDUE, RULE_MASK, SLOT_BITS, SLOT_MASK
+from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE, unpacked
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.settings import IndexSettings
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes, with_columns
 from unbraid.unimod_ptm.catalogue import Entry, name_of
-from unbraid.unimod_ptm.placing import MOST_MODS, SHIFT, UNUSED, Modified, Placed, Tables
+from unbraid.unimod_ptm.placing import SHIFT, UNUSED, Modified, Placed, Tables
 
 SURE_SUBSTITUTION = 0.6  # under this site probability the sequence stays, and the shift keeps its mass
 SAME_MASS = 0.001  # Da; names this close in mass
@@ -22,19 +22,19 @@ PRIOR_UNIT = 0.002  # half the prior of the rarest name, so that `shift_prior` p
 SECOND_ISOMER = 1 << 61  # a bit that no competition's number uses
 
 
-def modified_of(candidates: pa.Table, shift: Array, reach: Array, spectrum: Array) -> Modified:
+def modified_of(candidates: pa.Table, shift: Array, reach: Array, spectrum: Array, teaches: Array) -> Modified:
     start = flat_column(candidates["residue_masses"])[0]
     length = np.diff(start)[:, None]
-    mods = numbers(candidates["mods"])[:, None] >> MOD_BITS * np.arange(MOST_MODS)
-    rule = np.where(mods > 0, (mods >> SLOT_BITS & RULE_MASK) - 1, UNUSED)
-    slot = mods & SLOT_MASK
+    rule, slot = (np.pad(own, ((0, 0), (0, 1)), constant_values=-1) for own in unpacked(numbers(candidates["mods"])))
+    rule[rule < 0] = UNUSED
     slot = np.where(numbers(candidates["decoy"])[:, None] & (slot > 1) & (slot < length), length + 1 - slot, slot)
     rows = np.flatnonzero(shift)
     last = numbers(candidates["variable_mods"])[rows]
     rule[rows, last] = SHIFT
     slot[rows, last] = numbers(candidates["shift_site"])[rows]
     charge = numbers(candidates["charge"]).astype(np.int64)
-    return Modified(start, text_bytes(candidates["sequence"]), charge, rule, slot, shift, reach, spectrum)
+    letters = text_bytes(candidates["sequence"])
+    return Modified(start, letters, charge, numbers(candidates["flags"]), rule, slot, shift, reach, spectrum, teaches)
 
 
 def _equal_names(entries: list[Entry], used: Array) -> list[str]:
@@ -74,7 +74,7 @@ def rewritten(
     entries: list[Entry],
     search: IndexSettings,
 ) -> pa.Table:
-    """The candidates as placed, followed by their second isomers."""
+    """The candidates as placed, followed by their second isomers. `placed` has the probabilities of one tempering."""
     row, isomer = np.nonzero((placed.probability >= 0).any(axis=2).T)[::-1]
     candidates = candidates.take(row)
     entry = placed.entry[row, isomer]
@@ -93,7 +93,7 @@ def rewritten(
     label = labels.take(chemistry.fixed_label[kind, letters[residue]])
 
     holder, mod = np.nonzero(peptides.rule[row] != UNUSED)
-    rule = peptides.rule[row[holder], mod]
+    rule = placed.rule[row[holder], isomer[holder], mod]
     at = slot_start[holder] + placed.slot[row[holder], isomer[holder], mod]
     probability = placed.probability[row[holder], isomer[holder], mod]
     variable = rule >= 0

@@ -31,8 +31,9 @@ from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import ranks_in_groups
 from unbraid.tables.parquet import Metadata, gather_rows, open_table, reading, table_writer
 from unbraid.tables.store import RunStore
+from unbraid.unimod_ptm.calibration import TEMPERINGS, calibrated_tempering
 from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue, neutral_losses
-from unbraid.unimod_ptm.placing import Tables, place_modifications
+from unbraid.unimod_ptm.placing import Modified, Placed, Tables, place_modifications
 from unbraid.unimod_ptm.rewrite import modified_of, rewritten
 from unbraid.unimod_ptm.spectra import spectra_for
 
@@ -41,6 +42,8 @@ FEWEST_PLACED = 3000
 PLACED_PER_MATCH = 8
 PLACED_PER_COMPETITION = 3
 CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
+TEACHING_FDR = 0.01
+MOST_TEACHERS = 3000  # a budget
 ROWS_PER_TASK = 500
 ROWS_PER_STRETCH = 10_000
 ROWS_PER_GROUP = 15_000
@@ -105,9 +108,16 @@ class _Chosen(NamedTuple):
     table: pa.Table
     shift: Array
     reach: Array
+    teaches: Array
 
     def take(self, rows: Array) -> "_Chosen":
-        return _Chosen(self.table.take(rows), self.shift[rows], self.reach[rows])
+        return _Chosen(self.table.take(rows), self.shift[rows], self.reach[rows], self.teaches[rows])
+
+
+class _Part(NamedTuple):
+    table: pa.Table
+    peptides: Modified
+    placed: Placed
 
 
 @dataclass(frozen=True)
@@ -118,14 +128,18 @@ class _Placer(Shared):
     traced: FeatureFile
     tolerances: Metadata
 
-    def _placed(self, chosen: _Chosen, peaks: tuple[Array, Array, Array], spectrum: Array, first: int) -> pa.Table:
-        own = slice(first, first + ROWS_PER_TASK)
-        part = chosen.table.take(np.arange(len(spectrum))[own])
-        peptides = modified_of(part, chosen.shift[own], chosen.reach[own], spectrum[own])
+    def _placed(self, chosen: _Chosen, peaks: tuple[Array, Array, Array], spectrum: Array, first: int) -> _Part:
+        rows = np.arange(len(spectrum))[first : first + ROWS_PER_TASK]
+        table, shift, reach, teaches = chosen.take(rows)
+        peptides = modified_of(table, shift, reach, spectrum[rows], teaches)
         placed = place_modifications(self.tables, peptides, *peaks, 1e-6 * self.tolerances["fragment"])
-        return rewritten(part, peptides, placed, self.tables, self.entries, self.search)
+        return _Part(table, peptides, placed)
 
-    def place(self, chosen: _Chosen) -> list[pa.Table]:
+    def written(self, tempering: int, part: _Part) -> pa.Table:
+        placed = part.placed._replace(probability=part.placed.probability[..., tempering])
+        return rewritten(part.table, part.peptides, placed, self.tables, self.entries, self.search)
+
+    def place(self, chosen: _Chosen) -> list[_Part]:
         """Those of one stretch."""
         shape = PeakShape(**self.traced.metadata["shape"])
         peaks, spectrum = spectra_for(chosen.table, self.traced.store, self.traced.precursors(), shape)
@@ -133,6 +147,14 @@ class _Placer(Shared):
         mz = (mz / (1 + 1e-6 * self.tolerances["fragment_offset"])).astype(np.float32)
         work = partial(self._placed, chosen, (start, mz, flat_column(peaks["intensity"])[1]), spectrum)
         return list(in_order(work, range(0, len(chosen.table), ROWS_PER_TASK)))
+
+
+def _teachers(chosen: pa.Table, refined: Metadata) -> Array:
+    """A mask of the confident winners, of which a bounded number calibrate the sites."""
+    score = numbers(chosen[refined["fixed_score"]])
+    winners = np.flatnonzero(ranks_in_groups(numbers(chosen["contest"]), score) == 0)
+    winners = winners[confident_targets(score[winners], numbers(chosen["decoy"])[winners], TEACHING_FDR)]
+    return np.isin(np.arange(len(chosen)), winners[:: 1 + len(winners) // MOST_TEACHERS])
 
 
 def _place(
@@ -150,9 +172,15 @@ def _place(
     mass = numbers(chosen["theoretical_mz"]) * numbers(chosen["charge"])
     reach = 1e-6 * mass * math.hypot(REACH_DEVIATIONS * refined["calibration"]["precursor_spread"], REACH_FLOOR_PPM)
     shift = numbers(chosen["calibrated_shift"])
-    whole = _Chosen(chosen, np.where(shift != 0, _consensus(shift, reach), 0), reach)
+    whole = _Chosen(chosen, np.where(shift != 0, _consensus(shift, reach), 0), reach, _teachers(chosen, refined))
     stretches = [whole.take(rows) for rows in _stretches(numbers(chosen["time"]))]
-    return list(chain.from_iterable(in_order(placer.place, stretches, STRETCH_BYTES)))
+    parts = list(chain.from_iterable(in_order(placer.place, stretches, STRETCH_BYTES)))
+    on_real_site = np.vstack([np.empty((0, len(TEMPERINGS))), *(part.placed.on_real_site for part in parts)])
+    tempering = calibrated_tempering(on_real_site)
+    if len(parts):
+        taught = np.count_nonzero(on_real_site[:, 0])
+        log.info("%s: site scores count %.2f times, by %d matches", refined["run"], TEMPERINGS[tempering], taught)
+    return list(in_order(partial(placer.written, tempering), parts))
 
 
 def _place_all(

@@ -75,19 +75,20 @@ def _list(
             prior += math.log(share)
             if share < RAREST_CHARGE or prior < LEAST_PRIOR:
                 continue
+            odds = motif_odds(motif, fold, proteome, place, size) if sought.by_motif else 0.0
+            if odds < sought.lowest_odds:
+                continue
             # A target and its decoy have the same residues and the same ends, and so the same rough index.
             weigh(chemistry, proteome, place, size, forms.mods[form], masses)
             weights = rough_retention[fold]
             index = weights[NETWORK] + weighted_terms(weights, proteome[place:], masses, size)
             for decoy in range(2 if forms.flags[form] & HAS_DECOY else 1):
-                odds = motif_odds(motif, fold, proteome, place, size, decoy) if sought.by_motif else 0.0
-                if odds >= sought.lowest_odds:
-                    out.form[count] = form
-                    out.decoy[count] = decoy
-                    out.charge[count] = charge
-                    out.prior[count] = prior + odds
-                    out.retention[count] = index
-                    count = count + 1
+                out.form[count] = form
+                out.decoy[count] = decoy
+                out.charge[count] = charge
+                out.prior[count] = prior + odds
+                out.retention[count] = index
+                count += 1
     return count
 
 

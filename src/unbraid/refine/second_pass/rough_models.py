@@ -12,7 +12,6 @@ import numpy as np
 from unbraid.models.charges import CHARGES
 from unbraid.models.composition import TERMS, term_matrix
 from unbraid.models.intensities import predict_heights
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.predictors import PeptideModels
 from unbraid.models.residues import LETTERS, A
 from unbraid.models.sequences import Sequences
@@ -25,6 +24,7 @@ from unbraid.refine.second_pass.scan import IONS_SOUGHT, LOWEST_ION_SUPPORT
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order
+from unbraid.statistics.folds import FOLDS
 
 SAMPLED_FORMS = 2000  # for each charge; a budget of time
 ROUNDS = 3  # a budget of time

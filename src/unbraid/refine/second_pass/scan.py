@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
+from unbraid.evidence.place import UNKNOWN_SPREAD
 from unbraid.models.charges import CHARGES
 from unbraid.models.intensities import log_heights
 from unbraid.models.predictors import Predictors
@@ -31,7 +32,6 @@ from unbraid.runtime.kernels import Array, first_at_or_after, leaf, signed, unsi
 IONS_SOUGHT = 8
 FEWEST_HITS = 2
 PREDICTION_REACH = 4.0  # in deviations
-SHIFTED_SPREAD = 2.0  # how much worse a shifted form's time is predicted
 PRECURSOR_SUPPORT = 0.6
 LOWEST_ION_SUPPORT = 0.5
 LOG_OFFSET = 64.0  # makes the log height of any ion that matters positive
@@ -155,7 +155,7 @@ def _scan(
         index = np.float64(precursors.retention[at])
         mz = sought.forms.mass[form] / charge + PROTON
         spread = predictors.gradient.spread
-        spread *= SHIFTED_SPREAD if shift else 1.0
+        spread *= UNKNOWN_SPREAD if shift else 1.0
         first_column, last_column = columns_around(lane.eluting[fold], index, PREDICTION_REACH * spread)
         if first_column > last_column:
             continue

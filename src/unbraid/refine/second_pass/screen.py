@@ -12,6 +12,7 @@ import numpy as np
 
 from unbraid.chemistry.fragments import b_mz, highest_counted_charge, y_mz
 from unbraid.chemistry.masses import PROTON
+from unbraid.evidence.place import UNKNOWN_SPREAD
 from unbraid.models.charges import CHARGES
 from unbraid.models.residues import A
 from unbraid.models.slots import B2, SERIES
@@ -21,7 +22,7 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.second_pass.hits import ODDS_PER_ROOT_SUPPORT
 from unbraid.refine.second_pass.precursors import LEAST_PRIOR, Precursors, read_later_residues
 from unbraid.refine.second_pass.rough_models import RoughModels
-from unbraid.refine.second_pass.scan import PRECURSOR_SUPPORT, SHIFTED_SPREAD, BinnedLane, columns_around
+from unbraid.refine.second_pass.scan import PRECURSOR_SUPPORT, BinnedLane, columns_around
 from unbraid.refine.second_pass.sought_forms import SoughtForms
 from unbraid.refine.second_pass.weight_matrix import LEVELS_PER_SUPPORT, WeightMatrix, make_matrix, matrix_bin
 from unbraid.runtime.kernels import Array, leaf, signed, unsigned
@@ -80,7 +81,7 @@ def _score(
         index = precursors.retention[at]
         mass = forms.mass[form]
         shift = sought.shift[form]
-        variance = variances[0] * (SHIFTED_SPREAD**2 if shift else 1.0) + variances[1]
+        variance = variances[0] * (UNKNOWN_SPREAD**2 if shift else 1.0) + variances[1]
         eluting = screen.eluting[fold]
         squared_reach = min(2 * (precursors.prior[at] - LEAST_PRIOR + PRIOR_SLACK), ROUGH_REACH**2)
         first_column, last_column = columns_around(eluting, index, math.sqrt(max(squared_reach, 0.0) * variance))

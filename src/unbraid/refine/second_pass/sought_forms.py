@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.models.mass_error import FOLDS
 from unbraid.models.motif import PLACES, motif_odds
 from unbraid.peptides.digest import FULLY_SPECIFIC, sequence_keys
 from unbraid.peptides.forms import count_mods
 from unbraid.peptides.index import Forms, PeptideIndex
 from unbraid.runtime.kernels import Array, kernel, signed
+from unbraid.statistics.folds import fold_of
 
 MOST_SPECIFIC = 15_000_000
 MOST_BY_MOTIF = 6_000_000
@@ -24,7 +24,7 @@ class SoughtForms(NamedTuple):
     fold: Array
     kind_odds: Array  # this and the next are prior log odds
     protein_odds: Array
-    lowest_odds: float  # a target or decoy that fits the motif less is passed over
+    lowest_odds: float  # a form that fits the motif less is passed over
     by_motif: bool  # with no enzyme, the motif says which peptides there can be
 
     @staticmethod
@@ -34,7 +34,7 @@ class SoughtForms(NamedTuple):
             forms = Forms._make(column[order] for column in forms)
             shift = shift[order]
             site = site[order]
-        fold = sequence_keys(index.proteome.letters, forms.position, forms.length, False) % FOLDS
+        fold = fold_of(sequence_keys(index.proteome.letters, forms.position, forms.length, False))
         even = np.zeros(len(fold), np.float32)
         by_motif = index.settings.specificity == "none"
         return SoughtForms(forms, shift, site, fold, even, even, lowest_odds, by_motif)
@@ -42,7 +42,7 @@ class SoughtForms(NamedTuple):
 
 @kernel
 def _best_odds(best: Array, letters: Array, position: Array, length: Array, floor: float) -> Array:
-    """An upper bound on each form's odds, as target or decoy. One whose length rules out `floor` is not read."""
+    """An upper bound on each form's odds. One whose length rules out `floor` is not read."""
     odds = np.full(len(position), -np.inf)
     ceiling = 0.0
     for place in range(PLACES):
@@ -51,8 +51,7 @@ def _best_odds(best: Array, letters: Array, position: Array, length: Array, floo
         first = signed(position[form])
         size = signed(length[form])
         if ceiling + best[0, PLACES, size] >= floor:
-            for decoy in range(2):
-                odds[form] = max(odds[form], motif_odds(best, signed(0), letters, first, size, decoy))
+            odds[form] = motif_odds(best, signed(0), letters, first, size)
     return odds
 
 

@@ -1,0 +1,20 @@
+"""How far a run's site scores can be trusted, as decoy residues tell it.
+
+ptmRS takes ions for independent and other peaks for random. In a pseudo-spectrum they are neither, so a site's odds are
+exp(t · score), with a tempering t of at most 1. To learn t, the modifications of confident matches are also tried on
+the residues that cannot carry them. With p the probability left on the real sites, t has the likelihood Π p.
+"""
+
+import numpy as np
+
+from unbraid.runtime.kernels import Array
+
+TEMPERINGS = np.geomspace(0.05, 1.0, 24)  # equally likely before the run is seen; their number is a budget
+CAUTION = 0.05  # the quantile of the posterior that is taken, so that a run with little to learn from claims little
+
+
+def calibrated_tempering(on_real_site: Array) -> int:
+    """Its place in TEMPERINGS. `on_real_site` has p by match and tempering; a row of zeros teaches nothing."""
+    log_likelihood = np.log(np.maximum(on_real_site[on_real_site[:, 0] > 0], 1e-300)).sum(axis=0)
+    posterior = np.cumsum(np.exp(log_likelihood - log_likelihood.max()))
+    return int(np.searchsorted(posterior, CAUTION * posterior[-1]))
