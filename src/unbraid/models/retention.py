@@ -1,5 +1,6 @@
 """When a peptide elutes: a retention index from its residues, and each run's gradient from time to that index."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from unbraid.models.sequences import Sequences
 from unbraid.models.summed import Summed, corrected_predictions, summed_predictions
 from unbraid.models.training import Examples, trained
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.tasks import in_order
 from unbraid.runtime.vectors import aligned
 from unbraid.statistics.folds import FOLDS
 from unbraid.statistics.regression import hat_basis, penalised_fit, robust_fit, within
@@ -104,26 +106,27 @@ def _trained_onwards(network: Array, known: Sequences, bases: list[tuple[Array, 
     return trained(network, examples, rows, EPOCHS, RATE, floor=GRADIENT_FLOOR)
 
 
+def _adapted_fold(model: Summed, sequences: Sequences, time: Array, run: Array, fold: int) -> tuple[Array, Array]:
+    """Its network and its weights."""
+    taught = (sequences.fold != fold) & ~np.isnan(time)
+    taught = np.flatnonzero(taught & (np.bincount(run, taught)[run] >= FEWEST_PEPTIDES))
+    if len(taught) == 0:
+        return model.networks[fold], model.weights[fold]
+    known = sequences.take(taught).uncharged()
+    own_time = time[taught]
+    by_run = (np.flatnonzero(run[taught] == number) for number in np.unique(run[taught]))
+    bases = [(rows, hat_basis(own_time[rows], _knots(own_time[rows], len(rows))).toarray()) for rows in by_run]
+    network = aligned(_trained_onwards(aligned(model.networks[fold]), known, bases))
+    terms, at_large = (term_matrix(own, summed_predictions(network, own)) for own in (known, _shuffled(known)))
+    return network, _fit_terms(model.weights[fold].copy(), terms, at_large, bases)
+
+
 def adapt_retention(model: Summed, sequences: Sequences, time: Array, run: Array) -> Summed:
     """Each fold's model, taught by the other folds' peptides. Every `run` may have a time scale of its own."""
-    networks = aligned(model.networks)
-    weights = model.weights.copy()
-    for fold in range(FOLDS):
-        taught = (sequences.fold != fold) & ~np.isnan(time)
-        taught = np.flatnonzero(taught & (np.bincount(run, taught)[run] >= FEWEST_PEPTIDES))
-        if len(taught) == 0:
-            continue
-        known = sequences.take(taught).uncharged()
-        own_time = time[taught]
-        by_run = (np.flatnonzero(run[taught] == number) for number in np.unique(run[taught]))
-        bases = [(rows, hat_basis(own_time[rows], _knots(own_time[rows], len(rows))).toarray()) for rows in by_run]
-        networks[fold] = _trained_onwards(networks[fold], known, bases)
-        terms, at_large = (
-            term_matrix(own, summed_predictions(networks[fold], own)) for own in (known, _shuffled(known))
-        )
-        weights[fold] = _fit_terms(weights[fold], terms, at_large, bases)
+    by_fold = in_order(partial(_adapted_fold, model, sequences, time, run), range(FOLDS))
+    networks, weights = map(np.array, zip(*by_fold, strict=True))
     # Rounding keeps the last bits, which differ between linear-algebra builds, out of the results.
-    return Summed(networks, weights.round(6))
+    return Summed(aligned(networks), weights.round(6))
 
 
 def retention_errors(model: Summed, gradient: Gradient, sequences: Sequences, time: Array) -> Array:

@@ -1,7 +1,7 @@
 """The open-search stage."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import chain
@@ -24,9 +24,9 @@ from unbraid.runtime.parcels import Shared
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import SearchSettings
-from unbraid.tables.candidates import CANDIDATES, evidence_columns
+from unbraid.tables.candidates import CANDIDATES, with_evidence
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import write_parts
+from unbraid.tables.splicing import write_in_tasks
 
 SPECTRA_PER_GROUP = 2500  # a budget
 BYTES_PER_SPECTRUM = 12_000  # measured: its peaks, its query, its shortlist and its candidates
@@ -44,8 +44,8 @@ class _Ranked(Shared):
     tolerances: Tolerances
     parents: Array
 
-    def groups(self) -> Iterator[pa.Table]:
-        return in_order(self._candidates, range(0, max(self.spectra.num_rows, 1), SPECTRA_PER_GROUP))
+    def parts(self) -> list[Callable[[], pa.Table]]:
+        return [partial(self._candidates, first) for first in range(0, max(len(self.spectra), 1), SPECTRA_PER_GROUP)]
 
     def _candidates(self, first: int) -> pa.Table:
         """Those of SPECTRA_PER_GROUP spectra."""
@@ -103,8 +103,7 @@ def _write_candidates(engine: Engine, source: SpectraFile, out: Path) -> dict[st
 
     batches = source.batches()
     results = in_order(partial(_search, engine, source, tolerances), batches, BYTES_PER_SPECTRUM * len(batches[0]))
-    groups = chain.from_iterable(map(_Ranked.groups, track(results, f"{source.run}: open-search", len(batches))))
-    first = next(groups)
+    parts = chain.from_iterable(map(_Ranked.parts, track(results, f"{source.run}: open-search", len(batches))))
     index_counts = engine.index.description["counts"]
     traps = index_counts.get("entrapment_peptides", 0)
     metadata = {
@@ -114,9 +113,9 @@ def _write_candidates(engine: Engine, source: SpectraFile, out: Path) -> dict[st
         "settings": source.origin["settings"] | asdict(engine.index.settings) | asdict(engine.settings),
         "tolerances": asdict(tolerances),
         "entrapment_ratio": traps / (index_counts["peptides"] - traps) if traps else 0.0,
-        "evidence": evidence_columns(first.schema),
         "fixed_score": "minus_log_expect",
     }
-    counts = {"spectra": source.count, "candidates": write_parts(out, CANDIDATES, metadata, chain([first], groups))}
+    written = write_in_tasks(out, CANDIDATES, partial(with_evidence, metadata), parts)
+    counts = {"spectra": source.count, "candidates": written}
     log.info(f"{source.run}: {counts['candidates']:,} candidates for {counts['spectra']:,} spectra")
     return counts

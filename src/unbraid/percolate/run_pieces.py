@@ -22,8 +22,8 @@ from unbraid.tables.splicing import write_piece
 from unbraid.tables.tsv import tsv_lines
 
 # Peptides seldom repeat within a run, and readers skip row groups only by run: more would only cost time.
-PSM_OPTIONS = {"use_dictionary": ["run", "fdr_class"], "write_statistics": ["run"]}
-PRECURSOR_OPTIONS = {"use_dictionary": ["Run", "FDR.Class"], "write_statistics": ["Run"]}
+PSM_OPTIONS: dict[str, Any] = {"use_dictionary": ["run", "fdr_class"], "write_statistics": ["run"]}
+PRECURSOR_OPTIONS: dict[str, Any] = {"use_dictionary": ["Run", "FDR.Class"], "write_statistics": ["Run"]}
 LONG_LISTS = ("fragment_intensity", "residue_masses")
 # The columns of psms.parquet that come from the scored file, in sets that take about equally long to write.
 CARRIED = (

@@ -19,8 +19,9 @@ from unbraid.tables.candidates import RESPELLINGS, with_placements
 from unbraid.tables.columns import with_columns
 from unbraid.tables.groups import best_rows
 from unbraid.tables.numbering import Numbering
-from unbraid.tables.parquet import Metadata, write_parts
+from unbraid.tables.parquet import Metadata
 from unbraid.tables.psms import SCORED
+from unbraid.tables.splicing import write_in_tasks
 
 ROWS_PER_GROUP = 25_000  # a budget
 
@@ -45,9 +46,7 @@ def _level_rates(run: RunCandidates, winners: Array, score: Array, allowance: fl
     return {f"{level}_q": q[entry], f"{level}_pep": pep[entry]}
 
 
-def _matches(run: RunCandidates, winners: Array, rates: dict[str, Array], part: slice) -> pa.Table:
-    rows = winners[part]
-    rates = {name: values[part] for name, values in rates.items()}
+def _matches(run: RunCandidates, rows: Array, rates: dict[str, Array]) -> pa.Table:
     matches = with_columns(
         with_placements(run.candidates(rows, CARRIED)), rates | {"run": pa.repeat(run.name, len(rows))}
     )
@@ -81,8 +80,11 @@ def write_scored(run: RunCandidates, out: Path, settings: PercolateSettings) -> 
         **run.notes,
     }
     scoring_settings = {name: value for name, value in asdict(settings).items() if name != "fdr"}
-    parts = in_order(partial(_matches, run, winners, rates), _parts(len(winners)))
-    write_parts(out, SCORED, {"settings": scoring_settings, "summary": summary}, parts)
+    parts = (
+        partial(_matches, run, winners[part], {name: values[part] for name, values in rates.items()})
+        for part in _parts(len(winners))
+    )
+    write_in_tasks(out, SCORED, lambda _: {"settings": scoring_settings, "summary": summary}, parts)
     return summary
 
 

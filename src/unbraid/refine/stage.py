@@ -1,7 +1,7 @@
 """The refine stage."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -44,10 +44,11 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Parcel, pack
 from unbraid.runtime.tasks import meanwhile, workers
 from unbraid.settings import RefineSettings
-from unbraid.tables.candidates import CANDIDATES, evidence_columns
+from unbraid.tables.candidates import CANDIDATES, with_evidence
 from unbraid.tables.columns import numbers
 from unbraid.tables.features import FeatureFile
-from unbraid.tables.parquet import Metadata, read_metadata, write_parts
+from unbraid.tables.parquet import Metadata, read_metadata, read_table
+from unbraid.tables.splicing import write_in_tasks
 from unbraid.tables.store import RunStore
 
 ENOUGH_TO_LEARN = 1200  # with fewer clear matches, a first round of refining finds more to learn from
@@ -60,6 +61,7 @@ UNMEASURED_CHARGES = (
     "The run has no MS1, and its windows pass several charge states of a peptide. Where no unfragmented precursor is "
     "seen, the charge and m/z that are reported are the likeliest ones, and not measured."
 )
+Parts = Iterator[Callable[[], pa.Table]]  # each makes the candidates of one stretch, once
 log = logging.getLogger(__name__)
 
 
@@ -82,6 +84,10 @@ def _set_aside(
     return pack(settled, scratch), ConfidentShifts.of(settled)
 
 
+def _finished(settled: Parcel[pa.Table], shifts: ConfidentShifts, measurer: Measurer) -> pa.Table:
+    return with_popularity(settled.taken(), shifts, measurer)
+
+
 @dataclass(frozen=True)
 class _Refinement:
     candidates: Path
@@ -102,7 +108,7 @@ class _Refinement:
         wanted = FEWEST_SEARCHED * len(self._stretches) + SEARCHED_PER_MATCH * len(confident.targets)
         return least_odds(predictors, self.searched.sample, wanted / max(len(self.searched.time), 1))
 
-    def _settled(self, settler: Settler, least: float, found: Found | None) -> tuple[Rules, Iterator[pa.Table]]:
+    def _settled(self, settler: Settler, least: float, found: Found | None) -> tuple[Rules, Parts]:
         """The rules that the candidates teach, and those of each stretch that stand."""
         measurer = self.measurer
         weigher = Weigher(self.candidates, self.searched.time, least, found, measurer, settler.predictors, self.index)
@@ -113,7 +119,7 @@ class _Refinement:
         if self.search["search"] != "closed":  # no stretch can be written before all have told their shifts
             results = iter(settled := list(results))
             shifts = ConfidentShifts(*map(np.concatenate, zip(*(own for _, own in settled), strict=True)))
-        return rules, (with_popularity(part.taken(), shifts, measurer) for part, _ in results)
+        return rules, (partial(_finished, part, shifts, measurer) for part, _ in results)
 
     def _learned(self, examples: pa.Table, models: PeptideModels) -> Predictors:
         return calibrated(adapt(models, examples), examples, motif_of(examples, self.searched))
@@ -126,7 +132,7 @@ class _Refinement:
         predictors = self._learned(examples, models)
         settler = Settler(self.measurer, predictors, self.index, self.settings)
         refined = self._settled(settler, self._least_odds(predictors, confident), None)[1]
-        more = confident_by_evidence(pa.concat_tables(refined))
+        more = confident_by_evidence(pa.concat_tables(make() for make in refined))
         if len(more.targets) > len(confident.targets):
             return more, refined_examples(more.targets), None
         return confident, examples, predictors
@@ -141,7 +147,7 @@ class _Refinement:
         proposer = Proposer(self.index, self.traced, self.measurer, predictors, targets, sought, charges, rough)
         return proposer.search(self._stretches)
 
-    def refined(self, examples: pa.Table, models: PeptideModels) -> tuple[RunModel, Iterator[pa.Table], list[str], int]:
+    def refined(self, examples: pa.Table, models: PeptideModels) -> tuple[RunModel, Parts, list[str], int]:
         """The run's model, its candidates by stretch, what casts doubt on them, and the matches that taught it."""
         measurer = self.measurer
         settings = self.settings
@@ -176,9 +182,7 @@ def _warnings(measurer: Measurer, warnings: list[str]) -> Metadata:
     return {"warnings": warnings} if warnings else {}
 
 
-def _write(
-    out: Path, parts: Iterator[pa.Table], searched: Metadata, measurer: Measurer, settings: RefineSettings
-) -> dict[str, int]:
+def _write(out: Path, parts: Parts, searched: Metadata, measurer: Measurer, settings: RefineSettings) -> dict[str, int]:
     metadata = searched | {
         "settings": searched["settings"] | asdict(settings),
         "fixed_score": searched["fixed_score"] if measurer.is_dda else "refined_score",
@@ -188,15 +192,9 @@ def _write(
         },
         "acquisition": measurer.store.metadata["acquisition"],
     }
-    counts = {"kept": 0, "second_pass": 0}
-
-    def noted(part: pa.Table) -> pa.Table:
-        metadata["evidence"] = evidence_columns(part.schema)
-        counts["second_pass"] += int(np.count_nonzero(numbers(part["spectrum"]) == 0))
-        return part
-
-    counts["kept"] = write_parts(out, CANDIDATES, metadata, map(noted, parts), ROWS_PER_GROUP)
-    return counts
+    kept = write_in_tasks(out, CANDIDATES, partial(with_evidence, metadata), parts, ROWS_PER_GROUP)
+    spectrum = numbers(read_table(out, CANDIDATES, ["spectrum"])[0]["spectrum"])
+    return {"kept": kept, "second_pass": int(np.count_nonzero(spectrum == 0))}
 
 
 def refine(

@@ -11,14 +11,16 @@ import uuid
 import weakref
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 Value = TypeVar("Value")
 LARGEST_MESSAGE = 2**15  # bytes; half of what a pipe holds on Linux
 ALIGNMENT = 64  # bytes; a cache line, on which kernels expect their weights
+SMALLEST_RELAYED = 2**21  # bytes; less is copied, as every mapping keeps a file open
 MOST_KEPT = 16  # shared values that a process keeps mapped; a budget
 
 
@@ -27,6 +29,11 @@ class Shared:
 
     def __getstate__(self) -> dict[str, Any]:
         return dict(self.__dict__)  # a copy, as another thread may be filling in a cached property
+
+
+def _private_mapping(path: Path) -> mmap.mmap:
+    with path.open("rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
 
 
 @dataclass(frozen=True)
@@ -45,8 +52,7 @@ class Parcel(Generic[Value]):
         """The value, any number of times. Only the pages that are used are read, and writing them changes no file."""
         if isinstance(self.content, bytes):
             return self.taken()
-        with self.content.open("rb") as file:
-            return self._unpickled(memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)))
+        return self._unpickled(memoryview(_private_mapping(self.content)))
 
     def taken(self) -> Value:
         """The value, once: its file is removed."""
@@ -58,12 +64,46 @@ class Parcel(Generic[Value]):
         self.discard()
         return self._unpickled(memory.data)
 
+    def relayed(self) -> Value:
+        """`taken`, for one whose arrays are mostly passed on to other tasks. Those then get their place in the file."""
+        if isinstance(self.content, bytes) or self.spans[-1][1] < SMALLEST_RELAYED:
+            return self.taken()
+        with self.content.open("r+b") as file:
+            mapping = mmap.mmap(file.fileno(), 0)
+        _relayed[id(mapping)] = self.content, np.frombuffer(mapping, np.uint8).ctypes.data
+        weakref.finalize(mapping, self._end_relay, id(mapping))
+        return self._unpickled(memoryview(mapping))
+
+    def _end_relay(self, identity: int) -> None:
+        del _relayed[identity]
+        self.discard()
+
     def discard(self) -> None:
         if isinstance(self.content, Path):
             with suppress(OSError):  # Windows keeps a file that is mapped; it goes with its folder
                 self.content.unlink()
 
 
+class _Place(NamedTuple):
+    """Of an array, in the file of a relayed parcel."""
+
+    path: str
+    offset: int
+    dtype: str
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(array: np.ndarray) -> "_Place | None":
+        base: Any = array
+        while isinstance(base, np.ndarray):
+            base = base.base
+        known = _relayed.get(id(base.obj)) if isinstance(base, memoryview) else None
+        if not known or not array.flags.c_contiguous or array.dtype.names or array.size == 0:
+            return None
+        return _Place(str(known[0]), array.__array_interface__["data"][0] - known[1], array.dtype.str, array.shape)
+
+
+_relayed: dict[int, tuple[Path, int]] = {}  # by the id of a mapping that is alive: its file, and its address
 _sharing = threading.RLock()
 _parcel_of: dict[int, Parcel[Any]] = {}  # by the id of a shared value that is alive
 _mapped: dict[Path | bytes, Shared] = {}  # the one that was last used comes last
@@ -84,7 +124,9 @@ class _SharingPickler(pickle.Pickler):
     folder: Path
     whole: object  # what is being pickled, which is no reference to itself
 
-    def persistent_id(self, value: object) -> Parcel[Any] | None:
+    def persistent_id(self, value: object) -> Parcel[Any] | _Place | None:
+        if isinstance(value, np.ndarray):
+            return _Place.of(value)
         if not isinstance(value, Shared) or value is self.whole:
             return None
         with _sharing:
@@ -94,7 +136,18 @@ class _SharingPickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, parcel: Parcel[Shared]) -> Shared:
+    @cached_property
+    def _files(self) -> dict[str, mmap.mmap]:
+        return {}
+
+    def _array_at(self, place: _Place) -> np.ndarray:
+        if place.path not in self._files:
+            self._files[place.path] = _private_mapping(Path(place.path))
+        return np.ndarray(place.shape, place.dtype, self._files[place.path], place.offset)
+
+    def persistent_load(self, parcel: Parcel[Shared] | _Place) -> Shared | np.ndarray:
+        if isinstance(parcel, _Place):
+            return self._array_at(parcel)
         value = _mapped.pop(parcel.content, None)
         if value is None:
             value = parcel.mapped()

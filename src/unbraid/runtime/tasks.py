@@ -68,16 +68,21 @@ def is_helper() -> bool:
 
 
 def in_order(
-    function: Callable[[Item], Result], items: Iterable[Item], memory: int | Callable[[Item], int] = SMALL_TASK_BYTES
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    memory: int | Callable[[Item], int] = SMALL_TASK_BYTES,
+    *,
+    relays: bool = False,
 ) -> Iterator[Result]:
     """Like `map`, with each call a task. `memory` is the bytes that one needs.
 
     A sequence is offered whole, and at once. Of any other stream, a few items are drawn ahead for each process.
+    With `relays`, the results' arrays can be passed on to other tasks without being copied.
     """
     worker = _worker.get(None)
     if worker is None or (isinstance(items, Sequence) and len(items) < 2):
         return map(function, items)
-    return _offered(worker, function, items, memory)
+    return _offered(worker, function, items, memory, relays)
 
 
 def meanwhile(function: Callable[[], Result], memory: int = SMALL_TASK_BYTES) -> Callable[[], Result]:
@@ -87,11 +92,16 @@ def meanwhile(function: Callable[[], Result], memory: int = SMALL_TASK_BYTES) ->
 
 
 def _offered(
-    worker: Worker, function: Callable[[Item], Any], items: Iterable[Item], memory: int | Callable[[Item], int]
+    worker: Worker,
+    function: Callable[[Item], Any],
+    items: Iterable[Item],
+    memory: int | Callable[[Item], int],
+    relays: bool = False,
 ) -> Iterator[Any]:
     ahead = len(items) if isinstance(items, Sequence) else AHEAD_PER_PROCESS * worker.terms.processes
     stream = iter(items)
     group = worker.open(function)
+    group.relays = relays
 
     def demand_of(item: Item) -> Demand:
         return Demand(memory(item) if callable(memory) else memory, name=label_of(item) if function is call else "")

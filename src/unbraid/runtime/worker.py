@@ -77,6 +77,7 @@ class Group:
     items: dict[int, Any] = field(default_factory=dict)
     outcomes: dict[int, Outcome] = field(default_factory=dict)  # of those that it ran itself
     count: int = 0
+    relays: bool = False  # as in `Parcel.relayed`
 
 
 def attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
@@ -172,7 +173,9 @@ class Worker:
                 if order.place is None or group is None:
                     return None
                 del group.items[order.place]
-                return order.place, order.outcome.taken() if order.outcome else group.outcomes.pop(order.place)
+                if order.outcome is None:
+                    return order.place, group.outcomes.pop(order.place)
+                return order.place, order.outcome.relayed() if group.relays else order.outcome.taken()
         raise self._failure
 
     def _next_order(self) -> RunTask | Resume | BaseException:

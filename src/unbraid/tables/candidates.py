@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.tables.parquet import TableFormat
+from unbraid.tables.parquet import Metadata, TableFormat
 from unbraid.tables.spectra import SPECTRUM_FIELDS
 
 DECOY_PREFIX = "rev_"
@@ -81,3 +81,7 @@ def evidence_columns(schema: pa.Schema) -> list[str]:
     """The float32 columns beyond the declared ones, and beyond PLACEMENT_FIELDS."""
     declared = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS)]
     return [column.name for column in schema if column.type == pa.float32() and column.name not in declared]
+
+
+def with_evidence(metadata: Metadata, schema: pa.Schema) -> Metadata:
+    return metadata | {"evidence": evidence_columns(schema)}

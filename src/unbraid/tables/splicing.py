@@ -5,7 +5,7 @@ lie, so only the footer has to be written anew.
 """
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -14,7 +14,8 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from unbraid.runtime.tasks import in_order
+from unbraid.runtime.files import scratch_beside, written_whole
+from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order
 from unbraid.tables.parquet import Metadata, TableFormat, table_writer
 from unbraid.tables.thrift import I64, LIST, STRUCT, Struct, decoded, encoded
 
@@ -38,11 +39,13 @@ COLUMN_DATA_OFFSET = 9
 COLUMN_DICTIONARY_OFFSET = 11
 
 
-def write_piece(path: Path, form: TableFormat, table: pa.Table, **options: Any) -> Path:
+def write_piece(
+    path: Path, form: TableFormat, table: pa.Table, rows_per_group: int | None = None, **options: Any
+) -> Path:
     """No column of `table` may be a struct."""
     with table_writer(path, form, {}, table.schema, write_page_index=False, **options) as writer:
         if len(table):
-            writer.write_table(table)
+            writer.write_table(table, row_group_size=rows_per_group)
     return path
 
 
@@ -116,6 +119,31 @@ def splice_table(
     with path.open("r+b") as out:
         out.seek(end)
         out.write(data + len(data).to_bytes(LENGTH_BYTES, "little") + MAGIC)
+
+
+def _made_piece(
+    folder: Path, form: TableFormat, rows_per_group: int | None, part: tuple[int, Callable[[], pa.Table]]
+) -> tuple[Path, pa.Schema, int]:
+    number, make = part
+    table = make()
+    return write_piece(folder / str(number), form, table, rows_per_group, compression="lz4"), table.schema, len(table)
+
+
+def write_in_tasks(
+    path: Path,
+    form: TableFormat,
+    metadata: Callable[[pa.Schema], Metadata],
+    parts: Iterable[Callable[[], pa.Table]],
+    rows_per_group: int | None = None,
+    memory: int = SMALL_TASK_BYTES,
+) -> int:
+    """As `write_parts`, with each part made and encoded in a task. `metadata` is asked for when all are."""
+    with scratch_beside(path) as folder, written_whole(path) as unfinished:
+        made = in_order(partial(_made_piece, folder, form, rows_per_group), enumerate(parts), memory)
+        pieces, schemas, rows = zip(*made, strict=True)
+        assert all(schema == schemas[0] for schema in schemas), "the parts of a table have one schema"
+        splice_table(unfinished, form, metadata(schemas[0]), [[piece] for piece in pieces], schemas[0])
+    return sum(rows)
 
 
 def _move_text(path: Path, placed: tuple[int, Path]) -> None:

@@ -265,7 +265,7 @@ def _place(tables: Tables, peptides: Modified, row: int, spectrum: RankedPeaks, 
     mods = (peptides.rule[row] != UNUSED).sum()
     for turn in range(2 * mods if mods > 1 else mods):
         mod = turn % mods
-        moves = _moves(tables, peptides, row, slots, mod, spectrum, np.bool_(False))
+        moves = _moves(tables, peptides, row, slots, mod, spectrum, False)
         placed.probability[row, 0, mod] = 0.0
         if len(moves.slot) == 0:
             continue
@@ -280,7 +280,7 @@ def _place(tables: Tables, peptides: Modified, row: int, spectrum: RankedPeaks, 
         if mods and peptides.rule[row, mods - 1] == SHIFT:
             placed.entry[row, isomer] = _shift_name(tables, peptides, row, placed.slot[row, isomer, mods - 1])[0]
     if peptides.teaches[row] and peptides.rule[row, 0] >= 0:
-        moves = _moves(tables, peptides, row, slots, signed(0), spectrum, np.bool_(True))
+        moves = _moves(tables, peptides, row, slots, signed(0), spectrum, True)
         score = isoform_scores(spectrum, moves.sought, moves.matched)
         _share_of(moves.rule != UNUSED, moves.log_prior, score, placed.on_real_site[row])
 

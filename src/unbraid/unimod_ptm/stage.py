@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, fields
 from functools import partial
 from itertools import chain
@@ -29,7 +29,9 @@ from unbraid.tables.candidates import CANDIDATES, with_placements
 from unbraid.tables.columns import flat_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import ranks_in_groups
-from unbraid.tables.parquet import Metadata, gather_rows, open_table, reading, table_writer
+from unbraid.tables.parquet import Metadata, gather_rows, open_table, reading
+from unbraid.tables.row_groups import RowGroups
+from unbraid.tables.splicing import write_in_tasks
 from unbraid.tables.store import RunStore
 from unbraid.unimod_ptm.calibration import TEMPERINGS, calibrated_tempering
 from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue, neutral_losses
@@ -46,7 +48,6 @@ TEACHING_FDR = 0.01
 MOST_TEACHERS = 3000  # a budget
 ROWS_PER_TASK = 500
 ROWS_PER_STRETCH = 10_000
-ROWS_PER_GROUP = 15_000
 STRETCH_BYTES = 200 * 2**20  # measured
 # The rest are empirical, set on simulated runs and checked on real slices.
 LIKELY_NAME = 4.0  # a `shift_prior` that only common modifications reach
@@ -208,14 +209,15 @@ def _choose(file: pq.ParquetFile, fixed_score: str) -> Array:
     return chosen
 
 
-def _unplaced(path: Path, chosen: Array) -> Iterator[pa.Table]:
-    """The other candidates, in parts. A shifted one that is too weak to place has no name or site, and is left out."""
-    with open_table(path, CANDIDATES)[0] as file, reading(path, CANDIDATES):
-        first = 0
-        for batch in file.iter_batches(ROWS_PER_GROUP, use_threads=False):
-            kept = ~chosen[first : first + len(batch)] & (numbers(batch["mass_shift"]) == 0)
-            yield _with_new_columns(pa.table(batch.filter(kept)))
-            first += len(batch)
+def _unplaced(file: RowGroups, schema: pa.Schema, group: int, is_chosen: Array) -> pa.Table:
+    """The others of a row group. A shifted one that is too weak to place has no name or site, and is left out."""
+    table = file.read(group)
+    kept = ~is_chosen & (numbers(table["mass_shift"]) == 0)
+    return _joined_parts(schema, [_with_new_columns(table.filter(kept))])
+
+
+def _joined_parts(schema: pa.Schema, parts: Sequence[pa.Table]) -> pa.Table:
+    return pa.concat_tables([schema.empty_table(), *(part.select(schema.names).cast(schema) for part in parts)])
 
 
 def unimod_ptm(
@@ -250,13 +252,17 @@ def unimod_ptm(
         "settings": refined["settings"] | asdict(settings),
         "evidence": [*refined["evidence"], "shift_prior"],
     }
-    with workers(threads), table_writer(out, CANDIDATES, metadata, schema, compression="lz4") as writer:
+    counts = {"placed": int(is_chosen.sum())}
+
+    def parts() -> Iterator[Callable[[], pa.Table]]:
         placing = meanwhile(partial(_place_all, candidates, is_chosen, traced, refined, settings), STRETCH_BYTES)
-        for part in _unplaced(candidates, is_chosen):
-            writer.write_table(part.select(schema.names).cast(schema))
-        placed, second_isomers = placing()
-        if placed:
-            writer.write_table(pa.concat_tables(part.select(schema.names).cast(schema) for part in placed))
-    counts = {"placed": int(is_chosen.sum()), "second_isomers": second_isomers}
+        groups = RowGroups(candidates, CANDIDATES)
+        for group in groups.filled:
+            yield partial(_unplaced, groups, schema, group, is_chosen[groups.starts[group] : groups.starts[group + 1]])
+        placed, counts["second_isomers"] = placing()
+        yield partial(_joined_parts, schema, placed)
+
+    with workers(threads):
+        write_in_tasks(out, CANDIDATES, lambda _: metadata, parts(), memory=STRETCH_BYTES)
     log.info(f"{run.run}: placed the modifications of {counts['placed']:,} candidates")
     return counts

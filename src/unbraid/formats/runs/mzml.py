@@ -74,7 +74,7 @@ class _Reader:
                 break
         drawn: deque[tuple[bytes, bytes, bytes]] = deque()
         decode = partial(_Decoder.decode, _Decoder(self._source.afresh(), dict(self._groups)))
-        for decoded in in_order(decode, self._middles(chunks, drawn)):
+        for decoded in in_order(decode, self._middles(chunks, drawn), relays=True):
             yield from self._of_chunk(*drawn.popleft(), decoded)
         yield from self._of_events(self._document.close())
 

@@ -25,7 +25,7 @@ from unbraid.tables.scan import Scan
 TABLES = "analysis.tdf"
 FRAMES = "analysis.tdf_bin"
 NEWER_PAGES = "analysis.tdf-wal"
-PEAKS_PER_TASK = 600_000  # a budget
+PEAKS_PER_TASK = 1_000_000  # a budget
 FRAMES_PER_TASK = 100  # a budget, for frames with few peaks
 
 
@@ -36,7 +36,7 @@ def read_tdf(source: Source) -> Iterator[Scan]:
     source.scan_count = sum(len(windows.get(frame["Id"], [None])) for frame in frames)
     frames = [frame for frame in frames if frame["Id"] in windows or frame["MsMsType"] == pasef.MS1_FRAME]
     frames = frames[source.first_of(len(frames)) :]
-    for scans in in_order(partial(_scans_of, run), _in_parts(frames, windows)):
+    for scans in in_order(partial(_scans_of, run), _in_parts(frames, windows), relays=True):
         yield from scans
 
 

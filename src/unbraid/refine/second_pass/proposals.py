@@ -34,7 +34,7 @@ FEWEST_PROPOSALS = 200
 TIMED = 7.0  # precursors that the first screen passes for each proposal
 SCANNED = 2.5  # and the second
 SCANNING_FACTOR = 2  # on those two, as the screens know nothing of the centres that a scanning quadrupole gives
-STRETCHES_PER_TASK = 4  # which share one list of the lane's precursors
+STRETCHES_PER_TASK = 3  # which share one list of the lane's precursors
 TASK_BYTES = 120 * 2**20  # measured on a human tryptic index
 
 
