@@ -68,3 +68,13 @@ def fail_on(failing, name):
     if name == failing:
         raise ValueError(name)
     return name
+
+
+def counted_from(first):
+    time.sleep(0.05)
+    return np.arange(first, first + 600_000.0)
+
+
+def slow_sum(values):
+    time.sleep(0.05)
+    return values.sum()

@@ -107,7 +107,7 @@ def test_where_no_fragment_decides_the_precursor_does_and_then_the_fewer_assumpt
 
 
 def test_a_precursor_that_is_a_relatives_isotope_counts_for_nothing():
-    texts = ["DA" + TRUE[2:], "NA" + TRUE[2:]]
+    texts = ["WA" + TRUE[2:], "YA" + TRUE[2:]]
     own, mz, ions = measured([TRUE], texts, [30.0] * 2)
     rivals = rivals_of(own, np.array([mz[1] + ISOTOPE_SPACING, mz[1]]), texts, np.full(2, 30.0), 1.0, 0)
     found = share_out(rivals, own, ions, ions.values["fit"].copy(), np.arange(2), SHAPE, 8e-6, 0.6)

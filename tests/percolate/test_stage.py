@@ -92,7 +92,7 @@ def test_too_little_data_is_explained(tmp_path, caplog):
     run = write_candidates(tmp_path / "a.parquet", candidate_columns(0, 20, 18, separation=4))
     assert percolate([run], tmp_path / "out")["precursors"] == 0
     assert how_scored(tmp_path / "out")["scoring"] == "fixed"
-    assert "fixed score e0" in caplog.text and "at least 100 targets" in caplog.text
+    assert "fixed score e0" in caplog.text and "stands clear enough of the decoys" in caplog.text
     assert percolate([run], tmp_path / "out", PercolateSettings(fdr=0.1))["precursors"] >= 17
 
 

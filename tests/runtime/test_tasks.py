@@ -105,22 +105,14 @@ def test_a_graph_goes_on_without_what_follows_a_failure(threads):
     assert str(outcomes[0].error) == "a"
 
 
-def counted_from(first):
-    time.sleep(0.05)
-    return np.arange(first, first + 600_000.0)
-
-
-def slow_sum(values):
-    time.sleep(0.05)
-    return values.sum()
-
-
 def test_relayed_arrays_reach_other_tasks_as_their_holder_has_changed_them():
     def changed(arrays):
         for values in arrays:
             values[5] = -1
             yield values[3:10]
 
-    with workers(2, 4 * 2**30, preload=__name__):
-        sums = list(in_order(slow_sum, changed(in_order(counted_from, iter(range(40)), relays=True))))
+    with workers(2, 4 * 2**30, preload="made_tasks"):
+        sums = list(
+            in_order(made_tasks.slow_sum, changed(in_order(made_tasks.counted_from, iter(range(40)), relays=True)))
+        )
     assert sums == [6 * first + 36 for first in range(40)]

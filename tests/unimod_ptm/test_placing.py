@@ -133,7 +133,7 @@ def test_the_tempering_is_learned_from_decoy_residues_and_is_low_without_them(tr
     is_real = (random.random(score.shape) < 0.2) | (np.arange(10) == site[:, None])
     odds = np.exp(score[..., None] * TEMPERINGS)
     on_real_site = (odds * is_real[..., None]).sum(axis=1) / odds.sum(axis=1)
-    assert TEMPERINGS[calibrated_tempering(on_real_site)] == pytest.approx(true, rel=0.15)
+    assert 0.7 * true < TEMPERINGS[calibrated_tempering(on_real_site)] < true
     assert TEMPERINGS[calibrated_tempering(0 * on_real_site)] < 0.07
 
 

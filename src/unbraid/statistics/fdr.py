@@ -44,18 +44,19 @@ def mean_errors(pep: Array, counted: Array | None = None) -> Array:
 
 
 def _beyond_decoys(null: Array, thresholds: Array) -> Array:
-    """The chance matches to expect at each threshold, over those that reach the best of the rising scores `null`.
+    """The chance matches to expect at each threshold above the best of the rising scores `null`; at most 1.
 
-    If the k best exceed the next by S in all, and the tail is exponential with an unknown rate, that is
-    (1 + x / S)^-k at x above the best. A tail that falls faster, as a normal one does, gives fewer.
+    Let the k best exceed the next, u, by S in all. If the tail is exponential, with an unknown rate, that is
+    (k + 1) · (1 + (threshold - u) / S)^-k. A tail that falls faster, as a normal one does, gives fewer.
     """
     count = min(len(null) - 1, TAIL_DECOYS)
     if count < FEWEST_TAIL_DECOYS or (excess := np.sum(null[-count:] - null[-count - 1])) <= 0:
         return np.ones(len(thresholds))
-    return np.asarray((1 + np.maximum(thresholds - null[-1], 0) / excess) ** -count)
+    expected = (count + 1) * (1 + np.maximum(thresholds - null[-count - 1], 0) / excess) ** -count
+    return np.where(thresholds > null[-1], np.minimum(expected, 1), 1.0)
 
 
-def _class_false(own_decoys: Array, all_decoys: Array, null: Array, thresholds: Array) -> Array:
+def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array) -> Array:
     """The false targets expected in a class at each threshold; all arrays rise.
 
     Up to its tenth best decoy a class counts its own decoys plus one. Above that, this figure shrinks in step with
@@ -64,9 +65,16 @@ def _class_false(own_decoys: Array, all_decoys: Array, null: Array, thresholds: 
     own = _at_least(own_decoys, thresholds)
     anchor = np.array([own_decoys[-ENOUGH_DECOYS] if len(own_decoys) >= ENOUGH_DECOYS else -np.inf])
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
-    pooled = (_at_least(all_decoys, thresholds) + 1) * _beyond_decoys(null, thresholds)
+    pooled = (_at_least(all_decoys, thresholds) + 1) * _beyond_decoys(all_decoys, thresholds)
     borrowed = np.clip(share * pooled, own, own + 1)
     return np.where(thresholds > anchor, borrowed, own + 1)
+
+
+def _modelled_rates(null: Array, levels: Array, targets: Array) -> Array:
+    """By the tail of the `null` scores alone. Whatever that is like, n targets all beat their decoys once in 2^n."""
+    false = (_at_least(null, levels) + 1) * _beyond_decoys(null, levels)
+    rate = np.maximum(false / np.maximum(targets, 1), np.maximum(0.5**targets, LOWEST_MODELLED))
+    return np.minimum.accumulate(np.where(levels > null.max(initial=-np.inf), rate, 1.0))
 
 
 def _pep(levels: Array, false: Array, targets: Array) -> Array:
@@ -109,17 +117,18 @@ def _lowest_counted(scores: Scores) -> float:
 def rate_curves(classes: Sequence[Scores], allowance: float = 0.0, null: Array | None = None) -> list[RateCurve]:
     """`error_rates` at each score of each class."""
     pooled = Scores(_merged([own.targets for own in classes]), _merged([own.decoys for own in classes]))
-    # In a list of some length, a class shares a rate that counting has shown somewhere, and never has a lower one.
+    # Borrowing lets a class share a rate that counting has shown somewhere; it never makes a lower one.
     lowest = min(map(_lowest_counted, [pooled, *classes]))
-    lowest = lowest if lowest <= USUAL_FDR else LOWEST_MODELLED
-    null = pooled.decoys if null is None else np.sort(null)
     curves = []
     for own in classes:
         levels = np.unique(np.concatenate(own))
         targets = _at_least(own.targets, levels)
-        false = _class_false(own.decoys, pooled.decoys, null, levels)
+        false = _class_false(own.decoys, pooled.decoys, levels)
         false = false + allowance * np.maximum(false - 1, 0)
-        curves.append(RateCurve(levels, np.maximum(_lowest_rate(false, targets), lowest), _pep(levels, false, targets)))
+        q = np.maximum(_lowest_rate(false, targets), lowest)
+        if lowest > USUAL_FDR:
+            q = np.minimum(q, _modelled_rates(own.decoys if null is None else np.sort(null), levels, targets))
+        curves.append(RateCurve(levels, q, _pep(levels, false, targets)))
     return curves
 
 

@@ -17,4 +17,4 @@ def calibrated_tempering(on_real_site: Array) -> int:
     """Its place in TEMPERINGS. `on_real_site` has p by match and tempering; a row of zeros teaches nothing."""
     log_likelihood = np.log(np.maximum(on_real_site[on_real_site[:, 0] > 0], 1e-300)).sum(axis=0)
     posterior = np.cumsum(np.exp(log_likelihood - log_likelihood.max()))
-    return int(np.searchsorted(posterior, CAUTION * posterior[-1]))
+    return max(int(np.searchsorted(posterior, CAUTION * posterior[-1])) - 1, 0)  # the last one below the quantile

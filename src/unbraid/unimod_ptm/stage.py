@@ -44,7 +44,6 @@ FEWEST_PLACED = 3000
 PLACED_PER_MATCH = 8
 PLACED_PER_COMPETITION = 3
 CONFIDENT_FDR = 0.1  # loose, as the fixed score is weaker than the learned one will be
-TEACHING_FDR = 0.01
 MOST_TEACHERS = 3000  # a budget
 ROWS_PER_TASK = 500
 ROWS_PER_STRETCH = 10_000
@@ -154,7 +153,7 @@ def _teachers(chosen: pa.Table, refined: Metadata) -> Array:
     """A mask of the confident winners, of which a bounded number calibrate the sites."""
     score = numbers(chosen[refined["fixed_score"]])
     winners = np.flatnonzero(ranks_in_groups(numbers(chosen["contest"]), score) == 0)
-    winners = winners[confident_targets(score[winners], numbers(chosen["decoy"])[winners], TEACHING_FDR)]
+    winners = winners[confident_targets(score[winners], numbers(chosen["decoy"])[winners], CONFIDENT_FDR)]
     return np.isin(np.arange(len(chosen)), winners[:: 1 + len(winners) // MOST_TEACHERS])
 
 
