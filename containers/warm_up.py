@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from unbraid.across_runs.agreement import Sought, sight_ions
+from unbraid.across_runs.agreement import SoughtIons, measure_signals
 from unbraid.config import resolve_settings
 from unbraid.demux import demux
 from unbraid.formats.runs.mgf_writer import write_mgf
 from unbraid.formats.runs.readers import read_scans
 from unbraid.pipeline import Database, RunInput, run_study
 from unbraid.pipeline.layout import Layout
+from unbraid.raw.bands import peaks_within
 from unbraid.raw.points import index_points
 from unbraid.raw.shape import PeakShape
 from unbraid.settings import DemuxSettings
@@ -45,8 +46,11 @@ def warm_up(folder: Path) -> None:
     predictions = Path(shutil.copy(layout.out / "library" / "library.tsv", folder))
     run_study(runs, fasta, layout.out, resolve_settings("open", entrapment=True), predictions=predictions)
     # These two runs have different windows, so --across-runs would join nothing.
-    points, one = index_points(RunStore(layout.of_run("4d", "store")).read(0), 20.0), np.ones(1)
-    sight_ions(points, Sought(one, one, one, np.arange(2), 500 * one), PeakShape(1.0, 0.01, 5.0, 5.0), 5.0)
+    peaks = RunStore(layout.of_run("4d", "store")).read(0)
+    points = index_points(peaks, 20.0)
+    one = np.ones(1)
+    measure_signals(points, SoughtIons(one, one, one, np.arange(2), 500 * one), PeakShape(1.0, 0.01, 5.0, 5.0), 5.0)
+    peaks_within(peaks, 500 * one, 600 * one)  # only dense runs are cut into bands
     # Runs this small may hold too few matches for the network.
     neural_network(*np.eye(8, dtype=np.float32).reshape(2, 4, 8))(np.eye(8, dtype=np.float32))
 
