@@ -9,6 +9,7 @@ RUN if ! (command -v ps && python3 -c 'import ensurepip'); then \
     fi
 
 ARG CPU=generic
+ARG WARM_UP=python
 ENV PATH=/opt/unbraid/bin:$PATH \
     LANG=C.UTF-8 \
     PIP_NO_INDEX=1 PIP_NO_CACHE_DIR=1 PIP_FIND_LINKS=/context/wheels \
@@ -22,7 +23,8 @@ RUN --mount=type=bind,target=/context \
     && pip install --quiet --no-deps /context/wheels/unbraid-*.whl \
     && pip install --quiet --no-deps --no-compile psims \
     && pip install --quiet --no-deps --no-compile --target /tmp/all --requirement /context/requirements.txt \
-    && PYTHONPATH=/tmp/all NUMBA_CACHE_DIR=/opt/unbraid/kernels python /context/warm_up.py \
+    && mkdir /opt/unbraid/kernels \
+    && PYTHONPATH=/tmp/all NUMBA_CACHE_DIR=/opt/unbraid/kernels ${WARM_UP} /context/warm_up.py \
     && rm -rf /tmp/all \
     && chmod -R a+rX /opt/unbraid
 

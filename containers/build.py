@@ -55,6 +55,9 @@ def parse_arguments() -> argparse.Namespace:
         "--cpu", help="oldest CPU that the kernels must run on, as LLVM names it, if not the platform's"
     )
     parser.add_argument("--offline", action="store_true", help="no network in builds; the base must hold Python and ps")
+    parser.add_argument(
+        "--try", dest="tried", choices=[name for name, *_ in images()], help="build just this stage's, with no kernels"
+    )
     parser.add_argument("--push", action="store_true", help="push the stage images once all are built")
     parser.add_argument("--part", action="store_true", help="end each tag in the platform, as in -arm64, for --join")
     parser.add_argument("--join", action="store_true", help="build nothing; join the pushed parts under the plain tags")
@@ -86,10 +89,12 @@ def build_all(arguments: argparse.Namespace) -> list[str]:
             run(arguments.engine, "build", *options, "--file", HERE / f"{recipe}.Containerfile", "--tag", tag, context)
             return tag
 
-        base = build("base", "base", BASE_IMAGE=arguments.base_image, CPU=arguments.cpu or oldest_cpu)
+        warm_up = "true" if arguments.tried else "python"
+        base = build("base", "base", BASE_IMAGE=arguments.base_image, CPU=arguments.cpu or oldest_cpu, WARM_UP=warm_up)
         return [
             build(name, "stage", BASE_IMAGE=base, MODULE=module, PACKAGES=" ".join(packages))
             for name, module, *packages in images()
+            if arguments.tried in (None, name)
         ]
 
 

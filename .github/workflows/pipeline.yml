@@ -18,6 +18,7 @@ jobs:
     env:
       UNBRAID_REQUIRE_NEXTFLOW: "1"
       UNBRAID_TEST_ENGINE: docker
+      UNBRAID_TEST_ALL_IMAGES: "1"
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

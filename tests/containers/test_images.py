@@ -1,4 +1,4 @@
-"""Builds all images, which takes minutes, and runs the pipeline in them."""
+"""Builds and runs one image; with UNBRAID_TEST_ALL_IMAGES all, which takes minutes, and the pipeline in them."""
 
 import os
 import subprocess
@@ -12,17 +12,24 @@ from unbraid import __version__
 from unbraid.simulate import judge
 
 ENGINE, PREFIX = os.environ.get("UNBRAID_TEST_ENGINE"), "localhost/test"
+ALL_IMAGES = os.environ.get("UNBRAID_TEST_ALL_IMAGES")
 STRANGER = ["--user", "4321:4321", "--read-only", "--env", "HOME=/usr", "--network", "none"]
 COMPILED = {"trace4d", "demux", "openSearch", "refine", "unimodPTM", "quantify"}
 pytestmark = pytest.mark.skipif(not ENGINE, reason="set UNBRAID_TEST_ENGINE to podman or docker to build the images")
 
 
+def build(*options):
+    base = os.environ.get("UNBRAID_TEST_BASE_IMAGE")
+    options += ("--engine", ENGINE, "--prefix", PREFIX, *(["--base-image", base, "--offline"] if base else []))
+    subprocess.run([sys.executable, ROOT / "containers" / "build.py", *options], check=True)
+
+
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
+    if not ALL_IMAGES:
+        pytest.skip("set UNBRAID_TEST_ALL_IMAGES to build all images")
     nextflow, folder = nextflow_on_path(), tmp_path_factory.mktemp("containers")
-    base = os.environ.get("UNBRAID_TEST_BASE_IMAGE")
-    options = ["--engine", ENGINE, "--prefix", PREFIX, *(["--base-image", base, "--offline"] if base else [])]
-    subprocess.run([sys.executable, ROOT / "containers" / "build.py", *options], check=True)
+    build()
     options = ["-profile", f"test,{ENGINE}", "-e.NUMBA_DEBUG_CACHE=1", "--image_prefix", PREFIX]
     return launch(nextflow, folder, *options).succeeded()
 
@@ -30,6 +37,17 @@ def finished(tmp_path_factory):
 def inside(image, *command, options=()):
     command = [ENGINE, "run", "--rm", *STRANGER, *options, f"{PREFIX}/unbraid-{image}:{__version__}", *command]
     return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.skipif(bool(ALL_IMAGES), reason="all images are built")
+def test_one_image_builds_and_runs_its_stage_for_a_stranger(tmp_path):
+    build("--try", "build-index")
+    (tmp_path / "p.fasta").write_text(">one\nMAGWDEFTHKNQYSVLCEPR\n")
+    tmp_path.chmod(0o755)
+    options = ["--volume", f"{tmp_path}:/data:ro", "--tmpfs", "/tmp:mode=1777"]
+    command = ["unbraid", "build-index", "--fasta", "/data/p.fasta", "--out", "/tmp/index"]
+    done = inside("build-index", *command, options=options)
+    assert done.returncode == 0 and "1 proteins give" in done.stderr, done.stderr
 
 
 def test_every_stage_runs_in_its_own_image_and_finds_the_simulated_peptides(finished):
