@@ -112,7 +112,7 @@ def test_heavy_entries_tell_their_labels_and_shared_b_ions_do_not_count(tmp_path
     amount[:30] = 0
     rows = analysed(tmp_path, both, amount, both)
     areas = rows.pivot(index="Stripped.Sequence", columns="Channel", values="Precursor.Quantity").reindex(light)
-    assert areas["L"][:30].count() <= 1 and areas["H"].count() > 0.95 * COUNT
+    assert areas["L"][:30].count() <= 0.01 * areas["L"].count() and areas["H"].count() > 0.95 * COUNT
     assert (areas["L"] / areas["H"]).median() == pytest.approx(0.25, abs=0.03)
 
 

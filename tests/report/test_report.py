@@ -59,7 +59,7 @@ def visit():
 def test_the_report_works_offline_and_names_stay_text(study, visit):
     page, troubles = visit(study.folder / "report.html")
     assert page.locator(".tiles b").all_inner_texts()[:3] == ["200", "600", "600"]
-    assert "Nothing passes in X1" in page.locator(".advice").nth(2).inner_text()
+    assert "Nothing passes in X1" in page.locator(".advice").nth(3).inner_text()
     titles = {"Principal components", "Mass error", "Mass shifts", "Entrapment", "Time per stage", "Points per peak"}
     assert titles <= set(page.locator("h3").all_inner_texts())
     for typed, expected in (("<script", HOSTILE), ("=1", "=1+1")):
