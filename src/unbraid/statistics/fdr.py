@@ -60,12 +60,12 @@ def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array) -> Arr
     """The false targets expected in a class at each threshold; all arrays rise.
 
     Up to its tenth best decoy a class counts its own decoys plus one. Above that, this figure shrinks in step with
-    the pooled one, but stays within one of the class's own count.
+    the pooled one, but stays within one of the class's own count. A borrowed tail is taken to fall half as fast.
     """
     own = _at_least(own_decoys, thresholds)
     anchor = np.array([own_decoys[-ENOUGH_DECOYS] if len(own_decoys) >= ENOUGH_DECOYS else -np.inf])
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
-    pooled = (_at_least(all_decoys, thresholds) + 1) * _beyond_decoys(all_decoys, thresholds)
+    pooled = (_at_least(all_decoys, thresholds) + 1) * np.sqrt(_beyond_decoys(all_decoys, thresholds))
     borrowed = np.clip(share * pooled, own, own + 1)
     return np.where(thresholds > anchor, borrowed, own + 1)
 
