@@ -15,15 +15,14 @@ from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, scr
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, workers
 from unbraid.settings import PercolateSettings, flag_of
-from unbraid.tables.parquet import is_format, open_table
+from unbraid.tables.parquet import is_format, read_metadata
 from unbraid.tables.psms import SCORED
 
 RESCORING_BYTES = 6  # for each byte of a file of candidates: one of 165 MB, from simulated diaPASEF, took under 1.1 GB
 
 
 def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) -> ScoredRun:
-    file, metadata = open_table(path, SCORED)
-    file.close()
+    metadata = read_metadata(path, SCORED)
     if write_pin:
         raise InputError(path, "it is scored, and --write-pin needs all candidates", "Give the run's candidates file")
     for name, value in metadata["settings"].items():

@@ -28,7 +28,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import workers
 from unbraid.settings import QuantifySettings
 from unbraid.tables.notices import Notice
-from unbraid.tables.parquet import Metadata, open_table
+from unbraid.tables.parquet import Metadata, read_metadata
 from unbraid.tables.quantities import QUANTITIES
 
 log = logging.getLogger(__name__)
@@ -38,8 +38,7 @@ def _checked(paths: Sequence[Path], library: Path, fingerprint: int, searched: b
     """The files and their metadata, in order of their runs' names."""
     runs: dict[str, tuple[Path, Metadata]] = {}
     for path in paths:
-        file, metadata = open_table(path, QUANTITIES)
-        file.close()
+        metadata = read_metadata(path, QUANTITIES)
         metadata.setdefault("labels", NO_LABELS)
         if metadata["library"] != fingerprint:
             cause = f"it was not measured with the library {library}"

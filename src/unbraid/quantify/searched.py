@@ -13,7 +13,7 @@ from unbraid.quantify.calibrate import Calibrants
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import joined, numbers
 from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.parquet import Metadata, open_table, reading
+from unbraid.tables.parquet import Metadata, read_metadata, reading
 from unbraid.tables.psms import PSMS
 
 PRECURSOR = ["modified_sequence", "charge"]
@@ -27,8 +27,7 @@ class Identified(NamedTuple):
 
 def search_summary(psms: Path, run: str) -> tuple[Metadata, float]:
     """How the run was searched and scored, and the search's FDR."""
-    file, metadata = open_table(psms, PSMS)
-    file.close()
+    metadata = read_metadata(psms, PSMS)
     for summary in metadata["runs"]:
         if summary["run"] == run:
             return summary, metadata["settings"]["fdr"]

@@ -17,7 +17,7 @@ from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
 from unbraid.models.sequences import Sequences
-from unbraid.models.slots import SERIES, SHORTEST_SPECIFIC
+from unbraid.models.slots import SERIES, specific_slots
 from unbraid.quantify.assays import Candidates, candidates_of
 from unbraid.quantify.crosstalk import foreign_to_channel
 from unbraid.quantify.sites import Moves, carriers, possible_moves, site_support
@@ -107,9 +107,9 @@ def _claims(proposals: Proposals, candidates: Candidates, measured: Measured, ms
     """The order in which the proposals take their peaks, and their ions as they weigh in that."""
     count = len(proposals.entry)
     # The shortest ions are nearly always another's too, and would outweigh all that a faint peptide has of its own.
-    bond, series = np.divmod(measured.ions.slot, SERIES)
-    length = np.diff(candidates.start).repeat(np.diff(measured.ions.start))
-    weights = measured.weights * (np.where(series % 2, length - 1 - bond, bond + 1) >= SHORTEST_SPECIFIC)
+    sequences = _sequences(candidates)
+    slot = sequences.slot_start[:-1].repeat(np.diff(measured.ions.start)) + measured.ions.slot
+    weights = measured.weights * specific_slots(sequences.lengths)[slot]
     # Of two relatives, the one with more ions and with its precursor comes first, whatever the library expects.
     strength = np.bincount(np.arange(count).repeat(np.diff(measured.ions.start)), weights, count)
     strength = strength * (1 + sum(PRECURSOR_BONUS * ms1[name].clip(0) for name in ISOTOPE_FITS if name in ms1))

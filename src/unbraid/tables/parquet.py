@@ -124,10 +124,7 @@ def write_table(path: Path, form: TableFormat, table: pa.Table, metadata: Metada
 def write_parts(
     path: Path, form: TableFormat, metadata: Metadata, parts: Iterator[pa.Table], rows_per_group: int | None = None
 ) -> int:
-    """Write a work file from at least one part, holding one at a time. Returns the number of rows.
-
-    For candidates, whose columns show only in the first part, `metadata` may be filled in as the parts are made.
-    """
+    """Write a work file from at least one part, holding one at a time. Returns the number of rows."""
     part = next(parts)
     rows = 0
     with table_writer(path, form, metadata, part.schema, compression="lz4") as writer:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.runtime.files import refuse_overwrite, written_whole
-from unbraid.tables.parquet import open_table, reading
+from unbraid.tables.parquet import open_table, read_metadata, reading
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.tsv import tsv_lines
 
@@ -38,8 +38,7 @@ def _parts(precursors: Path) -> Iterator[tuple[str, pa.Table]]:
 def write_multiqc(precursors: Path, out: Path) -> None:
     """`precursors` is a precursors.parquet, in which a run's rows lie together. MultiQC finds names like *_mqc.tsv."""
     refuse_overwrite([out], [precursors])
-    file, metadata = open_table(precursors, PRECURSORS)
-    file.close()
+    metadata = read_metadata(precursors, PRECURSORS)
     counts: defaultdict[tuple[str, str], int] = defaultdict(int)
     for run, parts in groupby(_parts(precursors), lambda part: part[0]):
         rows = pa.concat_tables(table for _, table in parts)
