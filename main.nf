@@ -55,6 +55,7 @@ workflow analyse {
     stages = [convert.out]
     stores = convert.out.store.map { meta, store -> [meta, store, [], [], []] }
     entries = null
+    decoyEntries = channel.value([])
     identified = channel.value([])
     tables = channel.value([])
     sequenced = channel.value([])
@@ -99,13 +100,14 @@ workflow analyse {
             .map { meta, features, store, psms -> [meta, store, features, psms] }
         stores = identifiedRuns.join(refine.out.run_model)
         entries = buildLib.out.entries
+        decoyEntries = buildLib.out.decoy_entries
         identified = percolate.out.precursors
         sequencing(study, demux.out.spectra.join(identifiedRuns), index)
         stages = stages + [sequencing.out]
         sequenced = sequencing.out.table
         tables = percolate.out.reported.mix(sequenced)
     }
-    quantify(stores, entries, flags(study, 'quantify'))
+    quantify(stores, entries, decoyEntries, flags(study, 'quantify'))
     mergeQuantities(
         filesOf(allRuns(quantify.out.quantities, study)),
         entries,

@@ -23,6 +23,7 @@ CHANNELS = {
     "denovo": "The first-ranked de novo sequence of each spectrum of the study",
     "entrapment": "FASTA files of proteins that the sample lacks",
     "entries": "The library, in the form that quantify reads",
+    "decoy_entries": "The search's passing decoys, as library entries",
     "examples": "A run's confident matches, which teach the predictors",
     "fasta": "Protein FASTA files",
     "features": "A run's precursor and fragment features",

@@ -21,6 +21,7 @@ from unbraid.formats.fasta import read_fasta
 
 DATA = Path(os.environ.get("UNBRAID_TEST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 HELA = "dia/hela-staggered.mzML"
+NEAR = 7  # residues in a row, which a sequence seldom shares with a protein by chance
 FDR = 0.05
 SAME_MINUTES = 0.1
 SAME_MZ = 15e-6
@@ -51,7 +52,9 @@ def _print_known_share(bench: Workbench, out: Path) -> None:
     proteins = "*".join(protein.sequence for protein in known).replace("I", "L")
     passed = pd.read_csv(out / "denovo.tsv", sep="\t")["Stripped.Sequence"]
     found = sum(own in proteins for own in passed)
-    print(f"  {len(passed)} pass at {FDR:.0%}; {found} are in a human protein or a common contaminant")
+    stretches = ([own[at : at + NEAR] for at in range(len(own) - NEAR + 1)] for own in passed if own not in proteins)
+    near = sum(any(stretch in proteins for stretch in own) for own in stretches)
+    print(f"  {len(passed)} listed; {found} in a known protein; {near} more share {NEAR} residues with one")
 
 
 def simulated(bench: Workbench, seeds: list[int]) -> None:
@@ -91,12 +94,14 @@ def exact(bench: Workbench) -> None:
 
 def halved(bench: Workbench) -> None:
     """The run's own calibration on real data: half of the proteins are searched, and the rest are left to sequence."""
-    fasta = bench.work / "half-human.fasta"
-    kept = read_fasta(_human(bench))[::2]
-    fasta.write_text("".join(f">protein{number}\n{protein.sequence}\n" for number, protein in enumerate(kept)))
-    print("hela-staggered with half of the proteins:")
-    done = bench.analysis("hela-staggered-halved", [bench.data / HELA], [fasta], "--de-novo", "--fdr", FDR)
-    _print_known_share(bench, done.out)
+    for name, run in (("hela-staggered", HELA), ("hek293", "dda/hek293-velos.mzML")):
+        for half in (0, 1):
+            fasta = bench.work / f"half-human-{half}.fasta"
+            kept = read_fasta(_human(bench))[half::2]
+            fasta.write_text("".join(f">protein{number}\n{own.sequence}\n" for number, own in enumerate(kept)))
+            print(f"{name} with half {half + 1} of the proteins:")
+            done = bench.analysis(f"{name}-half-{half}", [bench.data / run], [fasta], "--de-novo", "--fdr", FDR)
+            _print_known_share(bench, done.out)
 
 
 def peptides(bench: Workbench) -> None:

@@ -27,7 +27,7 @@ from unbraid.open_search import build_index, open_search
 from unbraid.runtime.files import read_text
 from unbraid.runtime.resources import prepare_process
 from unbraid.settings import DemuxSettings, IndexSettings, SearchSettings
-from unbraid.statistics.robust import confident_targets
+from unbraid.statistics.fdr import confident_targets
 from unbraid.tables.parquet import read_table, write_table
 from unbraid.tables.spectra import SPECTRA
 

@@ -9,6 +9,8 @@ from unbraid.chemistry.labels import check_labels
 from unbraid.chemistry.modifications import parse_offsets, parse_rules
 from unbraid.errors import InputError
 
+MEASURED = -1.0  # in place of a setting for which 0 is a value like any other
+
 
 def setting(
     default: Any, help: str, *, low: float | None = None, high: float | None = None, choices: tuple[str, ...] = ()
@@ -188,9 +190,9 @@ class AcrossRunsSettings(StageSettings):
 class PercolateSettings(StageSettings):
     fdr: float = setting(0.01, "Highest q-value of a reported precursor or protein group.", low=1e-6, high=1)
     homology_allowance: float = setting(
-        0.3,
-        "In DIA, further false targets counted for each decoy: relatives of real peptides, which no decoy mimics.",
-        low=0,
+        MEASURED,
+        "In DIA, further false targets counted for each decoy: relatives of real peptides. -1 measures it in each run.",
+        low=MEASURED,
         high=10,
     )
     folds: int = setting(5, "Cross-validation folds; all matches of a peptide share one.", low=2, high=20)
@@ -200,6 +202,11 @@ class PercolateSettings(StageSettings):
         choices=("auto", "linear"),
     )
     iterations: int = setting(10, "Rounds of choosing confident targets and training on them.", low=1, high=100)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if MEASURED < self.homology_allowance < 0:
+            raise InputError("--homology-allowance", "it is below 0", "Give 0 or more, or -1 to have it measured")
 
 
 @dataclass(frozen=True, kw_only=True)

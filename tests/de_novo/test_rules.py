@@ -8,12 +8,13 @@ from scipy.special import expit
 from unbraid.chemistry.masses import PROTON, RESIDUE_MASSES, WATER
 from unbraid.de_novo.agreement import agreeing_residues, are_same
 from unbraid.de_novo.alphabet import IMPOSSIBLE, make_alphabet
-from unbraid.de_novo.confidence import Confidence, Tested, fit_logistic, q_values, refitted
+from unbraid.de_novo.confidence import Confidence, Tested, fit_logistic, refitted
 from unbraid.de_novo.ownership import neighbours, owned_peaks
 from unbraid.de_novo.peaks import peak_lists
 from unbraid.models.sequences import Sequences
 from unbraid.raw.shape import PeakShape
 from unbraid.settings import IndexSettings
+from unbraid.statistics.fdr import mean_errors_of_groups
 
 Tested.__test__ = False
 
@@ -75,7 +76,7 @@ def test_a_neighbour_owns_its_longer_ions_where_it_elutes_and_is_isolated():
 
 def test_a_q_value_is_the_mean_error_of_the_surer_precursors():
     pep, precursor = np.array([0.1, 0.02, 0.3, 0.04, 0.1, 0.2]), np.array([0, 1, 2, 3, 4, 1])
-    assert q_values(pep, precursor) == pytest.approx([0.26 / 4, 0.02, 0.56 / 5, 0.03, 0.26 / 4, 0.26 / 4])
+    assert mean_errors_of_groups(pep, precursor) == pytest.approx([0.26 / 4, 0.02, 0.56 / 5, 0.03, 0.26 / 4, 0.26 / 4])
 
 
 def test_the_logistic_fit_finds_the_weights_and_keeps_the_prior_without_data():
@@ -86,9 +87,8 @@ def test_the_logistic_fit_finds_the_weights_and_keeps_the_prior_without_data():
     assert fit_logistic(evidence, is_right, np.zeros(5000), np.array([3.0, -3])).tolist() == [3, -3]
 
 
-def test_no_fold_learns_from_its_own_rows_and_caution_multiplies_the_odds_of_an_error():
+def test_no_fold_learns_from_its_own_rows():
     fold = np.arange(600) % 3
     winners = peptides(*["K"] * 600, pair=fold, evidence=[[1.0]] * 600, residue_evidence=[[1.0]] * 600)
     fitted = refitted(Confidence(np.zeros((3, 1)), np.zeros((3, 1))), [(Tested(winners, fold > 0, fold > 0), 1.0)])
     assert fitted.of_sequences(winners)[:3] == pytest.approx([1, 0.5, 0.5], abs=0.03)
-    assert fitted.cautious(3.0).of_sequences(winners)[1] == pytest.approx(0.25)

@@ -80,9 +80,16 @@ def test_clear_spectra_are_read_exactly_without_a_database(study):
 def test_an_order_that_no_ion_settles_is_a_gap_and_never_passes(study):
     row = pd.read_parquet(study / "denovo.parquet").set_index("MS2.Scan").loc[3]
     assert row["Gapped.Sequence"] == f"YLDSEX[+{MASSES['V'] + MASSES['T']:.4f}]FPEK"
-    assert (row["Gaps"], row["Settled.Residues"], row["Q.Value"], row["Global.Q.Value"]) == (1, 9, 1, 1)
+    assert (row["Gaps"], row["Settled.Residues"]) == (1, 9)
+    assert 3 not in set(pd.read_csv(study / "denovo.tsv", sep="\t")["MS2.Scan"])
     gapped = pd.read_csv(study / "denovo_gapped.tsv", sep="\t")
     assert gapped["MS2.Scan"].tolist() == [3] and "Stripped.Sequence" not in gapped
+
+
+def test_without_matches_to_measure_it_on_there_is_no_error_rate(study):
+    for rows in (pd.read_parquet(study / "denovo.parquet"), pd.read_csv(study / "denovo.tsv", sep="\t")):
+        assert len(rows) > 3 and rows[["Q.Value", "Global.Q.Value"]].isna().all(axis=None)
+    assert "with no error rate" in (study / "report.html").read_text()
 
 
 def test_the_report_shows_the_sequences_and_says_which_calibration_was_used(study):
@@ -114,6 +121,7 @@ def test_matches_calibrate_the_error_rate_and_their_spectra_are_left_out(baselin
     rows, metadata = read_table(out, DE_NOVO)
     summary, matched = metadata["runs"]["tiny-orbitrap"], pd.read_parquet(baseline / "precursors.parquet")
     assert summary["calibration"] == "run" and summary["exact"] > 0.15 * summary["tested"]
+    assert rows["Q.Value"].null_count == 0
     assert summary["levels"][-1]["right"] > 0.6 > 0.3 > summary["levels"][0]["right"]
     assert rows.num_rows and set(rows["MS2.Scan"].to_pylist()).isdisjoint(
         matched.query("Run == 'tiny-orbitrap'")["MS2.Scan"]

@@ -8,6 +8,7 @@ from unbraid.evidence.ion_sums import ion_evidence
 from unbraid.evidence.ions import Peptides, measure_ions
 from unbraid.evidence.measuring import Measured
 from unbraid.evidence.ownership import share_out
+from unbraid.evidence.relatives import IonOdds
 from unbraid.evidence.rivals import Rivals
 from unbraid.evidence.strength import claims_of
 from unbraid.models.mass_error import fit_calibration
@@ -48,7 +49,17 @@ def rivals_of(own, mz, texts, times, precursor, modifications):
     kind, no = np.unique(texts, return_inverse=True)[1], np.zeros(len(texts), bool)
     place = times, np.ones(len(texts), np.float32), mz, own.charge, np.arange(len(texts)), mz - 400, mz + 400
     form = (no + precursor).astype(np.float32), no + np.int8(modifications)
-    return Rivals(*place, kind, kind, no, no, ~no, no, *form, np.full(len(texts), SHAPE.seconds), False)
+    return Rivals(
+        *place, kind, kind, no, no.astype(np.float32), ~no, no, *form, np.full(len(texts), SHAPE.seconds), False
+    )
+
+
+def shared_out(rivals, own, ions):
+    """Every singly charged ion is expected, and a clear one is rare."""
+    weights = ions.values["fit"].copy()
+    heights = (np.arange(own.slot_start[-1]) % 4 < 2).astype(np.float32)
+    odds = IonOdds.of(ions, weights, own.slot_start, heights)
+    return share_out(rivals, own, ions, weights, odds, np.arange(len(own.charge)), SHAPE, 8e-6, 0.6)
 
 
 def ownership_of(present, texts, times=None, precursor=0.0, modifications=0):
@@ -56,7 +67,7 @@ def ownership_of(present, texts, times=None, precursor=0.0, modifications=0):
     times = np.array(times or [30.0] * len(texts))
     own, mz, ions = measured(present, texts, times)
     rivals = rivals_of(own, mz, texts, times, precursor, modifications)
-    return share_out(rivals, own, ions, ions.values["fit"].copy(), np.arange(len(texts)), SHAPE, 8e-6, 0.6)
+    return shared_out(rivals, own, ions)
 
 
 def standing(present, texts, times=None):
@@ -99,6 +110,10 @@ def test_of_two_relatives_the_one_with_ions_of_its_own_stays_though_it_was_the_w
     assert standing([TRUE], [relative, TRUE]) == [False, True]
 
 
+def test_a_longer_relative_pays_for_the_ions_that_it_misses():
+    assert standing([TRUE], ["WWGHVEMYR" + TRUE, TRUE]) == [False, True]
+
+
 def test_where_no_fragment_decides_the_precursor_does_and_then_the_fewer_assumptions():
     texts = ["WA" + TRUE[2:], "YA" + TRUE[2:]]
     for precursor, modifications, better in [([0, 1], 0, 1), ([1, 0], 0, 0), (0, [1, 0], 1), ([1, 0], [1, 0], 0)]:
@@ -110,7 +125,7 @@ def test_a_precursor_that_is_a_relatives_isotope_counts_for_nothing():
     texts = ["WA" + TRUE[2:], "YA" + TRUE[2:]]
     own, mz, ions = measured([TRUE], texts, [30.0] * 2)
     rivals = rivals_of(own, np.array([mz[1] + ISOTOPE_SPACING, mz[1]]), texts, np.full(2, 30.0), 1.0, 0)
-    found = share_out(rivals, own, ions, ions.values["fit"].copy(), np.arange(2), SHAPE, 8e-6, 0.6)
+    found = shared_out(rivals, own, ions)
     assert found.relatives.better.tolist() == [1, -1]
 
 

@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 
 from unbraid.percolate.proteins import Links, ProteinGroups, accessions_and_names, run_links
+from unbraid.statistics.fdr import picked_pair_q_values, picked_q_values
 from unbraid.statistics.parsimony import group_proteins
-from unbraid.statistics.picked import picked_pair_q_values, picked_q_values
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -50,7 +50,14 @@ def test_each_decoy_group_stands_for_the_allowance_too():
 def test_rows_of_one_group_share_the_rate_of_its_winner():
     group, score = np.array([0, 0, 1, 2, 2, 3]), np.array([9, 8.5, 8, 5, 5, 4])
     decoy = np.array([False, True, False, False, True, False])
-    assert picked_pair_q_values(group, score, decoy) == pytest.approx([1 / 2, 1 / 2, 1 / 2, 1, 1, 2 / 3])
+    both = np.where(decoy, -np.inf, score), np.where(decoy, score, -np.inf)
+    assert picked_pair_q_values(group, *both) == pytest.approx([1 / 2, 1 / 2, 1 / 2, 1, 1, 2 / 3])
+
+
+def test_a_small_library_passes_by_the_tail_of_its_losing_decoys():
+    group, target, decoy = np.arange(30), np.linspace(8, 12, 30), np.linspace(-1, 1, 30)
+    assert (picked_pair_q_values(group, target, decoy) < 0.01).all()
+    assert (picked_pair_q_values(group, target, decoy - np.inf) == 1 / 30).all()
 
 
 def test_a_group_competes_through_any_of_its_members():

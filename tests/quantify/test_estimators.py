@@ -6,11 +6,12 @@ import pytest
 
 from unbraid.build_lib.stage import entry_peps
 from unbraid.evidence.locating import Sought, Widths, centre_peaks, locate_peaks, matched_filter
+from unbraid.quantify.deciding import _Peaks
 from unbraid.quantify.shares import Areas, learn_shares
 from unbraid.raw.points import index_points
 from unbraid.statistics import maxlfq as module
 from unbraid.statistics.curves import fit_curve
-from unbraid.statistics.matches import Decoys, Winners, match_rates, peak_rates
+from unbraid.statistics.fdr import match_rates, wrong_entry_peps
 from unbraid.statistics.maxlfq import maxlfq
 from unbraid.tables.library import is_lone
 from unbraid.tables.quantities import IONS
@@ -89,40 +90,43 @@ def test_a_curve_follows_the_bulk_through_outliers():
 
 
 def test_a_doubtful_entry_makes_a_doubtful_match_however_good_its_peak():
-    score, decoy = np.append(np.linspace(5, 9, 1000), np.linspace(0, 1, 40)), np.arange(1040) >= 1000
-    entry_pep, nowhere = np.where(np.arange(1040) >= 900, 0.3, 0.0), np.zeros(1040, bool)
-    q = match_rates(Winners(score, decoy, nowhere), nowhere, nowhere, entry_pep, Decoys(np.linspace(-1, 1, 1040), 1.0))[
-        0
-    ]
-    assert (q[:900] < 0.01).all() and (q[900:] > 0.01).all()
-    assert q[900:1000].max() == pytest.approx(30 / 1000, abs=0.002)
+    q, pep = match_rates(np.full(1000, 0.001), np.zeros(1000), np.where(np.arange(1000) >= 900, 0.3, 0.0))
+    assert q[:900] == pytest.approx(0.001) and q[900:] == pytest.approx(30 / 1000)
+    assert pep[900:] == pytest.approx(0.3)
+
+
+def test_an_entry_is_doubted_as_far_as_the_searchs_decoys_find_peaks():
+    pep, found, is_lone = np.full(99, 0.1), np.arange(99) < 79, np.arange(99) == 0
+    doubts = [wrong_entry_peps(pep, found, np.arange(19) < count, is_lone) for count in (3, 15)]
+    assert doubts[0][1] == pytest.approx(0.1 * 0.2 / (0.1 * 0.2 + 0.9 * 0.8)) and doubts[1][1] == pytest.approx(0.1)
+    without_decoys = wrong_entry_peps(pep, found, np.empty(0, bool), is_lone)
+    assert without_decoys == pytest.approx(0.1 / (0.1 + 0.9 * 0.8)) and doubts[0][0] == without_decoys[0]
 
 
 def test_a_few_matches_pass_only_if_they_stand_above_the_runs_decoys():
-    score, identified = np.append([0.5, 0.6], np.linspace(5, 9, 998)), np.arange(1000) >= 42
-    none = np.zeros(1000, bool)
-    q = match_rates(
-        Winners(score, none, none), identified, none, np.zeros(1000), Decoys(np.linspace(-1, 1, 1000), 1.0)
-    )[0]
+    score, is_match = np.append([0.5, 0.6], np.linspace(5, 9, 998)), np.arange(1000) < 42
+    peaks = _Peaks(score, np.linspace(-1, 1, 1000), np.ones(1000, bool), 0.0)
+    q = peaks.rates(is_match, np.zeros(1000))[0]
     assert (q[:2] > 0.01).all() and (q[2:42] < 0.01).all()
 
 
-@pytest.mark.parametrize(("low_decoys", "counted"), [(0, 2 * 21 / 1020), (980, 1)])
-def test_a_decoy_on_its_targets_peak_counts_as_far_as_targets_are_absent(low_decoys, counted):
-    score = np.r_[np.linspace(5, 9, 1000), np.full(20, 6.0), np.zeros(low_decoys)]
-    decoy, everyone, far_below = np.arange(len(score)) >= 1000, np.ones(len(score), bool), Decoys(np.zeros(10**6), 1.0)
-    apart, together = (peak_rates(Winners(score, decoy, own), everyone, far_below)[0] for own in (~everyone, everyone))
-    assert apart[0] == pytest.approx(20 / 1000, rel=0.01)
-    assert together[0] == pytest.approx(counted * 20 / 1000, rel=0.01)
+def test_every_winning_decoy_counts_and_so_does_the_one():
+    target = np.r_[np.linspace(5, 9, 1000), np.zeros(20)]
+    decoy = np.r_[np.zeros(1000), np.full(20, 6.0)]
+    everyone = np.ones(1020, bool)
+    assert _Peaks(target, decoy, everyone, 0.0).rates(everyone, everyone)[0][0] == pytest.approx(21 / 1000)
+    half = np.arange(1020) >= 510
+    assert _Peaks(target, decoy, half, 0.0).rates(everyone, everyone)[0][0] == pytest.approx(41 / 1000)
 
 
 def test_the_proteins_seen_in_a_run_do_not_pay_for_matches_of_those_that_are_not():
     score = np.r_[np.linspace(1, 2, 2000), np.linspace(1, 2, 100)]
-    seen, nowhere = np.arange(2100) < 2000, np.zeros(2100, bool)
-    winners, decoys = Winners(score, ~seen & (np.arange(2100) % 10 == 9), nowhere), Decoys(np.zeros(2100), 1.0)
-    q = match_rates(winners, nowhere, seen, np.zeros(2100), decoys)[0]
+    seen, everyone = np.arange(2100) < 2000, np.ones(2100, bool)
+    loses = ~seen & (np.arange(2100) % 10 == 9)
+    peaks = _Peaks(score * ~loses, score * loses, everyone, 0.0)
+    q = peaks.rates(everyone, seen)[0]
     assert (q[seen] < 0.01).all() and (q[~seen] > 0.05).all()
-    assert (match_rates(winners, nowhere, nowhere, np.zeros(2100), decoys)[0][~winners.decoy] < 0.01).all()
+    assert (peaks.rates(everyone, everyone)[0][~loses] < 0.01).all()
 
 
 def test_the_allowance_for_relatives_falls_on_the_lone_peptides_of_proteins():

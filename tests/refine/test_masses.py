@@ -26,7 +26,7 @@ def test_spans_are_those_of_plain_sums(seed):
     assert found["weakest_modification"][0] == pytest.approx(min(holding[2], FIRM_WEIGHT), abs=1e-5)
 
 
-def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False, mods=0, **changed):
+def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False, **changed):
     """Of one faint candidate with no precursor and no span, beside 100 confident ones whose precursors are seen."""
     usual = {
         "has_no_precursor": True,
@@ -43,7 +43,6 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
             "charge": np.full(101, charge),
             "theoretical_mz": mz,
             "is_ragged": first * ragged,
-            "variable_mods": first * mods,
         }
     )
     isolation = Isolation(np.array([mz - window, mz + window]), ms1, msx)
@@ -79,5 +78,4 @@ def test_a_mass_needs_evidence(case, expected):
 def test_a_feature_that_lies_too_far_off_confirms_no_modification():
     unheld = {"has_no_precursor": False, "weakest_modification": 0.0}
     assert (verdict(**unheld), verdict(**unheld, precursor_is_off=True)) == ("confirmed", "dropped")
-    off = {"has_no_precursor": False, "precursor_is_off": True}
-    assert (verdict(**off), verdict(**off, mods=1)) == ("stands", "dropped")
+    assert verdict(has_no_precursor=False, precursor_is_off=True) == "stands"

@@ -54,6 +54,21 @@ def test_an_all_ion_run_without_ms1_reports_no_charge_twice_and_says_why(tmp_pat
     assert ["not measured" in warning for warning in warnings_of(tmp_path)] == [True]
 
 
+def test_absent_relatives_are_measured_and_lose_to_their_hosts(made, searched, tmp_path):
+    found = pd.read_parquet(searched / "precursors.parquet")["Stripped.Sequence"].unique()
+    relatives = {text[1] + text[0] + text[2:] for text in found if text[1] not in (text[0], *"KRPIL")}
+    relatives |= {"E" + text[1:] for text in found if text[0] == "Q"}
+    entries = "".join(f">relative{number}\nMSGR{text}\n" for number, text in enumerate(sorted(relatives)))
+    (tmp_path / "more.fasta").write_text(entries)
+    rows = identify(made.run, [made.fasta, tmp_path / "more.fasta"], tmp_path)
+    few, many = (
+        read_table(own / "refined.parquet", CANDIDATES, ["decoy"])[1]["relatives"] for own in (searched, tmp_path)
+    )
+    assert many["real"] > 0.5 * len(relatives) > 10 * few["real"]
+    assert many["allowance"] > few["allowance"]
+    assert rows["Stripped.Sequence"].isin(relatives).mean() < 0.03 and len(rows) > 0.8 * len(found)
+
+
 def test_a_library_teaches_only_the_folds_that_its_peptides_are_not_in(searched, tmp_path):
     """So an entry changes neither its own target's prediction nor its decoy's, which shares the fold."""
     build_lib(searched / "psms.parquet", tmp_path / "library")

@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from unbraid.statistics.fdr import error_rates, mean_errors, q_values
+from unbraid.statistics.fdr import (
+    error_rates,
+    made_up_sample,
+    mean_errors,
+    passing_counts,
+    q_values,
+    relatives_allowance,
+    relatives_beyond_decoys,
+)
 
 
 def test_q_values_by_hand():
@@ -99,3 +107,27 @@ def test_a_list_too_short_to_count_passes_by_the_decoys_tail_and_the_rate_holds(
 
 def test_mean_errors_by_hand():
     assert mean_errors(np.array([0.3, 0.0, 0.1, 0.1])) == pytest.approx([0.125, 0, 0.2 / 3, 0.2 / 3])
+
+
+def test_passing_counts_are_those_of_the_q_values():
+    score, decoy, _, _ = simulate(2, [(500, 2000, 0)])
+    q = q_values(score, decoy)[~decoy]
+    assert passing_counts(np.sort(score[~decoy]), np.sort(score[decoy]), (0.01, 0.1)) == [sum(q <= 0.01), sum(q <= 0.1)]
+
+
+def test_only_the_relatives_that_decoys_do_not_mimic_are_made_up():
+    common, decoy = np.array([5, 5, 5, 5, 5, 9, 9, 6, 6]), np.array([0, 0, 0, 0, 1, 0, 0, 0, 1], bool)
+    assert relatives_beyond_decoys(common, decoy).tolist() == [0.75] * 4 + [0, 1, 1, 0, 0]
+
+
+def test_a_sample_of_made_up_relatives_stands_for_them_all():
+    stands_for = np.random.default_rng(0).random(5000) * (np.arange(5000) % 2)
+    rows, weights = made_up_sample(stands_for, 100)
+    assert len(rows) == 100 and (rows % 2 == 1).all() and weights.sum() == pytest.approx(stands_for.sum())
+
+
+def test_the_allowance_is_the_passing_made_up_relatives_for_each_decoy():
+    score, decoy = np.r_[np.linspace(5, 9, 400), 6, 6, 6, np.linspace(0, 1, 50)], np.arange(453) >= 400
+    made_up, stands_for = np.array([7, 5.5, 2, -np.inf]), np.array([2.0, 3, 2, 2])
+    assert relatives_allowance(score, decoy, made_up, stands_for) == (2 + 3 + 2) / (3 + 1)
+    assert relatives_allowance(score, decoy, made_up[:0], stands_for[:0]) == 0

@@ -4,12 +4,12 @@ from made_peaks import ladder, plain_masses
 from scipy.stats import binom
 
 from unbraid.chemistry.masses import RESIDUE_MASSES
+from unbraid.evidence.ptmrs import binomial_score, ranked
 from unbraid.peptides.forms import tabulate
 from unbraid.settings import IndexSettings
-from unbraid.unimod_ptm.calibration import TEMPERINGS, calibrated_tempering
+from unbraid.statistics.tempering import TEMPERINGS, calibrated_tempering, tempering_likelihood
 from unbraid.unimod_ptm.catalogue import as_arrays, catalogue
 from unbraid.unimod_ptm.placing import MOST_MODS, SHIFT, UNUSED, Modified, Tables, place_modifications
-from unbraid.unimod_ptm.ptmrs import binomial_score, ranked
 
 SEARCH = IndexSettings(variable_mods="Phospho@STY")
 PEPTIDE, PHOSPHO = "AGSLNEKFCDTVYR", 79.966331
@@ -133,8 +133,8 @@ def test_the_tempering_is_learned_from_decoy_residues_and_is_low_without_them(tr
     is_real = (random.random(score.shape) < 0.2) | (np.arange(10) == site[:, None])
     odds = np.exp(score[..., None] * TEMPERINGS)
     on_real_site = (odds * is_real[..., None]).sum(axis=1) / odds.sum(axis=1)
-    assert 0.7 * true < TEMPERINGS[calibrated_tempering(on_real_site)] < true
-    assert TEMPERINGS[calibrated_tempering(0 * on_real_site)] < 0.07
+    assert 0.7 * true < TEMPERINGS[calibrated_tempering(tempering_likelihood(on_real_site))] < true
+    assert TEMPERINGS[calibrated_tempering(tempering_likelihood(0 * on_real_site))] < 0.07
 
 
 def test_neutral_losses_place_a_site(known):

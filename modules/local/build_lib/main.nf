@@ -8,6 +8,7 @@ process buildLib {
 
     output:
     path 'results/library/entries.parquet', emit: entries
+    path 'results/library/decoy_entries.parquet', emit: decoy_entries
     path 'results/library/*', emit: results
     path 'step.json', emit: record
     path 'versions.yml', emit: versions
@@ -21,7 +22,7 @@ process buildLib {
     stub:
     """
     mkdir -p results/library
-    touch results/library/{library.tsv,entries.parquet} versions.yml
+    touch results/library/{library.tsv,entries.parquet,decoy_entries.parquet} versions.yml
     echo '{}' > step.json
     """
 }

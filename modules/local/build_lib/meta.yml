@@ -18,6 +18,10 @@ output:
     - entries:
         type: file
         description: The library, in the form that quantify reads
+  decoy_entries:
+    - decoy_entries:
+        type: file
+        description: The search's passing decoys, as library entries
   results:
     - results:
         type: file

@@ -9,6 +9,7 @@ process quantify {
     input:
     tuple val(meta), path(store), path(features, arity: '0..*'), path(psms, arity: '0..*'), path(run_model, arity: '0..*')
     path entries
+    path decoy_entries, arity: '0..*'
     val flags
 
     output:
@@ -19,7 +20,8 @@ process quantify {
     script:
     """
     unbraid-quantify ${store} --library ${entries} ${repeated('--psms', psms)} ${repeated('--features', features)} \\
-        ${repeated('--run-model', run_model)} --out quantities.parquet --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
+        ${repeated('--run-model', run_model)} ${repeated('--decoy-entries', decoy_entries)} \\
+        --out quantities.parquet --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:

@@ -25,6 +25,9 @@ input:
   - entries:
       type: file
       description: The library, in the form that quantify reads
+  - decoy_entries:
+      type: file
+      description: The search's passing decoys, as library entries
   - flags:
       type: string
       description: The stage's own settings, as flags

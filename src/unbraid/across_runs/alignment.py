@@ -12,7 +12,8 @@ from unbraid.errors import InputError
 from unbraid.models.mass_error import Calibration, calibrate
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.curves import Curve, fit_curve
-from unbraid.statistics.robust import confident_targets, robust_spread
+from unbraid.statistics.fdr import confident_targets
+from unbraid.statistics.robust import robust_spread
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.columns import joined, numbers
 from unbraid.tables.groups import best_rows, group_numbers

@@ -2,9 +2,10 @@
 
 from unbraid.build_lib.exports import EXPORTS, export_library
 from unbraid.build_lib.importing import import_library
-from unbraid.build_lib.stage import ENTRIES, ENTRY_FILES, OUTPUTS, build_entries, build_lib
+from unbraid.build_lib.stage import DECOY_ENTRIES, ENTRIES, ENTRY_FILES, OUTPUTS, build_entries, build_lib
 
 __all__ = [
+    "DECOY_ENTRIES",
     "ENTRIES",
     "ENTRY_FILES",
     "EXPORTS",

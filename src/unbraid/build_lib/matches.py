@@ -18,7 +18,7 @@ from unbraid.tables.numbering import Numbering, key_hashes
 from unbraid.tables.psms import PSMS
 from unbraid.tables.row_groups import RowGroups
 
-PRECURSOR_KEYS = ["modified_sequence", "charge"]
+PRECURSOR_KEYS = ["modified_sequence", "charge", "decoy"]
 SEEN = [
     "run", "sequence", "modified_sequence", "charge", "time", "mobility", "score", "precursor_q", "global_precursor_q",
     "decoy",
@@ -26,7 +26,7 @@ SEEN = [
 DESCRIBED = [
     "run", "spectrum", "time", "mobility", "sequence", "modified_sequence", "charge", "theoretical_mz",
     "residue_masses", "global_precursor_q", "global_precursor_pep", "global_protein_group_q", "protein_group",
-    "protein_ids", "group_names", "group_genes", "proteotypic", "proteins", "protein_starts",
+    "protein_ids", "group_names", "group_genes", "proteotypic", "proteins", "protein_starts", "decoy",
 ]  # fmt: skip
 MATCH_BYTES = 1_400  # while a part's ions or descriptions are read; measured on simulated diaPASEF
 SEEN_BYTES = 300  # while its run_matches are; likewise
@@ -52,7 +52,7 @@ def _passing(table: pa.Table, fdr: float) -> Array:
     """
     rows = np.flatnonzero(numbers(table["global_precursor_q"]) <= fdr)
     table = table.take(rows)
-    return rows[best_rows(group_numbers(table, ["run", *PRECURSOR_KEYS, "decoy"]), numbers(table["score"]))]
+    return rows[best_rows(group_numbers(table, ["run", *PRECURSOR_KEYS]), numbers(table["score"]))]
 
 
 class _Part(NamedTuple):
@@ -61,18 +61,15 @@ class _Part(NamedTuple):
     seen: RunMatches
     names: pa.Table
     runs: list[str]
-    decoys: pa.Table
 
 
 def _matched(table: pa.Table, first: int, fdr: float) -> _Part:
     rows = _passing(table, fdr)
-    is_decoy = numbers(table["decoy"])[rows]
-    decoys = table.select([*PRECURSOR_KEYS, "precursor_q"]).take(rows[is_decoy])
-    table = table.take(rows[~is_decoy])
+    table = table.take(rows)
     runs = whole(table["run"]).dictionary_encode()
     time, mobility, score = (numbers(table[name]) for name in ("time", "mobility", "score"))
     seen = RunMatches(
-        first + rows[~is_decoy],
+        first + rows,
         key_hashes(table, PRECURSOR_KEYS),
         numbers(runs.indices),
         time,
@@ -81,24 +78,22 @@ def _matched(table: pa.Table, first: int, fdr: float) -> _Part:
         numbers(table["precursor_q"]) <= fdr,
         numbers(pc.binary_length(table["sequence"])).astype(np.int16),
     )
-    return _Part(seen, table.select(PRECURSOR_KEYS), runs.dictionary.to_pylist(), decoys)
+    return _Part(seen, table.select(PRECURSOR_KEYS), runs.dictionary.to_pylist())
 
 
 def _matched_group(psms: RowGroups, fdr: float, group: int) -> _Part:
     return _matched(psms.read(group, SEEN), psms.starts[group], fdr)
 
 
-def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Array, Array]:
+def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Array]:
     """Entries are numbered in the order of their names. A precursor that passes only study-wide has its best match.
 
-    Also returns the runs' names, each entry's peptidoform as a number, and in how many runs each decoy that passes
-    study-wide is found.
+    Decoys that pass are entries too. Also returns the runs' names, and each entry's peptidoform as a number.
     """
     precursors = Numbering(PRECURSOR_KEYS)
     runs: dict[str, int] = {}
     parts = []
     names = []
-    decoys = []
     found = in_order(partial(_matched_group, psms, fdr), iter(psms.filled), psms.memory(SEEN_BYTES))
     for part in found if psms.filled else [_matched(PSMS.schema.empty_table(), 0, fdr)]:
         known = precursors.count
@@ -107,7 +102,6 @@ def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Arr
         names.append(part.names.take(new[np.unique(entry[new], return_index=True)[1]]))
         run = np.array([runs.setdefault(name, len(runs)) for name in part.runs], np.int32)
         parts.append(part.seen._replace(entry=entry, run=run[part.seen.run]))
-        decoys.append(part.decoys)
     seen = RunMatches(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
     keys = pa.concat_tables(names)
@@ -117,9 +111,7 @@ def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Arr
     seen = seen._replace(entry=place[seen.entry])
     kept = seen.in_run.copy()
     kept[best_rows(seen.entry, seen.score)] = True
-    decoy = pa.concat_tables(decoys)
-    decoy_runs = np.bincount(group_numbers(decoy, PRECURSOR_KEYS), numbers(decoy["precursor_q"]) <= fdr)
-    return RunMatches(*(column[kept] for column in seen)), list(runs), peptidoform, decoy_runs
+    return RunMatches(*(column[kept] for column in seen)), list(runs), peptidoform
 
 
 def _rows_of_group(psms: RowGroups, columns: list[str], wanted: tuple[int, Array]) -> pa.Table:

@@ -28,13 +28,14 @@ from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import best_rows
 from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS, is_lone
 from unbraid.tables.parquet import Metadata, write_table
-from unbraid.tables.psms import PSMS
+from unbraid.tables.psms import PSMS, study_allowance
 from unbraid.tables.row_groups import RowGroups
 
 PRIOR_DECOYS = 2  # added to both sides of a ratio of counts, so that a class with few decoys keeps its PEPs
 ENTRIES = "entries.parquet"
 SSL = "library.ssl"  # it names the search's spectra, which the entries do not
-ENTRY_FILES = (ENTRIES, SSL)
+DECOY_ENTRIES = "decoy_entries.parquet"
+ENTRY_FILES = (ENTRIES, SSL, DECOY_ENTRIES)
 OUTPUTS = (*ENTRY_FILES, *EXPORTS)
 ENTRIES_PER_BLOCK = 4_000  # a budget
 RUN_MATCH_BYTES = 150  # while the runs are aligned; from the arrays' sizes
@@ -134,10 +135,12 @@ def _identity(best: pa.Table) -> dict[str, Any]:
     }
 
 
-def _confidence(seen: RunMatches, best: pa.Table, decoy_runs: Array, search: Metadata) -> dict[str, Any]:
+def _confidence(seen: RunMatches, best: pa.Table, search: Metadata) -> dict[str, Any]:
     runs = np.bincount(seen.entry[seen.in_run], minlength=len(best))
-    allowance = max((run.get("homology_allowance", 0.0) for run in search.get("runs", ())), default=0.0)
-    pep = entry_peps(numbers(best["global_precursor_pep"]), runs, decoy_runs, is_lone(best), allowance)
+    decoy = numbers(best["decoy"])
+    pep = numbers(best["global_precursor_pep"]).copy()
+    allowance = study_allowance(search.get("runs", ()))
+    pep[~decoy] = entry_peps(pep[~decoy], runs[~decoy], runs[decoy], is_lone(best.filter(~decoy)), allowance)
     return {"q": best["global_precursor_q"], "protein_q": best["global_protein_group_q"], "runs": runs, "pep": pep}
 
 
@@ -152,9 +155,7 @@ def _log_library(precursors: int, left_out: int, fewest_fragments: int) -> None:
     )
 
 
-def _described_entries(
-    psms: RowGroups, seen: RunMatches, decoy_runs: Array, most_fragments: int
-) -> tuple[pa.Table, dict[str, Any], int]:
+def _described_entries(psms: RowGroups, seen: RunMatches, most_fragments: int) -> tuple[pa.Table, dict[str, Any], int]:
     """Each entry's best match, all its columns but its position, and how many ions were removed as interfered."""
     best, (spectra, replicates) = side_by_side(
         partial(described, psms, seen.row[best_rows(seen.entry, seen.score)]),
@@ -164,7 +165,7 @@ def _described_entries(
     (fragments, interfered), identity, confidence = side_by_side(
         partial(_fragments, spectra, replicates, best.select(["residue_masses", "charge"]), most_fragments),
         partial(_identity, best),
-        partial(_confidence, seen, best, decoy_runs, psms.metadata),
+        partial(_confidence, seen, best, psms.metadata),
         memory=_memory(seen),
     )
     columns = dict(zip(fragments.column_names, fragments.columns, strict=True))
@@ -178,24 +179,27 @@ def _memory(seen: RunMatches) -> int:
 def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySettings) -> dict[str, int]:
     psms = RowGroups(path, PSMS)
     fdr = psms.metadata["settings"]["fdr"]
-    seen, runs, peptidoform, decoy_runs = run_matches(psms, fdr)
+    seen, runs, peptidoform = run_matches(psms, fdr)
     on_scales = _on_scales(seen, runs, psms.metadata)
     (best, columns, interfered), retention, mobility = side_by_side(
-        partial(_described_entries, psms, seen, decoy_runs, settings.library_max_fragments),
+        partial(_described_entries, psms, seen, settings.library_max_fragments),
         partial(_retention, on_scales, peptidoform, runs),
         partial(_mobility, on_scales, len(peptidoform)),
         memory=_memory(seen) + psms.memory(MATCH_BYTES),
     )
     sizes = numbers(pc.list_value_length(columns["fragment_mz"]))
-    listed = sizes >= settings.library_min_fragments
+    decoy = numbers(best["decoy"])
+    listed = (sizes >= settings.library_min_fragments) & ~decoy
     entries = LIBRARY.table(columns | {"retention": retention, "mobility": mobility, "listed": listed})
     named = entries.select([name for name in entries.column_names if not name.startswith("fragment_")]).filter(listed)
+    metadata = {"fdr": fdr, "settings": asdict(settings)}
     side_by_side(
-        partial(write_table, paths[ENTRIES], LIBRARY, entries, {"fdr": fdr, "settings": asdict(settings)}),
+        partial(write_table, paths[ENTRIES], LIBRARY, entries.filter(~decoy), metadata),
+        partial(write_table, paths[DECOY_ENTRIES], LIBRARY, entries.filter(decoy), metadata),
         partial(write_ssl, paths[SSL], named, best.select(["run", "spectrum", "time", "mobility"]).filter(listed)),
     )
     precursors = int(listed.sum())
-    left_out = int((~listed).sum())
+    left_out = int((~listed & ~decoy).sum())
     _log_library(precursors, left_out, settings.library_min_fragments)
     counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
     return counts | {"interfered_fragments": interfered}

@@ -30,6 +30,11 @@ COMMON_OFFSETS = (
     *(mass for name, _, mass in COMMON if not name.startswith(("Label", "Dimethyl:", "TMT", "mTRAQ"))),
     *(-57.021464, 21.981943, 52.911464, 47.984744),
 )
+# What a sample has most often without anyone asking for it, on the sites where Unimod calls it common.
+USUAL_MODS = (
+    "Oxidation@MW,Dioxidation@MW,Deamidated@NQ,Acetyl@K,Acetyl@n-term,Carbamyl@K,Carbamyl@n-term,Formyl@KST,"
+    "Methyl@EKR,Dimethyl@KR,Trimethyl@K,Phospho@STY,Sulfo@Y,Gln->pyro-Glu@n-term:Q,Glu->pyro-Glu@n-term:E,+21.981943@DE"
+)
 LABEL_NAME = r"^(Label:|TMT|shTMT|iTRAQ|mTRAQ|DiLeu)|:(2H|13C|15N|18O)"
 # Trypsin and Lys-C need a free, charged side chain. Acyl groups and remnants of ubiquitin take it away, as citrulline
 # does on arginine; they still cut some methylated and hydroxylated lysines, which weigh under 40 Da more.

@@ -82,3 +82,8 @@ def specificities() -> tuple[Specificity, ...]:
         for row in tables["specificity"]
         if (record := records().get(int(row["mod_key"])))
     )
+
+
+def neutral_losses() -> dict[tuple[int, str], float]:
+    """By record and residue."""
+    return {(known.record, known.residue): known.neutral_loss for known in specificities() if known.neutral_loss}

@@ -12,7 +12,6 @@ from unbraid.models.mass_error import folds_of
 from unbraid.models.sequences import Sequences
 from unbraid.models.shipped import shipped
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.fdr import mean_errors
 from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import flat_column, numbers
 
@@ -20,13 +19,9 @@ PENALTY = 2.0  # on the squared change of each weight
 NEWTON_STEPS = 12
 SURE = 0.8  # a residue's confidence
 STRONG_RESIDUES = 5  # a strong spectrum has this many sure ones
-# The share of the unexplained strong spectra that no sequence fits is taken to lie between these.
-FEWEST_UNFIT = 0.25
-MOST_UNFIT = 0.85
-FEWEST_STRONG = 20
-# On the odds of an error; a margin, set on simulated runs and real slices. Some modifications weigh what another
-# residue does, which no calibration can show, and a list of a hundred sequences strays far from its expected errors.
-ALLOWANCE = 2.0
+# The share of the unexplained strong spectra that no sequence fits. A run cannot tell it: they are sequenced about as
+# surely as those with a right answer. So most are taken to be unfit, which real runs with half a FASTA bear out.
+UNFIT_SHARE = 0.85
 
 
 class Confidence(NamedTuple):
@@ -43,10 +38,6 @@ class Confidence(NamedTuple):
         owner = owners_of(Sequences.of(winners).start)
         own = _chances(self.residues, winners["residue_evidence"], folds_of(winners)[owner])
         return np.maximum(own, self.of_sequences(winners)[owner])
-
-    def cautious(self, allowance: float) -> "Confidence":
-        """With the odds of an error multiplied. The first feature of both models is 1."""
-        return Confidence(*(weights - np.log(allowance) * np.eye(weights.shape[1])[0] for weights in self))
 
     def sure_residues(self, winners: pa.Table) -> Array:
         return np.bincount(owners_of(Sequences.of(winners).start), self.of_residues(winners) > SURE, winners.num_rows)
@@ -111,32 +102,13 @@ def refitted(prior: Confidence, parts: list[tuple[Tested, float]]) -> Confidence
     )
 
 
-def _unfit_share(first: Confidence, matched: pa.Table, altered: pa.Table, unexplained: pa.Table) -> float:
-    """Strong spectra give a sure sequence less often where they are unexplained. This share of unfit ones does that."""
-    sure = [
-        first.of_sequences(own)[first.sure_residues(own) >= STRONG_RESIDUES] for own in (matched, altered, unexplained)
-    ]
-    if min(map(len, sure)) < FEWEST_STRONG:
-        return MOST_UNFIT
-    fit, unfit, seen = (chances.mean() for chances in sure)
-    return float(np.clip((fit - seen) / max(fit - unfit, 1e-6), FEWEST_UNFIT, MOST_UNFIT))
-
-
-def calibrate(matched: Tested, altered: Tested, unexplained: pa.Table) -> tuple[Confidence, float]:
-    """Confidence for the unexplained spectra, and the share of their strong ones that no sequence can fit.
+def calibrate(matched: Tested, altered: Tested) -> Confidence:
+    """Confidence for the unexplained spectra.
 
     Every matched spectrum has a right answer, which an unexplained one may lack: its peptide has an unknown
-    modification, or its precursor is another's. The `altered` spectra stand for those, and are mixed in at that share.
+    modification, or its precursor is another's. The `altered` spectra stand for those, and make up UNFIT_SHARE.
     """
     first = refitted(shipped_confidence(), [(matched, 1.0), (altered, 1.0)])
-    share = _unfit_share(first, matched.winners, altered.winners, unexplained)
     strong = [1 + (first.sure_residues(own.winners) >= STRONG_RESIDUES).sum() for own in (matched, altered)]
-    count = share / (1 - share) * strong[0] / strong[1]
-    return refitted(shipped_confidence(), [(matched, 1.0), (altered, count)]), share
-
-
-def q_values(pep: Array, precursor: Array) -> Array:
-    """The mean error probability of the precursors that are at least as sure as each row. Each counts by its best."""
-    best = np.full(precursor.max(initial=-1) + 1, np.inf)
-    np.minimum.at(best, precursor, pep)
-    return mean_errors(pep, best[np.isfinite(best)])
+    count = UNFIT_SHARE / (1 - UNFIT_SHARE) * strong[0] / strong[1]
+    return refitted(shipped_confidence(), [(matched, 1.0), (altered, count)])

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.de_novo.confidence import q_values
 from unbraid.errors import InputError
 from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.settings import PercolateSettings
+from unbraid.statistics.fdr import mean_errors
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.de_novo import DE_NOVO, PUBLISHED, passing, worth_reading
 from unbraid.tables.groups import best_rows, group_numbers
@@ -27,13 +27,14 @@ def _study_rates(sequenced: Sequence[Path]) -> tuple[pa.Table, Metadata]:
     best = DE_NOVO.schema.empty_table().select(["Precursor.Id", "PEP"])
     study = {"runs": dict[str, Metadata]()}
     for path in sequenced:
-        table, metadata = read_table(path, DE_NOVO, [*best.column_names, "Gaps"])
+        table, metadata = read_table(path, DE_NOVO, [*best.column_names, "Gaps", "Q.Value"])
         if repeated := study["runs"].keys() & metadata["runs"].keys():
             raise InputError(path, f"the run '{min(repeated)}' is given twice", "Give each run's file once")
         study = metadata | {"runs": study["runs"] | metadata["runs"]}
-        best = pa.concat_tables([best, table.filter(numbers(table["Gaps"]) == 0).drop_columns("Gaps")])
+        is_rated = (numbers(table["Gaps"]) == 0) & numbers(table["Q.Value"].is_valid())
+        best = pa.concat_tables([best, table.filter(is_rated).select(best.column_names)])
         best = best.take(best_rows(group_numbers(best, ["Precursor.Id"]), -numbers(best["PEP"])))
-    return with_columns(best, {"q": q_values(numbers(best["PEP"]), np.arange(best.num_rows))}), study
+    return with_columns(best, {"q": mean_errors(numbers(best["PEP"]))}), study
 
 
 def _as_text(rows: pa.Table, *, header: bool) -> bytes:
@@ -67,7 +68,8 @@ def merge_de_novo(
             rows = read_table(path, DE_NOVO, DE_NOVO.schema.names)[0]
             has_gaps = numbers(rows["Gaps"]) > 0
             q = rates["q"].take(pc.index_in(rows["Precursor.Id"], rates["Precursor.Id"].combine_chunks()))
-            rows = with_columns(rows, {"Global.Q.Value": np.where(has_gaps, 1.0, numbers(q))})
+            q = pa.array(np.where(has_gaps, 1.0, numbers(q)), mask=numbers(rows["Q.Value"].is_null()))
+            rows = with_columns(rows, {"Global.Q.Value": q})
             whole = passing(rows, settings.fdr)
             gapped = worth_reading(rows).drop_columns(UNSURE_COLUMNS)
             writer.write_table(rows)
@@ -75,7 +77,7 @@ def merge_de_novo(
             gapped_file.write(_as_text(gapped, header=number == 0))
             for name, table in zip(counts, (rows, whole, gapped), strict=True):
                 counts[name] += table.num_rows
-    log.info(
-        f"De novo: {counts['whole']:,} whole sequences at {100 * settings.fdr:g}% FDR, {counts['gapped']:,} with gaps"
-    )
+    is_rated = all(run["calibration"] == "run" for run in metadata["runs"].values())
+    rate = f"at {100 * settings.fdr:g}% FDR" if is_rated else "of unknown error rate"
+    log.info(f"De novo: {counts['whole']:,} whole sequences {rate}, {counts['gapped']:,} with gaps")
     return counts

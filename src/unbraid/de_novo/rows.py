@@ -6,13 +6,14 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.modifications import find_record
 from unbraid.de_novo.alphabet import Spelling
-from unbraid.de_novo.confidence import Confidence, q_values
+from unbraid.de_novo.confidence import Confidence
 from unbraid.de_novo.nearest import nearest_peptides
 from unbraid.de_novo.run_model import owners_of
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.proteome import LETTER_CODE
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.fdr import mean_errors_of_groups
 from unbraid.tables.columns import flat_column, joined, joined_by_owner, list_column, numbers
 from unbraid.tables.de_novo import DE_NOVO
 from unbraid.tables.groups import group_numbers
@@ -103,5 +104,7 @@ def whole_q_values(rows: pa.Table) -> Array:
     """Among the rows without gaps. The others get 1."""
     q = np.ones(rows.num_rows)
     is_whole = numbers(rows["Gaps"]) == 0
-    q[is_whole] = q_values(numbers(rows["PEP"])[is_whole], group_numbers(rows.filter(is_whole), ["Precursor.Id"]))
+    q[is_whole] = mean_errors_of_groups(
+        numbers(rows["PEP"])[is_whole], group_numbers(rows.filter(is_whole), ["Precursor.Id"])
+    )
     return q

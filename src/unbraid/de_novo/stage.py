@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from unbraid.de_novo.alphabet import Alphabet, make_alphabet
-from unbraid.de_novo.confidence import ALLOWANCE, Confidence, Tested, calibrate, shipped_confidence
+from unbraid.de_novo.confidence import UNFIT_SHARE, Confidence, Tested, calibrate, shipped_confidence
 from unbraid.de_novo.reader import Reader
 from unbraid.de_novo.rows import result_rows, whole_q_values
 from unbraid.de_novo.run_model import SequencingModel, first_model, learn
@@ -41,7 +41,7 @@ MOST_KNOWN = 5000
 MOST_TESTED = 2000
 TRIAL_ROUNDS = (300, 1500)
 SPECTRA_PER_BLOCK = 10_000
-FEWEST_MATCHES = 100  # with fewer, a run teaches itself, and its error rates rest on the shipped calibration
+FEWEST_MATCHES = 100  # with fewer, a run teaches itself, and its sequences get no q-value
 REPORTED_CHANCES = (0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
 log = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ def _winners(run: SequencedRun, reader: Reader, rows: Array) -> Iterator[pa.Tabl
         yield reader.read(run.spectra(block)).drop_columns("peaks")
 
 
-def _summary(confidence: Confidence, matched: Tested, unfit_share: float) -> Metadata:
+def _summary(confidence: Confidence, matched: Tested) -> Metadata:
     """How the blind matches fared. Each was judged by weights that it did not help to fit."""
     chance = confidence.of_sequences(matched.winners)
     level = np.searchsorted(REPORTED_CHANCES, chance, "right") - 1
@@ -104,7 +104,7 @@ def _summary(confidence: Confidence, matched: Tested, unfit_share: float) -> Met
         for own in (level == number for number in np.unique(level))
     ]
     counts = {"tested": len(chance), "exact": int(matched.is_right.sum())}
-    return {"calibration": "run", **counts, "unfit_share": round(unfit_share, 3), "levels": levels}
+    return {"calibration": "run", **counts, "unfit_share": UNFIT_SHARE, "levels": levels}
 
 
 def _sequence(run: SequencedRun) -> tuple[pa.Table, Confidence, Metadata]:
@@ -121,15 +121,14 @@ def _sequence(run: SequencedRun) -> tuple[pa.Table, Confidence, Metadata]:
         log.warning(SHIPPED_CALIBRATION.format(run=run.store.run))
         reader = run.reader(_self_taught(run, heads))
         winners = pa.concat_tables(_winners(run, reader, unexplained))
-        return winners, shipped_confidence().cautious(ALLOWANCE), summary | {"calibration": "shipped"}
+        return winners, shipped_confidence(), summary | {"calibration": "shipped"}
     spectra = run.spectra(rows)
     tested = evenly(len(rows), MOST_TESTED)
     reader = run.reader(learn(first_model(run.settings.search), spectra, known))
     matched, altered = blind_tests(reader, spectra.take(tested), known.take(tested))
     winners = pa.concat_tables(_winners(run, reader, unexplained))
-    confidence, unfit_share = calibrate(matched, altered, winners)
-    confidence = confidence.cautious(ALLOWANCE)
-    return winners, confidence, summary | _summary(confidence, matched, unfit_share)
+    confidence = calibrate(matched, altered)
+    return winners, confidence, summary | _summary(confidence, matched)
 
 
 def de_novo(
@@ -165,7 +164,8 @@ def de_novo(
         run = SequencedRun(file, raw, traced, read_matches(psms, raw.run), alphabet, settings)
         winners, confidence, summary = _sequence(run)
     rows = result_rows(raw.run, winners, confidence, spelling, peptides, settings.de_novo.min_residue_confidence)
-    rows = with_columns(rows, dict.fromkeys(("Q.Value", "Global.Q.Value"), whole_q_values(rows)))
+    q = whole_q_values(rows) if summary["calibration"] == "run" else pa.nulls(len(rows), pa.float64())
+    rows = with_columns(rows, dict.fromkeys(("Q.Value", "Global.Q.Value"), q))
     stated = asdict(chemistry) | asdict(settings.de_novo)
     write_table(out, DE_NOVO, rows, {"settings": stated, "runs": {raw.run: summary}})
     counts = {"sequenced": rows.num_rows, "whole": int(np.count_nonzero(numbers(rows["Gaps"]) == 0))}

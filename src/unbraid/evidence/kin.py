@@ -10,12 +10,12 @@ from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.rivals import OWN_FIT, SAME_APEX, TOGETHER, Rivals
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import is_y, residues_in
+from unbraid.peptides.relatives import common_ends
 from unbraid.raw.shape import PeakShape, mobility_scale
 from unbraid.runtime.kernels import Array, leaf, signed
 
 KIN_RESIDUES = 3  # peptides are kin if they have this many residues in common at one end
 HIGHEST_CHARGE = 6  # that a peptide is taken to have
-SAME_RESIDUE = 1e-3  # Da
 ISOMER = 0.015  # Da; it takes in the error of a measured shift
 
 
@@ -39,28 +39,11 @@ def find_kin(sequences: Sequences, time: Array, reach: float) -> Kin:
 
 
 @leaf
-def _common_ends(sequences: Sequences, row: int, other: int) -> tuple[int, int]:
-    """How many residues two peptides have in common at their start, and at their end."""
-    masses = sequences.masses
-    start = sequences.start
-    first = start[row]
-    last = start[row + 1] - 1
-    other_first = start[other]
-    other_last = start[other + 1] - 1
-    shorter = 1 + min(last - first, other_last - other_first)
-    head = 0
-    tail = 0
-    while head < shorter and abs(masses[first + head] - masses[other_first + head]) < SAME_RESIDUE:
-        head += 1
-    while tail < shorter and abs(masses[last - tail] - masses[other_last - tail]) < SAME_RESIDUE:
-        tail += 1
-    return head, tail
-
-
-@leaf
 def _mark_common_ends(ions: MeasuredIons, sequences: Sequences, weaker: int, owner: int, shared: Array) -> int:
     """Mark the weaker's ions that its kin has too, seen there or not, and count the long and clear ones among them."""
-    head, tail = _common_ends(sequences, weaker, owner)
+    start = sequences.start
+    masses = sequences.masses
+    head, tail = common_ends(masses[start[weaker] : start[weaker + 1]], masses[start[owner] : start[owner + 1]])
     count = 0
     for ion in range(ions.start[weaker], ions.start[weaker + 1]):
         slot = signed(ions.slot[ion])
@@ -113,7 +96,7 @@ def yield_to_kin(
                     if near and time_offset < SAME_APEX:
                         return True, 0
                     continue
-                if near and (rivals.doubtful[row] or (rivals.shifted[row] and time_offset < SAME_APEX / 4)):
+                if near and rivals.shifted[row] and time_offset < SAME_APEX / 4:
                     return True, 0
             passes = _passes_at_any_charge(other_mass, rivals.window_low[row], rivals.window_high[row])
             if rivals.is_isolation_sharp and not passes:

@@ -25,6 +25,8 @@ MS1_EVIDENCE = feature_record(
 )
 LARGEST_ERROR = 1.5  # kernel widths, or two deviations of a single point, from which a peak is another mass
 PEAK_BELOW = 0.3  # from which a precursor is more likely that peak's isotope; fitted on simulated runs
+MIN_MONO_CORRELATION = 0.7  # for MS1 to show a form; this and the next were fitted on simulated runs
+MIN_SECOND_CORRELATION = 0.5
 COSINE_CEILING = 1.01  # keeps the log finite for a perfect envelope
 
 
@@ -72,6 +74,15 @@ def measure_envelopes(points: Points, peptides: Peptides, shift: Array, shape: P
 def is_own_peak(evidence: Evidence) -> Array:
     """Whether what lies at a candidate's m/z is centred there, and is no other ion's isotope."""
     return (evidence["ms1_mass_error"] <= LARGEST_ERROR) & (evidence["ms1_peak_below"] <= PEAK_BELOW)
+
+
+def shows_in_ms1(evidence: Evidence, count: int) -> Array:
+    """Whether the raw points hold the envelope of each candidate, feature or none."""
+    if "ms1_correlation" not in evidence:
+        return np.zeros(count, bool)
+    elutes = evidence["ms1_correlation"] >= MIN_MONO_CORRELATION
+    elutes &= evidence["ms1_second_correlation"] >= MIN_SECOND_CORRELATION
+    return np.asarray(elutes & is_own_peak(evidence))
 
 
 def precursor_support(evidence: Evidence, count: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.kin import Kin, find_kin, yield_to_kin
-from unbraid.evidence.relatives import HIGHEST_ISOTOPE, Comparison, better_first, compare_relatives
+from unbraid.evidence.relatives import HIGHEST_ISOTOPE, Comparison, IonOdds, better_first, compare_relatives
 from unbraid.evidence.rivals import FLANKS, OWN_FIT, TOGETHER, Rivals
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import charge_of
@@ -211,6 +211,7 @@ def share_out(
     sequences: Sequences,
     ions: MeasuredIons,
     weights: Array,
+    odds: IonOdds,
     order: Array,
     shape: PeakShape,
     tolerance: float,
@@ -222,7 +223,7 @@ def share_out(
     """
     count = len(rivals.time)
     kin = find_kin(sequences, rivals.time, FLANKS * max(rivals.seconds.max(initial=0), shape.seconds))
-    relatives = compare_relatives(rivals, kin, ions, weights, order, shape, tolerance)
+    relatives = compare_relatives(rivals, kin, ions, weights, odds, order, shape, tolerance)
     order = better_first(order, np.where(rivals.is_certain, -1, relatives.better))
     most = 2 * int(np.diff(ions.start)[order[rivals.may_own[order]]].sum())
     columns = (np.empty(most, kind) for kind in (np.uint32, np.float32, np.float32, bool))

@@ -1,13 +1,15 @@
 """One comparison among the forms that explain much the same ions of one peak, on what tells them apart.
 
 A classifier learns to tell targets from decoys, and nothing of two relatives that both lie far from any decoy. So each
-pair of them is weighed directly, in the units of the ions' weights:
+pair of them is weighed directly, in log odds:
 
-    claim(A against B) = the weight of A's ions that are neither B's nor their isotopes
-                         + PRECURSOR_WEIGHT · p(A) - MODIFICATION_COST · its variable modifications
+    claim(A against B) = Σ ln(1 - s + s · fit · exp(rarity)) over A's ions that are neither B's nor their isotopes
+                         + PRECURSOR_WEIGHT · p(A) - MODIFICATION_COST · its variable modifications - e(A)
     lead(A) = the least, over its relatives B, of claim(A against B) - claim(B against A)
 
-p is how well MS1 shows a precursor, from 0 to 1. It is 0 where that is an isotope peak of the relative's.
+s is the chance that an ion is seen, by its predicted height; one that is missed has a fit of 0, and counts against A. p
+is how well MS1 shows a precursor, from 0 to 1. It is 0 where that is an isotope peak of the relative's. e is the sum of
+ln(1 + z² / 6) over A's time and its mobility, each z deviations from the prediction.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
+from unbraid.evidence.expected_ions import TOP_SEEN
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.kin import Kin
 from unbraid.evidence.rivals import SAME_APEX, TOGETHER, Rivals
@@ -29,6 +32,24 @@ FRAGMENT_ISOTOPES = 2  # above a fragment's own peak; physics: the third is seld
 PRECURSOR_ISOTOPES = 3
 HIGHEST_ISOTOPE = 1.5  # physics: the next isotope of a fragment under 2,700 Da is at most this many times as high
 LEVELS_OF_RELATIVES = 3  # a relative of a relative of a relative is still put first; a budget
+
+
+class IonOdds(NamedTuple):
+    """The terms of the sum in a claim."""
+
+    seen: Array  # for each measured ion
+    missed: Array  # for each candidate, summed over its other ions; those that a relative misses too cancel
+
+    @staticmethod
+    def of(ions: MeasuredIons, weights: Array, slot_start: Array, heights: Array) -> "IonOdds":
+        """`heights` are predicted, by candidate and slot, and 1 for a candidate's highest."""
+        chance = TOP_SEEN * heights
+        slot = slot_start[:-1].repeat(np.diff(ions.start)) + ions.slot
+        fit = ions.values["fit"]
+        seen = np.log1p(chance[slot] * (fit * np.exp(weights / fit) - 1))
+        chance[slot] = 0
+        missed = np.diff(np.append(0, np.cumsum(np.log1p(-chance), dtype=np.float64))[slot_start])
+        return IonOdds(seen.astype(np.float32), missed)
 
 
 class Comparison(NamedTuple):
@@ -76,12 +97,33 @@ def shares_in_common(ions: MeasuredIons, weights: Array, rows: Array, others: Ar
 
 
 @leaf
-def _claim_of_form(rivals: Rivals, row: int, other: int, tolerance: float) -> float:
+def form_claim(precursor: float, modifications: int, misplacement: float) -> float:
     """The part of a claim that does not come from fragments."""
+    return PRECURSOR_WEIGHT * precursor - MODIFICATION_COST * modifications - misplacement
+
+
+@leaf
+def _claim_of_form(rivals: Rivals, row: int, other: int, tolerance: float) -> float:
     charge = signed(rivals.charge[other])
     is_taken = _is_isotope(rivals.mz[row], rivals.mz[other], charge, PRECURSOR_ISOTOPES, tolerance)
     shown = rivals.precursor[row] * (1 - is_taken * rivals.precursor[other])
-    return PRECURSOR_WEIGHT * shown - MODIFICATION_COST * rivals.modifications[row]
+    return form_claim(np.float64(shown), signed(rivals.modifications[row]), np.float64(rivals.misplacement[row]))
+
+
+@leaf
+def _lead(rivals: Rivals, ions: MeasuredIons, odds: IonOdds, row: int, other: int, tolerance: float) -> float:
+    lead = _weights_apart(ions, odds.seen, row, other, tolerance)[1] + odds.missed[row]
+    lead -= _weights_apart(ions, odds.seen, other, row, tolerance)[1] + odds.missed[other]
+    return lead + _claim_of_form(rivals, row, other, tolerance) - _claim_of_form(rivals, other, row, tolerance)
+
+
+@kernel
+def leads_of(rivals: Rivals, ions: MeasuredIons, odds: IonOdds, rows: Array, others: Array, tolerance: float) -> Array:
+    """For pairs of candidates, claim(the first against the other) - claim(the other against the first)."""
+    leads = np.empty(len(rows))
+    for at in range(len(rows)):
+        leads[at] = _lead(rivals, ions, odds, rows[at], others[at], tolerance)
+    return leads
 
 
 @leaf
@@ -100,6 +142,7 @@ def _compare(
     kin: Kin,
     ions: MeasuredIons,
     weights: Array,
+    odds: IonOdds,
     takes_part: Array,
     shape: PeakShape,
     tolerance: float,
@@ -114,8 +157,7 @@ def _compare(
                 common, own = _weights_apart(ions, weights, row, other, tolerance)
                 if common <= own:
                     continue
-                lead = own - _weights_apart(ions, weights, other, row, tolerance)[1]
-                lead += _claim_of_form(rivals, row, other, tolerance) - _claim_of_form(rivals, other, row, tolerance)
+                lead = _lead(rivals, ions, odds, row, other, tolerance)
                 if rivals.peptide[other] != rivals.peptide[row] and common > 2 * own and lead < DISTINCT_WEIGHT:
                     found.is_distinct[row] = False
                 # A shift is free to fit any precursor, so it beats nothing.
@@ -125,14 +167,21 @@ def _compare(
 
 
 def compare_relatives(
-    rivals: Rivals, kin: Kin, ions: MeasuredIons, weights: Array, order: Array, shape: PeakShape, tolerance: float
+    rivals: Rivals,
+    kin: Kin,
+    ions: MeasuredIons,
+    weights: Array,
+    odds: IonOdds,
+    order: Array,
+    shape: PeakShape,
+    tolerance: float,
 ) -> Comparison:
     """`order` lists the candidates that take part. `tolerance` is relative to m/z."""
     count = len(rivals.time)
     takes_part = np.zeros(count, bool)
     takes_part[order] = True
     found = Comparison(np.full(count, -1), np.zeros(count), takes_part.copy())
-    _compare(rivals, kin, ions, weights, takes_part, shape, tolerance, found)
+    _compare(rivals, kin, ions, weights, odds, takes_part, shape, tolerance, found)
     return found
 
 

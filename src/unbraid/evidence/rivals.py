@@ -24,7 +24,7 @@ class Rivals(NamedTuple):
     peptidoform: Array  # equal for equal modified sequences
     peptide: Array  # equal for equal sequences
     shifted: Array
-    doubtful: Array  # has a modification that its ions do not firmly support
+    misplacement: Array  # how badly its time and mobility fit those that are predicted
     may_own: Array
     is_certain: Array  # keeps its place in the order, whatever its relatives show
     precursor: Array  # how well MS1 shows it, from 0 to 1

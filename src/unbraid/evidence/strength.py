@@ -5,8 +5,8 @@ import pyarrow as pa
 
 from unbraid.evidence.features import Evidence
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.fdr import confident_targets
 from unbraid.statistics.rescore import Competition
-from unbraid.statistics.robust import confident_targets
 from unbraid.statistics.scorer import Scorer, fit_scorer
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups

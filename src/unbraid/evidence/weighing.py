@@ -7,7 +7,7 @@ Between the two, a caller may learn from all stretches. Neither step learns anyt
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -23,6 +23,7 @@ from unbraid.evidence.ions import TIME_REACH
 from unbraid.evidence.mass_support import span_evidence
 from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.evidence.ownership import Ownership, share_out
+from unbraid.evidence.relatives import IonOdds, leads_of
 from unbraid.evidence.rivals import FLANKS, Rivals
 from unbraid.models.sequences import Sequences
 from unbraid.raw.views import most_blocks
@@ -90,18 +91,34 @@ def summed_evidence(measurer: Measurer, measured: Measured, sequences: Sequences
 
 
 class Standing(NamedTuple):
-    """How candidates stand to each other. All but `order` are as in `Rivals`."""
+    """How candidates stand to each other. All but the first two are as in `Rivals`."""
 
     order: Array  # those that take part, the strongest first
+    odds: IonOdds
     may_own: Array
     competition: Array
     peptidoform: Array
     peptide: Array
     shifted: Array
-    doubtful: Array
+    misplacement: Array
     is_certain: Array
     precursor: Array
     modifications: Array
+
+
+def _rivals(measurer: Measurer, table: pa.Table, measured: Measured, standing: Standing) -> Rivals:
+    time = numbers(table["time"])
+    return Rivals(
+        time=time,
+        mobility=numbers(table["mobility"]),
+        mz=numbers(table["theoretical_mz"]),
+        charge=numbers(table["charge"]),
+        window_low=measured.windows[0],
+        window_high=measured.windows[1],
+        is_isolation_sharp=measurer.is_isolation_sharp,
+        seconds=measurer.widths.at(time),
+        **{name: values for name, values in standing._asdict().items() if name in Rivals._fields},
+    )
 
 
 def share_peaks(
@@ -113,24 +130,34 @@ def share_peaks(
     most_shared: float,
 ) -> Ownership:
     """Give each peak to the strongest candidate that claims it. The candidates are in order of time."""
-    time = numbers(table["time"])
-    rivals = Rivals(
-        time=time,
-        mobility=numbers(table["mobility"]),
-        mz=numbers(table["theoretical_mz"]),
-        charge=numbers(table["charge"]),
-        window_low=measured.windows[0],
-        window_high=measured.windows[1],
-        is_isolation_sharp=measurer.is_isolation_sharp,
-        seconds=measurer.widths.at(time),
-        **{name: values for name, values in standing._asdict().items() if name != "order"},
-    )
+    rivals = _rivals(measurer, table, measured, standing)
     limits = measurer.shape, 1e-6 * measurer.fragment_ppm, most_shared
-    return share_out(rivals, sequences, measured.ions, measured.weights, standing.order, *limits)
+    return share_out(rivals, sequences, measured.ions, measured.weights, standing.odds, standing.order, *limits)
+
+
+def leads_in_pairs(
+    measurer: Measurer, table: pa.Table, measured: Measured, standing: Standing, rows: Array, others: Array
+) -> Array:
+    """By how much each of some candidates leads another, as relatives are compared."""
+    rivals = _rivals(measurer, table, measured, standing)
+    return leads_of(rivals, measured.ions, standing.odds, rows, others, 1e-6 * measurer.fragment_ppm)
 
 
 def _set_aside(weigh: Callable[[Stretch], Weighed], scratch: Path, stretch: Stretch) -> Parcel[Weighed]:
     return pack(weigh(stretch), scratch)
+
+
+def _more_set_aside(
+    weigh: Callable[[Stretch], tuple[Weighed, Result]], scratch: Path, part: tuple[Stretch, Parcel[Weighed]]
+) -> tuple[Parcel[Weighed], Result]:
+    stretch, known = part
+    more, result = weigh(stretch)
+    both = Weighed.joined([known.taken(), more])
+    return pack(both.take(np.argsort(both.time, kind="stable")), scratch), result
+
+
+def _of_part(function: Callable[[Weighed], Result], part: Parcel[Weighed]) -> Result:
+    return function(part.mapped())
 
 
 def _memory(stretch: Stretch) -> int:
@@ -154,6 +181,18 @@ class WeighedRun(Shared):
         parts = in_order(partial(_set_aside, weigh, scratch), stretches, _memory)
         description = f"{measurer.store.run}: {stage}"
         return WeighedRun(stretches, list(track(parts, description, len(stretches))), 2 * FLANKS * widest, description)
+
+    def extended(
+        self, weigh: Callable[[Stretch], tuple[Weighed, Result]], scratch: Path
+    ) -> tuple["WeighedRun", list[Result]]:
+        """With further candidates for each stretch, and what else `weigh` returns. This run is used up."""
+        parts = list(zip(self.stretches, self.parts, strict=True))
+        done = in_order(partial(_more_set_aside, weigh, scratch), parts, lambda part: _memory(part[0]))
+        parcels, results = zip(*done, strict=True)
+        return replace(self, parts=list(parcels)), list(results)
+
+    def of_each(self, function: Callable[[Weighed], Result]) -> Iterator[Result]:
+        return in_order(partial(_of_part, function), self.parts, max(map(_memory, self.stretches)))
 
     def sample(self, chosen: Callable[[Array], Array]) -> Weighed:
         """The candidates whose times are `chosen`, from all along the run."""

@@ -11,7 +11,7 @@ from unbraid.peptides.columns import spell_out
 from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import Forms, PeptideIndex
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.robust import confident_targets
+from unbraid.statistics.fdr import confident_targets
 
 PARENT_FDR = 0.05
 

@@ -14,7 +14,8 @@ from unbraid.open_search.candidates import match
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.queries import SpectraFile, make_queries
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.robust import confident_targets, robust_spread
+from unbraid.statistics.fdr import confident_targets
+from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
 
 WIDE_PPM = 50.0

@@ -273,6 +273,14 @@ def weigh(chemistry: Chemistry, letters: Array, first: int, size: int, mods: int
 
 
 @leaf
+def added_mass(fixed_mass: Array, letters: Array, masses: Array, site: int) -> float:
+    """What variable modifications, labels and shifts add to one residue of a peptide with these letters and masses."""
+    letter = letters[site]
+    of_termini = fixed_mass[N_TERM, letter] * (site == 0) + fixed_mass[C_TERM, letter] * (site == len(masses) - 1)
+    return masses[site] - fixed_mass[RESIDUE, letter] - of_termini
+
+
+@leaf
 def accumulate(masses: Array, size: int, decoy: int, prefix: Array) -> float:
     """Put the mass before each bond of a target, or of its decoy, in `prefix`, and return the peptide's mass.
 

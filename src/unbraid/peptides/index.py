@@ -74,8 +74,11 @@ class PeptideIndex(Shared):
         self._unchecked.pop(prefix, None)
         return arrays
 
+    def slice(self, number: int) -> Forms:
+        return Forms(*self._mapped(self.slice_names[number], Forms._fields))
+
     def slices(self) -> Iterator[Forms]:
-        return (Forms(*self._mapped(name, Forms._fields)) for name in self.slice_names)
+        return map(self.slice, range(len(self.slice_names)))
 
     def parent_proteins(self, position: Array) -> Array:
         """The number of the target protein at each position.

@@ -20,12 +20,12 @@ from unbraid.runtime.kernels import Array, starts_of
 from unbraid.statistics.learner import finite
 from unbraid.statistics.rescore import Competition
 from unbraid.statistics.siblings import Siblings
-from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, PARENT_COLUMNS, PLACEMENT_FIELDS, RESPELLINGS
+from unbraid.tables.candidates import CANDIDATES, DECOY_PREFIX, OPTIONAL_COLUMNS, PARENT_COLUMNS, PLACEMENT_FIELDS
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
 
-CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein", RESPELLINGS]
+CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein", *OPTIONAL_COLUMNS]
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
 FOREIGN_DECOY_PREFIX = r"(?i)^(###rev###|(rev|reverse|reversed|decoy|random|shuffled|xxx)[_\-]+)"
 CHARGE_FLAG = re.compile(r"(?:charge_?|z=?)(\d{1,2})(?:_or_more)?", re.IGNORECASE)
@@ -68,6 +68,7 @@ class RunCandidates(NamedTuple):
     competition: Competition
     entrapment_ratio: float = 0.0
     is_multiplexed: bool = False
+    allowance: float | None = None  # for relatives, as refine has measured it
     siblings: Siblings | None = None
     notes: Mapping[str, Any] = {}  # what later stages need of the candidates' metadata; it joins the run's summary
 
@@ -99,7 +100,7 @@ def _in_order_of_appearance(values: Array) -> Array:
 def _notes(metadata: Metadata) -> Metadata:
     settings = metadata.get("settings", {})
     notes = {name: value for name, value in settings.items() if name in ("fixed_mods", "labels", "joined")}
-    return notes | ({"warnings": metadata["warnings"]} if metadata.get("warnings") else {})
+    return notes | {name: metadata[name] for name in ("warnings", "site_likelihood") if metadata.get(name)}
 
 
 def _candidates_run(path: Path) -> RunCandidates:
@@ -132,6 +133,7 @@ def _candidates_run(path: Path) -> RunCandidates:
             Competition(_in_order_of_appearance(numbers(column("contest"))), numbers(column("decoy"))),
             metadata.get("entrapment_ratio", 0.0),
             metadata.get("acquisition") == "dia",
+            metadata.get("relatives", {}).get("allowance"),
             siblings,
             _notes(metadata),
         )

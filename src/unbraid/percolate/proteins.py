@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.statistics.fdr import picked_q_values
 from unbraid.statistics.parsimony import group_proteins
-from unbraid.statistics.picked import picked_q_values
 from unbraid.tables.candidates import DECOY_PREFIX, RESPELLINGS, UNIPROT, accessions
 from unbraid.tables.columns import flat_column, list_column, numbers, whole
 from unbraid.tables.numbering import Numbering, key_hashes

@@ -20,7 +20,7 @@ from unbraid.runtime.tasks import as_they_end, in_order, side_by_side
 from unbraid.settings import PercolateSettings
 from unbraid.tables.parquet import Metadata
 from unbraid.tables.precursors import PRECURSORS
-from unbraid.tables.psms import PSMS
+from unbraid.tables.psms import PSMS, study_allowance
 from unbraid.tables.splicing import splice_table, splice_text
 from unbraid.tables.tsv import write_tsv
 
@@ -99,9 +99,8 @@ def _write_summaries(paths: Mapping[str, Path], tallies: Sequence[Tally], fdr: f
     entrapment = EntrapmentCounts(fdr)
     for own in tallies:
         entrapment.update(own.entrapment)
-    ratio, allowance = (
-        max(own.summary[name] for own in tallies) for name in ("entrapment_ratio", "homology_allowance")
-    )
+    ratio = max(own.summary["entrapment_ratio"] for own in tallies)
+    allowance = study_allowance(own.summary for own in tallies)
     write_tsv(paths["entrapment.tsv"], entrapment.table(ratio, allowance))
     write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(pa.concat_tables(own.shifted for own in tallies)))
 

@@ -1,5 +1,6 @@
 """The step for each run: score its candidates, and keep the winner of each competition with its error rates."""
 
+import logging
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -12,10 +13,10 @@ from unbraid.percolate.inputs import CARRIED, RunCandidates, read_runs
 from unbraid.runtime.files import refuse_overwrite, require_file, scratch_beside
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order, workers
-from unbraid.settings import PercolateSettings
+from unbraid.settings import MEASURED, PercolateSettings
 from unbraid.statistics.fdr import LEVEL_KEYS, error_rates
 from unbraid.statistics.rescore import rescore
-from unbraid.tables.candidates import RESPELLINGS, with_placements
+from unbraid.tables.candidates import OPTIONAL_COLUMNS, with_placements
 from unbraid.tables.columns import with_columns
 from unbraid.tables.groups import best_rows
 from unbraid.tables.numbering import Numbering
@@ -24,10 +25,21 @@ from unbraid.tables.psms import SCORED
 from unbraid.tables.splicing import write_in_tasks
 
 ROWS_PER_GROUP = 25_000  # a budget
+log = logging.getLogger(__name__)
 
 
 def _parts(count: int) -> list[slice]:
     return [slice(first, first + ROWS_PER_GROUP) for first in range(0, max(count, 1), ROWS_PER_GROUP)]
+
+
+def _allowance(run: RunCandidates, settings: PercolateSettings) -> float:
+    if not run.is_multiplexed:
+        return 0.0
+    if settings.homology_allowance != MEASURED:
+        return settings.homology_allowance
+    if run.allowance is None:
+        log.warning("%s: an earlier release refined it, so wrong relatives are not counted. Refine it again.", run.name)
+    return run.allowance or 0.0
 
 
 def _level_rates(run: RunCandidates, winners: Array, score: Array, allowance: float, level: str) -> dict[str, Array]:
@@ -53,7 +65,7 @@ def _matches(run: RunCandidates, rows: Array, rates: dict[str, Array]) -> pa.Tab
     if "tells_protein" not in matches.column_names:
         matches = with_columns(matches, {"tells_protein": np.ones(len(rows), bool)})
     scored = matches.select(SCORED.schema.names).cast(SCORED.schema)
-    return with_columns(scored, {name: matches[name] for name in [RESPELLINGS] if name in matches.column_names})
+    return with_columns(scored, {name: matches[name] for name in OPTIONAL_COLUMNS if name in matches.column_names})
 
 
 def write_scored(run: RunCandidates, out: Path, settings: PercolateSettings) -> Metadata:
@@ -63,7 +75,7 @@ def write_scored(run: RunCandidates, out: Path, settings: PercolateSettings) -> 
             run.evidence, run.fixed, run.competition, run.pair, settings, siblings=run.siblings, scratch=scratch
         )
     winners = run.competition.winners(score)
-    allowance = settings.homology_allowance * run.is_multiplexed
+    allowance = _allowance(run, settings)
     score = score[winners]
     rates = {"score": score}
     for of_level in in_order(partial(_level_rates, run, winners, score, allowance), [*LEVEL_KEYS, "psm"]):

@@ -1,5 +1,6 @@
 """The percolate stage: score the runs that are not yet scored, and publish the study's tables."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -10,15 +11,18 @@ from unbraid.formats.exports import pin
 from unbraid.percolate.inputs import as_pin, read_runs
 from unbraid.percolate.publishing import OUTPUTS, REPORTS, write_tables
 from unbraid.percolate.scoring import write_scored
+from unbraid.percolate.site_odds import study_tempering
 from unbraid.percolate.study import ScoredRun
 from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, scratch_beside, written_whole
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, workers
-from unbraid.settings import PercolateSettings, flag_of
+from unbraid.settings import MEASURED, PercolateSettings, flag_of
+from unbraid.statistics.tempering import TEMPERINGS
 from unbraid.tables.parquet import is_format, read_metadata
 from unbraid.tables.psms import SCORED
 
 RESCORING_BYTES = 6  # for each byte of a file of candidates: one of 165 MB, from simulated diaPASEF, took under 1.1 GB
+log = logging.getLogger(__name__)
 
 
 def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) -> ScoredRun:
@@ -26,7 +30,7 @@ def _already_scored(path: Path, settings: PercolateSettings, write_pin: bool) ->
     if write_pin:
         raise InputError(path, "it is scored, and --write-pin needs all candidates", "Give the run's candidates file")
     for name, value in metadata["settings"].items():
-        if (wanted := getattr(settings, name, value)) != value:
+        if (wanted := getattr(settings, name, value)) not in (value, MEASURED):
             cause = f"it was scored with {flag_of(name)} {value}, and {wanted} is asked for"
             raise InputError(path, cause, "Give `unbraid rescore` and `unbraid percolate` the same settings")
     return ScoredRun(path, path, metadata["summary"])
@@ -46,6 +50,18 @@ def _score_file(
     return scored
 
 
+def _with_one_tempering(runs: list[ScoredRun]) -> list[ScoredRun]:
+    """In the summary of each run whose sites can take it, in place of the run's own likelihood."""
+    tempering = study_tempering([run.summary for run in runs])
+    if any(any(run.summary.get("site_likelihood", ())) for run in runs) and tempering is not None:
+        log.info("Site scores count %.2f times, as decoy residues show", TEMPERINGS[tempering])
+    summaries = [dict(run.summary) for run in runs]
+    for summary in summaries:
+        if summary.pop("site_likelihood", None):
+            summary["site_tempering"] = tempering
+    return [run._replace(summary=summary) for run, summary in zip(runs, summaries, strict=True)]
+
+
 def _scored_runs(paths: Sequence[Path], scratch: Path, settings: PercolateSettings, write_pin: bool) -> list[ScoredRun]:
     of_file = {
         at: [_already_scored(path, settings, write_pin)] for at, path in enumerate(paths) if is_format(path, SCORED)
@@ -61,7 +77,7 @@ def _scored_runs(paths: Sequence[Path], scratch: Path, settings: PercolateSettin
             raise InputError(run.source, cause, "Give each run once, and under a name of its own")
     if all(run.is_joined for run in runs.values()):
         raise InputError(paths[0], "it is a joined run, which only adds to others", "Give the single runs too")
-    return sorted(runs.values(), key=lambda run: run.is_joined)
+    return _with_one_tempering(sorted(runs.values(), key=lambda run: run.is_joined))
 
 
 def percolate(

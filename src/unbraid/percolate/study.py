@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from unbraid.percolate import proteins
 from unbraid.percolate.proteins import Links, ProteinGroups, RunLinks, run_links
+from unbraid.percolate.site_odds import SITE_COLUMNS, tempered
 from unbraid.percolate.spelling import SPELT, respelt
 from unbraid.percolate.study_rates import (
     KEY_COLUMNS,
@@ -26,11 +27,11 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side
 from unbraid.statistics.fdr import LEVEL_KEYS, Scores
-from unbraid.tables.candidates import RESPELLINGS
+from unbraid.tables.candidates import RESPELLINGS, SITE_CURVES
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.numbering import key_hashes
 from unbraid.tables.parquet import Metadata, read_table
-from unbraid.tables.psms import SCORED
+from unbraid.tables.psms import SCORED, study_allowance
 
 Result = TypeVar("Result")
 PEPTIDE = [*LEVEL_KEYS["peptide"], "decoy"]
@@ -54,12 +55,17 @@ class ScoredRun(NamedTuple):
         return max(SMALL_TASK_BYTES, match_bytes * int(self.summary["spectra"]))
 
     def read(self, columns: Sequence[str]) -> pa.Table:
-        table = read_table(self.path, SCORED, list(dict.fromkeys(columns)))[0]
+        names = list(dict.fromkeys(columns))
+        tempering = self.summary.get("site_tempering")
+        if tempering is None or SITE_COLUMNS.isdisjoint(names):
+            table = read_table(self.path, SCORED, names)[0]
+        else:
+            table = tempered(read_table(self.path, SCORED, [*names, SITE_CURVES])[0], tempering).select(names)
         return (table if self.kept is None else table.filter(self.kept)).combine_chunks()
 
 
 def _allowance(runs: Sequence[ScoredRun]) -> float:
-    return float(max(run.summary["homology_allowance"] for run in runs))
+    return study_allowance(run.summary for run in runs)
 
 
 def _protein_scores(matches: pa.Table) -> Array:

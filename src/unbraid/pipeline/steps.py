@@ -9,7 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from unbraid.across_runs import correlate_runs, join_runs
-from unbraid.build_lib import ENTRIES, ENTRY_FILES, EXPORTS, build_entries, export_library, import_library
+from unbraid.build_lib import (
+    DECOY_ENTRIES,
+    ENTRIES,
+    ENTRY_FILES,
+    EXPORTS,
+    build_entries,
+    export_library,
+    import_library,
+)
 from unbraid.chemistry.labels import NO_LABELS
 from unbraid.convert import convert
 from unbraid.de_novo import de_novo, merge_de_novo
@@ -205,6 +213,7 @@ class Plan:
                 for argument, table in (("psms", "psms"), ("features", "features"), ("run_model", "model"))
                 if searched
             }
+            of_search |= {"decoy_entries": entries.with_name(DECOY_ENTRIES)} if searched else {}
             work = partial(quantify, store, entries, result, of_runs, **of_search, **options)
             yield Step("quantify", name, [store, entries, *of_search.values()], [result], (of_runs, options), work)
         precursors = self.layout.of_study("search") / "precursors.parquet" if searched else None

@@ -16,6 +16,7 @@ from unbraid.statistics.folds import fold_of
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.quantities import FRAGMENTS
 
+MADE_UP_ORDER = "residue_order"  # entries with this column stand for their residues in that order, counted from 0
 SAME_ION = 0.02  # Th
 MOST_COMMON_SHARE = 0.2  # of the expected signal
 
@@ -49,6 +50,8 @@ def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) 
     masses = residue_masses(own["sequence"], modifications_of(own))[1]
     length = np.diff(start)
     source = np.where(decoy.repeat(length), decoy_residues(start), np.arange(len(masses)))
+    if MADE_UP_ORDER in own.column_names:
+        source = start[:-1].repeat(length) + flat_column(own[MADE_UP_ORDER])[1]
     is_y, number, charge = (padded(own, name).astype(np.int64) for name in ("y", "number", "charge"))
     ions = padded(own, "mz") + ion_sums(start, masses[source] - masses, is_y, number) / np.maximum(charge, 1)
     labels = label_masses(own)

@@ -18,7 +18,8 @@ from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import Reading, each_reading, time_blocks
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
-from unbraid.statistics.robust import MAD_TO_DEVIATION, confident_targets, robust_spread
+from unbraid.statistics.fdr import confident_targets
+from unbraid.statistics.robust import MAD_TO_DEVIATION, robust_spread
 from unbraid.tables.columns import numbers
 from unbraid.tables.store import RunStore
 

@@ -1,5 +1,6 @@
 """Which of a run's proposals are accepted, and with what error rates."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,29 +9,23 @@ import pyarrow as pa
 
 from unbraid.evidence.assays import Places
 from unbraid.evidence.features import Evidence
-from unbraid.evidence.locating import Located
+from unbraid.evidence.measuring import Measurer
 from unbraid.quantify.assays import pairs_of
+from unbraid.quantify.rows import level_rates
+from unbraid.quantify.sites import carriers, site_confidences
 from unbraid.quantify.weighing import Proposals, Settled
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array
 from unbraid.settings import PercolateSettings
-from unbraid.statistics.matches import (
-    PEP_PER_Q,
-    Decoys,
-    Winners,
-    learned_scores,
-    level_rates,
-    match_rates,
-    peak_rates,
-)
+from unbraid.statistics.fdr import PEP_PER_Q, error_rates, match_rates, wrong_entry_peps
+from unbraid.statistics.rescore import Competition, rescore
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.library import is_lone
 
-# A wrong entry lives on another peptide's ions, and so mostly loses them to their owner. This share of its PEP is left,
-# unless it is its protein's only peptide. In five simulated studies the share was 0.1 to 0.8, and for those 1 to 3.
-WRONG_ENTRIES_LEFT = 0.4
 MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
+ISOMERS_PEAK = 0.05  # a peak that gives the entry's sites less probability than this is a site isomer's
+PLACED_FDR = 0.2  # sites are judged down to here, and at least to the FDR; a budget
 
 
 class Criteria(NamedTuple):
@@ -38,6 +33,7 @@ class Criteria(NamedTuple):
     allowance: float  # for relatives of real peptides; a search has put it into its entries' PEPs
     scoring: PercolateSettings
     max_shared_evidence: float
+    site_tempering: int | None  # the search's
 
 
 class Decisions(NamedTuple):
@@ -46,40 +42,100 @@ class Decisions(NamedTuple):
     winner: Array  # among the proposals
     accepted: Array
     columns: dict[str, Array]  # of QUANTITIES
+    allowance: float  # that they were given
 
 
-def _place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) -> Evidence:
+class _Peaks(NamedTuple):
+    """The scores of each entry and of its decoy."""
+
+    target: Array
+    decoy: Array
+    has_decoy: Array
+    allowance: float
+
+    @property
+    def loses(self) -> Array:
+        return self.decoy >= self.target
+
+    def rates(self, among: Array, fdr_class: Array) -> tuple[Array, Array]:
+        """q-values and PEPs of the winners `among` the rows, and 1 for the rest.
+
+        The decoys of all rows, winners or not, give the tail by which a short list is judged. Where some entries have
+        no decoy, the others' count for more.
+        """
+        q, pep = np.ones((2, len(among)))
+        per_decoy = len(among) / max(int(self.has_decoy.sum()), 1)
+        winners = np.maximum(self.target, self.decoy)[among], self.loses[among], fdr_class[among]
+        q[among], pep[among] = error_rates(*winners, (1 + self.allowance) * per_decoy - 1, self.decoy[self.has_decoy])
+        return q, pep
+
+
+def place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) -> Evidence:
     located = proposals.located
     expected = expected.take(proposals.entry)
     time = np.abs(located.time - expected.time) / expected.reach
     mobility = np.abs(located.mobility / np.maximum(expected.mobility, 1e-9) - 1) * (expected.mobility > 0)
     mobility /= np.hypot(expected.slack, MOBILITY_ERROR * shape.mobility + 1e-9)
     errors = {"retention_error": time, "mobility_error": np.log1p(mobility)}
-    return errors | {f"squared_{name}": error**2 for name, error in errors.items()} | {"located": located.score}
+    return errors | {f"squared_{name}": error**2 for name, error in errors.items()}
 
 
-def _on_one_peak(located: Located, shape: PeakShape) -> Array:
-    """Whether each entry and its decoy were found within a deviation of each other."""
-    time, mobility = (np.abs(own[::2] - own[1::2]) for own in (located.time, located.mobility))
-    return (time <= shape.seconds) & (mobility <= shape.mobility * located.mobility[::2])
+def _learned_scores(
+    evidence: Sequence[Array], proposals: Proposals, peptide: Array, settings: PercolateSettings, scratch: Path
+) -> Array:
+    """Proposals 2i and 2i + 1 are a target of peptide[i] and its decoy. One that takes no part scores 0.
+
+    The two do not compete while a score is learned. The folds' scores are joined on the scale of their winning decoys,
+    and in a library that is nearly all there too few would win to give one.
+    """
+    rows = np.flatnonzero(proposals.takes_part)
+    fixed = proposals.located.score
+    score = np.zeros(len(fixed))
+    columns = [values[rows].astype(np.float32) for values in (*evidence, fixed)]
+    apart = Competition(np.arange(len(rows)), rows % 2 == 1)
+    score[rows] = rescore(columns, fixed[rows], apart, peptide[rows // 2], settings, scratch=scratch).score
+    return score
 
 
-def _channel_rates(channel: Array, score: Array, loses: Array, decoys: Decoys) -> tuple[Array, Array]:
+def _channel_rates(channel: Array, peaks: _Peaks) -> tuple[Array, Array]:
     """q-values and PEPs within each channel, so that a full one cannot pay for an empty one; NaN without a label."""
-    q, pep = np.full((2, len(score)), np.nan)
-    winners = Winners(score, loses, np.zeros(len(score), bool))  # a family is put on one peak, so that says nothing
+    q, pep = np.full((2, len(channel)), np.nan)
     for name in set(channel.tolist()) - {""}:
         own = channel == name
-        q[own], pep[own] = (rate[own] for rate in peak_rates(winners, own, decoys))
+        q[own], pep[own] = (rate[own] for rate in peaks.rates(own, own))
     return np.maximum(q, pep / PEP_PER_Q), pep
 
 
+def _match_rates(
+    entries: pa.Table, peaks: _Peaks, is_match: Array, identified: Array, fdr: float
+) -> tuple[Array, Array]:
+    """Among the matches alone. Entries of proteins that the search saw in the run are seldom absent, and a class.
+
+    Decoys show how often a peak is matched by chance. They cannot show that the entry itself is wrong: a false
+    identification is mostly some other peptide's real signal, which other runs repeat. The search's own decoys show
+    that.
+    """
+    is_control = numbers(entries["is_decoy"])
+    protein = group_numbers(entries, ["protein_group"])
+    q, pep = peaks.rates(is_match & ~is_control, np.isin(protein, protein[identified]))
+    rows = np.flatnonzero(is_match & ~is_control)
+    lowest = peaks.target[rows[(q[rows] <= fdr) & ~peaks.loses[rows]]].min(initial=np.inf)
+    is_found = ~peaks.loses & (peaks.target >= lowest)
+    entry_pep = np.nan_to_num(numbers(entries["pep"]))[rows]
+    entry_pep = wrong_entry_peps(entry_pep, is_found[rows], is_found[is_match & is_control], is_lone(entries)[rows])
+    wins = ~peaks.loses[rows]
+    rows = rows[wins]
+    q[rows], pep[rows] = match_rates(q[rows], pep[rows], entry_pep[wins])
+    q[peaks.loses] = 1.0
+    return q, pep
+
+
 def decide(
+    measurer: Measurer,
     entries: pa.Table,
     proposals: Proposals,
     weighed: Settled,
     expected: Places,
-    shape: PeakShape,
     criteria: Criteria,
     scratch: Path,
 ) -> Decisions:
@@ -89,41 +145,44 @@ def decide(
     The search may have given a labelled precursor a channel on the strength of ions that all channels have. So
     where another channel stands, one that its own ions do not bear out goes.
     """
-    entry = proposals.entry[::2]
     identified = proposals.identified[::2]
-    own = entries.take(entry)
-    evidence = weighed.evidence | _place_evidence(proposals, expected, shape)
-    columns = [values.astype(np.float32) for values in evidence.values()]
+    own = entries.take(proposals.entry[::2])
+    count = len(own)
+    evidence = weighed.evidence | place_evidence(proposals, expected, measurer.shape)
     # Where the better place of a pair is another peptide's, the worse one has beaten nothing, and both go.
     has_decoy = proposals.takes_part[1::2]
     located = proposals.located.score
-    first = 2 * np.arange(len(entry)) + (has_decoy & (located[1::2] >= located[::2]))
+    first = 2 * np.arange(count) + (has_decoy & (located[1::2] >= located[::2]))
     stays = weighed.stays & (weighed.stays[first] | identified).repeat(2)
-    score = learned_scores(columns, located, proposals.takes_part, pairs_of(own), criteria.scoring, scratch)
-    score[~stays] = score.min() - 1
-    decoys = Decoys(score[1::2][has_decoy], len(entry) / max(has_decoy.sum(), 1), criteria.allowance)
-    loses = score[1::2] >= score[::2]
-    channel_q, channel_pep = _channel_rates(numbers(own["channel"]), np.maximum(score[::2], score[1::2]), loses, decoys)
+    score = _learned_scores(list(evidence.values()), proposals, pairs_of(own), criteria.scoring, scratch)
+    lowest = score.min() - 1
+    score[~stays] = lowest
+    peaks = _Peaks(score[::2], score[1::2], has_decoy, criteria.allowance)
+
+    is_good = peaks.rates(np.ones(count, bool), np.zeros(count))[0] <= max(PLACED_FDR, criteria.fdr)
+    placed = np.flatnonzero(is_good & ~peaks.loses & ~identified)
+    site_confidence = np.where(identified, 1.0, np.nan)
+    matches = own.take(placed), proposals.located.take(2 * placed)
+    site_confidence[placed] = site_confidences(measurer, *matches, carriers(entries), criteria.site_tempering)
+    is_isomers = site_confidence < ISOMERS_PEAK
+    peaks.target[is_isomers] = lowest
+
+    channel_q, channel_pep = _channel_rates(numbers(own["channel"]), peaks)
     family = np.unique(numbers(own["family"]), return_inverse=True)[1]
 
     def in_family_of(flags: Array) -> Array:
-        return np.bincount(family, flags, len(entry))[family] > 0
+        return np.bincount(family, flags, count)[family] > 0
 
-    decoy = loses & ~identified
+    decoy = peaks.loses & ~identified
     is_searched = in_family_of(identified)
-    winner = 2 * np.arange(len(entry)) + decoy
-    winners = Winners(score[winner], decoy, _on_one_peak(proposals.located, shape))
-    protein = group_numbers(own, ["protein_group"])
-    entry_pep = np.where(is_lone(own), 1, WRONG_ENTRIES_LEFT) * np.nan_to_num(numbers(own["pep"]))
-    q, pep = match_rates(winners, is_searched, np.isin(protein, protein[identified]), entry_pep, decoys)
-    q = np.where(is_searched, channel_q, np.fmax(q, channel_q))
-    pep = np.where(is_searched, channel_pep, pep)
-    q = np.nan_to_num(q, nan=1.0)
-    pep = np.nan_to_num(pep, nan=1.0)
-    passes = ~decoy & stays[::2] & (q <= criteria.fdr)
+    q, pep = _match_rates(own, peaks, ~is_searched, identified, criteria.fdr)
+    q = np.nan_to_num(np.where(is_searched, channel_q, np.fmax(q, channel_q)), nan=1.0)
+    pep = np.nan_to_num(np.where(is_searched, channel_pep, pep), nan=1.0)
+    passes = ~decoy & stays[::2] & ~is_isomers & (q <= criteria.fdr)
     accepted = passes | (identified & ~in_family_of(passes))
-    rates = {"score": score[winner], "q": q, "pep": pep, "match_q": q} | level_rates(
-        own, score[winner], decoy, criteria.allowance
-    )
-    rates |= {"channel_q": channel_q, "site_confidence": weighed.site_confidence[::2]}
-    return Decisions(winner, accepted, {"decoy": decoy} | rates)
+    winner = 2 * np.arange(count) + decoy
+    decoy_score = np.where(has_decoy & ~identified, peaks.decoy, -np.inf)
+    rates = {"decoy": decoy, "score": score[winner], "q": q, "pep": pep, "match_q": q}
+    rates |= level_rates(own, np.where(decoy, -np.inf, peaks.target), decoy_score, criteria.allowance)
+    rates |= {"channel_q": channel_q, "site_confidence": site_confidence, "decoy_score": decoy_score}
+    return Decisions(winner, accepted, rates, criteria.allowance)

@@ -10,7 +10,7 @@ from unbraid.quantify.assays import candidates_of, lacks_decoy, with_decoys
 from unbraid.quantify.calibrate import Calibrants
 from unbraid.quantify.weighing import Proposals
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.robust import confident_targets
+from unbraid.statistics.fdr import confident_targets
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows
 

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from unbraid.errors import InputError
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order
+from unbraid.statistics.fdr import picked_pair_q_values
 from unbraid.statistics.library_groups import regrouped
-from unbraid.statistics.matches import LIBRARY_ALLOWANCE, group_rates, level_rates
 from unbraid.tables.columns import joined, numbers, whole, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import read_table
@@ -25,6 +25,7 @@ FROM_LIBRARY = {
     "Precursor.Mz": "mz", "Proteotypic": "proteotypic", "Protein.Group": "protein_group", "Protein.Ids": "protein_ids",
     "Protein.Names": "group_names", "Genes": "group_genes",
 }  # fmt: skip
+LEVEL_KEYS = {"peptidoform_q": "modified_sequence", "peptide_q": "sequence", "protein_group_q": "protein_group"}
 LEVEL_NAMES = {"peptidoform_q": "Peptidoform.Q.Value", "peptide_q": "Peptide.Q.Value", "protein_group_q": "PG.Q.Value"}
 FROM_MATCH = {"Q.Value": "q", "PEP": "pep", "CScore": "score"} | {name: level for level, name in LEVEL_NAMES.items()}
 SITE_CONFIDENCE = "PTM.Site.Confidence"
@@ -35,6 +36,19 @@ IDENTIFICATION_BYTES = 1_000  # for each row of a part of the search's precursor
 
 def precursor_ids(entries: pa.Table) -> pa.Array:
     return joined(entries["modified_sequence"], entries["charge"])
+
+
+def level_rates(entries: pa.Table, target: Array, decoy: Array, allowance: float) -> dict[str, Array]:
+    """Picked q-values of the entries' peptidoforms, peptides and protein groups, by their scores and their decoys'."""
+    groups = {level: group_numbers(entries, [key]) for level, key in LEVEL_KEYS.items()}
+    return {level: picked_pair_q_values(group, target, decoy, allowance) for level, group in groups.items()}
+
+
+def _both_scores(weighed: pa.Table) -> tuple[Array, Array]:
+    """Of each target that wins, and of each decoy; -inf where one is not known."""
+    score, decoy = numbers(weighed["score"]), numbers(weighed["decoy"])
+    of_losers = numbers(weighed["decoy_score"]) if "decoy_score" in weighed.column_names else -np.inf
+    return np.where(decoy, -np.inf, score), np.where(decoy, score, of_losers)
 
 
 def _matched_rows(known: pa.Table, run: str, matches: pa.Table) -> pa.Table:
@@ -63,25 +77,21 @@ class LibraryRows:
     def __init__(self, entries: pa.Table, quantities: Sequence[Path], fdr: float) -> None:
         family = numbers(entries["family"])
         best = np.full((2, family.max(initial=-1) + 1), -np.inf)
-        lowest_q = np.ones(family.max(initial=-1) + 1)
-        self._allowance = 0.0
+        allowances = []
         for path in quantities:
-            table, metadata = read_table(path, QUANTITIES, ["entry", "decoy", "score", "q"])
-            self._allowance = max(self._allowance, metadata.get("allowance", LIBRARY_ALLOWANCE))
-            own = family[numbers(table["entry"])]
-            np.maximum.at(best, (numbers(table["decoy"]).astype(np.int64), own), numbers(table["score"]))
-            np.minimum.at(lowest_q, own, numbers(table["q"]))
+            table, metadata = read_table(path, QUANTITIES)
+            allowances.append(metadata.get("allowance", 0.0))
+            for scores, own in zip(best, _both_scores(table), strict=True):
+                np.maximum.at(scores, family[numbers(table["entry"])], own)
+        self._allowance = float(np.mean(allowances))
         self.library_rows = np.flatnonzero(np.isfinite(best.max(axis=0))[family])
         family = family[self.library_rows]
-        score = best.max(axis=0)[family]
-        decoy = (best[1] >= best[0])[family]
-        # A run's false precursors can at worst all be new, which bounds the rate where targets are too few to count.
-        q = group_rates(np.unique(family, return_inverse=True)[1], score, decoy, self._allowance)
-        q = np.minimum(q, len(quantities) * lowest_q[family])
+        target, decoy = best[:, family]
+        q = picked_pair_q_values(np.unique(family, return_inverse=True)[1], target, decoy, self._allowance)
         self.entries = own = regrouped(entries.take(self.library_rows), q <= fdr)
         columns = {field.name: pa.nulls(len(own), field.type) for field in PRECURSORS.schema}
         columns |= {name: own[source] for name, source in FROM_LIBRARY.items()}
-        rates = level_rates(own, score, decoy, self._allowance)
+        rates = level_rates(own, target, decoy, self._allowance)
         columns |= {f"Global.{LEVEL_NAMES[level]}": rate for level, rate in rates.items()}
         self.known = PRECURSORS.table(columns | {"Precursor.Id": precursor_ids(own), "Global.Q.Value": q})
         self._group = group_numbers(own, ["protein_group"])
@@ -89,7 +99,7 @@ class LibraryRows:
     def of_run(self, run: str, weighed: pa.Table, wanted: Array) -> pa.Table:
         """A row for each of the `wanted` rows of a run's quantities. Groups have changed since the run scored them."""
         row = np.searchsorted(self.library_rows, numbers(weighed["entry"]))
-        group_q = group_rates(self._group[row], numbers(weighed["score"]), numbers(weighed["decoy"]), self._allowance)
+        group_q = picked_pair_q_values(self._group[row], *_both_scores(weighed), self._allowance)
         matches = with_columns(weighed, {"protein_group_q": group_q}).take(wanted)
         return _matched_rows(self.known.take(row[wanted]), run, matches)
 

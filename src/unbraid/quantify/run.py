@@ -19,6 +19,7 @@ from unbraid.models.peak_shape import measure_shape
 from unbraid.models.signal import SignalModel, log_calibration, mass_warnings
 from unbraid.models.stored import read_signal_model
 from unbraid.peptides.forms import MAX_SLOTS
+from unbraid.peptides.relatives import RELATIVES_MEASURED
 from unbraid.quantify.assays import candidates_of, padded
 from unbraid.quantify.calibrate import NO_ANCHORS, Calibrants, align, calibrate_masses, scout
 from unbraid.quantify.crosstalk import without_leaks
@@ -26,16 +27,16 @@ from unbraid.quantify.deciding import Criteria, Decisions, decide
 from unbraid.quantify.isolation import passed_shares
 from unbraid.quantify.labelled import detect_labels, with_channels
 from unbraid.quantify.proposing import propose
-from unbraid.quantify.searched import Identified, read_identified, search_summary
-from unbraid.quantify.weighing import Proposals, weigh
+from unbraid.quantify.relatives import measure_relatives
+from unbraid.quantify.searched import Identified, read_identified, search_summary, with_decoy_entries
+from unbraid.quantify.weighing import Proposals, weigh, with_ion_rarity
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.tasks import workers
-from unbraid.settings import PercolateSettings, QuantifySettings, RefineSettings
+from unbraid.settings import MEASURED, PercolateSettings, QuantifySettings, RefineSettings
 from unbraid.statistics.curves import FEWEST_POINTS
-from unbraid.statistics.matches import LIBRARY_FACTOR
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES, FeatureFile
@@ -83,13 +84,18 @@ def _decided(
     """Also returns, for each entry that was weighed, which of its fragments a stronger peptide owns."""
     count = len(proposals.entry) // 2
     if count and not measurer.is_dda:
-        weighed = weigh(measurer, entries, proposals, criteria.max_shared_evidence, scratch)
-        decisions = decide(entries, proposals, weighed, expected, measurer.shape, criteria, scratch)
-        return decisions, weighed.is_shared[::2]
+        measurer = with_ion_rarity(measurer, entries, proposals)
+        most_shared = criteria.max_shared_evidence
+        weighed = weigh(measurer, entries.take(proposals.entry), proposals, most_shared, scratch)
+        if criteria.allowance == MEASURED:
+            relatives = measure_relatives(measurer, entries, proposals, weighed, expected, most_shared, scratch)
+            log.info("%s: %s", measurer.store.run, RELATIVES_MEASURED.format_map(relatives))
+            criteria = criteria._replace(allowance=relatives["allowance"])
+        return decide(measurer, entries, proposals, weighed, expected, criteria, scratch), weighed.is_shared[::2]
     # A DDA run has no chromatograms of fragments to weigh, and holds only what the search identified.
     columns = {field.name: np.ones(count) for field in QUANTITIES.schema if field.name.endswith(("q", "pep"))}
     columns |= {"decoy": np.zeros(count, bool), "score": proposals.located.score[::2]}
-    return Decisions(2 * np.arange(count), np.ones(count, bool), columns), np.zeros((count, FRAGMENTS), bool)
+    return Decisions(2 * np.arange(count), np.ones(count, bool), columns, 0.0), np.zeros((count, FRAGMENTS), bool)
 
 
 def _areas(
@@ -124,8 +130,8 @@ def _measured_rows(
     identified: Identified,
     criteria: Criteria,
     scratch: Path,
-) -> pa.Table:
-    """A row of QUANTITIES for the winner of each entry and its decoy."""
+) -> tuple[pa.Table, float]:
+    """A row of QUANTITIES for the winner of each entry and its decoy, and the allowance for relatives."""
     proposals = propose(measurer, entries, wanted, expected, identified.anchors)
     decisions, is_shared = _decided(measurer, entries, proposals, expected, criteria, scratch)
     winners = proposals.take(decisions.winner)
@@ -139,7 +145,8 @@ def _measured_rows(
     columns |= {"time": winners.located.time, "mobility": winners.located.mobility.astype(np.float32)}
     for name in ("area", "noise", "agreement"):
         columns[name] = list_column(starts_of(IONS * accepted), getattr(areas, name).ravel())
-    return QUANTITIES.table(decisions.columns | columns | {"measured_mz": measured_mz[winners.entry]})
+    rows = QUANTITIES.table(decisions.columns | columns | {"measured_mz": measured_mz[winners.entry]})
+    return rows.filter(~numbers(entries["is_decoy"])[winners.entry]), decisions.allowance
 
 
 def _summary(measurer: Measurer) -> Metadata:
@@ -180,6 +187,7 @@ def quantify(
     fdr: float = PercolateSettings().fdr,
     labels: str = NO_LABELS,
     run_model: Path | None = None,
+    decoy_entries: Path | None = None,
     scoring: PercolateSettings = PercolateSettings(),
     max_shared_evidence: float = RefineSettings().max_shared_evidence,
     threads: int | None = None,
@@ -190,10 +198,11 @@ def quantify(
     and labels replace `fdr` and `labels`. Without, it is any library, and is aligned from the data; the labels of its
     heavy entries need not be named. `run_model` is what `refine` learned of the run. Without it, that is learned here,
     and `features` then saves measuring the peak shape again. `scoring` and `max_shared_evidence` act as in a search,
-    but for `scoring.fdr`, whose place `fdr` takes.
-    Returns the numbers of precursors weighed, identified by the search, and matched here.
+    but for `scoring.fdr`, whose place `fdr` takes. `decoy_entries` is build-lib's file of that name; without it, a
+    wrong entry is taken to find a peak in every run. Returns the numbers of precursors weighed, identified by the
+    search, and matched here.
     """
-    refuse_overwrite([out], [store, library, psms, features, run_model])
+    refuse_overwrite([out], [store, library, psms, features, run_model, decoy_entries])
     run = RunStore(store)
     entries = read_library(library)
     search = Metadata()
@@ -206,7 +215,8 @@ def quantify(
     elif not channel_texts(labels):
         labels = detect_labels(entries)
     fingerprint = library_fingerprint(entries)
-    entries = with_channels(entries, labels)
+    decoys = read_library(decoy_entries) if decoy_entries else entries.slice(0, 0)
+    entries = with_decoy_entries(with_channels(entries, labels), with_channels(decoys, labels))
     identified = read_identified(psms, run.run, fdr, entries) if psms else Identified(NO_ANCHORS, np.empty(0))
     anchors = own = identified.anchors
     wanted = _wanted(entries, own, settings, fdr, psms is not None) & bool(run.lanes_of("dia"))
@@ -215,8 +225,8 @@ def quantify(
     precursors = traced.precursors() if traced else FEATURES.schema.empty_table()
     signal = _stored_signal(run_model, run)
     # A search has put the allowance into its entries' PEPs.
-    allowance = 0.0 if psms else LIBRARY_FACTOR * scoring.homology_allowance
-    criteria = Criteria(fdr, allowance, scoring, max_shared_evidence)
+    allowance = 0.0 if psms else scoring.homology_allowance
+    criteria = Criteria(fdr, allowance, scoring, max_shared_evidence, search.get("site_tempering"))
     with workers(threads), scratch_beside(out) as scratch:
         shape = signal.shape if signal else PeakShape(**traced.metadata["shape"]) if traced else measure_shape(run)
         if len(own.entry) < FEWEST_POINTS and wanted.any():
@@ -229,7 +239,7 @@ def quantify(
             signal = SignalModel.of(run, precursors, shape, calibrate_masses(run, shape, entries, anchors))
             log_calibration(run, signal)
         measurer = Measurer(run, precursors, signal)
-        rows = _measured_rows(measurer, entries, wanted, expected, identified, criteria, scratch)
+        rows, allowance = _measured_rows(measurer, entries, wanted, expected, identified, criteria, scratch)
 
     accepted = numbers(rows["accepted"])
     is_own = numbers(rows["identified"])

@@ -11,12 +11,12 @@ import pyarrow.parquet as pq
 from unbraid.errors import InputError
 from unbraid.quantify.calibrate import Calibrants
 from unbraid.runtime.kernels import Array
-from unbraid.tables.columns import joined, numbers
+from unbraid.tables.columns import joined, numbers, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import Metadata, read_metadata, reading
 from unbraid.tables.psms import PSMS
 
-PRECURSOR = ["modified_sequence", "charge"]
+PRECURSOR = ["modified_sequence", "charge", "decoy"]
 COLUMNS = [*PRECURSOR, "time", "mobility", "score", "precursor_mz", "global_precursor_q"]
 
 
@@ -35,14 +35,23 @@ def search_summary(psms: Path, run: str) -> tuple[Metadata, float]:
 
 
 def read_identified(psms: Path, run: str, fdr: float, entries: pa.Table) -> Identified:
-    """The run's precursors that have an entry. One that fails study-wide may have none."""
+    """The run's precursors that have an entry, decoys among them. One that fails study-wide may have none."""
     with reading(psms, PSMS):
-        wanted = (pc.field("run") == run) & ~pc.field("decoy") & (pc.field("precursor_q") <= fdr)
+        wanted = (pc.field("run") == run) & (pc.field("precursor_q") <= fdr)
         table = pq.read_table(psms, columns=COLUMNS, filters=wanted, use_threads=False)
     table = table.take(best_rows(group_numbers(table, PRECURSOR), numbers(table["score"])))
-    entry = pc.index_in(*(joined(*part.select(PRECURSOR).columns) for part in (table, entries)))
-    if (numbers(entry.is_null()) & (numbers(table["global_precursor_q"]) <= fdr)).any():
+    entry = pc.index_in(
+        joined(*table.select(PRECURSOR).columns), joined(*entries.select([*PRECURSOR[:2], "is_decoy"]).columns)
+    )
+    if (numbers(entry.is_null()) & ~numbers(table["decoy"]) & (numbers(table["global_precursor_q"]) <= fdr)).any():
         raise InputError(psms, "the library was not built from these matches", "Give the entries.parquet of build-lib")
     table = table.filter(entry.is_valid())
     places = (numbers(table[name]).astype(np.float64) for name in ("time", "mobility"))
     return Identified(Calibrants(numbers(entry.drop_null()).astype(np.int64), *places), numbers(table["precursor_mz"]))
+
+
+def with_decoy_entries(entries: pa.Table, decoys: pa.Table) -> pa.Table:
+    """Both have their channels. The search's passing decoys come last, and are told by the column `is_decoy`."""
+    decoys = with_columns(decoys, {"family": len(entries) + numbers(decoys["family"])})
+    both = pa.concat_tables([entries, decoys.select(entries.column_names)]).combine_chunks() if len(decoys) else entries
+    return with_columns(both, {"is_decoy": np.arange(len(both)) >= len(entries)})

@@ -3,25 +3,26 @@
 Targets and decoys pass through the same code. What the search identified claims its ions first.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from unbraid.evidence.expected_ions import UNPREDICTED
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.locating import Located, cosine
 from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.evidence.ms1 import precursor_support
+from unbraid.evidence.relatives import IonOdds
 from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, specific_slots
 from unbraid.quantify.assays import Candidates, candidates_of
 from unbraid.quantify.crosstalk import foreign_to_channel
-from unbraid.quantify.sites import Moves, carriers, possible_moves, site_support
-from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.groups import group_numbers
@@ -53,31 +54,25 @@ class Settled(NamedTuple):
 
     evidence: Evidence
     stays: Array  # false where the peak is another peptide's
-    site_confidence: Array
+    windows: Array  # the lowest and the highest precursor m/z that passed with it
     is_shared: Array  # for each of the assay's ions, whether a stronger peptide owns it
 
 
-def _table(candidates: Candidates, rows: Array, located: Located, moves: Moves) -> pa.Table:
-    """What `Measurer` takes: the candidates, which are some `rows` of the proposals, and then the site isomers."""
-    row = np.append(np.arange(len(located.time)), moves.candidate)
-    length = np.diff(candidates.start)[row]
-    start = starts_of(length)
-    masses = candidates.masses[gather_ranges(candidates.start[row], length)]
-    masses[start[len(located.time) : -1] + moves.source] -= moves.mass
-    masses[start[len(located.time) : -1] + moves.destination] += moves.mass
-    columns = {
-        "time": located.time,
-        "mobility": located.mobility.astype(np.float32),
-        "faims": located.faims,
-        "charge": candidates.assays.charge.astype(np.int8),
-        "theoretical_mz": candidates.assays.mz,
-        "feature": np.full(len(located.time), -1),
-        "pair": candidates.pair,
-        "proposal": rows,
-    }
-    columns = {name: values[row] for name, values in columns.items()}
-    is_isomer = np.arange(len(row)) >= len(rows)
-    return pa.table(columns | {"residue_masses": list_column(start, masses), "is_isomer": is_isomer})
+def _table(candidates: Candidates, rows: Array, located: Located) -> pa.Table:
+    """What `Measurer` takes, of the candidates, which are some `rows` of the proposals."""
+    return pa.table(
+        {
+            "time": located.time,
+            "mobility": located.mobility.astype(np.float32),
+            "faims": located.faims,
+            "charge": candidates.assays.charge.astype(np.int8),
+            "theoretical_mz": candidates.assays.mz,
+            "feature": np.full(len(located.time), -1),
+            "pair": candidates.pair,
+            "proposal": rows,
+            "residue_masses": list_column(candidates.start, candidates.masses),
+        }
+    )
 
 
 def _sequences(candidates: Candidates) -> Sequences:
@@ -86,17 +81,28 @@ def _sequences(candidates: Candidates) -> Sequences:
     return Sequences(candidates.start, candidates.letters, candidates.masses, charge, fold)
 
 
-def _standing(entries: pa.Table, proposals: Proposals, order: Array, ms1: Evidence) -> Standing:
+def _odds(candidates: Candidates, measured: Measured) -> IonOdds:
+    """By the library's heights."""
+    start = _sequences(candidates).slot_start
+    heights = np.full(start[-1], UNPREDICTED, np.float32)
+    shares = candidates.assays.shares
+    row, ion = np.nonzero(candidates.slots >= 0)
+    heights[start[row] + candidates.slots[row, ion]] = np.sqrt(shares[row, ion] / (shares.max(axis=1)[row] + 1e-30))
+    return IonOdds.of(measured.ions, measured.weights, start, heights)
+
+
+def _standing(entries: pa.Table, proposals: Proposals, order: Array, odds: IonOdds, ms1: Evidence) -> Standing:
     """The channels of one family take nothing from each other, as each stands on its labelled ions alone."""
     nothing = np.zeros(len(proposals.entry), bool)
     return Standing(
         order=order[proposals.takes_part[order]],
+        odds=odds,
         may_own=proposals.may_own,
         competition=2 * numbers(entries["family"]) + proposals.decoy,
         peptidoform=2 * group_numbers(entries, ["modified_sequence"]) + proposals.decoy,
         peptide=2 * group_numbers(entries, ["sequence"]) + proposals.decoy,
         shifted=nothing,
-        doubtful=nothing,
+        misplacement=np.zeros(len(nothing), np.float32),  # it was sought only where the library has it
         is_certain=proposals.identified,
         precursor=precursor_support(ms1, len(nothing)),
         modifications=np.zeros(len(nothing), np.int8),  # a library vouches for its own
@@ -145,37 +151,31 @@ class _Weigher(Shared):
     measurer: Measurer
     entries: pa.Table  # one for each proposal
     proposals: Proposals
-    allowed: Array  # for `possible_moves`
     most_shared: float
 
-    def proposed(self, rows: Array) -> tuple[Proposals, pa.Table, Candidates, Moves]:
+    def proposed(self, rows: Array) -> tuple[Proposals, pa.Table, Candidates]:
         proposals = self.proposals.take(rows)
         entries = self.entries.take(rows)
-        matches = np.flatnonzero(~proposals.decoy & ~proposals.identified)
-        moves = possible_moves(entries.take(matches), self.allowed)
-        candidates = candidates_of(entries, np.arange(len(rows)), proposals.decoy)
-        return proposals, entries, candidates, moves._replace(candidate=matches[moves.candidate])
+        return proposals, entries, candidates_of(entries, np.arange(len(rows)), proposals.decoy)
 
     def weigh(self, stretch: Stretch) -> Weighed:
         time = self.proposals.located.time
         rows = np.flatnonzero(stretch.holds(time))
         rows = rows[np.argsort(time[rows], kind="stable")]
-        proposals, _, candidates, moves = self.proposed(rows)
-        table = _table(candidates, rows, proposals.located, moves)
+        proposals, _, candidates = self.proposed(rows)
+        table = _table(candidates, rows, proposals.located)
         return Weighed(table, self.measurer.ions(table), self.measurer.envelopes(table))
 
     def settle(self, weighed: Weighed, stretch: Stretch) -> tuple[Array, Settled]:
         """The stretch's rows among the proposals, and what is left to each."""
-        is_isomer = numbers(weighed.table["is_isomer"])
-        with_isomers = weighed.measured.take(np.argsort(is_isomer, kind="stable"))
-        table, measured, ms1 = weighed.take(np.flatnonzero(~is_isomer))
+        table, measured, ms1 = weighed
         rows = numbers(table["proposal"])
-        proposals, entries, candidates, moves = self.proposed(rows)
+        proposals, entries, candidates = self.proposed(rows)
         sequences = _sequences(candidates)
         foreign = foreign_to_channel(candidates, 2 * numbers(entries["family"]) + proposals.decoy, measured.ions)
         measured = measured._replace(weights=measured.weights * ~foreign)
         order, claimed = _claims(proposals, candidates, measured, ms1)
-        standing = _standing(entries, proposals, order, ms1)
+        standing = _standing(entries, proposals, order, _odds(candidates, measured), ms1)
         ownership = share_peaks(self.measurer, table, claimed, sequences, standing, self.most_shared)
         shared = ownership.shared | foreign
 
@@ -185,26 +185,27 @@ class _Weigher(Shared):
         evidence = _library_evidence(shares, *(np.append(values * ~shared, 0)[ion] for values in seen))
         evidence |= summed_evidence(self.measurer, measured, sequences, shared)
         evidence |= ms1 | {"precursor_is_taken": ownership.precursor_is_taken}
-        fits = with_isomers.ions.values["fit"].copy()
-        fits[: len(shared)] *= ~shared
-        site_confidence, is_isomers = site_support(with_isomers, fits, moves, len(rows))
         own = stretch.holds(proposals.located.time)
         return rows[own], Settled(
             {name: values[own].astype(np.float32) for name, values in evidence.items()},
-            (ownership.stays & ~is_isomers)[own],
-            site_confidence[own],
+            ownership.stays[own],
+            measured.windows.T[own],
             np.append(ownership.shared, False)[ion][own],
         )
 
 
+def with_ion_rarity(measurer: Measurer, entries: pa.Table, proposals: Proposals) -> Measurer:
+    """A run whose model has no weights for ions learns them from the decoys among the proposals."""
+    if len(measurer.model.ion_rarity):
+        return measurer
+    rows = np.flatnonzero(proposals.decoy)[:: 1 + len(proposals.entry) // (2 * FOR_RARITY)]
+    sample = proposals.take(rows)
+    return measurer.with_ion_rarity(_table(candidates_of(entries, sample.entry, True), rows, sample.located))[0]
+
+
 def weigh(measurer: Measurer, entries: pa.Table, proposals: Proposals, most_shared: float, scratch: Path) -> Settled:
-    """There is at least one proposal. A run whose model has no weights for ions learns them from these."""
-    weigher = _Weigher(measurer, entries.take(proposals.entry), proposals, carriers(entries), most_shared)
-    if len(measurer.model.ion_rarity) == 0:
-        rows = np.flatnonzero(proposals.decoy)[:: 1 + len(proposals.entry) // (2 * FOR_RARITY)]
-        sample, _, candidates, moves = weigher.proposed(rows)
-        measurer = measurer.with_ion_rarity(_table(candidates, rows, sample.located, moves))[0]
-        weigher = replace(weigher, measurer=measurer)
+    """`entries` has a row for each proposal, of which there is at least one."""
+    weigher = _Weigher(measurer, entries, proposals, most_shared)
     weighed = WeighedRun.of(measurer, proposals.located.time, weigher.weigh, scratch, "quantify")
     places, parts = zip(*weighed.settled(weigher.settle), strict=True)
     weighed.discard()

@@ -13,7 +13,7 @@ from unbraid.evidence.strength import competition_of
 from unbraid.models.motif import fit_motif
 from unbraid.models.sequences import Sequences
 from unbraid.runtime.kernels import Array, starts_of
-from unbraid.statistics.robust import confident_targets
+from unbraid.statistics.fdr import confident_targets
 from unbraid.statistics.scorer import fit_scorer
 from unbraid.tables.candidates import CANDIDATES, evidence_columns
 from unbraid.tables.columns import flat_column, list_column, numbers

@@ -13,8 +13,8 @@ from scipy.optimize import isotonic_regression
 
 from unbraid.chemistry.masses import PROTON
 from unbraid.evidence.features import Evidence
+from unbraid.evidence.ms1 import shows_in_ms1
 from unbraid.models.charges import CHARGES
-from unbraid.refine.modified_forms import shows_in_ms1
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers
 
@@ -85,6 +85,4 @@ def judge_masses(
     assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0) | suspect
     window_bounds_mass = ~rivals.any(axis=1) & (not isolation.is_multiplexed)
     is_missed = evidence["log_top_height"] >= due
-    # Where its fragments have a precursor of another mass, they more likely come from another modification.
-    is_missed |= evidence["precursor_is_off"] & (numbers(candidates["variable_mods"]) > 0)
     return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_missed), confirmed)

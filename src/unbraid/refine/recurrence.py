@@ -47,7 +47,7 @@ def shift_popularity(known: ConfidentShifts, shift: Array, reach: Array, fold: A
 
 def with_popularity(settled: pa.Table, known: ConfidentShifts, measurer: Measurer) -> pa.Table:
     """Without the shifts that only the second pass has seen."""
-    settled = settled.drop_columns("is_confident")
+    settled = settled.drop_columns(["is_confident", "strength"])
     if not numbers(settled["mass_shift"]).any():
         return settled
     shift, reach = calibrated_shifts(settled, measurer)

@@ -12,8 +12,17 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.ownership import Ownership
+from unbraid.evidence.relatives import IonOdds
 from unbraid.evidence.strength import claims_of, confident_strength, fit_strength, fixed_score, lead, strength_of, wins
-from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
+from unbraid.evidence.weighing import (
+    Standing,
+    Stretch,
+    Weighed,
+    WeighedRun,
+    leads_in_pairs,
+    share_peaks,
+    summed_evidence,
+)
 from unbraid.models.charges import charge_classes
 from unbraid.models.predictors import Predictors
 from unbraid.models.sequences import Sequences
@@ -21,8 +30,10 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.chimeras import second_competitions
 from unbraid.refine.mass_rules import Isolation, MassVerdict, due_height, judge_masses
 from unbraid.refine.modified_forms import matched_without_shift
+from unbraid.refine.relatives import HOST_COLUMNS
 from unbraid.refine.rules import Rules
 from unbraid.refine.shifts import calibrated_shifts, explained_by_context
+from unbraid.refine.unsearched_forms import leads_over_unsearched
 from unbraid.refine.weighing import WORKING_COLUMNS
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.runtime.parcels import Shared
@@ -35,6 +46,7 @@ SAMPLED_CANDIDATES = 80_000  # that the rules are learned from; a budget
 SAMPLED_SLICES = 12  # of time, so that competitions stay whole and rivals together
 FEWEST_RIVALS = 10_000  # in each of the run's stretches of 160 s; this and the next are budgets
 RIVALS_PER_OWNER = 7
+FEWEST_COMPARED_IONS = 2  # clear ones; a candidate with fewer lives on no other form's
 DECISIVE_LEAD = 0.5  # about one clear ion
 NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
 
@@ -43,6 +55,27 @@ def _lose_their_spectrum(contest: Array, ownership: Ownership) -> Array:
     """Alternatives take no ions from each other, and rescoring cannot choose between relatives, so this does."""
     better, lead, _ = ownership.relatives
     return (lead < -DECISIVE_LEAD) & (contest[better] == contest) & ownership.stays[better]
+
+
+def _odds(weighed: Weighed) -> IonOdds:
+    return IonOdds.of(weighed.measured.ions, weighed.measured.weights, *flat_column(weighed.table["predicted_heights"]))
+
+
+def _standing(weighed: Weighed, order: Array, may_own: Array) -> Standing:
+    table, _, evidence = weighed
+    return Standing(
+        order=order,
+        odds=_odds(weighed),
+        may_own=may_own,
+        competition=numbers(table["contest"]),
+        peptidoform=group_numbers(table, ["modified_sequence"]),
+        peptide=group_numbers(table, ["sequence"]),
+        shifted=numbers(table["mass_shift"]) != 0,
+        misplacement=(evidence["retention_error"] + evidence["mobility_error"]).astype(np.float32),
+        is_certain=np.zeros(len(table), bool),
+        precursor=precursor_support(evidence, len(table)),
+        modifications=numbers(table["variable_mods"]),
+    )
 
 
 @dataclass(frozen=True)
@@ -87,6 +120,7 @@ class Settler(Shared):
         else:
             ownership = self._share_peaks(weighed, sequences, strength, passes, rules)
             rows = np.flatnonzero(ownership.stays & ~_lose_their_spectrum(numbers(weighed.table["contest"]), ownership))
+
             weighed = self._on_own_ions(weighed, ownership, rows)
             is_distinct = ownership.relatives.is_distinct[rows]
         masses = self._judge_masses(weighed, sequences.take(rows), rules.due_height)
@@ -106,11 +140,40 @@ class Settler(Shared):
         """Those with evidence for their mass, whose ions are not likelier those of another form of the peptide."""
         table, _, evidence = weighed
         explained_otherwise = (
-            numbers(table["plain_form_wins"])
+            (self._leads_over_unsearched(weighed) < -DECISIVE_LEAD)
             | matched_without_shift(table, evidence["ion_score"])
             | explained_by_context(table, evidence, confident, self.measurer.shape.seconds)
         )
         return self._judge_masses(weighed, sequences, due).passes & ~explained_otherwise
+
+    def _leads_over_unsearched(self, weighed: Weighed) -> Array:
+        if self.measurer.is_dda:
+            return np.full(len(weighed.table), np.inf)
+        rows = np.flatnonzero(weighed.evidence["clear_ions"] >= FEWEST_COMPARED_IONS)
+        return leads_over_unsearched(self.measurer, self.index.chemistry.fixed_mass, weighed, _odds(weighed), rows)
+
+    def owners(self, rules: Rules, weighed: Weighed) -> pa.Table:
+        """The strong candidates that keep their peaks, decoys among them, with their strength and their window."""
+        strength = strength_of(rules.scorer, weighed.table, weighed.evidence)
+        rows = np.flatnonzero(strength >= rules.owner_strength)
+        weighed = weighed.take(rows)
+        strength = strength[rows]
+        sequences = Sequences.of(weighed.table)
+        passes = self._passes(weighed, sequences, wins(weighed.table, strength), rules.due_height)
+        stays = self._share_peaks(weighed, sequences, strength, passes, rules).stays
+        low, high = weighed.measured.windows
+        table = with_columns(weighed.table, {"strength": strength, "window_low": low, "window_high": high})
+        return table.select(HOST_COLUMNS).filter(stays & wins(table, np.where(stays, strength, -np.inf)))
+
+    def against_hosts(self, rules: Rules, weighed: Weighed) -> Array:
+        """The strength of the first half of the candidates; -inf unless one passes and leads its twin in the second."""
+        strength = strength_of(rules.scorer, weighed.table, weighed.evidence)
+        none = np.zeros(len(strength), bool)
+        passes = self._passes(weighed, Sequences.of(weighed.table), none, rules.due_height)
+        rows, hosts = np.split(np.arange(len(strength)), 2)
+        standing = _standing(weighed, rows, none)
+        leads = leads_in_pairs(self.measurer, weighed.table, weighed.measured, standing, rows, hosts)
+        return np.where(passes[rows] & (leads > 0), strength[rows], -np.inf)
 
     def _judge_masses(self, weighed: Weighed, sequences: Sequences, due: float) -> MassVerdict:
         store = self.measurer.store
@@ -127,18 +190,8 @@ class Settler(Shared):
         table = weighed.table
         order = np.flatnonzero(passes & (strength >= rules.rival_strength))
         claims = claims_of(strength, weighed.evidence, numbers(table["is_shifted"]))
-        standing = Standing(
-            order=order[np.argsort(-claims[order], kind="stable")],
-            may_own=passes & wins(table, np.where(passes, strength, -np.inf)) & (strength >= rules.owner_strength),
-            competition=numbers(table["contest"]),
-            peptidoform=group_numbers(table, ["modified_sequence"]),
-            peptide=group_numbers(table, ["sequence"]),
-            shifted=numbers(table["mass_shift"]) != 0,
-            doubtful=numbers(table["is_doubtful"]),
-            is_certain=np.zeros(len(table), bool),
-            precursor=precursor_support(weighed.evidence, len(table)),
-            modifications=numbers(table["variable_mods"]),
-        )
+        may_own = passes & wins(table, np.where(passes, strength, -np.inf)) & (strength >= rules.owner_strength)
+        standing = _standing(weighed, order[np.argsort(-claims[order], kind="stable")], may_own)
         most_shared = self.settings.max_shared_evidence
         return share_peaks(self.measurer, table, weighed.measured, sequences, standing, most_shared)
 
@@ -175,4 +228,4 @@ class Settler(Shared):
             parents = np.array([parent, self.index.parent_lengths[parent]], np.int32)
             columns |= dict(zip(PARENT_COLUMNS, parents, strict=True))
         columns |= {name: values.astype(np.float32) for name, values in evidence.items()}
-        return with_columns(table, columns | {"is_confident": confident})
+        return with_columns(table, columns | {"is_confident": confident, "strength": strength.astype(np.float64)})

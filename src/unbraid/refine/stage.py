@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ from unbraid.models.predictors import PeptideModels, Predictors, adapt, calibrat
 from unbraid.models.signal import log_calibration, mass_warnings
 from unbraid.models.stored import read_models, write_run_model
 from unbraid.peptides.index import PeptideIndex
+from unbraid.peptides.relatives import RELATIVES_MEASURED
 from unbraid.raw.views import run_stretches
 from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
@@ -30,6 +32,7 @@ from unbraid.refine.learning import (
     refined_examples,
 )
 from unbraid.refine.recurrence import ConfidentShifts, with_popularity
+from unbraid.refine.relatives import best_of_precursors
 from unbraid.refine.rules import Rules, RunModel
 from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
 from unbraid.refine.second_pass.found import Found
@@ -37,6 +40,7 @@ from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.proposals import Proposer
 from unbraid.refine.second_pass.rough_models import fit_rough_models
 from unbraid.refine.second_pass.sought_forms import SoughtForms, database_forms
+from unbraid.refine.second_round import MadeUpScores, with_relatives
 from unbraid.refine.settling import Settler
 from unbraid.refine.weighing import Weigher
 from unbraid.runtime.files import refuse_overwrite, scratch_beside
@@ -77,11 +81,18 @@ def _sought_forms(
     return [priors.applied_to(index, own) for own in sought]
 
 
-def _set_aside(
-    settler: Settler, rules: Rules, scratch: Path, weighed: Weighed, stretch: Stretch
-) -> tuple[Parcel[pa.Table], ConfidentShifts]:
+class _Settled(NamedTuple):
+    """One stretch's candidates that stand, and what the whole run needs of the confident ones."""
+
+    candidates: Parcel[pa.Table]
+    shifts: ConfidentShifts
+    winners: pa.Table
+
+
+def _set_aside(settler: Settler, rules: Rules, scratch: Path, weighed: Weighed, stretch: Stretch) -> _Settled:
     settled = settler.settle(rules, weighed, stretch)
-    return pack(settled, scratch), ConfidentShifts.of(settled)
+    winners = settled.select(["modified_sequence", "charge", "decoy", "strength"]).filter(settled["is_confident"])
+    return _Settled(pack(settled, scratch), ConfidentShifts.of(settled), winners)
 
 
 def _finished(settled: Parcel[pa.Table], shifts: ConfidentShifts, measurer: Measurer) -> pa.Table:
@@ -108,18 +119,19 @@ class _Refinement:
         wanted = FEWEST_SEARCHED * len(self._stretches) + SEARCHED_PER_MATCH * len(confident.targets)
         return least_odds(predictors, self.searched.sample, wanted / max(len(self.searched.time), 1))
 
-    def _settled(self, settler: Settler, least: float, found: Found | None) -> tuple[Rules, Parts]:
-        """The rules that the candidates teach, and those of each stretch that stand."""
+    def _settled(self, settler: Settler, least: float, found: Found | None) -> tuple[Rules, Parts, Metadata]:
+        """The rules that the candidates teach, those of each stretch that stand, and how relatives fare."""
         measurer = self.measurer
         weigher = Weigher(self.candidates, self.searched.time, least, found, measurer, settler.predictors, self.index)
         weighed = WeighedRun.of(measurer, weigher.time, weigher.weigh, self.scratch, "refine")
         rules = settler.learn(weighed, len(self._stretches))
-        results = weighed.settled(partial(_set_aside, settler, rules, self.scratch))
-        shifts = ConfidentShifts(np.empty(0), np.empty(0))
-        if self.search["search"] != "closed":  # no stretch can be written before all have told their shifts
-            results = iter(settled := list(results))
-            shifts = ConfidentShifts(*map(np.concatenate, zip(*(own for _, own in settled), strict=True)))
-        return rules, (partial(_finished, part, shifts, measurer) for part, _ in results)
+        made_up = MadeUpScores(np.empty(0), np.empty(0))
+        if not measurer.is_dda:
+            weighed, made_up = with_relatives(weighed, weigher, settler, rules, self.scratch)
+        settled = list(weighed.settled(partial(_set_aside, settler, rules, self.scratch)))
+        shifts = ConfidentShifts(*map(np.concatenate, zip(*(own.shifts for own in settled), strict=True)))
+        relatives = made_up.summary(best_of_precursors(pa.concat_tables(own.winners for own in settled)))
+        return rules, (partial(_finished, own.candidates, shifts, measurer) for own in settled), relatives
 
     def _learned(self, examples: pa.Table, models: PeptideModels) -> Predictors:
         return calibrated(adapt(models, examples), examples, motif_of(examples, self.searched))
@@ -147,8 +159,8 @@ class _Refinement:
         proposer = Proposer(self.index, self.traced, self.measurer, predictors, targets, sought, charges, rough)
         return proposer.search(self._stretches)
 
-    def refined(self, examples: pa.Table, models: PeptideModels) -> tuple[RunModel, Parts, list[str], int]:
-        """The run's model, its candidates by stretch, what casts doubt on them, and the matches that taught it."""
+    def refined(self, examples: pa.Table, models: PeptideModels) -> tuple[RunModel, Parts, Metadata, int]:
+        """The run's model, its candidates by stretch, what later stages must know, and the matches that taught it."""
         measurer = self.measurer
         settings = self.settings
         confident, examples, predictors = self._teachers(examples, models)
@@ -166,8 +178,13 @@ class _Refinement:
         del sought
         residues, warnings = zip(*found_misfits, strict=True) if (found_misfits := misfits()) else ((), ())
         settler = Settler(measurer, predictors, self.index, settings, "".join(residues))
-        rules, parts = self._settled(settler, self._least_odds(predictors, confident) if found else -np.inf, found)
-        return RunModel(measurer.model, predictors, rules), parts, list(warnings), len(confident.targets)
+        rules, parts, relatives = self._settled(
+            settler, self._least_odds(predictors, confident) if found else -np.inf, found
+        )
+        if relatives["made_up"]:
+            log.info("%s: %s", measurer.store.run, RELATIVES_MEASURED.format_map(relatives))
+        notes = _warnings(measurer, list(warnings)) | {"relatives": relatives}
+        return RunModel(measurer.model, predictors, rules), parts, notes, len(confident.targets)
 
 
 def _warnings(measurer: Measurer, warnings: list[str]) -> Metadata:
@@ -231,8 +248,8 @@ def refine(
         refinement = _Refinement(
             candidates, searched, metadata["settings"], traced, measurer, peptides, settings, scratch
         )
-        model, parts, warnings, taught = refinement.refined(examples, known)
-        counts = _write(out, parts, metadata | _warnings(measurer, warnings), measurer, settings)
+        model, parts, notes, taught = refinement.refined(examples, known)
+        counts = _write(out, parts, metadata | notes, measurer, settings)
     if run_model:
         write_run_model(run_model, model, run)
     counts = {"candidates": len(searched.time), **counts, "clear_matches": taught}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from unbraid.evidence.expected_ions import prediction_evidence
 from unbraid.evidence.features import Evidence
@@ -21,8 +22,8 @@ from unbraid.models.residues import are_known_deltas
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import unpacked
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.modified_forms import explained_by_plain_form, modification_support, with_plain_forms
-from unbraid.refine.second_pass.found import Found
+from unbraid.refine.modified_forms import modification_support
+from unbraid.refine.second_pass.found import Found, proposed_candidates
 from unbraid.refine.shifts import explained_by_mass
 from unbraid.refine.simpler_forms import with_simpler_forms
 from unbraid.runtime.kernels import Array
@@ -32,9 +33,10 @@ from unbraid.tables.columns import list_column, numbers, with_columns
 from unbraid.tables.parquet import open_table, read_rows, reading
 
 SEARCHED_IONS = "fragment_intensity", "fragment_ppm"  # columns that only DDA needs; in DIA the ions are measured anew
-WORKING_COLUMNS = ["predicted_heights", "is_doubtful", "plain_form_wins"]  # which settling needs, and then drops
+WORKING_COLUMNS = ["predicted_heights"]  # which settling needs, and then drops
 OFF_DEVIATIONS = 5.0  # a precursor feature that lies further off confirms no mass
 STRETCH_BITS = 32  # a competition of one is numbered by its stretch, and below these bits by its row
+FIRST_OF_SECOND_ROUND = 1 << 31
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,25 @@ class Weigher(Shared):
         away = explained_by_mass(candidates, self.measurer, self.index)
         return self._weighed(candidates.filter(~away).combine_chunks() if away.any() else candidates)
 
+    def proposed(self, proposals: Array) -> pa.Table:
+        """Candidates for `weigh_more`, from records of PROPOSAL."""
+        with open_table(self.candidates, CANDIDATES)[0] as file:
+            schema = pa.schema(map(file.schema_arrow.field, self._columns(file)))
+        table = proposed_candidates(self.index, proposals, schema)
+        return self.found.with_parents(table) if self.found else table
+
+    def weigh_more(self, candidates: pa.Table, stretch: Stretch) -> Weighed:
+        """Further ones of a stretch, in their order, and each in a competition of its own."""
+        contest = _unused_contests(stretch, FIRST_OF_SECOND_ROUND, len(candidates))
+        return self._weighed(with_precursors(with_columns(candidates, {"contest": contest}), self.measurer))
+
+    def _columns(self, file: pq.ParquetFile) -> list[str]:
+        return [name for name in file.schema_arrow.names if self.measurer.is_dda or name not in SEARCHED_IONS]
+
     def _gathered(self, stretch: Stretch) -> pa.Table:
         margin = self.found.reach(self.measurer.widths) if self.found else 0.0
         with open_table(self.candidates, CANDIDATES)[0] as file, reading(self.candidates, CANDIDATES):
-            columns = [name for name in file.schema_arrow.names if self.measurer.is_dda or name not in SEARCHED_IONS]
-            table = read_rows(file, stretch.holds(self.searched_time, margin), columns)
+            table = read_rows(file, stretch.holds(self.searched_time, margin), self._columns(file))
         table = plausible(self.predictors, table, self.least_odds)
         if self.found:
             table = self.found.added_to(table, stretch.begin - margin, stretch.end + margin, self.measurer)
@@ -72,26 +88,18 @@ class Weigher(Shared):
         sequences = Sequences.of(candidates)
         measured = self.measurer.ions(candidates)
         none_shared = np.zeros(len(measured.weights), bool)
-        mz = numbers(candidates["theoretical_mz"])
         heights = predict_heights(self.predictors.models.intensities, sequences)
-        support = modification_support(sequences, self.index.chemistry.fixed_mass, mz, *measured)
-        with_plain, doubtful = with_plain_forms(candidates, support)
-        ms1 = self.measurer.envelopes(with_plain)
+        support = modification_support(sequences, self.index.chemistry.fixed_mass, measured.ions, measured.weights)
         evidence = (
             self._place_evidence(candidates)
             | summed_evidence(self.measurer, measured, sequences, none_shared)
             | next_window_evidence(candidates, sequences, heights, measured, self.measurer)
             | prediction_evidence(sequences.slot_start, heights, measured.ions, measured.weights, none_shared)
-            | {name: values[: len(mz)] for name, values in ms1.items()}
-            | {"modification_support": support.share}
+            | self.measurer.envelopes(candidates)
+            | {"modification_support": support}
         )
-        is_shifted = numbers(candidates["mass_shift"]) != 0
-        working = {
-            "predicted_heights": list_column(sequences.slot_start, heights),
-            "is_doubtful": support.is_doubtful,
-            "plain_form_wins": explained_by_plain_form(support, is_shifted, ms1, doubtful),
-        }
         evidence = {name: np.ascontiguousarray(values) for name, values in evidence.items()}
+        working = {"predicted_heights": list_column(sequences.slot_start, heights)}
         return Weighed(with_columns(candidates, working), measured, evidence)
 
     def _has_unknown_modification(self, candidates: pa.Table) -> Array:
@@ -111,11 +119,15 @@ class Weigher(Shared):
         )
 
 
+def _unused_contests(stretch: Stretch, first: int, count: int) -> Array:
+    return -1 - (stretch.number << STRETCH_BITS) - first - np.arange(count)
+
+
 def _in_competitions(candidates: pa.Table, stretch: Stretch) -> pa.Table:
     """The stretch's own, in order of time. A spectrum with no precursor may hold several peptides, so each is alone."""
     time = numbers(candidates["time"])
     rows = np.flatnonzero(stretch.holds(time))
     candidates = candidates.take(rows[np.argsort(time[rows], kind="stable")]).combine_chunks()
-    unused_numbers = -1 - (stretch.number << STRETCH_BITS) - np.arange(candidates.num_rows)
+    unused_numbers = _unused_contests(stretch, 0, len(candidates))
     alone = np.isnan(numbers(candidates["precursor_mz"]))
     return with_columns(candidates, {"contest": np.where(alone, unused_numbers, numbers(candidates["contest"]))})

@@ -70,7 +70,7 @@ def _runs(found: DeNovo) -> str:
         ]
         for name, run in found.runs.items()
     )
-    header = ["Run", "Spectra", "Sequenced", "Whole, passing", "With gaps", "Calibration"]
+    header = ["Run", "Spectra", "Sequenced", "Whole, listed", "With gaps", "Calibration"]
     return card("Spectra sequenced de novo", table(header, rows), "denovo.parquet has a row for each.", 3)
 
 
@@ -103,7 +103,7 @@ def _sequences(found: DeNovo) -> str:
     names = [name for name in SHOWN if has_database or not name.startswith("Nearest")]
     order = np.argsort(numbers(found.whole["Nearest.Distance"].fill_null(-1)) != 1, kind="stable")[:MOST_SHOWN]
     rows = (
-        [f"{value:.3f}" if isinstance(value, float) else str(value) for value in row.values()]
+        [f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value) for value in row.values()]
         for row in found.whole.select(names).take(order).to_pylist()
     )
     html = table([SHOWN[name] for name in names], rows).replace('class="scroll"', 'class="scroll short"')

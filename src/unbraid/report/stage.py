@@ -99,7 +99,9 @@ def _without_database(denovo: Path, out: Path, recorded: dict[str, Any], warning
     ]
     subtitle = f"{runs} run{'s' * (runs != 1)}, sequenced without a database"
     _write_warnings(warnings, found)
-    write_page(out, "unbraid report", f"{subtitle}, at a false discovery rate of {100 * sequenced.fdr:g}%", parts)
+    rate = f"at a false discovery rate of {100 * sequenced.fdr:g}%"
+    is_rated = all(run["calibration"] == "run" for run in sequenced.runs.values())
+    write_page(out, "unbraid report", f"{subtitle}, {rate if is_rated else 'with no error rate'}", parts)
     return {"runs": runs, "warnings": len(found)}
 
 

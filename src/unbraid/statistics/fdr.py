@@ -1,4 +1,4 @@
-"""q-values and posterior error probabilities (PEPs) by target-decoy competition. docs/fdr.md gives the method."""
+"""Every estimator of an error rate: q-values and posterior error probabilities (PEPs). docs/fdr.md has the formulas."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from unbraid.runtime.kernels import Array
+from unbraid.tables.groups import best_rows
 
 LEVEL_KEYS = {
     "precursor": ("modified_sequence", "charge"),
@@ -18,6 +19,7 @@ TAIL_DECOYS = 20
 FEWEST_TAIL_DECOYS = 5
 USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
 LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
+PEP_PER_Q = 10  # a match passes only if its own PEP is within this many times the FDR
 
 
 def _at_least(rising: Array, thresholds: Array) -> Array:
@@ -36,11 +38,32 @@ def q_values(score: Array, decoy: Array) -> Array:
     return _lowest_rate(decoys + 1, targets)[level]
 
 
+def passing_counts(targets: Array, decoys: Array, fdrs: Sequence[float]) -> list[int]:
+    """How many targets have `q_values` within each FDR, from rising scores and without ranking every row."""
+    accepted = _at_least(targets, targets)
+    rate = (_at_least(decoys, targets) + 1) / accepted
+    return [int(accepted[rate <= fdr].max(initial=0)) for fdr in fdrs]
+
+
+def confident_targets(score: Array, decoy: Array, fdr: float = 0.02) -> Array:
+    """A mask of the best targets, down to where decoys make up `fdr` of them. For calibration, not for reporting."""
+    order = np.lexsort((~decoy, -score))
+    within = np.flatnonzero(np.cumsum(decoy[order]) <= fdr * np.cumsum(~decoy[order]))
+    confident = np.zeros(len(score), bool)
+    confident[order[: within[-1] + 1 if len(within) else 0]] = True
+    return confident & ~decoy
+
+
 def mean_errors(pep: Array, counted: Array | None = None) -> Array:
     """For each error probability, the mean of those among the `counted`, by default all, that are no higher."""
     rising = np.sort(pep if counted is None else counted)
     count = np.maximum(np.searchsorted(rising, pep, "right"), 1)
     return np.asarray(np.append(0, np.cumsum(rising))[count] / count) if len(rising) else np.ones(len(pep))
+
+
+def mean_errors_of_groups(pep: Array, group: Array) -> Array:
+    """The same, where each group counts once, by its surest row."""
+    return mean_errors(pep, pep[best_rows(group, -pep)])
 
 
 def _beyond_decoys(null: Array, thresholds: Array) -> Array:
@@ -149,3 +172,90 @@ def error_rates(
         q[rows] = curve.q[level]
         pep[rows] = curve.pep[level]
     return q, pep
+
+
+def picked_q_values(score: Array, of_protein: Array, allowance: float = 0.0) -> Array:
+    """The q-value of each protein group, where targets and decoys were grouped apart (Savitski et al. 2015).
+
+    Proteins 2i and 2i + 1 are a target and its decoy, and a group has the number of its first protein. A group drops
+    out, with a q-value of 1, if the twin of any of its proteins is in a better group. Decoys win ties.
+
+    score: (groups,) the score of each group, or -inf where there is none.
+    of_protein: (proteins,) the group of each protein, or -1.
+    allowance: the number of further false groups that each decoy group stands for.
+    """
+    members = np.flatnonzero(of_protein >= 0)
+    twin_group = of_protein[members ^ 1]
+    own = score[of_protein[members]]
+    twin = np.where(twin_group >= 0, score[twin_group], -np.inf)
+    picked = np.isfinite(score)
+    picked[of_protein[members[np.where(members % 2, twin > own, twin >= own)]]] = False
+    q = np.ones(len(score))
+    decoy = np.flatnonzero(picked) % 2 == 1
+    null = score[1::2][np.isfinite(score[1::2])]
+    q[picked] = error_rates(score[picked], decoy, np.zeros(len(decoy)), allowance, null)[0]
+    return q
+
+
+def picked_pair_q_values(group: Array, target_score: Array, decoy_score: Array, allowance: float = 0.0) -> Array:
+    """The q-value of each row's group, where a row has a target and its decoy. It is 1 if a decoy wins the group.
+
+    Groups are numbered from 0. A score that is not known is -inf.
+    """
+    best = np.full((group.max(initial=-1) + 1, 2), -np.inf)
+    np.maximum.at(best, group, np.column_stack([target_score, decoy_score]))
+    return picked_q_values(best.ravel(), np.arange(best.size), allowance)[2 * group]
+
+
+def relatives_beyond_decoys(common: Array, decoy: Array) -> Array:
+    """For each of the database's relatives, the part of it that no decoy mimics: 1 - decoys / targets, or 0.
+
+    They are counted among those with as many residues in `common`. Short common ends come by chance to decoys too.
+    """
+    targets, decoys = (np.bincount(common[kind], minlength=common.max(initial=0) + 1) for kind in (~decoy, decoy))
+    return np.maximum(1 - decoys / np.maximum(targets, 1), 0)[common] * ~decoy
+
+
+def made_up_sample(stands_for: Array, most: int) -> tuple[Array, Array]:
+    """At most `most` relatives to make one up after, evenly by what they stand for; and what each then stands for."""
+    step = max(float(stands_for.sum()) / most, 1.0)
+    counts = np.diff(np.floor(np.cumsum(stands_for) / step + 0.5), prepend=0)
+    rows = np.flatnonzero(counts)
+    return rows, step * counts[rows]
+
+
+def relatives_allowance(score: Array, decoy: Array, made_up_score: Array, stands_for: Array) -> float:
+    """The wrong relatives to expect for each decoy: (Σ w + the least w) / (decoys + 1), at a counted FDR of 1%.
+
+    `score` and `decoy` are those of the precursors. The sum is over the made-up relatives that pass, and each stands
+    for w real ones. Its least w plays the part of the 1 in decoys + 1. A list that cannot reach 1% is cut above its
+    decoys.
+    """
+    if len(stands_for) == 0:
+        return 0.0
+    passes = q_values(score, decoy) <= USUAL_FDR
+    threshold = score[passes].min() if passes.any() else np.nextafter(score[decoy].max(initial=-np.inf), np.inf)
+    relatives = stands_for[made_up_score >= threshold].sum() + stands_for.min()
+    return round(float(relatives / (np.count_nonzero(score[decoy] >= threshold) + 1)), 3)
+
+
+def wrong_entry_peps(entry_pep: Array, is_found: Array, decoy_is_found: Array, is_lone: Array) -> Array:
+    """The chance that an entry is wrong, given that a peak is found for it: p·m0 / (p·m0 + (1 - p)·m1).
+
+    m1 is the share of these entries that find a peak, and m0 that of the search's passing decoys, with 1 added above
+    and below. A wrong entry that `is_lone` in its protein is mostly a relative, which no decoy mimics; it has m0 = 1.
+    """
+    of_right = (np.count_nonzero(is_found) + 1) / (len(is_found) + 1)
+    of_wrong = np.where(is_lone, 1.0, (np.count_nonzero(decoy_is_found) + 1) / (len(decoy_is_found) + 1))
+    return entry_pep * of_wrong / (entry_pep * of_wrong + (1 - entry_pep) * of_right)
+
+
+def match_rates(peak_q: Array, peak_pep: Array, entry_pep: Array) -> tuple[Array, Array]:
+    """The q-value and the PEP of matches between runs, each of which is wrong if its peak is or if its entry is.
+
+    PEP = 1 - (1 - peak_pep)·(1 - entry_pep), and the q-value is the mean PEP of the matches that are at least as sure.
+    It is never below the peak's own, nor a tenth of the PEP, or many sure matches would pay for some of absent
+    peptides.
+    """
+    pep = 1 - (1 - peak_pep) * (1 - entry_pep)
+    return np.max([mean_errors(pep), pep / PEP_PER_Q, peak_q], axis=0), pep

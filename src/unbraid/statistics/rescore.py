@@ -12,7 +12,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.evidence_matrix import EvidenceMatrix, evidence_matrix
-from unbraid.statistics.fdr import q_values
+from unbraid.statistics.fdr import passing_counts, q_values
 from unbraid.statistics.folds import fold_of
 from unbraid.statistics.learner import Learner, Model, linear_svm, standardised
 from unbraid.statistics.network import neural_network
@@ -81,10 +81,7 @@ def confident_for_training(competition: Competition, score: Array) -> Array:
     is_decoy = competition.decoy[rows]
     targets = np.sort(score[rows[~is_decoy]])
     decoys = np.sort(score[rows[is_decoy]])
-    # As `q_values` counts, without ranking every row: the targets from each one on, and the decoys that reach it.
-    accepted = len(targets) - np.searchsorted(targets, targets)
-    rate = (len(decoys) - np.searchsorted(decoys, targets) + 1) / accepted
-    counts = [int(accepted[rate <= fdr].max(initial=0)) for fdr in TRAINING_FDRS]
+    counts = passing_counts(targets, decoys, TRAINING_FDRS)
     wanted = max(MIN_EXAMPLES, min(WANTED_TARGETS, counts[-1] // 2))
     count = next((count for count in counts if count >= wanted), counts[-1])
     return rows[~is_decoy & (score[rows] >= targets[-count])] if count else rows[:0]

@@ -31,6 +31,9 @@ PLACEMENT_FIELDS = [
 ]
 # A list with a number for each protein. Its bit k is set where that protein has I for residue k's L, or L for its I.
 RESPELLINGS = "respellings"
+# Each of `mod_probabilities` at every one of the TEMPERINGS, so that the study can choose among them.
+SITE_CURVES = "site_curves"
+OPTIONAL_COLUMNS = (RESPELLINGS, SITE_CURVES)  # that a scored file takes over, if the candidates have them
 # With protein evidence, refine adds the number and length of the parent protein, whose peptides speak for a candidate.
 PARENT_COLUMNS = ("host", "host_length")
 

@@ -17,10 +17,10 @@ SHARED_COLUMNS = (
 PUBLISHED = ("denovo.parquet", "denovo.tsv", "denovo_gapped.tsv")
 FEWEST_SETTLED = 4  # residues of a row with gaps, for it to be worth reading
 SHIPPED_CALIBRATION = (
-    "The de novo error rates of {run} come from the calibration shipped with unbraid, as there are too few database "
-    "matches to measure them on, or none."
+    "The de novo sequences of {run} have no q-value, as there are too few database matches to measure one on, or none. "
+    "The calibration shipped with unbraid only ranks them: on real runs, a tenth or more of the whole ones were wrong."
 )
-SHIPPED_REMEDY = "They are rough. A FASTA that explains a part of the sample gives the run's own."
+SHIPPED_REMEDY = "A FASTA that explains a part of the sample gives an error rate."
 
 DE_NOVO = TableFormat(
     "de novo",
@@ -45,8 +45,8 @@ DE_NOVO = TableFormat(
 
 
 def passing(rows: pa.Table, fdr: float) -> pa.Table:
-    """The surest row of each precursor and run whose whole sequence passes, the surest first."""
-    rows = rows.filter((numbers(rows["Gaps"]) == 0) & (numbers(rows["Q.Value"]) <= fdr))
+    """The surest row of each precursor and run whose whole sequence passes or has no q-value, the surest first."""
+    rows = rows.filter((numbers(rows["Gaps"]) == 0) & ~(numbers(rows["Q.Value"]) > fdr))
     return rows.take(best_rows(group_numbers(rows, ["Run", "Precursor.Id"]), -numbers(rows["PEP"]))).sort_by("PEP")
 
 

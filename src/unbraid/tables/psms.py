@@ -5,10 +5,12 @@ adds what only the study can tell; its metadata gives the `settings` (`fdr` amon
 No row group of a psms file holds two runs.
 """
 
+from collections.abc import Iterable
+
 import pyarrow as pa
 
 from unbraid.tables.candidates import CANDIDATES, PLACEMENT_FIELDS
-from unbraid.tables.parquet import TableFormat
+from unbraid.tables.parquet import Metadata, TableFormat
 
 LEVELS = ("psm", "precursor", "peptidoform", "peptide")
 RATE_COLUMNS = [f"{level}_{rate}" for level in LEVELS for rate in ("q", "pep")]
@@ -42,3 +44,9 @@ PSMS = TableFormat(
         ]
     ),
 )
+
+
+def study_allowance(summaries: Iterable[Metadata]) -> float:
+    """The mean of some runs' allowances for relatives, each counting by its spectra."""
+    known = [(run.get("homology_allowance", 0.0), run.get("spectra", 0) + 1) for run in summaries]
+    return round(sum(allowance * spectra for allowance, spectra in known) / max(sum(count for _, count in known), 1), 6)

@@ -7,7 +7,7 @@ import numpy as np
 from unbraid.chemistry import modifications
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.chemistry.modifications import COMMON, Rule, parse_rules
-from unbraid.chemistry.unimod import Specificity, specificities
+from unbraid.chemistry.unimod import Specificity, neutral_losses, specificities
 from unbraid.peptides.forms import RESIDUE, blocked_ends, sites_of
 from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
@@ -61,10 +61,6 @@ def _entries(rule: Rule, name: str, prior: float, losses: dict[tuple[int, str], 
 
 def name_of(rule: Rule) -> str:
     return modifications.name_of(rule.unimod) if rule.unimod else f"{rule.mass:+.4f}"
-
-
-def neutral_losses() -> dict[tuple[int, str], float]:
-    return {(known.record, known.residue): known.neutral_loss for known in specificities() if known.neutral_loss}
 
 
 def _prior(known: Specificity, is_common: bool) -> float:

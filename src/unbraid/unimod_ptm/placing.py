@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.models.slots import SERIES
-from unbraid.peptides.forms import FIRST, LAST, RESIDUE, Chemistry, is_blocked, site_of
-from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
-from unbraid.unimod_ptm.calibration import TEMPERINGS
-from unbraid.unimod_ptm.catalogue import Names
-from unbraid.unimod_ptm.ptmrs import (
+from unbraid.evidence.ptmrs import (
     WINDOWS,
     RankedPeaks,
     binomial_score,
@@ -18,7 +13,13 @@ from unbraid.unimod_ptm.ptmrs import (
     isoform_scores,
     match_isoform,
     ranked,
+    tempered_shares,
 )
+from unbraid.models.slots import SERIES
+from unbraid.peptides.forms import FIRST, LAST, RESIDUE, Chemistry, is_blocked, site_of
+from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
+from unbraid.statistics.tempering import TEMPERINGS
+from unbraid.unimod_ptm.catalogue import Names
 
 MOST_MODS = 6  # the highest --max-variable-mods, and a shift
 # In place of a rule.
@@ -208,19 +209,11 @@ def _moves(
 
 
 @kernel
-def _share_of(wanted: Array, log_prior: Array, score: Array, shares: Array) -> None:
-    """For each of the TEMPERINGS, the part of Σ prior · exp(tempering · score) that the `wanted` moves have."""
-    for at in range(len(TEMPERINGS)):
-        weights = np.exp(log_prior + TEMPERINGS[at] * (score - score.max()))
-        shares[at] = (weights * wanted).sum() / weights.sum()
-
-
-@kernel
 def _best_move(moves: Moves, spectrum: RankedPeaks, matched: Array, probability: Array) -> int:
     """Fills in its `probability`. Moves that no ion tells apart, as a terminus and its residue, share theirs."""
     score = isoform_scores(spectrum, moves.sought, matched)
     best = signed(np.argmax(moves.log_prior + score))
-    _share_of(np.arange(len(score)) == best, moves.log_prior, score, probability)
+    tempered_shares(np.arange(len(score)) == best, moves.log_prior, score, probability)
     return best
 
 
@@ -282,7 +275,7 @@ def _place(tables: Tables, peptides: Modified, row: int, spectrum: RankedPeaks, 
     if peptides.teaches[row] and peptides.rule[row, 0] >= 0:
         moves = _moves(tables, peptides, row, slots, signed(0), spectrum, True)
         score = isoform_scores(spectrum, moves.sought, moves.matched)
-        _share_of(moves.rule != UNUSED, moves.log_prior, score, placed.on_real_site[row])
+        tempered_shares(moves.rule != UNUSED, moves.log_prior, score, placed.on_real_site[row])
 
 
 @kernel

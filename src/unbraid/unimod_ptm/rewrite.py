@@ -11,6 +11,7 @@ from unbraid.chemistry.modifications import parse_rules
 from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE, unpacked
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.settings import IndexSettings
+from unbraid.tables.candidates import SITE_CURVES
 from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes, with_columns
 from unbraid.unimod_ptm.catalogue import Entry, name_of
 from unbraid.unimod_ptm.placing import SHIFT, UNUSED, Modified, Placed, Tables
@@ -70,12 +71,13 @@ def rewritten(
     candidates: pa.Table,
     peptides: Modified,
     placed: Placed,
+    tempering: int,
     tables: Tables,
     entries: list[Entry],
     search: IndexSettings,
 ) -> pa.Table:
-    """The candidates as placed, followed by their second isomers. `placed` has the probabilities of one tempering."""
-    row, isomer = np.nonzero((placed.probability >= 0).any(axis=2).T)[::-1]
+    """The candidates as placed, followed by their second isomers. `tempering` is the run's own."""
+    row, isomer = np.nonzero((placed.probability[..., tempering] >= 0).any(axis=2).T)[::-1]
     candidates = candidates.take(row)
     entry = placed.entry[row, isomer]
     chemistry = tables.chemistry
@@ -95,7 +97,8 @@ def rewritten(
     holder, mod = np.nonzero(peptides.rule[row] != UNUSED)
     rule = placed.rule[row[holder], isomer[holder], mod]
     at = slot_start[holder] + placed.slot[row[holder], isomer[holder], mod]
-    probability = placed.probability[row[holder], isomer[holder], mod]
+    curves = placed.probability[row[holder], isomer[holder], mod]
+    probability = curves[:, tempering]
     variable = rule >= 0
     mass[at[variable]] += chemistry.delta[rule[variable], kind[at[variable]], letters[residue[at[variable]]]]
     label = _scatter(label, at[variable], labels.take(rule[variable] + 1))
@@ -149,6 +152,7 @@ def rewritten(
         "mod_sites": list_column(mod_start, site.astype(np.int8)),
         "mod_names": list_column(mod_start, all_names),
         "mod_probabilities": list_column(mod_start, probability.astype(np.float32)),
+        SITE_CURVES: list_column(mod_start * curves.shape[1], curves.ravel()),
         "shift_prior": np.bincount(
             shifted, np.log1p(np.where(named, tables.names.prior[chosen], 0) / PRIOR_UNIT), len(row)
         ).astype(np.float32),

@@ -15,7 +15,9 @@ import pyarrow.parquet as pq
 
 from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.chemistry.modifications import parse_rules
+from unbraid.chemistry.unimod import neutral_losses
 from unbraid.errors import InputError
+from unbraid.evidence.site_spectra import spectra_for
 from unbraid.peptides.channels import by_channel
 from unbraid.peptides.forms import tabulate
 from unbraid.raw.shape import PeakShape
@@ -24,20 +26,19 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import in_order, meanwhile, workers
 from unbraid.settings import IndexSettings, PtmSettings
-from unbraid.statistics.robust import confident_targets
-from unbraid.tables.candidates import CANDIDATES, with_placements
-from unbraid.tables.columns import flat_column, numbers, with_columns
+from unbraid.statistics.fdr import confident_targets
+from unbraid.statistics.tempering import TEMPERINGS, calibrated_tempering, tempering_likelihood
+from unbraid.tables.candidates import CANDIDATES, SITE_CURVES, with_placements
+from unbraid.tables.columns import flat_column, list_column, numbers, with_columns
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.groups import ranks_in_groups
 from unbraid.tables.parquet import Metadata, gather_rows, open_table, reading
 from unbraid.tables.row_groups import RowGroups
 from unbraid.tables.splicing import write_in_tasks
 from unbraid.tables.store import RunStore
-from unbraid.unimod_ptm.calibration import TEMPERINGS, calibrated_tempering
-from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue, neutral_losses
+from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue
 from unbraid.unimod_ptm.placing import Modified, Placed, Tables, place_modifications
 from unbraid.unimod_ptm.rewrite import modified_of, rewritten
-from unbraid.unimod_ptm.spectra import spectra_for
 
 # Budgets: candidates placed in any run, and more for each confident modified match; rows handled at once.
 FEWEST_PLACED = 3000
@@ -136,8 +137,7 @@ class _Placer(Shared):
         return _Part(table, peptides, placed)
 
     def written(self, tempering: int, part: _Part) -> pa.Table:
-        placed = part.placed._replace(probability=part.placed.probability[..., tempering])
-        return rewritten(part.table, part.peptides, placed, self.tables, self.entries, self.search)
+        return rewritten(part.table, part.peptides, part.placed, tempering, self.tables, self.entries, self.search)
 
     def place(self, chosen: _Chosen) -> list[_Part]:
         """Those of one stretch."""
@@ -159,7 +159,8 @@ def _teachers(chosen: pa.Table, refined: Metadata) -> Array:
 
 def _place(
     chosen: pa.Table, search: IndexSettings, traced: FeatureFile, refined: Metadata, settings: PtmSettings
-) -> list[pa.Table]:
+) -> tuple[list[pa.Table], Array]:
+    """Also returns the log likelihood of each tempering."""
     entries = catalogue(search, settings.own_mods)
     losses = neutral_losses()
     rules = parse_rules(search.variable_mods, "--variable-mods")
@@ -176,28 +177,28 @@ def _place(
     stretches = [whole.take(rows) for rows in _stretches(numbers(chosen["time"]))]
     parts = list(chain.from_iterable(in_order(placer.place, stretches, STRETCH_BYTES)))
     on_real_site = np.vstack([np.empty((0, len(TEMPERINGS))), *(part.placed.on_real_site for part in parts)])
-    tempering = calibrated_tempering(on_real_site)
-    if len(parts):
-        taught = np.count_nonzero(on_real_site[:, 0])
-        log.info("%s: site scores count %.2f times, by %d matches", refined["run"], TEMPERINGS[tempering], taught)
-    return list(in_order(partial(placer.written, tempering), parts))
+    likelihood = tempering_likelihood(on_real_site)
+    return list(in_order(partial(placer.written, calibrated_tempering(likelihood)), parts)), likelihood
 
 
 def _place_all(
     candidates: Path, is_chosen: Array, traced: FeatureFile, refined: Metadata, settings: PtmSettings
-) -> tuple[list[pa.Table], int]:
-    """The credible ones with their sites, and how many second isomers were found."""
+) -> tuple[list[pa.Table], int, Array]:
+    """The credible ones with their sites, how many second isomers were found, and the likelihood of each tempering."""
     chosen = _with_new_columns(gather_rows(candidates, CANDIDATES, is_chosen).combine_chunks())
-    placed = [
-        part
-        for _, of_channel, search in by_channel(chosen, _search_settings(refined))
-        for part in _place(of_channel, search, traced, refined, settings)
-    ]
-    return [_credible(part) for part in placed], sum(map(len, placed)) - len(chosen)
+    placed = []
+    likelihood = np.zeros(len(TEMPERINGS))
+    for _, of_channel, search in by_channel(chosen, _search_settings(refined)):
+        parts, own = _place(of_channel, search, traced, refined, settings)
+        placed += parts
+        likelihood += own
+    return [_credible(part) for part in placed], sum(map(len, placed)) - len(chosen), likelihood
 
 
 def _with_new_columns(candidates: pa.Table) -> pa.Table:
-    return with_columns(with_placements(candidates), {"shift_prior": np.zeros(len(candidates), np.float32)})
+    no_curves = list_column(np.zeros(len(candidates) + 1, np.int32), np.empty(0, np.float32))
+    columns = {"shift_prior": np.zeros(len(candidates), np.float32), SITE_CURVES: no_curves}
+    return with_columns(with_placements(candidates), columns)
 
 
 def _choose(file: pq.ParquetFile, fixed_score: str) -> Array:
@@ -258,7 +259,8 @@ def unimod_ptm(
         groups = RowGroups(candidates, CANDIDATES)
         for group in groups.filled:
             yield partial(_unplaced, groups, schema, group, is_chosen[groups.starts[group] : groups.starts[group + 1]])
-        placed, counts["second_isomers"] = placing()
+        placed, counts["second_isomers"], likelihood = placing()
+        metadata["site_likelihood"] = likelihood.round(3).tolist()
         yield partial(_joined_parts, schema, placed)
 
     with workers(threads):

@@ -16,6 +16,7 @@ from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import group_numbers
 
 SAME_PLACE = 1.5  # deviations of time
+PLACE_FIELDS = "time", "mobility", "faims", "window_low", "window_high"
 PROPOSAL = np.dtype(
     [
         ("position", "i4"),  # this and the next seven are those of Picks
@@ -26,11 +27,23 @@ PROPOSAL = np.dtype(
         ("charge", "i1"),
         ("shift", "f8"),
         ("site", "i1"),
-        ("time", "f4"),
+        ("time", "f8"),
         ("mobility", "f4"),
-        ("lane", "i4"),
+        ("faims", "f4"),
+        ("window_low", "f8"),
+        ("window_high", "f8"),
     ]
 )
+
+
+def proposed_candidates(index: PeptideIndex, proposals: Array, schema: pa.Schema) -> pa.Table:
+    """From records of PROPOSAL. They have no spectrum, so the search's scores and `spectrum` are 0."""
+    picks = Picks._make(proposals[name].astype(np.float64 if name == "shift" else np.int64) for name in Picks._fields)
+    count = len(proposals)
+    columns = form_columns(index, picks, spell_out(index, picks))
+    columns |= {name: proposals[name].copy() for name in PLACE_FIELDS}
+    columns |= {"precursor_mz": np.full(count, np.nan), "feature": np.full(count, -1)}
+    return pa.table({name: columns.get(name, np.zeros(count, np.int8)) for name in schema.names}).cast(schema)
 
 
 @dataclass(frozen=True)
@@ -44,25 +57,7 @@ class Found(Shared):
         """Seconds within which a candidate can repeat another, or one that does."""
         return 2 * SAME_PLACE * float(widths.seconds.max())
 
-    def _candidates(self, begin: float, end: float, measurer: Measurer, schema: pa.Schema) -> pa.Table:
-        proposals = self.proposals[slice(*np.searchsorted(self.proposals["time"], [begin, end]))]
-        picks = Picks._make(
-            proposals[name].astype(np.float64 if name == "shift" else np.int64) for name in Picks._fields
-        )
-        low, high, faims = np.array([(lane.low, lane.high, lane.faims) for lane in measurer.store.lanes]).T
-        count = len(proposals)
-        columns = form_columns(self.index, picks, spell_out(self.index, picks)) | {
-            "time": proposals["time"].copy(),
-            "mobility": proposals["mobility"].copy(),
-            "faims": faims.astype(np.float32)[proposals["lane"]],
-            "precursor_mz": np.full(count, np.nan),
-            "window_low": low[proposals["lane"]],
-            "window_high": high[proposals["lane"]],
-            "feature": np.full(count, -1),
-        }
-        return pa.table({name: columns.get(name, np.zeros(count, np.int8)) for name in schema.names}).cast(schema)
-
-    def _with_parents(self, candidates: pa.Table) -> pa.Table:
+    def with_parents(self, candidates: pa.Table) -> pa.Table:
         """Flag the shifted and ragged candidates that derive from an identified peptide, however they were found."""
         derived = (numbers(candidates["is_shifted"]) > 0) | (numbers(candidates["is_ragged"]) > 0)
         found = derived & np.isin(numbers(candidates["pair"]), self.derived_pairs)
@@ -70,9 +65,9 @@ class Found(Shared):
 
     def added_to(self, searched: pa.Table, begin: float, end: float, measurer: Measurer) -> pa.Table:
         """The search's candidates between two times, and the proposals that it lacks. These have `spectrum` 0."""
-        table = self._with_parents(
-            pa.concat_tables([searched, self._candidates(begin, end, measurer, searched.schema)])
-        )
+        proposals = self.proposals[slice(*np.searchsorted(self.proposals["time"], [begin, end]))]
+        proposed = proposed_candidates(self.index, proposals, searched.schema)
+        table = self.with_parents(pa.concat_tables([searched, proposed]))
         precursor = group_numbers(table, ["modified_sequence", "charge", "faims"])
         time = numbers(table["time"])
         order = np.lexsort((time, precursor))

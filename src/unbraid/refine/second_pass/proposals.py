@@ -120,7 +120,9 @@ class Proposer(Shared):
                 time = best["time"].astype(np.float64)
                 parts.append(best[(time >= begin) & (time < end)])
         proposals = np.concatenate(parts)
-        proposals["lane"] = number
+        proposals["faims"] = lane.faims
+        proposals["window_low"] = lane.low
+        proposals["window_high"] = lane.high
         return proposals[np.lexsort([proposals[name] for name in PROPOSAL.names or ()])]
 
     def search(self, stretches: list[tuple[float, float]]) -> Found:

@@ -9,6 +9,7 @@ from unbraid.chemistry.fragments import after_loss, highest_counted_charge, larg
 from unbraid.chemistry.masses import WATER
 from unbraid.models.slots import charge_of, is_y, slot_mz
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
+from unbraid.statistics.tempering import TEMPERINGS
 
 WINDOW = 100.0  # in m/z, as published
 WINDOWS = 40  # a budget, which sets the highest m/z
@@ -154,3 +155,11 @@ def isoform_scores(spectrum: RankedPeaks, sought: Array, matched: Array) -> Arra
             matches[isoform], trials.max(), chance_of(kept, centre / width, width, spectrum.tolerance)
         )
     return scores
+
+
+@kernel
+def tempered_shares(wanted: Array, log_prior: Array, score: Array, shares: Array) -> None:
+    """For each of the TEMPERINGS, the part of Σ prior · exp(tempering · score) that the `wanted` isoforms have."""
+    for at in range(len(TEMPERINGS)):
+        weights = np.exp(log_prior + TEMPERINGS[at] * (score - score.max()))
+        shares[at] = (weights * wanted).sum() / weights.sum()
