@@ -16,6 +16,7 @@ from unbraid.formats.design.samplesheet import read_rows
 from unbraid.formats.libraries import peptidoforms
 from unbraid.peptides.decoys import decoy_residues
 from unbraid.quantify import merge_quantities, quantify
+from unbraid.quantify.assays import lacks_decoy
 from unbraid.settings import IndexSettings
 from unbraid.tables.candidates import ION_SERIES
 
@@ -49,8 +50,19 @@ def analysed(folder, present, amount, listed, design=(), **options):
     return pd.read_csv(folder / "out/precursors.tsv", sep="\t")
 
 
-def test_a_decoy_keeps_both_ends():
-    assert decoy_residues(np.array([0, 5, 9])).tolist() == [0, 3, 2, 1, 4, 5, 7, 6, 8]
+def test_a_decoy_keeps_both_ends_or_only_the_last():
+    assert decoy_residues(np.array([0, 5, 9]), np.array([False, False])).tolist() == [0, 3, 2, 1, 4, 5, 7, 6, 8]
+    assert decoy_residues(np.array([0, 5, 9]), np.array([True, False])).tolist() == [3, 2, 1, 0, 4, 5, 7, 6, 8]
+
+
+def test_short_peptides_have_decoys_unless_they_read_alike_backwards():
+    sequence, mods = peptidoforms.parse(pa.array(["LQASFDK", "NMADAMNR"]))
+    ions = fragment_ions(*peptidoforms.residue_masses(sequence, mods), [("y", 1)])
+    columns = {"mz": ions.mz, "intensity": 1.0 * (ions.number > 2), "y": ions.number > 0, "number": ions.number}
+    columns |= {"charge": ions.number // ions.number, "loss": np.full(len(ions.mz), "")}
+    entries = {f"fragment_{name}": [own[:6], own[6:]] for name, own in columns.items()}
+    entries = pa.table(entries | mods.columns(2) | {"sequence": sequence, "mz": [400.0] * 2, "charge": [2] * 2})
+    assert lacks_decoy(entries, np.arange(2)).tolist() == [False, True]
 
 
 def test_a_match_takes_no_ions_of_a_relative_or_a_site_isomer(tmp_path):

@@ -41,7 +41,7 @@ def _all_odds(motif: Array, sequences: Sequences) -> Array:
 
 
 def _as_targets(sequences: Sequences, decoy: Array) -> Sequences:
-    turned = sequences.letters[decoy_residues(sequences.start)]
+    turned = sequences.letters[decoy_residues(sequences.start, np.zeros(len(decoy), bool))]
     return sequences._replace(letters=np.where(decoy.repeat(sequences.lengths), turned, sequences.letters))
 
 

@@ -7,13 +7,16 @@ from unbraid.runtime.kernels import Array, kernel, signed
 
 
 @kernel
-def decoy_residues(start: Array) -> Array:
-    """For each residue of the decoys, its place in the targets. Peptide i has the residues start[i]:start[i + 1]."""
+def decoy_residues(start: Array, moves_first: Array) -> Array:
+    """For each residue of the decoys, its place in the targets. Peptide i has the residues start[i]:start[i + 1].
+
+    Where it `moves_first`, only its last residue stays.
+    """
     source = np.empty(start[-1], np.int64)
     for peptide in range(len(start) - 1):
-        first = start[peptide]
-        length = start[peptide + 1] - start[peptide]
-        for site in range(length):
+        first = start[peptide] - moves_first[peptide]  # as if another residue stood before it
+        length = start[peptide + 1] - first
+        for site in range(signed(moves_first[peptide]), length):
             source[first + site] = first + decoy_site(signed(site), length)
     return source
 

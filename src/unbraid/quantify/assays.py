@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from unbraid.chemistry.fragments import MASS_OF_CODE
 from unbraid.evidence.assays import Assays
 from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses
 from unbraid.models.slots import slots_of_ions
@@ -18,7 +19,8 @@ from unbraid.tables.quantities import FRAGMENTS
 
 MADE_UP_ORDER = "residue_order"  # entries with this column stand for their residues in that order, counted from 0
 SAME_ION = 0.02  # Th
-MOST_COMMON_SHARE = 0.2  # of the expected signal
+MOST_COMMON_SHARE = 0.5  # of the expected signal
+LONGEST_SHORT = 8  # residues; the longest b and y ion, which a decoy that keeps both ends shares, are a quarter of its own
 
 
 class Candidates(NamedTuple):
@@ -49,7 +51,8 @@ def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) 
     start, letters = letters_of(own["sequence"])
     masses = residue_masses(own["sequence"], modifications_of(own))[1]
     length = np.diff(start)
-    source = np.where(decoy.repeat(length), decoy_residues(start), np.arange(len(masses)))
+    moves_first = (length <= LONGEST_SHORT) & (masses[start[:-1]] == MASS_OF_CODE[letters[start[:-1]]])
+    source = np.where(decoy.repeat(length), decoy_residues(start, moves_first), np.arange(len(masses)))
     if MADE_UP_ORDER in own.column_names:
         source = start[:-1].repeat(length) + flat_column(own[MADE_UP_ORDER])[1]
     is_y, number, charge = (padded(own, name).astype(np.int64) for name in ("y", "number", "charge"))
