@@ -6,10 +6,12 @@ from typing import Any
 
 from unbraid.chemistry.enzymes import ENZYMES, parse_enzyme
 from unbraid.chemistry.labels import check_labels
+from unbraid.chemistry.labile import parse_compositions, parse_labile
 from unbraid.chemistry.modifications import parse_offsets, parse_rules
 from unbraid.errors import InputError
 
 MEASURED = -1.0  # in place of a setting for which 0 is a value like any other
+DERIVED_KINDS = ("ragged", "shifts", "substitutions", "labile", "glycans")
 
 
 def setting(
@@ -154,6 +156,15 @@ class SearchSettings(StageSettings):
         parse_offsets(self.offsets)
 
 
+def derived_kinds(text: str) -> set[str]:
+    """Those of DERIVED_KINDS that a setting names, and the word auto."""
+    words = set(text.lower().replace(",", " ").replace(";", " ").split()) - {"none"}
+    if unknown := words - {*DERIVED_KINDS, "all", "auto"}:
+        remedy = f"Choose from {', '.join(DERIVED_KINDS)}, all, none and auto"
+        raise InputError("--derived-forms", f"'{min(unknown)}' is not known", remedy)
+    return set(DERIVED_KINDS) if "all" in words else words
+
+
 @dataclass(frozen=True, kw_only=True)
 class RefineSettings(StageSettings):
     max_shared_evidence: float = setting(
@@ -167,6 +178,20 @@ class RefineSettings(StageSettings):
     protein_evidence: bool = setting(
         True, "Let a protein's other peptides speak for a candidate, and for its decoy alike."
     )
+    derived_forms: str = setting(
+        "auto",
+        f"Forms to seek of found peptides: any of {', '.join(DERIVED_KINDS)}; all; none; or auto, by the search.",
+    )
+    labile_mods: str = setting(
+        "common", "Groups that fragments lose, as NAME@SITES/KEPT/MARKERS joined by commas, or common."
+    )
+    glycans: str = setting("common", "N-glycans, as in HexNAc(4)Hex(5)NeuAc(2), joined by commas, or common.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        derived_kinds(self.derived_forms)
+        parse_labile(self.labile_mods)
+        parse_compositions(self.glycans)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,7 +26,7 @@ SEEN = [
 DESCRIBED = [
     "run", "spectrum", "time", "mobility", "sequence", "modified_sequence", "charge", "theoretical_mz",
     "residue_masses", "global_precursor_q", "global_precursor_pep", "global_protein_group_q", "protein_group",
-    "protein_ids", "group_names", "group_genes", "proteotypic", "proteins", "protein_starts", "decoy",
+    "protein_ids", "group_names", "group_genes", "proteotypic", "proteins", "protein_starts", "decoy", "shift_site",
 ]  # fmt: skip
 MATCH_BYTES = 1_400  # while a part's ions or descriptions are read; measured on simulated diaPASEF
 SEEN_BYTES = 300  # while its run_matches are; likewise

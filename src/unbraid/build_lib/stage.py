@@ -17,6 +17,7 @@ from unbraid.build_lib.exports import EXPORTS, write_exports
 from unbraid.build_lib.matches import MATCH_BYTES, RunMatches, described, leading_starts, replicate_spectra, run_matches
 from unbraid.build_lib.scales import aligned, consensus_values
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
+from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.formats.libraries import peptidoforms
 from unbraid.formats.libraries.bibliospec import write_ssl
 from unbraid.runtime.files import refuse_overwrite, written_whole
@@ -26,12 +27,13 @@ from unbraid.settings import LibrarySettings
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import best_rows
-from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS, is_lone
+from unbraid.tables.library import LABILE_COLUMNS, LIBRARY, PROTEIN_FIELDS, is_lone
 from unbraid.tables.parquet import Metadata, write_table
 from unbraid.tables.psms import PSMS, study_allowance
 from unbraid.tables.row_groups import RowGroups
 
 PRIOR_DECOYS = 2  # added to both sides of a ratio of counts, so that a class with few decoys keeps its PEPs
+LIGHTEST_LABILE = 0.5  # Da
 ENTRIES = "entries.parquet"
 SSL = "library.ssl"  # it names the search's spectra, which the entries do not
 DECOY_ENTRIES = "decoy_entries.parquet"
@@ -84,11 +86,23 @@ def entry_peps(pep: Array, runs: Array, decoy_runs: Array, lone: Array, allowanc
     return np.minimum(pep * scale[kind] + relatives, 1)
 
 
-def _modifications(best: pa.Table) -> dict[str, pa.Array]:
+def _labile_masses(best: pa.Table) -> Array:
+    """What each precursor has beyond the residues of its fragments."""
+    start, masses = flat_column(best["residue_masses"])
+    backbone = np.diff(np.append(0, np.cumsum(masses))[start]) + WATER
+    beyond = (numbers(best["theoretical_mz"]) - PROTON) * numbers(best["charge"]) - backbone
+    return np.where((beyond > LIGHTEST_LABILE) & (numbers(best["shift_site"]) > 0), beyond.round(6), 0)
+
+
+def _modifications(best: pa.Table) -> dict[str, pa.Array | Array]:
     mods = peptidoforms.parse(best["modified_sequence"])[1]
     start, letters = peptidoforms.letters_of(best["sequence"])
     shifts = flat_column(best["residue_masses"])[1] - MASS_OF_CODE[letters]
-    return peptidoforms.share_out(mods, peptidoforms.residue_of(mods, start), shifts).columns(len(best))
+    labile = _labile_masses(best)
+    site = numbers(best["shift_site"])
+    shifts[(start[:-1] + site - 1)[labile != 0]] += labile[labile != 0]
+    columns = peptidoforms.share_out(mods, peptidoforms.residue_of(mods, start), shifts).columns(len(best))
+    return columns | (dict(zip(LABILE_COLUMNS, (labile, site), strict=True)) if labile.any() else {})
 
 
 class _Block(NamedTuple):
@@ -189,7 +203,8 @@ def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySetti
     )
     sizes = numbers(pc.list_value_length(columns["fragment_mz"]))
     decoy = numbers(best["decoy"])
-    listed = (sizes >= settings.library_min_fragments) & ~decoy
+    has_enough = (sizes >= settings.library_min_fragments) & ~decoy
+    listed = has_enough & (_labile_masses(best) == 0)  # no published format can say that fragments lack a group
     entries = LIBRARY.table(columns | {"retention": retention, "mobility": mobility, "listed": listed})
     named = entries.select([name for name in entries.column_names if not name.startswith("fragment_")]).filter(listed)
     metadata = {"fdr": fdr, "settings": asdict(settings)}
@@ -199,7 +214,7 @@ def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySetti
         partial(write_ssl, paths[SSL], named, best.select(["run", "spectrum", "time", "mobility"]).filter(listed)),
     )
     precursors = int(listed.sum())
-    left_out = int((~listed & ~decoy).sum())
+    left_out = int((~has_enough & ~decoy).sum())
     _log_library(precursors, left_out, settings.library_min_fragments)
     counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
     return counts | {"interfered_fragments": interfered}

@@ -147,37 +147,3 @@ def fragment_ions(start: Array, residue_masses: Array, series: Sequence[tuple[st
         np.column_stack([number[kind] for kind, _ in series]).ravel(),
         np.column_stack([ion_mzs(prefix, mass, kind == "y", charge) for kind, charge in series]).ravel(),
     )
-
-
-class LabileGroup(NamedTuple):
-    """A modification that breaks before the backbone does, so that fragments weigh less than the precursor implies."""
-
-    mass: float  # on the precursor
-    kept: float  # on a fragment
-    markers: tuple[float, ...] = ()  # neutral masses of the pieces that show as ions of their own
-
-    @property
-    def loss(self) -> float:
-        return self.mass - self.kept
-
-    @property
-    def marker_mz(self) -> Array:
-        return np.array(self.markers) + PROTON
-
-    def on_fragments(self, residue_masses: Array, carriers: Array) -> Array:
-        """The residue masses that give the ladder, from those of the precursor. `carriers` index them."""
-        return residue_masses - self.loss * np.bincount(carriers, minlength=len(residue_masses))
-
-
-HEXNAC = 203.079373  # C8H13NO5
-# By Unimod's names. The masses follow from the formulas.
-LABILE_GROUPS = {
-    "HexNAc": LabileGroup(
-        HEXNAC,
-        0.0,
-        # Its oxonium ions; the last three are C6H9NO3, C7H7NO2 and C6H7NO2.
-        (HEXNAC, HEXNAC - WATER, HEXNAC - 2 * WATER, 143.058243, 137.047679, 125.047679),
-    ),
-    "Phospho": LabileGroup(NEUTRAL_LOSSES["HPO3"], -WATER),  # on S and T, where it leaves as phosphoric acid
-    "Sulfo": LabileGroup(79.956815, 0.0),  # SO3
-}

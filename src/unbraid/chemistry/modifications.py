@@ -25,10 +25,12 @@ COMMON = (
     ("mTRAQ:13C(3)15N(1)", 889, 144.102063), ("mTRAQ:13C(6)15N(2)", 1302, 148.109162),
     ("TMT6plex", 737, 229.162932), ("mTRAQ", 888, 140.094963), ("TMTpro", 2016, 304.207146),
 )  # fmt: skip
-# Those that a sample has without being labelled; then the loss of carbamidomethyl, and sodium, iron and triple oxygen.
+ADDUCTS = (21.981943, 37.955882, 52.911464)  # Unimod's sodium, potassium and iron(III), in place of protons
+# Those that a sample has without being labelled; then the loss of carbamidomethyl, and triple oxygen.
 COMMON_OFFSETS = (
     *(mass for name, _, mass in COMMON if not name.startswith(("Label", "Dimethyl:", "TMT", "mTRAQ"))),
-    *(-57.021464, 21.981943, 52.911464, 47.984744),
+    *ADDUCTS,
+    *(-57.021464, 47.984744),
 )
 # What a sample has most often without anyone asking for it, on the sites where Unimod calls it common.
 USUAL_MODS = (

@@ -15,7 +15,7 @@ from unbraid.evidence.ions import HALF_FIT_ION_COUNT
 from unbraid.models.mass_error import Calibration
 from unbraid.raw.points import Box, Points, index_points, pearson, probe
 from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, belonging
-from unbraid.raw.views import Reading, cycle_seconds, each_reading, read_view
+from unbraid.raw.views import Reading, cycle_seconds, each_reading, plan_readings, read_view
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.tables.store import Peaks, RunStore
 
@@ -25,6 +25,7 @@ CORE = 3.0
 FILTER_REACH = 4.0
 # The rest of these constants were fitted on simulated runs.
 CENTRINGS = 3
+MZ_WIDENING = 1.3  # of the kernel of evidence
 OVERSHOOT = 1.2  # a weighted mean offset is less than the true one, so each step goes further
 SURROUND = 2.5  # the filter subtracts a peak this many times as broad
 EDGE_PENALTY = 0.6  # the share of its score that a peak loses at the edge of the window
@@ -216,6 +217,12 @@ def cosine(seen: Array, expected: Array) -> Array:
     return (seen * expected).sum(axis=1) / np.sqrt((seen**2).sum(axis=1) * (expected**2).sum(axis=1) + 1e-30)
 
 
+def peak_score(ions: Array, shares: Array) -> Array:
+    """From records of ION_PEAK and their expected shares, by precursor and ion. It needs no training."""
+    roots = np.sqrt(shares)
+    return np.asarray((ions["fit"] * roots).sum(axis=1) * cosine(np.sqrt(ions["signal"]), roots) ** 2)
+
+
 def margin_of(shape: PeakShape, reach: Array) -> Array:
     """The seconds that are read on each side of an expected time."""
     return reach + (FILTER_REACH + CORE) * shape.seconds
@@ -245,18 +252,32 @@ class Locator:
     calibration: Calibration
     ppm: float  # the width of the kernel in m/z
 
-    def _located(self, reading: Reading) -> Located:
+    def _prepared(self, reading: Reading) -> tuple[Points, Sought, Widths]:
         own = self.assays.take(reading.rows)
         places = self.places.take(reading.rows)
         peaks, widths = read_around(self.store, self.shape, reading.lanes, places, self.ppm)
-        points = index_points(peaks, self.ppm)
         sought = sought_in(self.store, reading.lanes, own, own.calibrated(self.calibration, places.time), places)
+        return index_points(peaks, self.ppm), sought, widths
+
+    def _located(self, reading: Reading) -> Located:
+        points, sought, widths = self._prepared(reading)
         locate_peaks(points, sought, widths, matched_filter(widths.seconds / widths.cycle))
-        ions = centre_peaks(points, sought, widths, CENTRINGS)
-        roots = np.sqrt(own.shares)
-        score = (ions["fit"] * roots).sum(axis=1) * cosine(np.sqrt(ions["signal"]), roots) ** 2
+        score = peak_score(centre_peaks(points, sought, widths, CENTRINGS), sought.shares)
         faims = np.full(len(score), self.store.lanes[reading.lanes[0]].faims)
         return Located(sought.time, sought.mobility, faims, score)
+
+    def _ions_in_place(self, reading: Reading) -> Array:
+        return centre_peaks(*self._prepared(reading), 0)
+
+    def ions_in_place(self, faims: Array) -> Array:
+        """An ION_PEAK for each ion, at the places as they are given."""
+        time, _, mobility, _ = self.places
+        margin = CORE * self.shape.seconds
+        readings = plan_readings(self.store, margin, self.assays.mz, self.assays.charge, time, mobility, faims)
+        peaks = np.zeros(self.assays.ions.shape, ION_PEAK)
+        for (_, rows), found in each_reading(self._ions_in_place, readings, self.store, time, margin):
+            peaks[rows] = found
+        return peaks
 
     def locate(self, *, in_ms1: bool = False) -> Located:
         """The best place of each row, by its fragments or by its isotopes."""

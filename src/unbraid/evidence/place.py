@@ -40,6 +40,17 @@ def precursor_evidence(candidates: pa.Table, calibration: Calibration, reach: fl
     }
 
 
+def place_errors(in_time: Array, in_mobility: Array) -> dict[str, Array]:
+    """From offsets in deviations."""
+    return {"retention_error": np.log1p(in_time**2 / FREEDOM), "mobility_error": np.log1p(in_mobility**2 / FREEDOM)}
+
+
+def charge_evidence(predictors: Predictors, sequences: Sequences) -> dict[str, Array]:
+    charge = sequences.charge.clip(0, CHARGES - 1)
+    share = predictors.models.charge_share[sequences.fold, charge_classes(sequences), charge]
+    return {"log_charge_share": np.log(share + LEAST_SHARE)}
+
+
 def predicted_place(
     predictors: Predictors, candidates: pa.Table, sequences: Sequences, is_unknown: Array | bool = False
 ) -> dict[str, Array]:
@@ -53,13 +64,7 @@ def predicted_place(
     in_time = retention_errors(models.retention, gradient, sequences, time) / gradient.spread
     in_time /= np.where(is_unknown, UNKNOWN_SPREAD, 1)
     in_mobility = mobility_errors(models.mobility, scale, sequences, mz, time, mobility) / scale.spread[charge]
-    return {
-        "retention_error": np.log1p(in_time**2 / FREEDOM),
-        "mobility_error": np.log1p(in_mobility**2 / FREEDOM),
-        "log_charge_share": np.log(
-            models.charge_share[sequences.fold, charge_classes(sequences), charge] + LEAST_SHARE
-        ),
-    }
+    return place_errors(in_time, in_mobility) | charge_evidence(predictors, sequences)
 
 
 def _odds(predictors: Predictors, searched: pa.Table) -> Array:

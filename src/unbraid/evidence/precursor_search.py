@@ -1,11 +1,13 @@
 """Finding the precursor afterwards, for candidates that were proposed from fragments alone."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 
 from unbraid.evidence.measuring import Measurer
 from unbraid.models.mass_error import folds_of
-from unbraid.runtime.kernels import pairs_within
+from unbraid.runtime.kernels import Array, pairs_within
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.features import rows_between
 from unbraid.tables.groups import best_rows
@@ -13,6 +15,26 @@ from unbraid.tables.groups import best_rows
 # How far a feature may lie; fitted on simulated runs.
 MASS_DEVIATIONS = 4.0
 PLACE_DEVIATIONS = 1.0
+
+
+class Features(NamedTuple):
+    """In order of time, with calibrated m/z."""
+
+    time: Array
+    mz: Array
+    charge: Array
+    mobility: Array
+    faims: Array
+
+
+def calibrated_features(measurer: Measurer, begin: float, end: float) -> Features:
+    """The precursors between two times that have a charge."""
+    first, last = rows_between(measurer.precursors, begin, end)
+    charge = numbers(measurer.precursors["charge"].slice(first, max(last - first, 0)))
+    known = measurer.precursors.select(Features._fields).take(first + np.flatnonzero(charge))
+    features = Features._make(numbers(column) for column in known.columns)
+    ppm = measurer.precursor_calibration.ppm(features.mz, features.time, np.zeros(len(known), np.int64))
+    return features._replace(mz=features.mz / (1 + 1e-6 * ppm))
 
 
 def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:

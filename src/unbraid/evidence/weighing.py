@@ -148,12 +148,17 @@ def _set_aside(weigh: Callable[[Stretch], Weighed], scratch: Path, stretch: Stre
 
 
 def _more_set_aside(
-    weigh: Callable[[Stretch], tuple[Weighed, Result]], scratch: Path, part: tuple[Stretch, Parcel[Weighed]]
+    weigh: Callable[[Stretch], tuple[Weighed, Result]],
+    replaced: Callable[[pa.Table], Array] | None,
+    scratch: Path,
+    part: tuple[Stretch, Parcel[Weighed]],
 ) -> tuple[Parcel[Weighed], Result]:
     stretch, known = part
     more, result = weigh(stretch)
-    both = Weighed.joined([known.taken(), more])
-    return pack(both.take(np.argsort(both.time, kind="stable")), scratch), result
+    earlier = known.taken()
+    both = Weighed.joined([earlier, more])
+    rows = np.delete(np.arange(len(both.table)), np.flatnonzero(replaced(earlier.table)) if replaced else [])
+    return pack(both.take(rows[np.argsort(both.time[rows], kind="stable")]), scratch), result
 
 
 def _of_part(function: Callable[[Weighed], Result], part: Parcel[Weighed]) -> Result:
@@ -183,11 +188,17 @@ class WeighedRun(Shared):
         return WeighedRun(stretches, list(track(parts, description, len(stretches))), 2 * FLANKS * widest, description)
 
     def extended(
-        self, weigh: Callable[[Stretch], tuple[Weighed, Result]], scratch: Path
+        self,
+        weigh: Callable[[Stretch], tuple[Weighed, Result]],
+        scratch: Path,
+        replaced: Callable[[pa.Table], Array] | None = None,
     ) -> tuple["WeighedRun", list[Result]]:
-        """With further candidates for each stretch, and what else `weigh` returns. This run is used up."""
+        """With further candidates for each stretch, and what else `weigh` returns. This run is used up.
+
+        `replaced` gives a mask of the earlier candidates that go.
+        """
         parts = list(zip(self.stretches, self.parts, strict=True))
-        done = in_order(partial(_more_set_aside, weigh, scratch), parts, lambda part: _memory(part[0]))
+        done = in_order(partial(_more_set_aside, weigh, replaced, scratch), parts, lambda part: _memory(part[0]))
         parcels, results = zip(*done, strict=True)
         return replace(self, parts=list(parcels)), list(results)
 

@@ -129,14 +129,27 @@ def adapt_retention(model: Summed, sequences: Sequences, time: Array, run: Array
     return Summed(aligned(networks), weights.round(6))
 
 
+def _by_fold(values: Array, fold: Array, known: Array, wanted: Array) -> Array:
+    return np.array([np.interp(values, *curve) for curve in zip(known, wanted, strict=True)])[
+        fold, np.arange(len(fold))
+    ]
+
+
+def eluting_indices(gradient: Gradient, time: Array, fold: Array) -> Array:
+    return _by_fold(time, fold, gradient.times, gradient.indices)
+
+
+def eluting_times(gradient: Gradient, index: Array, fold: Array) -> Array:
+    return _by_fold(index, fold, gradient.indices, gradient.times)
+
+
 def retention_errors(model: Summed, gradient: Gradient, sequences: Sequences, time: Array) -> Array:
     """Each peptide's index less the one that elutes at its time."""
     index = corrected_predictions(model, sequences.uncharged())
     fold = sequences.fold
     if gradient.has_ends:  # what is not held elutes in the void, and what is held too well in the wash
         index = index.clip(gradient.indices[fold, 0], gradient.indices[fold, -1])
-    eluting = np.array([np.interp(time, *curve) for curve in zip(gradient.times, gradient.indices, strict=True)])
-    return index - eluting[fold, np.arange(len(fold))]
+    return index - eluting_indices(gradient, time, fold)
 
 
 def fit_gradient(model: Summed, sequences: Sequences, time: Array) -> Gradient:

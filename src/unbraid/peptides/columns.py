@@ -34,7 +34,7 @@ def spell_out(index: PeptideIndex, picks: Picks) -> Spelt:
     return Spelt(start, letters, masses, text_column(text_start, text.copy()), mz)
 
 
-def _missed_cleavages(index: PeptideIndex, picks: Picks) -> Array:
+def missed_cleavages(index: PeptideIndex, picks: Picks) -> Array:
     """Counted in the protein. On a decoy's own letters, its target's KP would be a site, and give the label away.
 
     A site that a modification blocks is not missed.
@@ -68,14 +68,28 @@ def _respellings(proteome: Proteome, picks: Picks, protein_start: Array, place: 
     return bits
 
 
-def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, Array | pa.Array]:
-    """Declared columns, and as float32 the evidence that the peptide gives whatever the spectrum."""
+def _is_ragged(index: PeptideIndex, picks: Picks) -> Array:
+    return (picks.flags & FULLY_SPECIFIC == 0) & (index.settings.specificity != "none")
+
+
+def protein_places(index: PeptideIndex, picks: Picks) -> tuple[Array, Array]:
+    """As `places_of`, with the ends that the search asks for."""
+    ends = np.where(_is_ragged(index, picks), 1, 2 * (SPECIFIC_ENDS[index.settings.specificity] > 0))
+    return places_of(index.proteome, picks.position, picks.length, ends)
+
+
+def form_columns(
+    index: PeptideIndex, picks: Picks, spelt: Spelt, places: tuple[Array, Array] | None = None
+) -> dict[str, Array | pa.Array]:
+    """Declared columns, and as float32 the evidence that the peptide gives whatever the spectrum.
+
+    `places` stand in for the `protein_places` of a peptide that the index does not have.
+    """
     settings = index.settings
     start = spelt.residue_start
     decoy = picks.decoy > 0
-    ragged = (picks.flags & FULLY_SPECIFIC == 0) & (settings.specificity == "semi")
-    ends = np.where(ragged, 1, 2 * (SPECIFIC_ENDS[settings.specificity] > 0))
-    protein_start, place = places_of(index.proteome, picks.position, picks.length, ends)
+    ragged = _is_ragged(index, picks)
+    protein_start, place = places or protein_places(index, picks)
     protein = np.searchsorted(index.proteome.protein_ends, place)
     offset = place - 1 - np.append(0, index.proteome.protein_ends)[protein]
     prefix = pa.array(["", DECOY_PREFIX]).take(np.repeat(decoy, np.diff(protein_start)).astype(np.int8))
@@ -85,7 +99,7 @@ def form_columns(index: PeptideIndex, picks: Picks, spelt: Spelt) -> dict[str, A
     kinds = (mods > 0, (picks.charge == 1) & (settings.specificity != "none"), ragged, shifted)
     evidence = {
         "log_length": np.log(picks.length),
-        "missed_cleavages": _missed_cleavages(index, picks),
+        "missed_cleavages": missed_cleavages(index, picks),
         "charge_1": picks.charge == 1,
         "charge_3": picks.charge == 3,
         "charge_4_up": picks.charge > 3,

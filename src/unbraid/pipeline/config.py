@@ -21,6 +21,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "open": {"search": "open"},
     "offset": {"search": "offset"},
+    "discovery": {"search": "open", "derived_forms": "all", "max_charge": 5},  # a glycan takes up charges
     # The next three have indexes too large to search window-wide, and so take their spectra from precursors.
     "semi": {
         "specificity": "semi",

@@ -15,12 +15,15 @@ from unbraid.quantify.labelled import label_masses
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.statistics.folds import fold_of
 from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.library import LABILE_COLUMNS
 from unbraid.tables.quantities import FRAGMENTS
 
 MADE_UP_ORDER = "residue_order"  # entries with this column stand for their residues in that order, counted from 0
 SAME_ION = 0.02  # Th
 MOST_COMMON_SHARE = 0.5  # of the expected signal
-LONGEST_SHORT = 8  # residues; the longest b and y ion, which a decoy that keeps both ends shares, are a quarter of its own
+LONGEST_SHORT = (
+    8  # residues; the longest b and y ion, which a decoy that keeps both ends shares, are a quarter of its own
+)
 
 
 class Candidates(NamedTuple):
@@ -44,12 +47,26 @@ def padded(entries: pa.Table, name: str) -> Array:
     return matrix
 
 
+def labile_masses(entries: pa.Table) -> Array:
+    name = LABILE_COLUMNS[0]
+    return numbers(entries[name].fill_null(0)) if name in entries.column_names else np.zeros(len(entries))
+
+
+def fragment_residues(entries: pa.Table) -> Array:
+    """The masses of all residues end to end, as the fragments have them."""
+    start, masses = residue_masses(entries["sequence"], modifications_of(entries))
+    lost = labile_masses(entries)
+    if len(rows := np.flatnonzero(lost)):
+        masses[start[rows] + numbers(entries[LABILE_COLUMNS[1]].take(rows)) - 1] -= lost[rows]
+    return masses
+
+
 def candidates_of(entries: pa.Table, entry: Array, decoy: Array | bool = False) -> Candidates:
     """A decoy has its target's precursor and intensities. Of a labelled entry, ions without a label are left out."""
     own = entries.take(entry)
     decoy = np.broadcast_to(decoy, len(entry))
     start, letters = letters_of(own["sequence"])
-    masses = residue_masses(own["sequence"], modifications_of(own))[1]
+    masses = fragment_residues(own)
     length = np.diff(start)
     moves_first = (length <= LONGEST_SHORT) & (masses[start[:-1]] == MASS_OF_CODE[letters[start[:-1]]])
     source = np.where(decoy.repeat(length), decoy_residues(start, moves_first), np.arange(len(masses)))

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.evidence.assays import Places
-from unbraid.evidence.locating import Located, Locator
+from unbraid.evidence.locating import MZ_WIDENING, Located, Locator
 from unbraid.evidence.measuring import Measurer
 from unbraid.quantify.assays import candidates_of, lacks_decoy, with_decoys
 from unbraid.quantify.calibrate import Calibrants
@@ -20,7 +20,6 @@ PSEUDO_REACH = 0.5
 DDA_REACH = 4.0
 CHANNEL_REACH = 1.0
 ENTRIES_PER_PASS = 50_000
-MZ_WIDENING = 1.3  # of the kernel of evidence; fitted on simulated runs
 OWNER_FDR = 0.05
 # Of a large library, only this many pairs are weighed, and so many more for each that is plainly there.
 FEWEST_WEIGHED = 30_000

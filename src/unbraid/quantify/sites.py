@@ -11,6 +11,7 @@ from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.ptmrs import WINDOWS, isoform_scores, match_isoform, ranked, tempered_shares
 from unbraid.evidence.site_spectra import spectra_for
 from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses, residue_of
+from unbraid.quantify.assays import labile_masses
 from unbraid.runtime.kernels import Array, gather_ranges, kernel, signed, starts_of
 from unbraid.statistics.tempering import TEMPERINGS, calibrated_tempering, tempering_likelihood
 from unbraid.tables.columns import flat_column, numbers
@@ -46,10 +47,14 @@ def _losses(code: Array) -> Array:
 
 
 def possible_moves(entries: pa.Table, allowed: Array) -> Moves:
-    """Of the modifications that another free residue could carry. A bare mass fits any, and a terminus stays."""
+    """Of the modifications that another free residue could carry. A bare mass fits any, and a terminus stays.
+
+    No ion shows the site of a labile group, so such an entry keeps the library's confidence.
+    """
     mods = modifications_of(entries)
     start, letters = letters_of(entries["sequence"])
-    mods = mods.take(np.flatnonzero((mods.site > 0) & (mods.site <= np.diff(start)[mods.peptide])))
+    on_residue = (mods.site > 0) & (mods.site <= np.diff(start)[mods.peptide])
+    mods = mods.take(np.flatnonzero(on_residue & (labile_masses(entries)[mods.peptide] == 0)))
     source = residue_of(mods, start)
     length = np.diff(start)[mods.peptide]
     mod = np.arange(len(source)).repeat(length)

@@ -10,15 +10,17 @@ import pyarrow as pa
 from unbraid.errors import InputError
 from unbraid.models.predictors import PeptideModels, adapt, shipped_models
 from unbraid.models.stored import write_models
+from unbraid.models.study_shifts import as_metadata, from_metadata, recurring_shifts
 from unbraid.refine.inputs import calibrated_measurer, check_origin
 from unbraid.refine.learning import MOST_EXAMPLES, measured_examples, read_searched
+from unbraid.refine.observed_shifts import observed_shifts
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.tasks import workers
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.columns import with_columns
 from unbraid.tables.examples import EXAMPLES
 from unbraid.tables.features import FeatureFile
-from unbraid.tables.parquet import open_table, read_metadata, read_table, write_table
+from unbraid.tables.parquet import Metadata, open_table, read_metadata, read_table, write_table
 from unbraid.tables.store import RunStore
 
 MOST_RUNS = 20  # a budget: more runs of one study teach little more
@@ -35,11 +37,15 @@ def collect_examples(
     refuse_overwrite([out], [candidates, features, store])
     run = RunStore(store)
     traced = FeatureFile(features, run)
-    check_origin(candidates, read_metadata(candidates, CANDIDATES), traced)
+    metadata = read_metadata(candidates, CANDIDATES)
+    check_origin(candidates, metadata, traced)
     with workers(threads):
         searched = read_searched(candidates, sampled=0)
-        examples = measured_examples(searched, calibrated_measurer(run, traced, searched.confident.targets))[0]
-    write_table(out, EXAMPLES, examples, {"run": run.run})
+        examples, measurer = measured_examples(searched, calibrated_measurer(run, traced, searched.confident.targets))
+    notes: Metadata = {"run": run.run}
+    if metadata["settings"]["search"] != "closed":
+        notes["shifts"] = as_metadata(observed_shifts(candidates, searched.confident.targets, measurer))
+    write_table(out, EXAMPLES, examples, notes)
     return {"examples": examples.num_rows}
 
 
@@ -59,6 +65,13 @@ def _pooled(paths: Sequence[Path]) -> pa.Table:
     return pa.concat_tables(parts)
 
 
+def _study_shifts(paths: Sequence[Path]) -> Metadata:
+    """Nothing after a closed search. The order of `paths` plays no part."""
+    notes = (read_metadata(path, EXAMPLES) for path in paths)
+    observed = [from_metadata(own["shifts"]) for own in notes if "shifts" in own]
+    return {"shifts": [own._asdict() for own in recurring_shifts(np.concatenate(observed))]} if observed else {}
+
+
 def adapt_models(
     examples: Sequence[Path], out: Path, *, predictions: Path | None = None, threads: int | None = None
 ) -> dict[str, int]:
@@ -72,7 +85,7 @@ def adapt_models(
     refuse_overwrite([out], [*examples, *filter(None, [predictions])])
     with workers(threads):
         models, counts = _adapted(examples, predictions)
-    write_models(out, models, counts)
+    write_models(out, models, counts | _study_shifts(examples))
     return counts
 
 

@@ -76,13 +76,16 @@ def judge_masses(
     in a run with none the likeliest charge stands. `due` is from `due_height`.
     """
     seen = _is_seen(evidence)
-    spanned = evidence["span_weight"] >= VOUCHING_WEIGHT
+    is_labile = numbers(candidates["is_labile"])
+    spanned = (evidence["span_weight"] >= VOUCHING_WEIGHT) & ~is_labile
     rivals = _other_charges(candidates, isolation.windows)
     own_share = charge_share[np.arange(len(seen)), numbers(candidates["charge"]).clip(0, CHARGES - 1)]
     charge_is_settled = ~(rivals & (isolation.has_ms1 | (charge_share > own_share[:, None]))).any(axis=1)
     confirmed = np.where(suspect, seen & spanned, seen | (spanned & charge_is_settled))
 
-    assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0) | suspect
+    assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0)
+    assumes &= numbers(candidates["derived"]) < 0  # the decoy of a derived form assumes as much
+    assumes |= suspect | is_labile
     window_bounds_mass = ~rivals.any(axis=1) & (not isolation.is_multiplexed)
     is_missed = evidence["log_top_height"] >= due
     return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_missed), confirmed)

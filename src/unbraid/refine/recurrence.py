@@ -5,17 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.ions import NOMINAL_SPACING
 from unbraid.evidence.measuring import Measurer
 from unbraid.models.mass_error import folds_of
+from unbraid.models.study_shifts import NEIGHBOURS
 from unbraid.refine.shifts import calibrated_shifts
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.folds import FOLDS
 from unbraid.tables.columns import numbers, with_columns
 
-RECURRING = 1  # confident matches of other peptides that a shift needs before the second pass may claim it
-# Chance shifts lie near whole numbers of this spacing from each other. The nearest are left out, as isotopes are there.
-NEIGHBOURS = NOMINAL_SPACING * np.r_[-10:-2, 3:11]
 CHANCE_QUANTILE = 0.75
 
 
@@ -46,11 +43,7 @@ def shift_popularity(known: ConfidentShifts, shift: Array, reach: Array, fold: A
 
 
 def with_popularity(settled: pa.Table, known: ConfidentShifts, measurer: Measurer) -> pa.Table:
-    """Without the shifts that only the second pass has seen."""
-    settled = settled.drop_columns(["is_confident", "strength"])
     if not numbers(settled["mass_shift"]).any():
         return settled
-    shift, reach = calibrated_shifts(settled, measurer)
-    popularity = shift_popularity(known, shift, reach, folds_of(settled))
-    unheard_of = (numbers(settled["spectrum"]) == 0) & (shift != 0) & (popularity < np.log1p(RECURRING))
-    return with_columns(settled, {"shift_popularity": popularity.astype(np.float32)}).filter(~unheard_of)
+    popularity = shift_popularity(known, *calibrated_shifts(settled, measurer), folds_of(settled))
+    return with_columns(settled, {"shift_popularity": popularity.astype(np.float32)})

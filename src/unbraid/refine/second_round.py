@@ -7,7 +7,6 @@ Made-up relatives tell how often real ones win all the same. Each is held agains
 """
 
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.evidence.weighing import Stretch, Weighed, WeighedRun
-from unbraid.refine.relatives import MadeUp, as_proposals, best_of_precursors, database_relatives, nearest
+from unbraid.refine.relatives import HOST_COLUMNS, MadeUp, as_proposals, database_relatives, nearest
 from unbraid.refine.rules import Rules
 from unbraid.refine.settling import Settler
 from unbraid.refine.weighing import Weigher
@@ -58,9 +57,9 @@ class _Round(Shared):
 
 
 def with_relatives(
-    weighed: WeighedRun, weigher: Weigher, settler: Settler, rules: Rules, scratch: Path
+    weighed: WeighedRun, owners: pa.Table, weigher: Weigher, settler: Settler, rules: Rules, scratch: Path
 ) -> tuple[WeighedRun, MadeUpScores]:
-    hosts = best_of_precursors(pa.concat_tables(weighed.of_each(partial(settler.owners, rules))))
+    hosts = owners.select(HOST_COLUMNS)
     relatives = database_relatives(weigher.index, hosts)
     second = _Round(weigher, settler, rules, nearest(relatives), MadeUp.of(relatives, hosts))
     weighed, scores = weighed.extended(second.weigh, scratch)

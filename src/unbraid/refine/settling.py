@@ -29,7 +29,7 @@ from unbraid.models.sequences import Sequences
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.chimeras import second_competitions
 from unbraid.refine.mass_rules import Isolation, MassVerdict, due_height, judge_masses
-from unbraid.refine.modified_forms import matched_without_shift
+from unbraid.refine.modified_forms import change_evidence, matched_without_shift
 from unbraid.refine.relatives import HOST_COLUMNS
 from unbraid.refine.rules import Rules
 from unbraid.refine.shifts import calibrated_shifts, explained_by_context
@@ -48,6 +48,7 @@ FEWEST_RIVALS = 10_000  # in each of the run's stretches of 160 s; this and the 
 RIVALS_PER_OWNER = 7
 FEWEST_COMPARED_IONS = 2  # clear ones; a candidate with fewer lives on no other form's
 DECISIVE_LEAD = 0.5  # about one clear ion
+STRENGTH_PER_ODDS = 0.15  # about what the classifier gives for one clear ion
 NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
 
 
@@ -57,12 +58,22 @@ def _lose_their_spectrum(contest: Array, ownership: Ownership) -> Array:
     return (lead < -DECISIVE_LEAD) & (contest[better] == contest) & ownership.stays[better]
 
 
+def _is_derived(table: pa.Table) -> Array:
+    return numbers(table["derived"]) >= 0
+
+
+def _strength(rules: Rules, weighed: Weighed) -> Array:
+    odds = numbers(weighed.table["form_odds"])
+    return strength_of(rules.scorer, weighed.table, weighed.evidence) + STRENGTH_PER_ODDS * odds
+
+
 def _odds(weighed: Weighed) -> IonOdds:
     return IonOdds.of(weighed.measured.ions, weighed.measured.weights, *flat_column(weighed.table["predicted_heights"]))
 
 
 def _standing(weighed: Weighed, order: Array, may_own: Array) -> Standing:
     table, _, evidence = weighed
+    misplacement = evidence["retention_error"] + evidence["mobility_error"] - numbers(table["form_odds"])
     return Standing(
         order=order,
         odds=_odds(weighed),
@@ -71,7 +82,7 @@ def _standing(weighed: Weighed, order: Array, may_own: Array) -> Standing:
         peptidoform=group_numbers(table, ["modified_sequence"]),
         peptide=group_numbers(table, ["sequence"]),
         shifted=numbers(table["mass_shift"]) != 0,
-        misplacement=(evidence["retention_error"] + evidence["mobility_error"]).astype(np.float32),
+        misplacement=misplacement.astype(np.float32),
         is_certain=np.zeros(len(table), bool),
         precursor=precursor_support(evidence, len(table)),
         modifications=numbers(table["variable_mods"]),
@@ -85,6 +96,7 @@ class Settler(Shared):
     index: PeptideIndex
     settings: RefineSettings
     misfit_residues: str = ""  # those whose fixed modification the sample does not have
+    has_derived: bool = False  # whether any stretch has derived forms, so that all get their evidence
 
     def learn(self, run: WeighedRun, budgets: int) -> Rules:
         """From slices of time all along the run, which has so many `budgets` of FEWEST_RIVALS."""
@@ -107,7 +119,7 @@ class Settler(Shared):
 
     def settle(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
         """The stretch's candidates that stand, in order of time, with their evidence."""
-        strength = strength_of(rules.scorer, weighed.table, weighed.evidence)
+        strength = _strength(rules, weighed)
         if not self.measurer.is_dda:
             weighed = self._with_chimeras(weighed, strength, rules)
         sequences = Sequences.of(weighed.table)
@@ -124,7 +136,8 @@ class Settler(Shared):
             weighed = self._on_own_ions(weighed, ownership, rows)
             is_distinct = ownership.relatives.is_distinct[rows]
         masses = self._judge_masses(weighed, sequences.take(rows), rules.due_height)
-        verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": masses.is_confirmed & is_distinct}
+        tells_protein = masses.is_confirmed & is_distinct & ~_is_derived(weighed.table)
+        verdicts = {"mass_is_confirmed": masses.is_confirmed, "tells_protein": tells_protein}
         table = with_columns(weighed.table, verdicts)
         table = table.drop_columns(WORKING_COLUMNS + ["fragment_ppm"] * self.measurer.is_dda).filter(masses.passes)
         evidence = {name: values[masses.passes] for name, values in weighed.evidence.items()}
@@ -150,24 +163,33 @@ class Settler(Shared):
         if self.measurer.is_dda:
             return np.full(len(weighed.table), np.inf)
         rows = np.flatnonzero(weighed.evidence["clear_ions"] >= FEWEST_COMPARED_IONS)
+        rows = rows[~_is_derived(weighed.table)[rows]]
         return leads_over_unsearched(self.measurer, self.index.chemistry.fixed_mass, weighed, _odds(weighed), rows)
 
     def owners(self, rules: Rules, weighed: Weighed) -> pa.Table:
-        """The strong candidates that keep their peaks, decoys among them, with their strength and their window."""
-        strength = strength_of(rules.scorer, weighed.table, weighed.evidence)
+        """The strong candidates that keep their peaks, decoys among them, with their strength, window and ions."""
+        strength = _strength(rules, weighed)
         rows = np.flatnonzero(strength >= rules.owner_strength)
         weighed = weighed.take(rows)
         strength = strength[rows]
         sequences = Sequences.of(weighed.table)
         passes = self._passes(weighed, sequences, wins(weighed.table, strength), rules.due_height)
-        stays = self._share_peaks(weighed, sequences, strength, passes, rules).stays
+        shared, stays, *_ = self._share_peaks(weighed, sequences, strength, passes, rules)
         low, high = weighed.measured.windows
-        table = with_columns(weighed.table, {"strength": strength, "window_low": low, "window_high": high})
-        return table.select(HOST_COLUMNS).filter(stays & wins(table, np.where(stays, strength, -np.inf)))
+        columns = {
+            "strength": strength,
+            "window_low": low,
+            "window_high": high,
+            "fragment_intensity": list_column(*weighed.measured.intensities(sequences.lengths, ~shared)),
+            "log_top_height": weighed.evidence["log_top_height"],
+        }
+        table = with_columns(weighed.table, columns)
+        is_owner = stays & wins(table, np.where(stays, strength, -np.inf))
+        return table.select(list(dict.fromkeys([*HOST_COLUMNS, *columns, "predicted_heights"]))).filter(is_owner)
 
     def against_hosts(self, rules: Rules, weighed: Weighed) -> Array:
         """The strength of the first half of the candidates; -inf unless one passes and leads its twin in the second."""
-        strength = strength_of(rules.scorer, weighed.table, weighed.evidence)
+        strength = _strength(rules, weighed)
         none = np.zeros(len(strength), bool)
         passes = self._passes(weighed, Sequences.of(weighed.table), none, rules.due_height)
         rows, hosts = np.split(np.arange(len(strength)), 2)
@@ -205,6 +227,8 @@ class Settler(Shared):
         evidence |= {"precursor_is_taken": ownership.precursor_is_taken[rows]}
         evidence |= summed_evidence(self.measurer, measured, sequences, shared)
         evidence |= prediction_evidence(slot_start, heights, measured.ions, measured.weights, shared)
+        if self.has_derived:
+            evidence |= change_evidence(numbers(table["changed_site"]), slot_start, heights, measured, shared)
         intensity = list_column(*measured.intensities(sequences.lengths, ~shared))
         return Weighed(with_columns(table, {"fragment_intensity": intensity}), measured, evidence)
 
@@ -222,6 +246,7 @@ class Settler(Shared):
         lacks_ms1 = evidence["has_no_precursor"] & (evidence.get("ms1_correlation", 1) < NO_MS1_CORRELATION)
         fdr_class = pc.if_else(lacks_ms1, "no MS1", table["fdr_class"])
         fdr_class = pc.if_else(table["mass_is_confirmed"], fdr_class, "unconfirmed mass")
+        fdr_class = pc.if_else(_is_derived(table), table["fdr_class"], fdr_class)  # their decoys show a wrong mass
         columns = {"fdr_class": fdr_class, "calibrated_shift": calibrated_shifts(table, self.measurer)[0]}
         if self.settings.protein_evidence:
             parent = self.index.parent_proteins(numbers(table["position"]))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -17,9 +17,16 @@ from unbraid.evidence.weighing import Stretch, Weighed, WeighedRun
 from unbraid.models.predictors import PeptideModels, Predictors, adapt, calibrated, shipped_models
 from unbraid.models.signal import log_calibration, mass_warnings
 from unbraid.models.stored import read_models, write_run_model
+from unbraid.models.study_shifts import StudyShift, recurring_shifts
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.relatives import RELATIVES_MEASURED
 from unbraid.raw.views import run_stretches
+from unbraid.refine.derived.candidates import Derived
+from unbraid.refine.derived.changes import Changes, wanted_kinds
+from unbraid.refine.derived.expecting import Expectations
+from unbraid.refine.derived.families import Families
+from unbraid.refine.derived.learning import Learned
+from unbraid.refine.derived.parents import parents_of
 from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
 from unbraid.refine.learning import (
@@ -31,10 +38,10 @@ from unbraid.refine.learning import (
     read_searched,
     refined_examples,
 )
+from unbraid.refine.observed_shifts import observed_shifts
 from unbraid.refine.recurrence import ConfidentShifts, with_popularity
 from unbraid.refine.relatives import best_of_precursors
 from unbraid.refine.rules import Rules, RunModel
-from unbraid.refine.second_pass.derived_forms import ragged_forms, shifted_forms
 from unbraid.refine.second_pass.found import Found
 from unbraid.refine.second_pass.priors import fit_priors
 from unbraid.refine.second_pass.proposals import Proposer
@@ -47,9 +54,10 @@ from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Parcel, pack
 from unbraid.runtime.tasks import meanwhile, workers
-from unbraid.settings import RefineSettings
+from unbraid.settings import RefineSettings, derived_kinds
 from unbraid.tables.candidates import CANDIDATES, with_evidence
 from unbraid.tables.columns import numbers
+from unbraid.tables.examples import MODELS
 from unbraid.tables.features import FeatureFile
 from unbraid.tables.parquet import Metadata, read_metadata, read_table
 from unbraid.tables.splicing import write_in_tasks
@@ -65,20 +73,12 @@ UNMEASURED_CHARGES = (
     "The run has no MS1, and its windows pass several charge states of a peptide. Where no unfragmented precursor is "
     "seen, the charge and m/z that are reported are the likeliest ones, and not measured."
 )
+NO_DERIVED_FORMS = (
+    "Derived forms are not sought in this run, as {}. It has only the shifts and the ends that the search itself "
+    "allows."
+)
 Parts = Iterator[Callable[[], pa.Table]]  # each makes the candidates of one stretch, once
 log = logging.getLogger(__name__)
-
-
-def _sought_forms(
-    index: PeptideIndex, confident: Confident, motif: Array, search: Metadata, by_protein: bool
-) -> list[SoughtForms]:
-    sought = [database_forms(index, motif)]
-    if search["search"] != "closed":
-        sought.append(shifted_forms(confident.targets, index, search))
-    if index.settings.specificity == "semi":
-        sought.append(ragged_forms(confident.targets, index))
-    priors = fit_priors(index, confident.matches, by_protein)
-    return [priors.applied_to(index, own) for own in sought]
 
 
 class _Settled(NamedTuple):
@@ -86,17 +86,24 @@ class _Settled(NamedTuple):
 
     candidates: Parcel[pa.Table]
     shifts: ConfidentShifts
-    winners: pa.Table
+    winners: pa.Table  # but for derived forms
+    derived: Array  # the rows of those, if their mass is confirmed
 
 
 def _set_aside(settler: Settler, rules: Rules, scratch: Path, weighed: Weighed, stretch: Stretch) -> _Settled:
     settled = settler.settle(rules, weighed, stretch)
-    winners = settled.select(["modified_sequence", "charge", "decoy", "strength"]).filter(settled["is_confident"])
-    return _Settled(pack(settled, scratch), ConfidentShifts.of(settled), winners)
+    is_confident = numbers(settled["is_confident"])
+    derived = numbers(settled["derived"])
+    winners = settled.select(["modified_sequence", "charge", "decoy", "strength"]).filter(is_confident & (derived < 0))
+    derived = derived[is_confident & (derived >= 0) & numbers(settled["mass_is_confirmed"])]
+    return _Settled(pack(settled, scratch), ConfidentShifts.of(settled), winners, derived)
 
 
-def _finished(settled: Parcel[pa.Table], shifts: ConfidentShifts, measurer: Measurer) -> pa.Table:
-    return with_popularity(settled.taken(), shifts, measurer)
+def _finished(
+    settled: Parcel[pa.Table], shifts: ConfidentShifts, learned: Learned | None, measurer: Measurer
+) -> pa.Table:
+    table = with_popularity(settled.taken(), shifts, measurer)
+    return (learned.applied_to(table) if learned else table).drop_columns(["is_confident", "strength", "derived"])
 
 
 @dataclass(frozen=True)
@@ -108,6 +115,7 @@ class _Refinement:
     measurer: Measurer
     index: PeptideIndex
     settings: RefineSettings
+    shifts: list[StudyShift]
     scratch: Path
 
     @cached_property
@@ -119,19 +127,48 @@ class _Refinement:
         wanted = FEWEST_SEARCHED * len(self._stretches) + SEARCHED_PER_MATCH * len(confident.targets)
         return least_odds(predictors, self.searched.sample, wanted / max(len(self.searched.time), 1))
 
-    def _settled(self, settler: Settler, least: float, found: Found | None) -> tuple[Rules, Parts, Metadata]:
+    @cached_property
+    def _has_second_pass(self) -> bool:
+        return {"on": True, "off": False, "auto": self.search["method"] == "hybrid"}[self.settings.second_pass]
+
+    @cached_property
+    def _derived_kinds(self) -> set[str]:
+        """Left to `auto`, they are sought where the second pass is."""
+        if derived_kinds(self.settings.derived_forms) == {"auto"} and (
+            self.measurer.is_dda or not self._has_second_pass
+        ):
+            return set()
+        return wanted_kinds(self.settings, self.search, self.index)
+
+    def _derived(self, owners: pa.Table, predictors: Predictors) -> Derived | None:
+        changes = Changes.of(self._derived_kinds, self.index, self.settings, self.search, self.shifts)
+        if not changes.each or predictors.gradient.spread == np.inf:
+            return None
+        families = Families(changes, parents_of(owners, self.index, predictors))
+        return Derived.found(Expectations(families, predictors, self.measurer))
+
+    def _settled(
+        self, settler: Settler, least: float, found: Found | None, *, is_final: bool
+    ) -> tuple[Rules, Parts, Metadata]:
         """The rules that the candidates teach, those of each stretch that stand, and how relatives fare."""
         measurer = self.measurer
         weigher = Weigher(self.candidates, self.searched.time, least, found, measurer, settler.predictors, self.index)
         weighed = WeighedRun.of(measurer, weigher.time, weigher.weigh, self.scratch, "refine")
         rules = settler.learn(weighed, len(self._stretches))
         made_up = MadeUpScores(np.empty(0), np.empty(0))
+        derived = None
         if not measurer.is_dda:
-            weighed, made_up = with_relatives(weighed, weigher, settler, rules, self.scratch)
+            owners = best_of_precursors(pa.concat_tables(weighed.of_each(partial(settler.owners, rules))))
+            weighed, made_up = with_relatives(weighed, owners, weigher, settler, rules, self.scratch)
+            derived = self._derived(owners, settler.predictors) if is_final else None
+        if derived:
+            weighed = weighed.extended(partial(derived.weigh, weigher), self.scratch, derived.replaces)[0]
+            settler = replace(settler, has_derived=True)
         settled = list(weighed.settled(partial(_set_aside, settler, rules, self.scratch)))
         shifts = ConfidentShifts(*map(np.concatenate, zip(*(own.shifts for own in settled), strict=True)))
+        learned = derived and Learned.of(derived, np.concatenate([own.derived for own in settled]))
         relatives = made_up.summary(best_of_precursors(pa.concat_tables(own.winners for own in settled)))
-        return rules, (partial(_finished, own.candidates, shifts, measurer) for own in settled), relatives
+        return rules, (partial(_finished, own.candidates, shifts, learned, measurer) for own in settled), relatives
 
     def _learned(self, examples: pa.Table, models: PeptideModels) -> Predictors:
         return calibrated(adapt(models, examples), examples, motif_of(examples, self.searched))
@@ -143,19 +180,19 @@ class _Refinement:
             return confident, examples, None
         predictors = self._learned(examples, models)
         settler = Settler(self.measurer, predictors, self.index, self.settings)
-        refined = self._settled(settler, self._least_odds(predictors, confident), None)[1]
+        refined = self._settled(settler, self._least_odds(predictors, confident), None, is_final=False)[1]
         more = confident_by_evidence(pa.concat_tables(make() for make in refined))
         if len(more.targets) > len(confident.targets):
             return more, refined_examples(more.targets), None
         return confident, examples, predictors
 
-    def _second_pass(self, predictors: Predictors, confident: Confident, sought: list[SoughtForms]) -> Found | None:
-        if predictors.gradient.spread == np.inf or len(sought[0].fold) == 0:
+    def _second_pass(self, predictors: Predictors, confident: Confident, sought: SoughtForms) -> Found | None:
+        if predictors.gradient.spread == np.inf or len(sought.fold) == 0:
             return None
         targets = confident.targets.select(["theoretical_mz", "time", "charge"]).sort_by("time").combine_chunks()
         charges = np.flatnonzero(np.bincount(numbers(targets["charge"])) / len(targets) >= RAREST_IN_RUN).tolist()
         mz = numbers(targets["theoretical_mz"])
-        rough = fit_rough_models(self.index, sought[0], predictors.models, charges, (mz.min(), mz.max()))
+        rough = fit_rough_models(self.index, sought, predictors.models, charges, (mz.min(), mz.max()))
         proposer = Proposer(self.index, self.traced, self.measurer, predictors, targets, sought, charges, rough)
         return proposer.search(self._stretches)
 
@@ -167,10 +204,10 @@ class _Refinement:
         misfits = meanwhile(partial(find_misfits, self.index, measurer, confident.targets))
         adapted = meanwhile(partial(adapt, models, examples)) if predictors is None else None
         motif = motif_of(examples, self.searched)
-        is_wanted = {"on": True, "off": False, "auto": self.search["method"] == "hybrid"}[settings.second_pass]
         sought = None
-        if is_wanted and not measurer.is_dda and len(confident.targets):
-            sought = _sought_forms(self.index, confident, motif, self.search, settings.protein_evidence)
+        if self._has_second_pass and not measurer.is_dda and len(confident.targets):
+            priors = fit_priors(self.index, confident.matches, settings.protein_evidence)
+            sought = priors.applied_to(self.index, database_forms(self.index, motif))
         predictors = predictors or calibrated(adapted() if adapted else models, examples, motif)
         if predictors.gradient.spread == np.inf:
             log.warning("%s: too few clear matches to learn retention from", measurer.store.run)
@@ -178,12 +215,14 @@ class _Refinement:
         del sought
         residues, warnings = zip(*found_misfits, strict=True) if (found_misfits := misfits()) else ((), ())
         settler = Settler(measurer, predictors, self.index, settings, "".join(residues))
-        rules, parts, relatives = self._settled(
-            settler, self._least_odds(predictors, confident) if found else -np.inf, found
-        )
+        least = self._least_odds(predictors, confident) if found else -np.inf
+        rules, parts, relatives = self._settled(settler, least, found, is_final=True)
         if relatives["made_up"]:
             log.info("%s: %s", measurer.store.run, RELATIVES_MEASURED.format_map(relatives))
+        if self._derived_kinds and (measurer.is_dda or predictors.gradient.spread == np.inf):
+            warnings = (*warnings, NO_DERIVED_FORMS.format("it is DDA" if measurer.is_dda else "too little is found"))
         notes = _warnings(measurer, list(warnings)) | {"relatives": relatives}
+        notes |= {"shifts": [own._asdict() for own in self.shifts]} if self.shifts else {}
         return RunModel(measurer.model, predictors, rules), parts, notes, len(confident.targets)
 
 
@@ -212,6 +251,13 @@ def _write(out: Path, parts: Parts, searched: Metadata, measurer: Measurer, sett
     kept = write_in_tasks(out, CANDIDATES, partial(with_evidence, metadata), parts, ROWS_PER_GROUP)
     spectrum = numbers(read_table(out, CANDIDATES, ["spectrum"])[0]["spectrum"])
     return {"kept": kept, "second_pass": int(np.count_nonzero(spectrum == 0))}
+
+
+def _study_shifts(candidates: Path, models: Path | None, searched: Searched, measurer: Measurer) -> list[StudyShift]:
+    """A run that comes with none is all of its study."""
+    if models and (known := read_metadata(models, MODELS).get("shifts")) is not None:
+        return [StudyShift(**own) for own in known]
+    return recurring_shifts(observed_shifts(candidates, searched.confident.targets, measurer))
 
 
 def refine(
@@ -245,9 +291,9 @@ def refine(
         searched = read_searched(candidates)
         examples, measurer = measured_examples(searched, calibrated_measurer(run, traced, searched.confident.targets))
         log_calibration(run, measurer.model)
-        refinement = _Refinement(
-            candidates, searched, metadata["settings"], traced, measurer, peptides, settings, scratch
-        )
+        search = metadata["settings"]
+        shifts = _study_shifts(candidates, models, searched, measurer) if search["search"] != "closed" else []
+        refinement = _Refinement(candidates, searched, search, traced, measurer, peptides, settings, shifts, scratch)
         model, parts, notes, taught = refinement.refined(examples, known)
         counts = _write(out, parts, metadata | notes, measurer, settings)
     if run_model:

@@ -19,6 +19,7 @@ from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.place import MASS_FREEDOM
+from unbraid.evidence.precursor_search import Features, calibrated_features
 from unbraid.evidence.relatives import IonOdds, form_claim
 from unbraid.evidence.rivals import TOGETHER
 from unbraid.evidence.weighing import Weighed
@@ -29,20 +30,9 @@ from unbraid.peptides.relatives import FEWEST_IN_COMMON, SAME_RESIDUE
 from unbraid.raw.shape import mobility_scale
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.tables.columns import numbers
-from unbraid.tables.features import rows_between
 
 APEX_DEVIATION = 0.5  # of a peak's deviation: how well the apex of a feature agrees with that of its fragments
 MASS_DEVIATIONS = 3.0  # within which a feature weighs what a form does
-
-
-class _Features(NamedTuple):
-    """In order of time, with calibrated m/z."""
-
-    time: Array
-    mz: Array
-    charge: Array
-    mobility: Array
-    faims: Array
 
 
 class _Compared(NamedTuple):
@@ -135,7 +125,7 @@ def _leads(
     ions: MeasuredIons,
     weights: Array,
     rows: Array,
-    features: _Features,
+    features: Features,
     chemistry: _Chemistry,
     spreads: tuple[float, float],
 ) -> Array:
@@ -176,17 +166,9 @@ def leads_over_unsearched(measurer: Measurer, fixed_mass: Array, weighed: Weighe
     table, measured, evidence = weighed
     time = weighed.time
     seconds = measurer.widths.at(time)
-    first, end = rows_between(
-        measurer.precursors, (time - seconds).min(initial=np.inf), (time + seconds).max(initial=0)
-    )
-    charge = numbers(measurer.precursors["charge"].slice(first, max(end - first, 0)))
-    known = measurer.precursors.select(_Features._fields).take(first + np.flatnonzero(charge))
-    features = _Features._make(numbers(column) for column in known.columns)
-    calibration = measurer.precursor_calibration
-    ppm = calibration.ppm(features.mz, features.time, np.zeros(len(known), np.int64))
-    features = features._replace(mz=features.mz / (1 + 1e-6 * ppm))
+    features = calibrated_features(measurer, (time - seconds).min(initial=np.inf), (time + seconds).max(initial=0))
     place = time, seconds, numbers(table["mobility"]), numbers(table["faims"])
     compared = _Compared._make([*place, *measured.windows, precursor_support(evidence, len(table))])
-    spreads = 1e-6 * calibration.spread, float(measurer.shape.mobility)
+    spreads = 1e-6 * measurer.precursor_calibration.spread, float(measurer.shape.mobility)
     ions = measured.ions, odds.seen.clip(0)
     return _leads(compared, Sequences.of(table), *ions, rows, features, _chemistry(fixed_mass), spreads)

@@ -23,20 +23,24 @@ from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import unpacked
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.modified_forms import modification_support
-from unbraid.refine.second_pass.found import Found, proposed_candidates
+from unbraid.refine.second_pass.found import Found, proposed_candidates, without_spectra
 from unbraid.refine.shifts import explained_by_mass
 from unbraid.refine.simpler_forms import with_simpler_forms
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.tables.candidates import CANDIDATES
-from unbraid.tables.columns import list_column, numbers, with_columns
+from unbraid.tables.columns import flat_column, list_column, numbers, with_columns
 from unbraid.tables.parquet import open_table, read_rows, reading
 
 SEARCHED_IONS = "fragment_intensity", "fragment_ppm"  # columns that only DDA needs; in DIA the ions are measured anew
-WORKING_COLUMNS = ["predicted_heights"]  # which settling needs, and then drops
+# What a derived form has, as any other candidate gets it: its row among those forms, the residue that differs from its
+# parent's, whether fragments lose a part of it, and the log odds that its b and y ions do not hold.
+NOT_DERIVED = {"derived": np.int32(-1), "changed_site": np.int8(-1), "is_labile": np.False_, "form_odds": np.float64(0)}
+WORKING_COLUMNS = ["predicted_heights", "changed_site", "is_labile", "form_odds"]  # which settling drops
 OFF_DEVIATIONS = 5.0  # a precursor feature that lies further off confirms no mass
 STRETCH_BITS = 32  # a competition of one is numbered by its stretch, and below these bits by its row
-FIRST_OF_SECOND_ROUND = 1 << 31
+FIRST_OF_RELATIVES = 1 << 30
+FIRST_OF_DERIVED = 1 << 31
 
 
 @dataclass(frozen=True)
@@ -60,17 +64,30 @@ class Weigher(Shared):
         away = explained_by_mass(candidates, self.measurer, self.index)
         return self._weighed(candidates.filter(~away).combine_chunks() if away.any() else candidates)
 
+    def _schema(self) -> pa.Schema:
+        with open_table(self.candidates, CANDIDATES)[0] as file:
+            return pa.schema(map(file.schema_arrow.field, self._columns(file)))
+
     def proposed(self, proposals: Array) -> pa.Table:
         """Candidates for `weigh_more`, from records of PROPOSAL."""
-        with open_table(self.candidates, CANDIDATES)[0] as file:
-            schema = pa.schema(map(file.schema_arrow.field, self._columns(file)))
-        table = proposed_candidates(self.index, proposals, schema)
-        return self.found.with_parents(table) if self.found else table
+        return proposed_candidates(self.index, proposals, self._schema())
+
+    def _alone(self, candidates: pa.Table, stretch: Stretch, first: int) -> pa.Table:
+        contest = _unused_contests(stretch, first, len(candidates))
+        return with_precursors(with_columns(candidates, {"contest": contest}), self.measurer)
 
     def weigh_more(self, candidates: pa.Table, stretch: Stretch) -> Weighed:
         """Further ones of a stretch, in their order, and each in a competition of its own."""
-        contest = _unused_contests(stretch, FIRST_OF_SECOND_ROUND, len(candidates))
-        return self._weighed(with_precursors(with_columns(candidates, {"contest": contest}), self.measurer))
+        return self._weighed(self._alone(candidates, stretch, FIRST_OF_RELATIVES))
+
+    def weigh_derived(
+        self, columns: dict[str, Array | pa.Array], heights: pa.Array, place: Evidence, stretch: Stretch
+    ) -> Weighed:
+        """The same for derived forms, whose parents tell their `heights` and what their `place` says."""
+        candidates = self._alone(without_spectra(columns, self._schema()), stretch, FIRST_OF_DERIVED)
+        own = {name: np.asarray(columns[name], other.dtype) for name, other in NOT_DERIVED.items()}
+        place = place | {"motif_odds": np.zeros(len(candidates))}
+        return self._measured(with_columns(candidates, own | {"predicted_heights": heights}), place)
 
     def _columns(self, file: pq.ParquetFile) -> list[str]:
         return [name for name in file.schema_arrow.names if self.measurer.is_dda or name not in SEARCHED_IONS]
@@ -86,37 +103,39 @@ class Weigher(Shared):
 
     def _weighed(self, candidates: pa.Table) -> Weighed:
         sequences = Sequences.of(candidates)
+        heights = list_column(sequences.slot_start, predict_heights(self.predictors.models.intensities, sequences))
+        own = {name: np.full(len(candidates), value) for name, value in NOT_DERIVED.items()}
+        return self._measured(with_columns(candidates, own | {"predicted_heights": heights}), self._place(candidates))
+
+    def _measured(self, candidates: pa.Table, place: Evidence) -> Weighed:
+        sequences = Sequences.of(candidates)
         measured = self.measurer.ions(candidates)
         none_shared = np.zeros(len(measured.weights), bool)
-        heights = predict_heights(self.predictors.models.intensities, sequences)
+        heights = flat_column(candidates["predicted_heights"])[1]
         support = modification_support(sequences, self.index.chemistry.fixed_mass, measured.ions, measured.weights)
+        calibration = self.measurer.precursor_calibration
+        reach = max(OFF_DEVIATIONS * calibration.spread, LARGEST_ERROR * self.measurer.precursor_ppm)
         evidence = (
-            self._place_evidence(candidates)
+            precursor_evidence(candidates, calibration, reach)
+            | place
             | summed_evidence(self.measurer, measured, sequences, none_shared)
             | next_window_evidence(candidates, sequences, heights, measured, self.measurer)
             | prediction_evidence(sequences.slot_start, heights, measured.ions, measured.weights, none_shared)
             | self.measurer.envelopes(candidates)
             | {"modification_support": support}
         )
-        evidence = {name: np.ascontiguousarray(values) for name, values in evidence.items()}
-        working = {"predicted_heights": list_column(sequences.slot_start, heights)}
-        return Weighed(with_columns(candidates, working), measured, evidence)
+        return Weighed(candidates, measured, {name: np.ascontiguousarray(values) for name, values in evidence.items()})
 
     def _has_unknown_modification(self, candidates: pa.Table) -> Array:
         rule, _ = unpacked(numbers(candidates["mods"]))
         is_known = np.append(are_known_deltas(self.index.chemistry.delta), True)
         return ~is_known[rule].all(axis=1) | (numbers(candidates["mass_shift"]) != 0)
 
-    def _place_evidence(self, candidates: pa.Table) -> Evidence:
-        """How well the precursor's mass, time, mobility and charge fit the peptide."""
+    def _place(self, candidates: pa.Table) -> Evidence:
+        """How well the precursor's time, mobility and charge fit the peptide, and that the motif."""
         sequences = Sequences.of(candidates, with_shifts=False)
-        calibration = self.measurer.precursor_calibration
-        reach = max(OFF_DEVIATIONS * calibration.spread, LARGEST_ERROR * self.measurer.precursor_ppm)
-        return (
-            precursor_evidence(candidates, calibration, reach)
-            | predicted_place(self.predictors, candidates, sequences, self._has_unknown_modification(candidates))
-            | {"motif_odds": all_motif_odds(self.predictors.motif, sequences, numbers(candidates["decoy"]))}
-        )
+        place = predicted_place(self.predictors, candidates, sequences, self._has_unknown_modification(candidates))
+        return place | {"motif_odds": all_motif_odds(self.predictors.motif, sequences, numbers(candidates["decoy"]))}
 
 
 def _unused_contests(stretch: Stretch, first: int, count: int) -> Array:

@@ -9,6 +9,8 @@ from unbraid.tables.parquet import TableFormat
 
 BASE_PEAK = 10_000.0
 PROTEIN_FIELDS = ("protein_group", "protein_ids", "group_names", "group_genes")
+# In a library with labile groups: the part of an entry's modifications that its fragments lack, and its residue from 1.
+LABILE_COLUMNS = ("labile_mass", "labile_site")
 
 LIBRARY = TableFormat(
     "library",

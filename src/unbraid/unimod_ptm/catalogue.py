@@ -1,13 +1,17 @@
 """Everything that a modification can be called, with how likely each is before any evidence."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.chemistry import modifications
+from unbraid.chemistry.labile import SAME_FORMULA
 from unbraid.chemistry.masses import RESIDUE_MASSES
 from unbraid.chemistry.modifications import COMMON, Rule, parse_rules
 from unbraid.chemistry.unimod import Specificity, neutral_losses, specificities
+from unbraid.models.study_shifts import StudyShift
 from unbraid.peptides.forms import RESIDUE, blocked_ends, sites_of
 from unbraid.runtime.kernels import Array
 from unbraid.settings import IndexSettings
@@ -74,8 +78,21 @@ def _prior(known: Specificity, is_common: bool) -> float:
     return prior * (0.1 if known.terminus.startswith("protein") else 1)
 
 
-def catalogue(search: IndexSettings, own_mods: str) -> list[Entry]:
-    """Unimod, substitutions, the loss of each fixed modification, and the user's own list, in rising mass."""
+def _of_study(shift: StudyShift, entries: list[Entry]) -> list[Entry]:
+    """A shift that recurs is as likely as a common one on the sites that it shows, under its likeliest name."""
+    known = [entry for entry in entries if abs(entry.mass - shift.mass) < SAME_FORMULA and not entry.new_letter]
+    best = max(known, key=lambda entry: (entry.prior, chr(entry.letter) in shift.residues), default=None)
+    rule = Rule(shift.mass, best.unimod if best else 0, shift.residues, "")
+    rules = [rule] * bool(shift.residues) + [replace(rule, residues="", terminus="n-term")] * shift.at_start
+    if best and best.prior >= COMMON_ON_RARE_SITE:
+        return []
+    return [entry for own in rules for entry in _entries(own, name_of(rule), COMMON_PRIOR, {})] + _entries(
+        replace(rule, residues=""), name_of(rule), RARE_PRIOR, {}
+    )
+
+
+def catalogue(search: IndexSettings, own_mods: str, study: Sequence[StudyShift] = ()) -> list[Entry]:
+    """Unimod, substitutions, the loss of each fixed modification, the user's list and the study's, in rising mass."""
     losses = neutral_losses()
     common = {record for _, record, _ in COMMON}
     entries = [
@@ -109,6 +126,7 @@ def catalogue(search: IndexSettings, own_mods: str) -> list[Entry]:
                         mass, RESIDUE, ord(old), SUBSTITUTION_PRIOR, 0.0, ord(new), f"{old_name}->{new_name}", label, 0
                     )
                 )
+    entries += [entry for shift in study if shift.is_sought for entry in _of_study(shift, entries)]
     return sorted(
         entry._replace(blocked_ends=blocked_ends(entry.mass, chr(entry.letter), search))
         if entry.kind == RESIDUE and not entry.new_letter

@@ -159,6 +159,4 @@ def rewritten(
         # A second isomer is no alternative to the first, so it gets a competition of its own.
         "contest": np.where(isomer, numbers(candidates["contest"]) ^ SECOND_ISOMER, numbers(candidates["contest"])),
     }
-    unnamed = np.bincount(shifted, ~named, len(row)) > 0
-    columns["fdr_class"] = pc.if_else(unnamed, "unnamed shift", candidates["fdr_class"])
     return with_columns(candidates, columns)

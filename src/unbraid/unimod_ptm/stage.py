@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from unbraid.chemistry.fragments import MASS_OF_CODE
@@ -18,6 +19,7 @@ from unbraid.chemistry.modifications import parse_rules
 from unbraid.chemistry.unimod import neutral_losses
 from unbraid.errors import InputError
 from unbraid.evidence.site_spectra import spectra_for
+from unbraid.models.study_shifts import StudyShift, snapped
 from unbraid.peptides.channels import by_channel
 from unbraid.peptides.forms import tabulate
 from unbraid.raw.shape import PeakShape
@@ -37,6 +39,7 @@ from unbraid.tables.row_groups import RowGroups
 from unbraid.tables.splicing import write_in_tasks
 from unbraid.tables.store import RunStore
 from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue
+from unbraid.unimod_ptm.labile import GROUP_COLUMNS, is_labile, named_groups
 from unbraid.unimod_ptm.placing import Modified, Placed, Tables, place_modifications
 from unbraid.unimod_ptm.rewrite import modified_of, rewritten
 
@@ -56,17 +59,29 @@ FIRM_SUPPORT = 0.35  # of the ion evidence, from ions that carry the shift
 # How far a shift may be off, by the run's precursor errors.
 REACH_DEVIATIONS = 4
 REACH_FLOOR_PPM = 3.0
+EXACT_REACH = 3e-4  # Da, for a shift whose mass is known; Unimod rounds its own
+REFINE_ONLY = ["calibrated_shift", "is_derived", *GROUP_COLUMNS]
 CHOOSING_COLUMNS = ["shift_popularity", "variable_mods", "mass_shift", "contest", "decoy"]
 log = logging.getLogger(__name__)
 
 
+def _is_derived(candidates: pa.Table) -> Array:
+    """Their decoys have false masses, which no name fits. So nothing here may drop one, or change its evidence."""
+    return (
+        numbers(candidates["is_derived"])
+        if "is_derived" in candidates.column_names
+        else np.zeros(len(candidates), bool)
+    )
+
+
 def _worth_placing(candidates: pa.Table, score: Array) -> Array:
-    """The rows of the best modified candidates, targets and decoys alike.
+    """The rows of the search's best modified candidates, targets and decoys alike.
 
     A shift that recurs counts for more, or the chance shifts of an open search would take all the places.
     """
     score = score + numbers(candidates["shift_popularity"])
     rows = np.flatnonzero((numbers(candidates["variable_mods"]) > 0) | (numbers(candidates["mass_shift"]) != 0))
+    rows = rows[~_is_derived(candidates)[rows]]
     rank = ranks_in_groups(numbers(candidates["contest"])[rows], score[rows])
     winners = rows[rank == 0]
     confident = confident_targets(score[winners], numbers(candidates["decoy"])[winners], CONFIDENT_FDR).sum()
@@ -78,7 +93,8 @@ def _credible(placed: pa.Table) -> pa.Table:
     """A peptide's own ions fit it with any shift on one end. So a shift with no likely name must be firm, or recur."""
     unlikely = (numbers(placed["mass_shift"]) != 0) & (numbers(placed["shift_prior"]) < LIKELY_NAME)
     recurs = numbers(placed["shift_popularity"]) >= np.log1p(RECURRING)
-    return placed.filter(~unlikely | recurs | (numbers(placed["modification_support"]) >= FIRM_SUPPORT))
+    is_firm = numbers(placed["modification_support"]) >= FIRM_SUPPORT
+    return placed.filter(~unlikely | recurs | is_firm | _is_derived(placed))
 
 
 def _consensus(shift: Array, reach: Array) -> Array:
@@ -137,7 +153,11 @@ class _Placer(Shared):
         return _Part(table, peptides, placed)
 
     def written(self, tempering: int, part: _Part) -> pa.Table:
-        return rewritten(part.table, part.peptides, part.placed, tempering, self.tables, self.entries, self.search)
+        table = rewritten(part.table, part.peptides, part.placed, tempering, self.tables, self.entries, self.search)
+        is_searched = ~_is_derived(table)
+        is_unnamed = is_searched & (numbers(table["mass_shift"]) != 0) & (numbers(table["shift_prior"]) == 0)
+        fdr_class = pc.if_else(is_unnamed, "unnamed shift", table["fdr_class"])
+        return with_columns(table, {"fdr_class": fdr_class, "shift_prior": numbers(table["shift_prior"]) * is_searched})
 
     def place(self, chosen: _Chosen) -> list[_Part]:
         """Those of one stretch."""
@@ -161,7 +181,8 @@ def _place(
     chosen: pa.Table, search: IndexSettings, traced: FeatureFile, refined: Metadata, settings: PtmSettings
 ) -> tuple[list[pa.Table], Array]:
     """Also returns the log likelihood of each tempering."""
-    entries = catalogue(search, settings.own_mods)
+    study = [StudyShift(**own) for own in refined.get("shifts", ())]
+    entries = catalogue(search, settings.own_mods, study)
     losses = neutral_losses()
     rules = parse_rules(search.variable_mods, "--variable-mods")
     rule_loss = np.array(
@@ -173,7 +194,11 @@ def _place(
     mass = numbers(chosen["theoretical_mz"]) * numbers(chosen["charge"])
     reach = 1e-6 * mass * math.hypot(REACH_DEVIATIONS * refined["calibration"]["precursor_spread"], REACH_FLOOR_PPM)
     shift = numbers(chosen["calibrated_shift"])
-    whole = _Chosen(chosen, np.where(shift != 0, _consensus(shift, reach), 0), reach, _teachers(chosen, refined))
+    is_derived = _is_derived(chosen)
+    shift, is_exact = snapped(shift, np.where(is_derived, 0, reach), study)
+    is_exact |= is_derived | (shift == 0)
+    shift = np.where(is_exact, shift, _consensus(shift, reach))
+    whole = _Chosen(chosen, shift, np.where(is_exact, EXACT_REACH, reach), _teachers(chosen, refined))
     stretches = [whole.take(rows) for rows in _stretches(numbers(chosen["time"]))]
     parts = list(chain.from_iterable(in_order(placer.place, stretches, STRETCH_BYTES)))
     on_real_site = np.vstack([np.empty((0, len(TEMPERINGS))), *(part.placed.on_real_site for part in parts)])
@@ -203,17 +228,20 @@ def _with_new_columns(candidates: pa.Table) -> pa.Table:
 
 def _choose(file: pq.ParquetFile, fixed_score: str) -> Array:
     """A mask of the candidates to place."""
-    table = file.read([*CHOOSING_COLUMNS, fixed_score], use_threads=False)
-    chosen = np.zeros(len(table), bool)
+    optional = [name for name in ("is_derived", "group_name") if name in file.schema_arrow.names]
+    table = file.read([*CHOOSING_COLUMNS, *optional, fixed_score], use_threads=False)
+    chosen = _is_derived(table) & (numbers(table["mass_shift"]) != 0) & ~numbers(table["decoy"]) & ~is_labile(table)
     chosen[_worth_placing(table, numbers(table[fixed_score]))] = True
     return chosen
 
 
 def _unplaced(file: RowGroups, schema: pa.Schema, group: int, is_chosen: Array) -> pa.Table:
-    """The others of a row group. A shifted one that is too weak to place has no name or site, and is left out."""
+    """The others of a row group. A searched shift that is too weak to place has no name or site, and is left out."""
     table = file.read(group)
-    kept = ~is_chosen & (numbers(table["mass_shift"]) == 0)
-    return _joined_parts(schema, [_with_new_columns(table.filter(kept))])
+    table = _with_new_columns(table.filter(~is_chosen & ((numbers(table["mass_shift"]) == 0) | _is_derived(table))))
+    has_group = is_labile(table) & ~numbers(table["decoy"])
+    parts = [table.filter(~has_group), named_groups(table.filter(has_group))] if has_group.any() else [table]
+    return _joined_parts(schema, parts)
 
 
 def _joined_parts(schema: pa.Schema, parts: Sequence[pa.Table]) -> pa.Table:
@@ -245,9 +273,8 @@ def unimod_ptm(
             cause = f"these are not the refined candidates of {features}"
             raise InputError(candidates, cause, "Give the output of refine")
         is_chosen = _choose(file, refined["fixed_score"])
-        schema = (
-            _with_new_columns(file.schema_arrow.remove_metadata().empty_table()).drop_columns("calibrated_shift").schema
-        )
+        empty = _with_new_columns(file.schema_arrow.remove_metadata().empty_table())
+        schema = pa.schema(field for field in empty.schema if field.name not in REFINE_ONLY)
     metadata = refined | {
         "settings": refined["settings"] | asdict(settings),
         "evidence": [*refined["evidence"], "shift_prior"],

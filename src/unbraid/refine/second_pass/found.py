@@ -12,7 +12,7 @@ from unbraid.peptides.forms import Picks
 from unbraid.peptides.index import PeptideIndex
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
-from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
 SAME_PLACE = 1.5  # deviations of time
@@ -36,38 +36,35 @@ PROPOSAL = np.dtype(
 )
 
 
-def proposed_candidates(index: PeptideIndex, proposals: Array, schema: pa.Schema) -> pa.Table:
-    """From records of PROPOSAL. They have no spectrum, so the search's scores and `spectrum` are 0."""
-    picks = Picks._make(proposals[name].astype(np.float64 if name == "shift" else np.int64) for name in Picks._fields)
-    count = len(proposals)
-    columns = form_columns(index, picks, spell_out(index, picks))
-    columns |= {name: proposals[name].copy() for name in PLACE_FIELDS}
-    columns |= {"precursor_mz": np.full(count, np.nan), "feature": np.full(count, -1)}
+def without_spectra(columns: dict[str, Array | pa.Array], schema: pa.Schema) -> pa.Table:
+    """Candidates that no search has found, so its scores and `spectrum` are 0."""
+    count = len(columns["time"])
+    columns = columns | {"precursor_mz": np.full(count, np.nan), "feature": np.full(count, -1)}
     return pa.table({name: columns.get(name, np.zeros(count, np.int8)) for name in schema.names}).cast(schema)
+
+
+def proposed_candidates(index: PeptideIndex, proposals: Array, schema: pa.Schema) -> pa.Table:
+    """From records of PROPOSAL."""
+    picks = Picks._make(proposals[name].astype(np.float64 if name == "shift" else np.int64) for name in Picks._fields)
+    columns = form_columns(index, picks, spell_out(index, picks))
+    return without_spectra(columns | {name: proposals[name].copy() for name in PLACE_FIELDS}, schema)
 
 
 @dataclass(frozen=True)
 class Found(Shared):
     index: PeptideIndex
     proposals: Array  # of PROPOSAL, in order of time
-    derived_pairs: Array  # of the forms that derive from an identified peptide
 
     @staticmethod
     def reach(widths: PeakWidths) -> float:
         """Seconds within which a candidate can repeat another, or one that does."""
         return 2 * SAME_PLACE * float(widths.seconds.max())
 
-    def with_parents(self, candidates: pa.Table) -> pa.Table:
-        """Flag the shifted and ragged candidates that derive from an identified peptide, however they were found."""
-        derived = (numbers(candidates["is_shifted"]) > 0) | (numbers(candidates["is_ragged"]) > 0)
-        found = derived & np.isin(numbers(candidates["pair"]), self.derived_pairs)
-        return with_columns(candidates, {"parent_found": np.maximum(numbers(candidates["parent_found"]), found)})
-
     def added_to(self, searched: pa.Table, begin: float, end: float, measurer: Measurer) -> pa.Table:
         """The search's candidates between two times, and the proposals that it lacks. These have `spectrum` 0."""
         proposals = self.proposals[slice(*np.searchsorted(self.proposals["time"], [begin, end]))]
         proposed = proposed_candidates(self.index, proposals, searched.schema)
-        table = self.with_parents(pa.concat_tables([searched, proposed]))
+        table = pa.concat_tables([searched, proposed])
         precursor = group_numbers(table, ["modified_sequence", "charge", "faims"])
         time = numbers(table["time"])
         order = np.lexsort((time, precursor))

@@ -124,7 +124,7 @@ def precursors_between(
 def spell_precursor(
     proteome: Array, chemistry: Chemistry, sought: SoughtForms, form: int, decoy: int, letters: Array, masses: Array
 ) -> int:
-    """Put the residues of a form or of its decoy, without any shift, in `letters` and `masses`. Returns how many."""
+    """Put the residues of a form or of its decoy in `letters` and `masses`. Returns how many."""
     place = signed(sought.forms.position[form])
     size = signed(sought.forms.length[form])
     weigh(chemistry, proteome, place, size, sought.forms.mods[form], masses)

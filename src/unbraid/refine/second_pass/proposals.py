@@ -11,7 +11,6 @@ from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.next_window import has_narrow_windows
 from unbraid.evidence.rivals import FLANKS
 from unbraid.models.predictors import Predictors
-from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.second_pass.found import PROPOSAL, Found
 from unbraid.refine.second_pass.hits import Grid, bin_features
@@ -45,7 +44,7 @@ class Proposer(Shared):
     measurer: Measurer
     predictors: Predictors
     confident: pa.Table  # the m/z and the time of the clear matches, in order of time
-    sought: list[SoughtForms]  # the database, then any forms derived from identified peptides
+    sought: SoughtForms
     charges: list[int]
     rough: RoughModels
 
@@ -53,11 +52,11 @@ class Proposer(Shared):
     def _is_narrow(self) -> bool:
         return has_narrow_windows(self.measurer.store)
 
-    def _best_of(
-        self, sought: SoughtForms, precursors: Precursors, binned: BinnedLane, screen: Screen, wanted: int
-    ) -> Array:
+    def _best_of(self, precursors: Precursors, binned: BinnedLane, wanted: int) -> Array:
         """Each look at the precursors costs more than the one before, and is given fewer of them."""
         index = self.index
+        sought = self.sought
+        screen = Screen.of(binned)
         predictors = self.predictors
         rough = self.rough
         spread = predictors.gradient.spread
@@ -105,20 +104,16 @@ class Proposer(Shared):
         margin = FLANKS * self.measurer.widths.seconds.max()
         # A narrow window holds most of the ions of a precursor that lies just under it.
         window = lane.low, lane.high, ISOTOPE_SPACING * self._is_narrow
-        listed = [
-            precursors_between(self.index, sought, window, self.charges, self.predictors, self.rough.retention)
-            for sought in self.sought
-        ]
+        precursors = precursors_between(
+            self.index, self.sought, window, self.charges, self.predictors, self.rough.retention
+        )
         parts = [np.empty(0, PROPOSAL)]
         for begin, end in stretches:
             if (binned := self._binned(number, begin - margin, end + margin)) is None:
                 continue
-            screen = Screen.of(binned)
-            wanted = self._wanted(number, begin - margin, end + margin)
-            for is_derived, (sought, precursors) in enumerate(zip(self.sought, listed, strict=True)):
-                best = self._best_of(sought, precursors, binned, screen, wanted // 2 if is_derived else wanted)
-                time = best["time"].astype(np.float64)
-                parts.append(best[(time >= begin) & (time < end)])
+            best = self._best_of(precursors, binned, self._wanted(number, begin - margin, end + margin))
+            time = best["time"].astype(np.float64)
+            parts.append(best[(time >= begin) & (time < end)])
         proposals = np.concatenate(parts)
         proposals["faims"] = lane.faims
         proposals["window_low"] = lane.low
@@ -133,10 +128,7 @@ class Proposer(Shared):
         tasks = [(lane, span) for span in spans for lane in store.lanes_of("dia")]
         parts = track(in_batches(self._of_lane, tasks, TASK_BYTES), f"{store.run}: second pass", len(tasks))
         proposals = np.concatenate(list(parts))
-        letters = self.index.proteome.letters
-        keys = [sequence_keys(letters, own.forms.position, own.forms.length, False) for own in self.sought[1:]]
-        derived_pairs = np.unique(np.concatenate([np.empty(0, np.int64), *keys]))
-        return Found(self.index, proposals[np.argsort(proposals["time"], kind="stable")], derived_pairs)
+        return Found(self.index, proposals[np.argsort(proposals["time"], kind="stable")])
 
 
 def _proposals(sought: SoughtForms, precursors: Precursors, found: Array) -> Array:
@@ -145,12 +137,8 @@ def _proposals(sought: SoughtForms, precursors: Precursors, found: Array) -> Arr
         proposals[name] = getattr(sought.forms, name)[precursors.form]
     for name in ("time", "mobility"):
         proposals[name] = found[name]
-    site = sought.site[precursors.form]
-    last = proposals["length"] - 1
-    proposals["site"] = np.where((precursors.decoy > 0) & (site > 0) & (site < last), last - site, site)
     proposals["decoy"] = precursors.decoy
     proposals["charge"] = precursors.charge
-    proposals["shift"] = sought.shift[precursors.form]
     return proposals
 
 

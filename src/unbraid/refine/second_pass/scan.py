@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.chemistry.masses import PROTON
-from unbraid.evidence.place import UNKNOWN_SPREAD
 from unbraid.models.charges import CHARGES
 from unbraid.models.intensities import log_heights
 from unbraid.models.predictors import Predictors
@@ -20,7 +19,6 @@ from unbraid.models.retention import Gradient
 from unbraid.models.site_network import Activations, new_activations
 from unbraid.models.slots import SERIES, bond_of, charge_of, is_specific, slot_mz
 from unbraid.models.summed import MOBILITY_UNIT, REFERENCE_MZ, corrected_prediction
-from unbraid.peptides.digest import decoy_site
 from unbraid.peptides.forms import MAX_SLOTS, Chemistry, accumulate
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.second_pass.hits import HIT, MOST_HITS, BinnedFeatures, Expected, Grid, best_cell, gather_hits
@@ -151,11 +149,9 @@ def _scan(
         decoy = signed(precursors.decoy[at])
         charge = signed(precursors.charge[at])
         fold = sought.fold[form]
-        shift = sought.shift[form]
         index = np.float64(precursors.retention[at])
         mz = sought.forms.mass[form] / charge + PROTON
         spread = predictors.gradient.spread
-        spread *= UNKNOWN_SPREAD if shift else 1.0
         first_column, last_column = columns_around(lane.eluting[fold], index, PREDICTION_REACH * spread)
         if first_column > last_column:
             continue
@@ -167,9 +163,6 @@ def _scan(
         if limits[2] >= grid.rows or limits[3] < 0:
             continue
         from_ms1 = gather_hits(lane.precursors, mz, charge, PRECURSOR_SUPPORT, limits, hits, signed(0), mz)
-        if shift and not from_ms1:
-            continue
-        peptide.masses[decoy_site(signed(sought.site[form]), size) if decoy else sought.site[form]] += shift
         count = _fragment_hits(predictors, lane.fragments, fold, peptide, size, charge, limits, hits, from_ms1)
         if count - from_ms1 >= FEWEST_HITS:
             expected = Expected(index, spread, row, row_spread)

@@ -12,7 +12,6 @@ import numpy as np
 
 from unbraid.chemistry.fragments import b_mz, highest_counted_charge, y_mz
 from unbraid.chemistry.masses import PROTON
-from unbraid.evidence.place import UNKNOWN_SPREAD
 from unbraid.models.charges import CHARGES
 from unbraid.models.residues import A
 from unbraid.models.slots import B2, SERIES
@@ -80,17 +79,15 @@ def _score(
         fold = unsigned(sought.fold[form])
         index = precursors.retention[at]
         mass = forms.mass[form]
-        shift = sought.shift[form]
-        variance = variances[0] * (UNKNOWN_SPREAD**2 if shift else 1.0) + variances[1]
+        variance = variances[0] + variances[1]
         eluting = screen.eluting[fold]
         squared_reach = min(2 * (precursors.prior[at] - LEAST_PRIOR + PRIOR_SLACK), ROUGH_REACH**2)
         first_column, last_column = columns_around(eluting, index, math.sqrt(max(squared_reach, 0.0) * variance))
         in_ms1 = screen.precursors.row_start[matrix_bin(mass / charge + PROTON, screen.precursors.dropped_bits)]
-        if first_column > last_column or (shift and not in_ms1):
+        if first_column > last_column:
             continue
         if at == 0 or form != unsigned(precursors.form[at - 1]) or scores[at - 1] == -np.inf:
             weigh(chemistry, proteome, place, size, forms.mods[form], masses)
-            masses[sought.site[form]] += shift
         by_place = rough.by_place[fold, min(charge, CHARGES - 1), size]
         by_pair = rough.by_pair[fold]
         count = unsigned(0)

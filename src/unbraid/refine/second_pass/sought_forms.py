@@ -18,9 +18,7 @@ SAMPLED_FORMS = 200_000
 
 
 class SoughtForms(NamedTuple):
-    forms: Forms  # whose masses include the shift
-    shift: Array
-    site: Array  # of the shift, in the target
+    forms: Forms
     fold: Array
     kind_odds: Array  # this and the next are prior log odds
     protein_odds: Array
@@ -28,16 +26,14 @@ class SoughtForms(NamedTuple):
     by_motif: bool  # with no enzyme, the motif says which peptides there can be
 
     @staticmethod
-    def of(index: PeptideIndex, forms: Forms, shift: Array, site: Array, lowest_odds: float = -np.inf) -> "SoughtForms":
+    def of(index: PeptideIndex, forms: Forms, lowest_odds: float = -np.inf) -> "SoughtForms":
         if (np.diff(forms.mass) < 0).any():
             order = np.argsort(forms.mass, kind="stable")
             forms = Forms._make(column[order] for column in forms)
-            shift = shift[order]
-            site = site[order]
         fold = fold_of(sequence_keys(index.proteome.letters, forms.position, forms.length, False))
         even = np.zeros(len(fold), np.float32)
         by_motif = index.settings.specificity == "none"
-        return SoughtForms(forms, shift, site, fold, even, even, lowest_odds, by_motif)
+        return SoughtForms(forms, fold, even, even, lowest_odds, by_motif)
 
 
 @kernel
@@ -80,4 +76,4 @@ def database_forms(index: PeptideIndex, motif: Array) -> SoughtForms:
             rows = np.flatnonzero((forms.flags & FULLY_SPECIFIC > 0) & (count_mods(forms.mods) <= most_mods))
         parts.append([column[rows] for column in forms])
     forms = Forms._make(np.concatenate(column) for column in zip(*parts, strict=True))
-    return SoughtForms.of(index, forms, np.zeros(len(forms.mass)), np.zeros(len(forms.mass), np.int8), floor)
+    return SoughtForms.of(index, forms, floor)
