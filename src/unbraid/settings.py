@@ -100,7 +100,7 @@ class DemuxSettings(StageSettings):
 @dataclass(frozen=True, kw_only=True)
 class IndexSettings(StageSettings):
     enzyme: str = setting(
-        "trypsin", f"Protease: {', '.join(ENZYMES)}; several joined by commas; or a rule of your own."
+        "trypsin", f"Protease: {', '.join(ENZYMES)}; several joined by commas; a rule; or none, for peptide lists."
     )
     specificity: str = setting(
         "full", "Peptide ends that the enzyme must have cut: both, one or none.", choices=("full", "semi", "none")
@@ -118,11 +118,16 @@ class IndexSettings(StageSettings):
     max_variable_mods: int = setting(2, "Most variable modifications on a peptide.", low=0, high=5)
     clip_methionine: bool = setting(True, "Also digest each protein without its first methionine.")
     entrapment: bool = setting(False, "Add a shuffled twin of every peptide, and report the error rate that they show.")
+    separate_fasta: str = setting(
+        "", "Names of the FASTA files, such as one of variants, whose own peptides get an error rate apart."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_order("min_length", "max_length")
-        parse_enzyme(self.enzyme)
+        if not parse_enzyme(self.enzyme):  # each entry is one peptide, whatever a preset says
+            object.__setattr__(self, "specificity", "full" if self.specificity == "none" else self.specificity)
+            object.__setattr__(self, "clip_methionine", False)
         fixed = parse_rules(self.fixed_mods, "--fixed-mods")
         variable = parse_rules(self.variable_mods, "--variable-mods")
         check_labels(self.labels, fixed, variable)

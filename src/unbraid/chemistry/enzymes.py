@@ -49,7 +49,7 @@ SYNONYMS = {
 }
 SIDE = r"(\[[A-Z]+\]|\{[A-Z]+\})"
 LOOKAROUND = r"\(\?(<?)([=!])(?:\[([A-Z]+)\]|([A-Z]))\)"
-FORM = f"Choose from {', '.join(ENZYMES)}; join several with commas; or give a rule such as [KR]|{{P}}"
+FORM = f"Choose from {', '.join(ENZYMES)} and none; join several with commas; or give a rule such as [KR]|{{P}}"
 
 
 def _letters(listed: str, excluded: bool) -> str:
@@ -84,6 +84,8 @@ def canonical_name(name: str) -> str | None:
 
 
 def _one_enzyme(text: str) -> Enzyme:
+    if _plain(text) in ("none", "nocleavage"):
+        return ()
     if name := canonical_name(text):
         return parse_enzyme(ENZYMES.get(name, name))
     enzyme = _rule("".join(text.upper().split()))

@@ -57,13 +57,14 @@ def check_labels(text: str, fixed: tuple[Rule, ...], variable: tuple[Rule, ...])
     """Refuse labels that the search's other modifications would collide with.
 
     A variable modification takes a label's place. That is right for a reagent, which a modified site no longer
-    reacts with, and which is in every channel. It is wrong for a label inside the residue, as in SILAC.
+    reacts with, and which is in every channel. A label inside the residue, as in SILAC, stays under it.
     """
-    channels = [set(sites_of_rules(rules)) for rules in parse_labels(text).values()]
+    labels = parse_labels(text).values()
+    channels = [set(sites_of_rules(rules)) for rules in labels]
     labelled = set().union(*channels)
     if both := labelled & sites_of_rules(fixed).keys():
         raise InputError("--labels", f"--fixed-mods is on {min(both)} too", "Leave the label out of --fixed-mods")
-    inside = {site for site in labelled if not all(site in sites for sites in channels)}
-    if both := inside & sites_of_rules(variable).keys():
-        cause = f"a variable modification on {min(both)} cannot be searched on top of its label"
+    of_reagent = {site for rules in labels for site, rule in sites_of_rules(rules).items() if not rule.is_inside}
+    if both := (of_reagent - set.intersection(*channels, labelled)) & sites_of_rules(variable).keys():
+        cause = f"a variable modification on {min(both)} would take the place of a label that only some channels have"
         raise InputError("--labels", cause, "Leave it out of --variable-mods, or give a library with these forms")

@@ -26,6 +26,7 @@ COMMON = (
     ("TMT6plex", 737, 229.162932), ("mTRAQ", 888, 140.094963), ("TMTpro", 2016, 304.207146),
 )  # fmt: skip
 ADDUCTS = (21.981943, 37.955882, 52.911464)  # Unimod's sodium, potassium and iron(III), in place of protons
+ADDUCT_NAME = "Cation:"  # how Unimod's names of all such begin
 # Those that a sample has without being labelled; then the loss of carbamidomethyl, and triple oxygen.
 COMMON_OFFSETS = (
     *(mass for name, _, mass in COMMON if not name.startswith(("Label", "Dimethyl:", "TMT", "mTRAQ"))),
@@ -44,6 +45,7 @@ LIGHTEST_BLOCKING = 40.0
 CITRULLINE = 0.984016
 ACYLATIONS = (1, 58, 64, 136, 535)  # acetyl, propionyl, succinyl, benzoyl, LRGG: Unimod files these under other classes
 SAME_RECORD = 0.005  # Da; a mass that is written with two decimals is this near
+ISOTOPE_LABELS = 1.5, 11.5  # Da; no chemical group that a residue takes up weighs between these
 TERMINI = ("n-term", "c-term", "protein-n-term", "protein-c-term")
 FORM = "Write NAME@SITES, as in Oxidation@M, Phospho@STY, Acetyl@protein-n-term or +14.0157@K"
 
@@ -56,6 +58,11 @@ class Rule:
     unimod: int  # the record; 0 for a bare mass
     residues: str
     terminus: str
+
+    @property
+    def is_inside(self) -> bool:
+        """Whether it is heavy isotopes in the residue itself, which no modification takes the place of."""
+        return not self.terminus and ISOTOPE_LABELS[0] < self.mass < ISOTOPE_LABELS[1]
 
     @property
     def label(self) -> str:

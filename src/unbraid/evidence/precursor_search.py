@@ -27,11 +27,11 @@ class Features(NamedTuple):
     faims: Array
 
 
-def calibrated_features(measurer: Measurer, begin: float, end: float) -> Features:
-    """The precursors between two times that have a charge."""
+def calibrated_features(measurer: Measurer, begin: float, end: float, *, with_lone: bool = False) -> Features:
+    """The precursors between two times that have a charge; `with_lone`, also those that show no isotope."""
     first, last = rows_between(measurer.precursors, begin, end)
     charge = numbers(measurer.precursors["charge"].slice(first, max(last - first, 0)))
-    known = measurer.precursors.select(Features._fields).take(first + np.flatnonzero(charge))
+    known = measurer.precursors.select(Features._fields).take(first + np.flatnonzero(charge + with_lone))
     features = Features._make(numbers(column) for column in known.columns)
     ppm = measurer.precursor_calibration.ppm(features.mz, features.time, np.zeros(len(known), np.int64))
     return features._replace(mz=features.mz / (1 + 1e-6 * ppm))

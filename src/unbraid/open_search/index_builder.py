@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import shutil
 import zlib
 from collections import Counter
@@ -9,11 +10,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from unbraid import __version__
+from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein, read_fasta
 from unbraid.peptides.digest import FULLY_SPECIFIC, DigestRules, PeptideSpans, census, digest
@@ -99,9 +101,25 @@ class Slicer(Shared):
         return checksums, counts + Counter({f"specific_forms_with_{n}_mods": int(c) for n, c in enumerate(by_mods)})
 
 
-def _database(fasta: Sequence[Path], foreign: Sequence[Path], settings: IndexSettings) -> tuple[list[Protein], int]:
+def _targets(fasta: Sequence[Path], settings: IndexSettings) -> tuple[list[Protein], int]:
+    """And how many are in the usual files. These come first, so a peptide that both kinds hold is theirs."""
+    names = {PureWindowsPath(name.strip()).name for name in re.split("[,;]", settings.separate_fasta) if name.strip()}
+    usual = [path for path in fasta if path.name not in names]
+    if (unknown := names - {path.name for path in fasta}) or not usual:
+        cause = f"'{min(unknown)}' is none of the FASTA files" if unknown else "it names all the FASTA files"
+        raise InputError("--separate-fasta", cause, "Give the file to --fasta as well, beside the usual proteome")
+    targets = read_fasta([*usual, *(path for path in fasta if path.name in names)])
+    if not parse_enzyme(settings.enzyme):
+        lengths = np.array([len(entry.sequence) for entry in targets])
+        if left_out := np.count_nonzero((lengths < settings.min_length) | (lengths > settings.max_length)):
+            log.warning("index: %d entries are outside --min-length and --max-length, and are left out", left_out)
+    return targets, len(read_fasta(usual)) if names else len(targets)
+
+
+def _database(
+    targets: list[Protein], fasta: Sequence[Path], foreign: Sequence[Path], settings: IndexSettings
+) -> tuple[list[Protein], int]:
     """The targets, then the entrapment proteins, and the position in the proteome at which those begin."""
-    targets = read_fasta(fasta)
     traps = read_fasta(foreign) if foreign else shuffled_twins(targets, settings) if settings.entrapment else []
     proteins = targets + [trap._replace(name=ENTRAPMENT_PREFIX + trap.name) for trap in traps]
     if sum(len(protein.sequence) + 1 for protein in proteins) > MOST_RESIDUES:
@@ -135,7 +153,8 @@ def build_index(
     if out.exists() and not (out / DESCRIPTION).is_file() and (out.is_file() or any(out.iterdir())):
         raise InputError(out, "something other than a peptide index is there", "Choose another output path")
     chemistry = tabulate(settings)
-    proteins, first_entrapment = _database(fasta, entrapment_fasta, settings)
+    targets, first_separate = _targets(fasta, settings)
+    proteins, first_entrapment = _database(targets, fasta, entrapment_fasta, settings)
     proteome = make_proteome(proteins, settings)
     by_mass, skipped = census(proteome, DigestRules.of(settings))
     if skipped:
@@ -173,6 +192,7 @@ def build_index(
             "checksums": checksums | slices,
             "counts": counts,
             "first_entrapment": first_entrapment,
+            "first_separate": first_separate,
             "protein_names": [protein.name for protein in proteins],
             "genes": [protein.gene for protein in proteins],
         }

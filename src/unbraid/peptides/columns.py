@@ -16,7 +16,8 @@ from unbraid.tables.candidates import DECOY_PREFIX, RESPELLINGS
 from unbraid.tables.columns import list_column, text_column
 
 # Later classes win. Refine adds "no MS1".
-CLASSES = pa.array(["plain", "modified", "singly charged", "semi-specific", "shifted"])
+SEPARATE = "separate FASTA"
+CLASSES = pa.array(["plain", "modified", "singly charged", "semi-specific", "shifted", SEPARATE])
 
 
 class Spelt(NamedTuple):
@@ -96,7 +97,8 @@ def form_columns(
     names = pc.binary_join_element_wise(prefix, index.protein_names.take(protein), "")
     mods = count_mods(picks.mods)
     shifted = picks.shift != 0
-    kinds = (mods > 0, (picks.charge == 1) & (settings.specificity != "none"), ragged, shifted)
+    is_singly_charged = (picks.charge == 1) & (settings.specificity != "none")
+    kinds = mods > 0, is_singly_charged, ragged, shifted, index.is_separate(picks.position)
     evidence = {
         "log_length": np.log(picks.length),
         "missed_cleavages": missed_cleavages(index, picks),

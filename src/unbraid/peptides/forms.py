@@ -48,6 +48,7 @@ class Chemistry(NamedTuple):
     uncut: Array  # [rule, end, letter]: the rule blocks the cut that makes this letter a FIRST or LAST residue
     channel_mass: Array  # [channel, kind, letter]: the change from the first channel, whose labels count as fixed
     channel_label: Array  # [channel, kind, letter]: takes the place of fixed_label
+    inside_mass: Array  # [channel, kind, letter]: of a label inside the residue, which stays under a modification
 
 
 class Picks(NamedTuple):
@@ -88,7 +89,7 @@ def sites_of(rule: Rule) -> tuple[int, list[int]]:
 
 
 def tabulate(settings: IndexSettings) -> Chemistry:
-    """A variable modification replaces a fixed one on the same site."""
+    """A variable modification replaces a fixed one on the same site, unless that is inside the residue."""
     fixed = parse_rules(settings.fixed_mods, "--fixed-mods")
     variable = parse_rules(settings.variable_mods, "--variable-mods")
     if len(variable) > RULE_MASK:
@@ -106,6 +107,10 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     channels = list(parse_labels(settings.labels).values()) or [()]
     channel_mass = np.zeros((len(channels), 3, 128))
     channel_label = np.tile(fixed_label, (len(channels), 1, 1))
+    inside_mass = np.zeros_like(channel_mass)
+    for inside, rules in zip(inside_mass, channels, strict=True):
+        for rule in (*fixed, *rules):
+            inside[sites_of(rule)] = rule.mass * rule.is_inside
     for channel, rules in enumerate(channels):
         for rule in rules:
             fixed += (rule,)
@@ -116,7 +121,7 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     delta = np.full((len(variable), 3, 128), np.nan)
     needs = np.zeros(len(variable), np.int64)
     for number, rule in enumerate(variable):
-        change = rule.mass - fixed_mass[sites_of(rule)]
+        change = rule.mass - (fixed_mass - inside_mass[0])[sites_of(rule)]
         delta[number][sites_of(rule)] = np.where(np.abs(change) < 1e-4, np.nan, change)
         needs[number] = {"protein-n-term": PROTEIN_N_TERM, "protein-c-term": PROTEIN_C_TERM}.get(rule.terminus, 0)
     fixed_mass[RESIDUE, [ord(letter) for letter in RESIDUE_MASSES]] += list(RESIDUE_MASSES.values())
@@ -125,7 +130,9 @@ def tabulate(settings: IndexSettings) -> Chemistry:
     label_start = starts_of(np.array([*map(len, labels)]))
     uncut = _uncut(variable, settings)
     channel_mass = channel_mass - channel_mass[0]
-    return Chemistry(fixed_mass, fixed_label, delta, needs, label_start, label_text, uncut, channel_mass, channel_label)
+    return Chemistry(
+        fixed_mass, fixed_label, delta, needs, label_start, label_text, uncut, channel_mass, channel_label, inside_mass
+    )
 
 
 def blocked_ends(mass: float, residue: str, settings: IndexSettings) -> tuple[bool, bool]:
@@ -162,14 +169,16 @@ def site_of(slot: int, length: int) -> tuple[int, int]:
 
 @leaf
 def _label_change(chemistry: Chemistry, letters: Array, first: int, size: int, form: int, slot: int) -> float:
-    """What the channel of a packed `form` adds to a slot. A variable modification there takes the label's place."""
+    """What the channel of a packed `form` adds to a slot. A modification there takes a reagent's place."""
+    kind, site = site_of(slot, size)
+    channel = form >> CHANNEL_SHIFT
+    letter = letters[first + site]
     mods = form & MODS_MASK
     while mods:
         if mods & SLOT_MASK == slot:
-            return 0.0
+            return chemistry.inside_mass[channel, kind, letter] - chemistry.inside_mass[0, kind, letter]
         mods >>= MOD_BITS
-    kind, site = site_of(slot, size)
-    return chemistry.channel_mass[form >> CHANNEL_SHIFT, kind, letters[first + site]]
+    return chemistry.channel_mass[channel, kind, letter]
 
 
 @kernel
@@ -319,10 +328,10 @@ def spell(chemistry: Chemistry, letters: Array, picks: Picks) -> tuple[Array, Ar
     residues = picks.length.sum()
     spelt = np.empty(residues, np.uint8)
     masses = np.empty(residues)
-    text = np.empty((residues + 4 * len(picks.length)) * 16, np.uint8)
+    text = np.empty((residues + 4 * len(picks.length)) * 32, np.uint8)
     text_start = np.zeros(len(picks.length) + 1, np.int64)
     target_masses = np.empty(MAX_SLOTS)
-    labels = np.empty(MAX_SLOTS, np.int64)
+    labels = np.empty((MAX_SLOTS, 2), np.int64)  # that inside the residue, and that on it
     written = 0
     end = 0
     for pick in range(len(picks.length)):
@@ -332,27 +341,30 @@ def spell(chemistry: Chemistry, letters: Array, picks: Picks) -> tuple[Array, Ar
         weigh(chemistry, letters, first, size, packed, target_masses)
         for slot in range(size + 2):
             kind, site = site_of(slot, size)
-            labels[slot] = chemistry.channel_label[packed >> CHANNEL_SHIFT, kind, letters[first + site]]
+            place = packed >> CHANNEL_SHIFT, kind, letters[first + site]
+            labels[slot, 0] = chemistry.channel_label[place] * (chemistry.inside_mass[place] != 0)
+            labels[slot, 1] = chemistry.channel_label[place] - labels[slot, 0]
         packed &= MODS_MASK
         while packed:
-            labels[packed & SLOT_MASK] = packed >> SLOT_BITS & RULE_MASK
+            labels[packed & SLOT_MASK, 1] = packed >> SLOT_BITS & RULE_MASK
             packed >>= MOD_BITS
         for slot in range(size + 2):
-            label = labels[slot]
+            source = slot
             shift = picks.shift[pick] if slot == picks.site[pick] + 1 else 0.0
             if 0 < slot <= size:
                 site = decoy_site(slot - 1, size) if picks.decoy[pick] else slot - 1
                 spelt[written] = text[end] = letters[first + site]
                 masses[written] = target_masses[site] + shift
-                label = labels[site + 1]
+                source = site + 1
                 written = written + 1
                 end = end + 1
-            elif slot > size and label:
+            elif slot > size and labels[slot, 1]:
                 text[end] = DOT
                 end += 1
-            for at in range(label_start[label], label_start[label + 1]):
-                text[end] = label_text[at]
-                end += 1
+            for label in labels[source]:
+                for at in range(label_start[label], label_start[label + 1]):
+                    text[end] = label_text[at]
+                    end += 1
             if shift:
                 end = _write_shift(shift, text, end)
         text_start[pick + 1] = end

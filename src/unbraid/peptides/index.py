@@ -96,6 +96,12 @@ class PeptideIndex(Shared):
             return np.searchsorted(ends, position)
         return np.arange(len(ends), dtype=np.int32).repeat(np.diff(ends, prepend=-1))[position]
 
+    def is_separate(self, position: Array) -> Array:
+        """Whether each peptide is only in the FASTA files that have an error rate of their own."""
+        if not self.settings.separate_fasta.strip():
+            return np.zeros(len(position), bool)
+        return np.asarray(self.parent_proteins(position) >= self.description["first_separate"])
+
     @property
     def parent_lengths(self) -> Array:
         ends = self.proteome.protein_ends

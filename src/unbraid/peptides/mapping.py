@@ -15,7 +15,7 @@ NEARLY_ALL = 0.85
 MOST_RESIDUES = 6
 
 
-def _apparent_enzyme(start: Array, letters: Array) -> str | None:
+def apparent_enzyme(start: Array, letters: Array) -> str | None:
     for ends, rule in ((letters[start[1:] - 1], "[{}]|[X]"), (letters[start[:-1]], "[X]|[{}]")):
         share = np.bincount(ends) / len(ends)
         telling = np.flatnonzero(share >= TELLING_SHARE)
@@ -30,7 +30,7 @@ def map_peptides(start: Array, letters: Array, proteins: Sequence[Protein]) -> t
     Peptide i is letters[start[i]:start[i + 1]]. As in a search, a protein counts only if the enzyme could have cut the
     peptide out of it, unless no protein could give it so. A peptide of under five residues is in none.
     """
-    enzyme = _apparent_enzyme(start, letters)
+    enzyme = apparent_enzyme(start, letters)
     proteome = make_proteome(proteins, IndexSettings(enzyme=enzyme or "trypsin", specificity="none"))
     position = len(proteome.letters) + start[:-1]
     length = np.diff(start)

@@ -100,7 +100,9 @@ def _in_order_of_appearance(values: Array) -> Array:
 def _notes(metadata: Metadata) -> Metadata:
     settings = metadata.get("settings", {})
     notes = {name: value for name, value in settings.items() if name in ("fixed_mods", "labels", "joined")}
-    return notes | {name: metadata[name] for name in ("warnings", "site_likelihood") if metadata.get(name)}
+    return notes | {
+        name: metadata[name] for name in ("warnings", "site_likelihood", "marker_ions") if metadata.get(name)
+    }
 
 
 def _candidates_run(path: Path) -> RunCandidates:

@@ -102,7 +102,9 @@ def _write_summaries(paths: Mapping[str, Path], tallies: Sequence[Tally], fdr: f
     ratio = max(own.summary["entrapment_ratio"] for own in tallies)
     allowance = study_allowance(own.summary for own in tallies)
     write_tsv(paths["entrapment.tsv"], entrapment.table(ratio, allowance))
-    write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(pa.concat_tables(own.shifted for own in tallies)))
+    markers = [shift for own in tallies for shift in own.summary.get("marker_ions", ())]
+    shifted = pa.concat_tables(own.shifted for own in tallies)
+    write_tsv(paths["mass_shifts.tsv"], modifications.shift_table(shifted, markers))
 
 
 def write_tables(

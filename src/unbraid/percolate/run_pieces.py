@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -89,7 +90,10 @@ class RunPieces:
         sites = modifications.site_table(accepted)
         self.text("site_header").write_bytes(tsv_lines(sites.schema.empty_table(), header=True))
         self.text("sites").write_bytes(tsv_lines(sites, header=False))
-        return modifications.shifted_precursors(accepted), entrapment
+        return modifications.shifted_precursors(accepted, self._spectra), entrapment
+
+    def _spectra(self) -> pa.ChunkedArray:
+        return self.run.read(["fragment_intensity"])["fragment_intensity"]
 
     def _psms(self, study: Study) -> pa.Table:
         """Write the columns that the study adds. Returns what the reports need, of every match."""
@@ -108,6 +112,7 @@ class RunPieces:
     def write_rest(self, study: Study) -> Tally:
         """All but the carried columns of a single run."""
         psms = self._psms(study)
+        psms = with_columns(psms, {"row": np.arange(len(psms))})
         loosest = reports.target_precursors(psms.select(SUMMARISED), max(EntrapmentCounts(self.fdr).claims))
         tables = reports.report_tables(psms, self.fdr)
         del psms

@@ -27,8 +27,9 @@ class PrecursorRows(Shared):
     study: Study
     shares: Shares
     normalisation: Normalisation
-    minutes: Array  # this and the next two have a value for each reported precursor
+    minutes: Array  # this and the next three have a value for each reported precursor
     contaminant: Array
+    in_source: Array
     protein: Array  # its column in `by_protein`, or -1
     by_protein: Array  # injections by protein groups
 
@@ -72,6 +73,7 @@ class PrecursorRows(Shared):
         channel_q = numbers(accepted["channel_q"]) if "channel_q" in accepted.column_names else np.nan * apex
         columns["Channel.Q.Value"] = pa.array(channel_q, mask=np.isnan(channel_q))
         columns["Contaminant"] = self.contaminant[areas.entry].astype(np.int64)
+        columns["In.Source"] = self.in_source[areas.entry].astype(np.int64)
         internal = entry, areas.entry, np.where(channel >= 0, injection, -1), accepted["measured_mz"]
         return with_columns(rows, columns | dict(zip(INTERNAL, internal, strict=True)))
 

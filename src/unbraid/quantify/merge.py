@@ -14,6 +14,7 @@ from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
 from unbraid.quantify.areas import quantity_matrix, stored_blocks
 from unbraid.quantify.comparisons import Comparer
+from unbraid.quantify.in_source import formed_in_source
 from unbraid.quantify.labelled import with_channels
 from unbraid.quantify.proteins import is_contaminant
 from unbraid.quantify.publish import OUTPUTS, Publisher
@@ -142,9 +143,10 @@ def _merged(
     metadata = {"settings": asdict(settings) | {"fdr": study.fdr}, "searched": study.searched, "labels": study.labels}
     metadata |= {"runs": _summaries(measured, matrix, scaled), "warnings": [notice._asdict() for notice in notices]}
     fixed_mods = measured[0].get("fixed_mods")
-    return Publisher(study, shares, matrix, minutes, scaled, samples, comparer, settings, fixed_mods).publish(
-        out, metadata
+    publisher = Publisher(
+        study, shares, matrix, minutes, scaled, samples, comparer, settings, fixed_mods, formed_in_source(study)
     )
+    return publisher.publish(out, metadata)
 
 
 def merge_quantities(

@@ -19,6 +19,7 @@ from unbraid.quantify.run_pieces import LONG_TABLES, RunPieces
 from unbraid.quantify.samples import Samples
 from unbraid.quantify.scaling import Normalisation
 from unbraid.quantify.shares import Shares
+from unbraid.quantify.shift_profile import shift_profile
 from unbraid.quantify.site_labels import site_labels
 from unbraid.quantify.study import Study
 from unbraid.runtime.files import file_stem, scratch_beside, written_whole
@@ -34,7 +35,14 @@ from unbraid.tables.tsv import tsv_lines
 
 MATRICES = ("precursors", "peptides", "proteins", "sites", "genes", "proteins_by_sample")
 COMPARISONS = ("comparisons.tsv", "site_comparisons.tsv")
-FILES = ("precursors.parquet", *LONG_TABLES, *(f"matrices/{name}.tsv" for name in MATRICES), *COMPARISONS)
+SHIFT_PROFILE = "matrices/shifts.tsv"
+FILES = (
+    "precursors.parquet",
+    *LONG_TABLES,
+    *(f"matrices/{name}.tsv" for name in MATRICES),
+    SHIFT_PROFILE,
+    *COMPARISONS,
+)
 OUTPUTS = (*FILES, "mzidentml")
 COUNTS = ("rows", "matched", "precursors", "peptides", "genes", "proteins", "compared", "sites")
 ROW_ORDER = [("Protein.Group", "ascending"), ("Precursor.Id", "ascending")]
@@ -57,6 +65,7 @@ class Publisher(Shared):
     comparer: Comparer
     settings: QuantifySettings
     fixed_mods: str | None
+    in_source: Array  # for each precursor
 
     @property
     def _known(self) -> pa.Table:
@@ -70,7 +79,7 @@ class Publisher(Shared):
 
     def _counted(self, key: str) -> Array:
         """The precursors that count towards the quantity of their `key`."""
-        named = numbers(pc.not_equal(self._known[key], ""))
+        named = numbers(pc.not_equal(self._known[key], "")) & ~self.in_source
         return named & (self.settings.shared_peptides | is_unshared(self._known, key, self.study.fdr))
 
     def _matrix(self, paths: dict[str, Path], name: str, level: Level, usable: Array | None = None) -> dict[str, int]:
@@ -98,7 +107,7 @@ class Publisher(Shared):
     def _proteins(self) -> tuple[Level, PrecursorRows]:
         level = protein_level(self._known, self._members, self._counted("Protein.Group"))
         column = numbers(pc.index_in(self._known["Protein.Group"], whole(level.labels["Protein.Group"])).fill_null(-1))
-        of_precursors = self.minutes, is_contaminant(self._known, self.settings.contaminants), column
+        of_precursors = self.minutes, is_contaminant(self._known, self.settings.contaminants), self.in_source, column
         return level, PrecursorRows(
             self.study, self.shares, self.normalisation, *of_precursors, level.whole(self.matrix)
         )
@@ -117,7 +126,7 @@ class Publisher(Shared):
         return {"proteins": count, "compared": compared}
 
     def _write_sites(self, paths: dict[str, Path], localised: Array) -> dict[str, int]:
-        member = self._members
+        member = self._members[~self.in_source[self._members]]
         own = self.study.reported.entries.take(member), self._known.take(member)
         labels, holder = site_labels(*own, self.fixed_mods, self.study.labels)
         level = Level.of(labels, ["Protein.Group", "site", "Modification"], member[holder])
@@ -127,6 +136,13 @@ class Publisher(Shared):
             by_sample = level.whole(self.matrix, self.samples, localised)
         self._compare(paths["site_comparisons.tsv"], level.labels, by_sample)
         return self._matrix(paths, "sites", level, localised)
+
+    def _write_shifts(self, paths: dict[str, Path]) -> dict[str, int]:
+        member = self._members
+        rows = (row[member] for row in self.matrix)
+        table = shift_profile(self._known.take(member), rows, self.in_source[member], self.study.injections)
+        paths[SHIFT_PROFILE].write_bytes(tsv_lines(table, header=True))
+        return {}
 
     def _for_msstats(self) -> Array:
         passing = numbers(self._known["Global.Q.Value"]) <= self.study.fdr
@@ -188,6 +204,7 @@ class Publisher(Shared):
                 partial(self._write_level, paths, "peptides", PEPTIDE),
                 partial(self._write_level, paths, "precursors", PRECURSOR),
                 partial(self._write_genes, paths),
+                partial(self._write_shifts, paths),
                 memory=self._memory,
             )
         counts = {name: count for own in written for name, count in own.items()}

@@ -246,7 +246,9 @@ class Settler(Shared):
         lacks_ms1 = evidence["has_no_precursor"] & (evidence.get("ms1_correlation", 1) < NO_MS1_CORRELATION)
         fdr_class = pc.if_else(lacks_ms1, "no MS1", table["fdr_class"])
         fdr_class = pc.if_else(table["mass_is_confirmed"], fdr_class, "unconfirmed mass")
-        fdr_class = pc.if_else(_is_derived(table), table["fdr_class"], fdr_class)  # their decoys show a wrong mass
+        # The decoys of derived forms show a wrong mass themselves.
+        keeps_class = _is_derived(table) | self.index.is_separate(numbers(table["position"]))
+        fdr_class = pc.if_else(keeps_class, table["fdr_class"], fdr_class)
         columns = {"fdr_class": fdr_class, "calibrated_shift": calibrated_shifts(table, self.measurer)[0]}
         if self.settings.protein_evidence:
             parent = self.index.parent_proteins(numbers(table["position"]))

@@ -24,7 +24,7 @@ from unbraid.tables.row_groups import RowGroups
 
 LABELS = [
     "Precursor.Id", "Modified.Sequence", "Stripped.Sequence", "Precursor.Charge", "Precursor.Mz", "RT", "IM",
-    "Protein.Group", "Protein.Names", "Genes", "Global.Q.Value", "Global.PG.Q.Value",
+    "Protein.Group", "Protein.Names", "Genes", "Global.Q.Value", "Global.PG.Q.Value", "Mass.Shift", "Mass.Shift.Name",
 ]  # fmt: skip
 MEASURED = ["Run", "Precursor.Quantity", "Precursor.Normalised", "PG.MaxLFQ", "FWHM", "Matched"]
 MASS_ERRORS = ("precursor_ppm", "calibrated_ppm")

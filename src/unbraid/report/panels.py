@@ -17,6 +17,8 @@ from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
 
 CLOUD_POINTS = 5000
+DRAWN_SHIFTS = 6
+SHIFT_COLUMNS = "Name", "Mass", "Count", "Residues", "N.Terminal", "RT.Shift", "Similarity", "Marker.Ions"
 NAMED_SHIFTS = 12
 NAMED_RUNS = 12
 FEWEST_PROTEINS = 10
@@ -266,13 +268,27 @@ def modifications(shifts: Rows, sites: Rows) -> Iterator[str]:
         for at in np.argsort(-count)[:NAMED_SHIFTS]:
             plot.label_if_free(mass[at], count[at], shifts[at].get("Name") or f"{mass[at]:+.3f}")
         yield card("Mass shifts", plot.html(), columns=2)
-        brief = [
-            {name: shifts[at].get(name, "") for name in ("Name", "Mass", "Count", "Residues")}
-            for at in np.argsort(-count)
-        ]
-        yield card("Commonest shifts", listing(brief, 9))
+        brief = [{name: shifts[at].get(name, "") for name in SHIFT_COLUMNS} for at in np.argsort(-count)]
+        note = "RT.Shift is in minutes from the unmodified peptide, and Similarity is to its spectrum."
+        yield card("Commonest shifts", listing(brief, 12), note, 3)
     if sites:
         yield card("Modified sites", listing(sites), f"{len(sites):,} rows; sites.tsv holds them all.", 3)
+
+
+def shift_shares(digest: StudyDigest) -> Iterator[str]:
+    """The commonest shifts' share of the signal in each run."""
+    mass = np.nan_to_num(numbers(digest.precursors["Mass.Shift"])).round(3)
+    masses, first, counts = np.unique(mass, return_index=True, return_counts=True)
+    commonest = [at for at in np.argsort(-counts, kind="stable") if masses[at]][:DRAWN_SHIFTS]
+    conditions = digest.conditions()
+    order = [run for runs in conditions.values() for run in runs]
+    fills = [colour(number) for number, runs in enumerate(conditions.values()) for _ in runs]
+    for at in commonest if len(order) > 1 else ():
+        rows = (digest.quantities[run] for run in order)
+        shares = [100 * np.nansum(row[mass == masses[at]]) / max(np.nansum(row), 1e-30) for row in rows]
+        plot = bars([digest.runs[run]["run"] for run in order], shares, "Run", "% of the signal", fills)
+        name = (digest.precursors["Mass.Shift.Name"][first[at]].as_py() or "").partition(" | ")[0]
+        yield card(name or f"{masses[at]:+.3f}", plot.html(), f"{counts[at]:,} precursors; colours are conditions.")
 
 
 def processing(record: Mapping[str, Any]) -> Iterator[str]:

@@ -112,8 +112,8 @@ def _read_changes(
     return compared, read_profiles(proteins_by_sample, designs, compared)
 
 
-def _modifications(mass_shifts: Path | None, sites: Path | None) -> str:
-    return section("Modifications", panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites)))
+def _modifications(mass_shifts: Path | None, sites: Path | None) -> list[str]:
+    return list(panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites)))
 
 
 def _matches(psms: Path | None) -> Matches | None:
@@ -171,7 +171,7 @@ def report(
         section("Search", panels.search(matches, digest.fdr, _rows(entrapment)) if matches else []),
         section("Across runs", across_runs(digest, psms, matches.runs) if psms and matches else []),
         section("Peptides", panels.peptides(digest, enzyme)),
-        modifications,
+        section("Modifications", [*modifications, *panels.shift_shares(digest)]),
         section("De novo sequences", de_novo_panels(sequenced) if sequenced else []),
         section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),
         section("Processing", panels.processing(recorded)),

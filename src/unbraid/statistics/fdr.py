@@ -17,6 +17,7 @@ LEVEL_KEYS = {
 ENOUGH_DECOYS = 10  # from this many on, a class relies on its own count
 TAIL_DECOYS = 20
 FEWEST_TAIL_DECOYS = 5
+OWN_TAIL_DECOYS = 10 * TAIL_DECOYS  # so that the best are a tail, and not the bulk
 USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
 LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
 PEP_PER_Q = 10  # a match passes only if its own PEP is within this many times the FDR
@@ -79,17 +80,21 @@ def _beyond_decoys(null: Array, thresholds: Array) -> Array:
     return np.where(thresholds > null[-1], np.minimum(expected, 1), 1.0)
 
 
-def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array) -> Array:
+def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array, targets: Array) -> Array:
     """The false targets expected in a class at each threshold; all arrays rise.
 
     Up to its tenth best decoy a class counts its own decoys plus one. Above that, this figure shrinks in step with
     the pooled one, but stays within one of the class's own count. A borrowed tail is taken to fall half as fast.
+    A class with a long tail of its own needs no other above its best decoy.
     """
     own = _at_least(own_decoys, thresholds)
     anchor = np.array([own_decoys[-ENOUGH_DECOYS] if len(own_decoys) >= ENOUGH_DECOYS else -np.inf])
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
     pooled = (_at_least(all_decoys, thresholds) + 1) * np.sqrt(_beyond_decoys(all_decoys, thresholds))
     borrowed = np.clip(share * pooled, own, own + 1)
+    if len(own_decoys) >= OWN_TAIL_DECOYS:
+        modelled = np.maximum(_beyond_decoys(own_decoys, thresholds), np.minimum(LOWEST_MODELLED * targets, 1))
+        borrowed = np.where(own == 0, modelled, borrowed)
     return np.where(thresholds > anchor, borrowed, own + 1)
 
 
@@ -146,7 +151,7 @@ def rate_curves(classes: Sequence[Scores], allowance: float = 0.0, null: Array |
     for own in classes:
         levels = np.unique(np.concatenate(own))
         targets = _at_least(own.targets, levels)
-        false = _class_false(own.decoys, pooled.decoys, levels)
+        false = _class_false(own.decoys, pooled.decoys, levels, targets)
         false = false + allowance * np.maximum(false - 1, 0)
         q = np.maximum(_lowest_rate(false, targets), lowest)
         if lowest > USUAL_FDR:

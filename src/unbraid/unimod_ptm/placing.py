@@ -27,6 +27,7 @@ SHIFT = -1
 UNUSED = -2
 # The constants below are empirical, set on simulated runs and checked on real slices.
 UNNAMED_PRIOR = 3e-4  # on the scale of the catalogue's priors, where a common modification has 1
+SEARCHED_SITE = 1e-6  # breaks a tie for the site that refine has weighed, by predicted heights too
 MASS_FIT_FALL = 4  # a name's weight falls by e to this power at the edge of a shift's reach
 SAME_DELTA = 1e-4  # Da; two rules that differ less put the same atoms on a peptide
 # A second isomer needs this many ions that the first does not explain, this -ln P for them, and this share of height.
@@ -80,7 +81,9 @@ class Tables(NamedTuple):
 
 @leaf
 def fixed_delta(tables: Tables, kind: int, letter: int) -> float:
-    return tables.chemistry.fixed_mass[kind, letter] - (tables.plain_mass[letter] if kind == RESIDUE else 0.0)
+    """What a named shift takes the place of."""
+    residue = tables.plain_mass[letter] + tables.chemistry.inside_mass[0, kind, letter] if kind == RESIDUE else 0.0
+    return tables.chemistry.fixed_mass[kind, letter] - residue
 
 
 @leaf
@@ -201,7 +204,7 @@ def _moves(
             trial[mod] = slot
             options[count] = slot
             rules[count] = rule
-            log_prior[count] = math.log(prior)
+            log_prior[count] = math.log(prior) + SEARCHED_SITE * (slot == peptides.slot[row, mod])
             _weigh_isoform(tables, peptides, row, trial, masses, losses)
             match_isoform(spectrum, masses, losses, peptides.charge[row], sought[count], matched[count])
             count += 1

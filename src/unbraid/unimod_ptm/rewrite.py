@@ -16,7 +16,7 @@ from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
 from unbraid.unimod_ptm.catalogue import Entry, name_of
 from unbraid.unimod_ptm.placing import SHIFT, UNUSED, Modified, Placed, Tables
 
-SURE_SUBSTITUTION = 0.6  # under this site probability the sequence stays, and the shift keeps its mass
+SURE_SUBSTITUTION = 0.4  # under this site probability the sequence stays, and the shift keeps its mass
 SAME_MASS = 0.001  # Da; names this close in mass
 AS_LIKELY = 0.2  # and this close in prior, fit equally
 PRIOR_UNIT = 0.002  # half the prior of the rarest name, so that `shift_prior` parts a rare name from none
@@ -92,7 +92,9 @@ def rewritten(
     mass = chemistry.fixed_mass[kind, letters[residue]]
     rules = parse_rules(search.variable_mods, "--variable-mods")
     labels = pa.array(["", *(rule.label for rule in rules + parse_rules(search.fixed_mods, "--fixed-mods"))])
-    label = labels.take(chemistry.fixed_label[kind, letters[residue]])
+    fixed_label = chemistry.fixed_label[kind, letters[residue]]
+    inside = chemistry.inside_mass[0, kind, letters[residue]]
+    label = labels.take(fixed_label * (inside == 0))
 
     holder, mod = np.nonzero(peptides.rule[row] != UNUSED)
     rule = placed.rule[row[holder], isomer[holder], mod]
@@ -110,7 +112,7 @@ def rewritten(
     chosen = np.where(unsure, -1, entry[shifted])
     new_letter = new_letter * ~unsure
     named = chosen >= 0
-    fixed = mass[where] - tables.plain_mass[letters[residue[where]]] * (kind[where] == RESIDUE)
+    fixed = mass[where] - inside[where] - tables.plain_mass[letters[residue[where]]] * (kind[where] == RESIDUE)
     shift = np.where(named, tables.names.mass[chosen] - fixed, peptides.shift[row[shifted]].round(4))
     mass[where] += shift
     used, which = np.unique(entry[shifted].clip(0), return_inverse=True)
@@ -139,7 +141,12 @@ def rewritten(
     site = residue[at] - start[holder] + 1
     columns: dict[str, Any] = {
         "sequence": _joined(start, singles),
-        "modified_sequence": _joined(slot_start, pc.if_else(kind == RESIDUE, singles.take(residue), dotted), label),
+        "modified_sequence": _joined(
+            slot_start,
+            pc.if_else(kind == RESIDUE, singles.take(residue), dotted),
+            labels.take(fixed_label * (inside != 0)),
+            label,
+        ),
         "residue_masses": list_column(start, masses),
         "theoretical_mz": (np.add.reduceat(masses, start[:-1]) + WATER) / peptides.charge[row] + PROTON,
         "mass_shift": np.bincount(shifted, shift, len(row)),

@@ -40,6 +40,7 @@ from unbraid.tables.splicing import write_in_tasks
 from unbraid.tables.store import RunStore
 from unbraid.unimod_ptm.catalogue import Entry, as_arrays, catalogue
 from unbraid.unimod_ptm.labile import GROUP_COLUMNS, is_labile, named_groups
+from unbraid.unimod_ptm.markers import marker_ions
 from unbraid.unimod_ptm.placing import Modified, Placed, Tables, place_modifications
 from unbraid.unimod_ptm.rewrite import modified_of, rewritten
 
@@ -283,11 +284,13 @@ def unimod_ptm(
 
     def parts() -> Iterator[Callable[[], pa.Table]]:
         placing = meanwhile(partial(_place_all, candidates, is_chosen, traced, refined, settings), STRETCH_BYTES)
+        markers = meanwhile(partial(marker_ions, candidates, traced, refined), STRETCH_BYTES)
         groups = RowGroups(candidates, CANDIDATES)
         for group in groups.filled:
             yield partial(_unplaced, groups, schema, group, is_chosen[groups.starts[group] : groups.starts[group + 1]])
         placed, counts["second_isomers"], likelihood = placing()
         metadata["site_likelihood"] = likelihood.round(3).tolist()
+        metadata["marker_ions"] = markers()
         yield partial(_joined_parts, schema, placed)
 
     with workers(threads):

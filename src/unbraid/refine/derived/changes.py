@@ -36,7 +36,7 @@ from unbraid.settings import DERIVED_KINDS, RefineSettings, derived_kinds
 from unbraid.tables.parquet import Metadata
 
 RAGGED, SHIFT, SUBSTITUTION, LABILE, GLYCAN = range(len(DERIVED_KINDS))
-CLASSES = ("semi-specific", "shifted", "substitution", "labile", "glycan")
+CLASSES = ("semi-specific", "derived shift", "substitution", "labile", "glycan")
 # A residue's token is its role times CODES, plus its letter or SEQUON.
 FIRST, INNER, LAST = range(3)
 SEQUON = ord("n")  # an asparagine in N-X-S or N-X-T
@@ -47,7 +47,10 @@ LIKELY_COST = 1.0
 UNLIKELY_COST = 2.5
 RARE_COST = 4.0
 FALSE_MASSES = 8  # for each change, among which its forms are dealt out
-FALSE_RANGE = 4.0, 45.0  # Da: clear of isotopes, and mostly in the same window or the next
+# A false mass is that of exchanging one of these residues, which make up four fifths of proteins, for another. A form
+# then weighs what real peptides do, and meets their precursors and their ions by chance as often as its target.
+FREQUENT = "ADEFGKLNPQRSTV"
+FALSE_RANGE = 4.0, 60.0  # Da: clear of isotopes, and mostly in the same window or the next
 CLEAR_OF_REAL = 0.012  # Da
 
 
@@ -184,23 +187,32 @@ class Changes:
             allowed[:, LAST, list(specific_residues(parse_enzyme(index.settings.enzyme))[0].encode())] = False
         return allowed.reshape(len(self.each), -1)
 
-    @cached_property
-    def false_masses(self) -> Array:
-        """By change, FALSE_MASSES of them. Each is the difference of two residues, so that its ions look like others.
+    def _clearest(self, mass: float, options: Array, real: Array, seed: int) -> Array:
+        """FALSE_MASSES of the options, chosen at random among those that give no `real` change."""
+        gaps = np.abs(mass + options[:, None] - real).min(axis=1).clip(0, CLEAR_OF_REAL)
+        gaps = gaps * (np.abs(options) > FALSE_RANGE[0])
+        is_clear = gaps >= min(gaps.max(), CLEAR_OF_REAL)
+        return np.resize(np.random.default_rng(seed).permutation(options[is_clear]), FALSE_MASSES)
 
-        None gives a mass that a real change does, or an isotope of a common one.
-        """
-        residues = np.array(list(RESIDUE_MASSES.values()))
-        differences = np.unique((residues[:, None] - residues).round(5))
-        low, high = FALSE_RANGE
-        options = differences[(np.abs(differences) > low) & (np.abs(differences) < high)]
+    @cached_property
+    def _common_masses(self) -> Array:
         masses = self.column("shift") + self.column("lost")
         common = np.r_[0, COMMON_OFFSETS, masses[self.column("is_likely") | (self.column("lost") > 0)]]
-        common = (common[:, None] + ISOTOPE_SPACING * np.arange(-1, 3)).ravel()
-        false_masses = np.empty((len(masses), FALSE_MASSES))
-        for number, (mass, change) in enumerate(zip(masses, self.each, strict=True)):
-            real = common if change.kind == RAGGED else np.r_[common, differences, residues, -residues]
-            gaps = np.abs(mass + options[:, None] - real).min(axis=1).clip(0, CLEAR_OF_REAL)
-            order = np.lexsort((np.random.default_rng(number).random(len(options)), -gaps))
-            false_masses[number] = options[order[:FALSE_MASSES]]
-        return false_masses
+        return (common[:, None] + ISOTOPE_SPACING * np.arange(-1, 3)).ravel()
+
+    @cached_property
+    def false_masses(self) -> Array:
+        """By change. None gives the mass of a substitution, of a residue, or of a common shift or its isotope."""
+        residues, frequent = (np.array([RESIDUE_MASSES[letter] for letter in own]) for own in (ANY, FREQUENT))
+        options = (frequent[:, None] - frequent).ravel()
+        options = options[np.abs(options) < FALSE_RANGE[1]]
+        real = np.r_[self._common_masses, (residues[:, None] - residues).ravel(), residues, -residues]
+        masses = self.column("shift") + self.column("lost")
+        return np.array([self._clearest(mass, options, real, number) for number, mass in enumerate(masses)])
+
+    @cached_property
+    def false_ends(self) -> Array:
+        """By the letter at the new end of a ragged form, which its decoy has exchanged."""
+        frequent = np.array([RESIDUE_MASSES[letter] for letter in FREQUENT])
+        own = self.index.chemistry.fixed_mass[RESIDUE]
+        return np.array([self._clearest(0, frequent - own[code], self._common_masses, code) for code in range(CODES)])

@@ -24,7 +24,10 @@ from unbraid.statistics.folds import fold_of
 from unbraid.tables.columns import flat_column
 
 SOURCE_SPREAD = 0.4  # deviations of a peak: how well two apexes of one signal agree
-UNKNOWN_SPREAD = 1.5  # of the predictor's own error, for a change whose effect on time nothing predicts
+# The error of a form's retention index: this many times the predictor's, whose errors for a form and its parent add up
+# and which knows no modification or ragged end well; and this share of the predicted change.
+FORM_SPREAD = 2.0
+CHANGE_SPREAD = 0.25
 LOOSEST_MOBILITY = 0.04  # relative; a whole charge state scatters about this much
 PARENT_SHARE = 0.5  # of the heights of a form with other residues; the rest is predicted for those
 
@@ -112,9 +115,10 @@ class Expectations:
         of_parent = self._of_backbones(self._as_parents(forms), np.zeros(len(forms), bool))
         time = families.of_parent(forms, "time") + families.of_change(forms, "seconds")
         eluting = eluting_indices(gradient, time, fold_of(families.of_parent(forms, "pair")))
-        spread = gradient.spread * np.where(self._has_other_residues(forms), 1, UNKNOWN_SPREAD)
+        change = index - of_parent[0]
+        spread = np.hypot(FORM_SPREAD * gradient.spread, CHANGE_SPREAD * change)
         slack = self.predictors.mobility_scale.spread[forms["charge"].clip(0, CHARGES - 1)].clip(0, LOOSEST_MOBILITY)
-        return Expected(eluting + index - of_parent[0], spread, self._mobility(forms, mobility, of_parent[1]), slack)
+        return Expected(eluting + change, spread, self._mobility(forms, mobility, of_parent[1]), slack)
 
     def places(self, forms: Array, expected: Expected, deviations: float) -> Places:
         """Each reaches so many `deviations` to either side."""

@@ -167,7 +167,10 @@ class Families:
         decoys = forms.copy()
         # Dealt out by mass, so that a form has one decoy, whatever parent and charge it comes from.
         dealt = np.rint(100 * forms["mass"]).astype(np.int64) % FALSE_MASSES
-        decoys["false_mass"] = self.changes.false_masses[forms["change"], dealt]
+        end = index.proteome.letters[self.of_parent(forms, "position") + forms["first"] + forms["site"]]
+        of_ragged = self.changes.false_ends[end, dealt]
+        is_ragged = self.of_change(forms, "kind") == RAGGED
+        decoys["false_mass"] = np.where(is_ragged, of_ragged, self.changes.false_masses[forms["change"], dealt])
         forms = np.concatenate([forms, decoys])
         forms["mass"] += self.of_change(forms, "shift") + self.of_change(forms, "lost") + forms["false_mass"]
         return forms

@@ -20,6 +20,7 @@ from unbraid.refine.derived.families import FORM, mz_of
 from unbraid.refine.derived.ions import sought_ions
 from unbraid.runtime.kernels import Array, pairs_within
 from unbraid.runtime.progress import track
+from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
 
 # Budgets. The first two are how far from its expected time a form is sought, in deviations.
@@ -30,6 +31,9 @@ MOBILITY_REACH = 4.0
 PARENTS_AT_ONCE = 3000
 KEPT_PER_PARENT = 0.4  # of each kind, for each way of seeking
 FEWEST_KEPT = 200
+PEAK_DEVIATIONS = 3.0  # that a peak is wide
+COST_WEIGHT = 0.02  # breaks the ties among changes of one mass
+FORMS_PER_PEAK = 2  # of one parent; a bright relative's ions fit dozens of them
 
 
 def locator(measurer: Measurer, assays: Assays, places: Places) -> Locator:
@@ -56,6 +60,12 @@ class Seeker:
     def _measurer(self) -> Measurer:
         return self.expectations.measurer
 
+    @cached_property
+    def _window_width(self) -> float:
+        parents = self.expectations.families.parents
+        seen = parents.filter(parents["is_seen"])
+        return float(np.median(numbers(seen["window_high"]) - numbers(seen["window_low"])))
+
     def _in_raw_points(self, forms: Array) -> Array:
         families = self.expectations.families
         forms = forms[families.of_change(forms, "is_likely") & families.of_parent(forms, "is_seen")]
@@ -77,12 +87,14 @@ class Seeker:
         measurer = self._measurer
         forms = forms[families.of_parent(forms, "is_seen") | ~families.of_change(forms, "in_source")]
         forms = families.at_all_charges(forms)
-        features = calibrated_features(measurer, *self._span(forms))
+        features = calibrated_features(measurer, *self._span(forms), with_lone=True)
         reach = 1e-6 * MASS_REACH * measurer.precursor_calibration.spread
-        key = mz_of(forms) + 1e4 * forms["charge"]
-        error = reach * mz_of(forms)
-        row, feature = pairs_within(key - error, key + error, features.mz + 1e4 * features.charge)
-        forms = forms[row]
+        mz = mz_of(forms)
+        row, feature = pairs_within(mz * (1 - reach), mz * (1 + reach), features.mz)
+        is_usual = families.of_parent(forms, "is_seen") & (forms["charge"] == families.of_parent(forms, "charge"))
+        fits = np.where(features.charge[feature] == 0, is_usual[row], features.charge[feature] == forms["charge"][row])
+        forms = forms[row[fits]]
+        feature = feature[fits]
         forms["feature"] = feature
         for name in ("time", "mobility", "faims"):
             forms[name] = getattr(features, name)[feature]
@@ -105,11 +117,20 @@ class Seeker:
         return float((time - reach).min()), float((time + reach).max())
 
     def _best(self, forms: Array, parents: int) -> Array:
-        """Each form at its best site, and of those the best of each kind."""
+        """Each form at its best site; of those the best of each peak; and of those the best of each kind."""
         families = self.expectations.families
         forms = forms[forms["score"] > 0]
         precursor = _groups(forms, "parent", "change", "length", "charge", "false_mass", "feature")
         forms = forms[best_rows(precursor, forms["score"])]
+        peak = {
+            "pair": families.of_parent(forms, "pair"),
+            "moment": np.rint(forms["time"] / (PEAK_DEVIATIONS * self._measurer.shape.seconds)),
+            "window": np.rint(mz_of(forms) / self._window_width),
+        }
+        merit = forms["score"] * np.exp(-COST_WEIGHT * families.of_change(forms, "cost"))
+        # Only MS1 tells a labile group's mass, and the score knows nothing of it.
+        is_labile = families.of_change(forms, "lost") > 0
+        forms = forms[is_labile | (ranks_in_groups(_groups(forms, "feature", **peak), merit) < FORMS_PER_PEAK)]
         kinds = {"kind": families.of_change(forms, "kind"), "is_seen": families.of_parent(forms, "is_seen")}
         rank = ranks_in_groups(_groups(forms, **kinds), forms["score"])
         return forms[rank < FEWEST_KEPT + KEPT_PER_PARENT * parents]
