@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unbraid.chemistry.labile import COMMON_GROUPS
 from unbraid.chemistry.masses import ISOTOPE_SPACING, RESIDUE_MASSES
 from unbraid.chemistry.modifications import COMMON_OFFSETS
 from unbraid.chemistry.unimod import specificities
@@ -18,6 +19,7 @@ FEWEST_PEPTIDES = 3  # beyond chance, for a shift to be sought on all others
 MOST_SOUGHT = 30  # this and the next are budgets
 MOST_SHIFTS = 1000
 USUAL_SHARE = 0.2  # of a shift's matches, on one kind of site; chance gives a residue a twentieth
+TERMINAL_SHARE = 0.5  # a shift that no b ion places falls on the first residue
 NEIGHBOURS = 1.0005 * np.r_[-10:-2, 3:11]  # chance shifts lie whole spacings apart; the nearest hold isotopes
 SYSTEMATIC_ERROR = 1e-3  # Da; what calibration leaves in a mean of many
 SMALLEST_SHIFT = 0.5  # Da
@@ -47,7 +49,9 @@ def from_metadata(columns: dict[str, list[Any]]) -> Array:
 
 def _known_mass(mass: float, error: float, residues: str) -> float:
     """That of a common modification or, failing one, of a record for these residues; or else the measured one."""
-    common = [known for known in COMMON_OFFSETS if abs(known - mass) <= 2 * error]
+    common = [
+        known for known in (*COMMON_OFFSETS, *(own.mass for own in COMMON_GROUPS)) if abs(known - mass) <= 2 * error
+    ]
     rare = [
         known.mass
         for known in specificities()
@@ -67,7 +71,7 @@ def _shift_of(own: Array, chance: float) -> StudyShift:
         _known_mass(float(np.median(own["mass"])), error, residues),
         len(distinct),
         residues,
-        bool(np.count_nonzero(distinct["at_start"]) >= usual),
+        bool(np.count_nonzero(distinct["at_start"]) >= max(TERMINAL_SHARE * len(distinct), 2)),
         round(float(np.median(seconds)), 2) if len(seconds) >= FEWEST_PEPTIDES else 0.0,
         bool(len(distinct) >= FEWEST_PEPTIDES + chance + 3 * np.sqrt(chance)),
     )
@@ -101,7 +105,8 @@ def recurring_shifts(observations: Array) -> list[StudyShift]:
         beside = (np.abs(masses - masses[peak] - step) <= reach for step in NEIGHBOURS)
         chance = np.median([len(np.unique(observations["pair"][rows])) for rows in beside])
         shift = _shift_of(own, float(chance))
-        if shift.mass not in [known.mass for known in shifts] and not _is_artefact(shift, reach, shifts):
+        recurs = shift.is_sought or len(own) > shift.peptides
+        if recurs and shift.mass not in [known.mass for known in shifts] and not _is_artefact(shift, reach, shifts):
             has_room = sum(known.is_sought for known in shifts) < MOST_SOUGHT
             shifts.append(shift._replace(is_sought=shift.is_sought and has_room))
     return shifts

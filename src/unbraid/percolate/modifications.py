@@ -132,7 +132,7 @@ def shift_table(shifted: pa.Table, markers: Sequence[Metadata] = ()) -> pa.Table
     }
     columns |= {
         "Residues": residues,
-        "RT.Shift": pc.round(shifts["RT.Shift_approximate_median"], 3),
+        "RT.Shift": pc.add(pc.round(shifts["RT.Shift_approximate_median"], 3), 0.0),  # no -0
         "Other.Names": shifts["Other.Names_max"],
         "N.Terminal": shifts["N.Terminal_sum"],
         "C.Terminal": shifts["C.Terminal_sum"],

@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.measuring import ISOTOPES_BELOW, Measurer
+from unbraid.evidence.rivals import SAME_APEX
 from unbraid.models.sequences import Sequences
 from unbraid.models.study_shifts import OBSERVATION
 from unbraid.refine.shifts import calibrated_shifts
@@ -17,16 +18,16 @@ from unbraid.tables.columns import numbers
 from unbraid.tables.groups import best_rows, group_numbers
 from unbraid.tables.parquet import gather_rows, read_table
 
-OBSERVED_FDR = 0.1  # loose, as a chance shift does not recur
+OBSERVED_FDR = 0.05
 MOST_OBSERVED = 3000  # a budget
 
 
 def _confident_shifted(path: Path) -> pa.Table:
     """The best match of each peptide and nominal shift, among those that win their spectrum."""
-    table = read_table(path, CANDIDATES, ["minus_log_expect", "decoy", "mass_shift", "spectrum"])[0]
-    score, decoy, shift, spectrum = map(numbers, table.columns)
+    table = read_table(path, CANDIDATES, ["minus_log_expect", "decoy", "mass_shift", "spectrum", "variable_mods"])[0]
+    score, decoy, shift, spectrum, variable_mods = map(numbers, table.columns)
     rows = best_rows(spectrum, score)
-    rows = rows[shift[rows] != 0]
+    rows = rows[(shift[rows] != 0) & (variable_mods[rows] == 0)]
     rows = rows[confident_targets(score[rows], decoy[rows], OBSERVED_FDR)]
     wanted = np.zeros(len(score), bool)
     wanted[rows[np.argsort(-score[rows], kind="stable")[:MOST_OBSERVED]]] = True
@@ -50,4 +51,9 @@ def observed_shifts(path: Path, unshifted: pa.Table, measurer: Measurer) -> Arra
     plain = unshifted.filter(numbers(unshifted["variable_mods"]) == 0)
     parent = pc.index_in(matches["pair"], plain["pair"].combine_chunks())
     observations["seconds"] = numbers(matches["time"]) - numbers(plain["time"].take(parent))
-    return observations[~np.isnan(observations["mass"])]
+    # On its parent's peak and in its window, a peptide fits any other's precursor with some shift.
+    unshifted_mz = numbers(matches["theoretical_mz"]) - numbers(matches["mass_shift"]) / sequences.charge
+    low, high = (numbers(matches[name]) for name in ("window_low", "window_high"))
+    is_hidden = (unshifted_mz >= low - ISOTOPES_BELOW) & (unshifted_mz <= high)
+    is_hidden &= ~(np.abs(observations["seconds"]) > SAME_APEX * measurer.shape.seconds)
+    return observations[~np.isnan(observations["mass"]) & ~is_hidden]

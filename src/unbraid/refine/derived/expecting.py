@@ -106,12 +106,22 @@ class Expectations:
         is_known = (measured > 0) & (forms["charge"] == families.of_parent(forms, "charge"))
         return np.exp(own + slope * np.log(mz_of(forms)) + error * is_known) * self._has_mobility
 
+    def _substitution_effects(self, forms: Array) -> Array:
+        """On the retention index, for forms that have no sites yet: by one example of each change."""
+        families = self.families
+        substituted = forms[families.of_change(forms, "new_letter") > 0]
+        examples = families.at_all_sites(substituted[np.unique(substituted["change"], return_index=True)[1]])
+        with_new, with_old = (self._of_backbones(examples, np.full(len(examples), own))[0] for own in (True, False))
+        effects = np.zeros(len(families.changes.each))
+        effects[examples["change"]] = with_new - with_old
+        return effects[forms["change"]]
+
     def expected(self, forms: Array, *, has_sites: bool) -> Expected:
-        """The effect of a substitution is only predicted once it `has_sites`."""
         families = self.families
         gradient = self.predictors.gradient
         with_letters = (families.of_change(forms, "new_letter") > 0) & has_sites
         index, mobility = self._of_backbones(forms, with_letters)
+        index = index if has_sites else index + self._substitution_effects(forms)
         of_parent = self._of_backbones(self._as_parents(forms), np.zeros(len(forms), bool))
         time = families.of_parent(forms, "time") + families.of_change(forms, "seconds")
         eluting = eluting_indices(gradient, time, fold_of(families.of_parent(forms, "pair")))
