@@ -22,7 +22,7 @@ from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import read_table
 from unbraid.tables.quantities import QUANTITIES
 
-SAME_APEX = 0.6  # deviations of a peak: about twice the error of a faint one's apex
+SAME_APEX = 0.5  # deviations of a peak: about twice the error of a faint one's apex
 NEARLY_ALL = 0.7  # of the runs that hold both, or of a shift's precursors
 FEWEST_OF_SHIFT = 5  # precursors that show a shift of any other name to be the source's
 LOSS_ERROR = 0.002  # Da

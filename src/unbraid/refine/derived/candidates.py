@@ -9,6 +9,7 @@ import pyarrow as pa
 from unbraid.chemistry.labile import MOST_MARKERS
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.place import charge_evidence, place_errors
+from unbraid.evidence.rivals import SAME_APEX
 from unbraid.evidence.weighing import Stretch, Weighed
 from unbraid.models.slots import SERIES
 from unbraid.peptides.columns import form_columns, protein_places, spell_out
@@ -20,8 +21,9 @@ from unbraid.refine.derived.families import mz_of
 from unbraid.refine.derived.ions import group_ions
 from unbraid.refine.derived.parents import plain_picks
 from unbraid.refine.derived.seeking import Seeker, ions_in_place
+from unbraid.refine.shifts import calibrated_shifts
 from unbraid.refine.weighing import Weigher
-from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.kernels import Array, gather_ranges, pairs_within, starts_of
 from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import list_column, numbers
 
@@ -68,9 +70,26 @@ class Derived(Shared):
         picks = families.backbones(families.ragged(np.flatnonzero(numbers(families.parents["is_seen"]))))
         return np.unique(sequence_keys(families.changes.index.proteome.letters, picks.position, picks.length, False))
 
+    def _has_exact_twin(self, searched: pa.Table) -> Array:
+        """Whether each is a free shift with the peptide, the mass and the peak of a derived form or decoy."""
+        measurer = self.expectations.measurer
+        rows = np.flatnonzero((numbers(searched["mass_shift"]) != 0) & ~numbers(searched["decoy"]))
+        free = searched.take(rows)
+        shift, reach = calibrated_shifts(free, measurer)
+        pair = numbers(free["pair"])
+        row, twin = pairs_within(pair, pair, self.expectations.families.of_parent(self.forms, "pair"))
+        time = numbers(free["time"])[row]
+        twins = self.forms[twin]
+        is_same = (np.abs(self.shifts(twins) - shift[row]) <= reach[row]) & (
+            twins["charge"] == numbers(free["charge"])[row]
+        )
+        is_same &= np.abs(twins["time"] - time) <= SAME_APEX * measurer.widths.at(time)
+        return np.isin(np.arange(len(searched)), rows[row[is_same]])
+
     def replaces(self, searched: pa.Table) -> Array:
-        """The search's own ragged forms of a parent, with their decoys, which cannot show a wrong end."""
-        return np.isin(numbers(searched["pair"]), self._ragged_pairs) & (numbers(searched["is_ragged"]) > 0)
+        """The search's candidates that are derived forms too, whose reversed decoys cannot show a wrong one."""
+        is_ragged = np.isin(numbers(searched["pair"]), self._ragged_pairs) & (numbers(searched["is_ragged"]) > 0)
+        return is_ragged | self._has_exact_twin(searched)
 
     def _places(self, forms: Array) -> tuple[Array, Array]:
         """In those of the parent's proteins that hold the whole form."""

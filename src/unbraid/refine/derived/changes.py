@@ -28,6 +28,7 @@ from unbraid.chemistry.modifications import (
     parse_rules,
 )
 from unbraid.chemistry.unimod import specificities
+from unbraid.evidence.relatives import PRECURSOR_ISOTOPES
 from unbraid.models.study_shifts import StudyShift
 from unbraid.peptides.forms import N_TERM, RESIDUE
 from unbraid.peptides.index import PeptideIndex
@@ -52,6 +53,7 @@ FALSE_MASSES = 8  # for each change, among which its forms are dealt out
 FREQUENT = "ADEFGKLNPQRSTV"
 FALSE_RANGE = 4.0, 60.0  # Da: clear of isotopes, and mostly in the same window or the next
 CLEAR_OF_REAL = 0.012  # Da
+NEAR_ISOTOPE = 0.06  # Da; a time-of-flight analyser hardly parts two peptides that differ less
 
 
 class Change(NamedTuple):
@@ -71,6 +73,13 @@ class Change(NamedTuple):
     def lost(self) -> float:
         """What only the precursor has."""
         return self.group.loss if self.group else 0.0
+
+    @property
+    def to_isotope(self) -> float:
+        """The mass from this form to an isotope peak of its parent that may hide it, or 0."""
+        neutrons = round(self.shift)
+        gap = neutrons * ISOTOPE_SPACING - self.shift
+        return gap if 1 <= neutrons <= PRECURSOR_ISOTOPES and abs(gap) < NEAR_ISOTOPE else 0.0
 
 
 def _ragged(longest: int) -> Iterator[Change]:
@@ -202,13 +211,18 @@ class Changes:
 
     @cached_property
     def false_masses(self) -> Array:
-        """By change. None gives the mass of a substitution, of a residue, or of a common shift or its isotope."""
+        """By change. None gives the mass of a substitution, of a residue, or of a common shift or its isotope.
+
+        A form beside an isotope of its parent, as a deamidated one is, has its decoy as far on the other side.
+        """
         residues, frequent = (np.array([RESIDUE_MASSES[letter] for letter in own]) for own in (ANY, FREQUENT))
         options = (frequent[:, None] - frequent).ravel()
         options = options[np.abs(options) < FALSE_RANGE[1]]
         real = np.r_[self._common_masses, (residues[:, None] - residues).ravel(), residues, -residues]
         masses = self.column("shift") + self.column("lost")
-        return np.array([self._clearest(mass, options, real, number) for number, mass in enumerate(masses)])
+        false_masses = np.array([self._clearest(mass, options, real, number) for number, mass in enumerate(masses)])
+        to_isotope = self.column("to_isotope")[:, None]
+        return np.where(to_isotope != 0, 2 * to_isotope, false_masses)
 
     @cached_property
     def false_ends(self) -> Array:

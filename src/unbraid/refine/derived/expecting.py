@@ -15,7 +15,7 @@ from unbraid.models.predictors import Predictors
 from unbraid.models.retention import eluting_indices, eluting_times
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, layout_of_slots
-from unbraid.models.summed import corrected_predictions
+from unbraid.models.summed import REFERENCE_MZ, corrected_predictions
 from unbraid.refine.derived.changes import RAGGED, SUBSTITUTION
 from unbraid.refine.derived.families import FORM, Families, mz_of
 from unbraid.refine.derived.parents import relative_heights, sequences_of
@@ -29,6 +29,7 @@ SOURCE_SPREAD = 0.4  # deviations of a peak: how well two apexes of one signal a
 FORM_SPREAD = 2.0
 CHANGE_SPREAD = 0.25
 LOOSEST_MOBILITY = 0.04  # relative; a whole charge state scatters about this much
+UNKNOWN_MOBILITY = 0.06  # the same, where glycopeptides lie beside that
 PARENT_SHARE = 0.5  # of the heights of a form with other residues; the rest is predicted for those
 
 
@@ -96,11 +97,16 @@ class Expectations:
         index, mobility = self._predictions(sequences, families.of_parent(distinct, "time"))
         return index[inverse], mobility[inverse]
 
+    def _line(self, forms: Array) -> tuple[Array, Array]:
+        """Of the log mobility of each form's charge: its value at an m/z of 1, and its slope on the log of m/z."""
+        fold = fold_of(self.families.of_parent(forms, "pair"))
+        intercept, slope = self.predictors.mobility_scale.lines[fold, forms["charge"].clip(0, CHARGES - 1)].T
+        return intercept - slope * np.log(REFERENCE_MZ), slope
+
     def _mobility(self, forms: Array, own: Array, of_parent: Array) -> Array:
         """A parent of the same charge tells the predictor's error."""
         families = self.families
-        lines = self.predictors.mobility_scale.lines
-        slope = lines[fold_of(families.of_parent(forms, "pair")), forms["charge"].clip(0, CHARGES - 1), 1]
+        slope = self._line(forms)[1]
         measured = families.of_parent(forms, "mobility")
         error = np.log(np.maximum(measured, 1e-9)) - of_parent - slope * np.log(families.of_parent(forms, "mz"))
         is_known = (measured > 0) & (forms["charge"] == families.of_parent(forms, "charge"))
@@ -128,6 +134,10 @@ class Expectations:
         change = index - of_parent[0]
         spread = np.hypot(FORM_SPREAD * gradient.spread, CHANGE_SPREAD * change)
         slack = self.predictors.mobility_scale.spread[forms["charge"].clip(0, CHARGES - 1)].clip(0, LOOSEST_MOBILITY)
+        # The network knows no peptide with the charges that a large group lends it, so only their line is left.
+        is_unknown = (families.of_change(forms, "lost") > 0) & (forms["charge"] != families.of_parent(forms, "charge"))
+        mobility = np.where(is_unknown, self._line(forms)[0], mobility)
+        slack = np.where(is_unknown, UNKNOWN_MOBILITY, slack)
         return Expected(eluting + change, spread, self._mobility(forms, mobility, of_parent[1]), slack)
 
     def places(self, forms: Array, expected: Expected, deviations: float) -> Places:

@@ -14,6 +14,7 @@ from unbraid.evidence.assays import Assays, Places
 from unbraid.evidence.locating import MZ_WIDENING, Locator, peak_score
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.precursor_search import calibrated_features
+from unbraid.evidence.rivals import SAME_APEX
 from unbraid.refine.derived.changes import RAGGED
 from unbraid.refine.derived.expecting import Expectations
 from unbraid.refine.derived.families import FORM, mz_of
@@ -119,7 +120,9 @@ class Seeker:
     def _best(self, forms: Array, parents: int) -> Array:
         """Each form at its best site; of those the best of each peak; and of those the best of each kind."""
         families = self.expectations.families
-        forms = forms[forms["score"] > 0]
+        is_hidden = (families.of_change(forms, "to_isotope") != 0) & families.of_parent(forms, "is_seen")
+        is_hidden &= np.abs(self.expectations.from_parent(forms)) < SAME_APEX
+        forms = forms[(forms["score"] > 0) & ~is_hidden]
         precursor = _groups(forms, "parent", "change", "length", "charge", "false_mass", "feature")
         forms = forms[best_rows(precursor, forms["score"])]
         peak = {
