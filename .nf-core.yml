@@ -73,6 +73,7 @@ lint:
         - params.max_variable_mods
         - params.clip_methionine
         - params.entrapment
+        - params.separate_fasta
         - params.search
         - params.min_shift
         - params.max_shift
@@ -88,6 +89,9 @@ lint:
         - params.max_shared_evidence
         - params.second_pass
         - params.protein_evidence
+        - params.derived_forms
+        - params.labile_mods
+        - params.glycans
         - params.own_mods
         - params.fdr
         - params.homology_allowance

@@ -126,6 +126,21 @@ def presets(bench: Workbench) -> Rows:
         yield [f"`{preset}`", sought, *shares, *_identified(sample, done, score)]
 
 
+def discovery(bench: Workbench) -> Rows:
+    """`--preset discovery` on simulated plasma: each kind as often as plain peptides of the same amounts"""
+    kinds = "semi", "unexpected", "labile", "variant", "glycan"
+    shares = "not_right_share_of_modified", "artefacts_flagged", "ragged_flagged"
+    yield ["Run", "Preset", *kinds, "Plain", *shares, *IDENTIFIED]
+    for scheme, minutes, seed in (("orbitrap", 15, 1), ("orbitrap", 15, 2), ("diapasef", 5, 1)):
+        options = "--scheme", scheme, "--minutes", minutes, "--seed", seed
+        sample = bench.simulated(f"plasma-{scheme}{seed}", "--sample", "plasma", "--density", 2400, *options)
+        for preset in ("default", "discovery"):
+            done, score = bench.judged(sample, preset=preset)
+            found = [*map(score["as_often_as_plain"].get, kinds), score["right_by_kind"]["plain"]]
+            rates = [_percent(score.get(name)) for name in shares]
+            yield [f"{scheme}, seed {seed}", preset, *found, *rates, *_identified(sample, done, score)]
+
+
 def _whole_study(score: dict[str, Any]) -> list[object]:
     wrong_matches = _percent(score.get("not_right_share_of_matched"))
     return [score["right_rows"], _percent(score.get("false_share_of_distinct")), score["matched_rows"], wrong_matches]
@@ -196,7 +211,20 @@ def stages(bench: Workbench) -> Rows:
 
 SECTIONS: dict[str, Callable[[Workbench], Rows]] = {
     section.__name__.replace("_", "-"): section
-    for section in (real, entrapment, yardstick, second_seed, schemes, presets, mix, cohort, sage, methods, stages)
+    for section in (
+        real,
+        entrapment,
+        yardstick,
+        second_seed,
+        schemes,
+        presets,
+        discovery,
+        mix,
+        cohort,
+        sage,
+        methods,
+        stages,
+    )
 }
 
 

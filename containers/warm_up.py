@@ -44,7 +44,7 @@ def warm_up(folder: Path) -> None:
     runs = [RunInput(orbitrap.run), RunInput(folder / "dda.mgf", "dda")]
     # Other presets only give these kernels other values.
     predictions = Path(shutil.copy(layout.out / "library" / "library.tsv", folder))
-    run_study(runs, fasta, layout.out, resolve_settings("open", entrapment=True), predictions=predictions)
+    run_study(runs, fasta, layout.out, resolve_settings("discovery", entrapment=True), predictions=predictions)
     # These two runs have different windows, so --across-runs would join nothing.
     peaks = RunStore(layout.of_run("4d", "store")).read(0)
     points = index_points(peaks, 20.0)

@@ -3,7 +3,7 @@ import pytest
 from pyteomics import mass
 
 from unbraid.chemistry import fragments
-from unbraid.chemistry.fragments import LABILE_GROUPS, NEUTRAL_LOSSES, STEPS_PER_DALTON, fragment_ions
+from unbraid.chemistry.fragments import NEUTRAL_LOSSES, STEPS_PER_DALTON, fragment_ions
 from unbraid.chemistry.masses import RESIDUE_MASSES, WATER
 from unbraid.models import slots
 from unbraid.tables.candidates import ION_SERIES
@@ -70,29 +70,11 @@ def test_the_rules_for_charges():
     assert sought(4, 3) == [slots.B, slots.Y, slots.B2, slots.Y2]
 
 
-def test_losses_and_marker_ions_weigh_what_their_formulas_do():
+def test_losses_weigh_what_their_formulas_do():
     def weights(*formulas):
         return pytest.approx([mass.calculate_mass(formula=formula) for formula in formulas], abs=1e-5)
 
     assert list(NEUTRAL_LOSSES.values()) == weights(*NEUTRAL_LOSSES)
-    assert [LABILE_GROUPS[name].loss for name in ("HexNAc", "Phospho", "Sulfo")] == weights("C8H13NO5", "H3PO4", "SO3")
-    oxonium = "C8H13NO5", "C8H11NO4", "C8H9NO3", "C6H9NO3", "C7H7NO2", "C6H7NO2"
-    expected = [mass.calculate_mass(formula=formula, charge=1) for formula in oxonium]
-    assert LABILE_GROUPS["HexNAc"].marker_mz == pytest.approx(expected, abs=1e-5)
-
-
-@pytest.mark.parametrize(("name", "left"), [("HexNAc", 0.0), ("Phospho", -WATER)])
-def test_fragments_carry_only_what_a_labile_group_leaves(name, left):
-    group = LABILE_GROUPS[name]
-    carriers = np.array([1, 3])
-    on_precursor = MASSES + group.mass * np.isin(np.arange(len(MASSES)), carriers)
-    ions = fragment_ions(np.array([0, len(MASSES)]), group.on_fragments(on_precursor, carriers), ION_SERIES)
-    expected = [
-        plain_mz(bond, kind, charge) + left * sum((site <= bond) == (kind == "b") for site in carriers) / charge
-        for bond in range(len(MASSES) - 1)
-        for kind, charge in ION_SERIES
-    ]
-    assert ions.mz == pytest.approx(expected, abs=1e-5)
 
 
 def test_slots_name_the_ions_of_the_table():

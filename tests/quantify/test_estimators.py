@@ -11,7 +11,7 @@ from unbraid.quantify.shares import Areas, learn_shares
 from unbraid.raw.points import index_points
 from unbraid.statistics import maxlfq as module
 from unbraid.statistics.curves import fit_curve
-from unbraid.statistics.fdr import match_rates, wrong_entry_peps
+from unbraid.statistics.fdr import match_rates, recurring_peps, wrong_entry_peps
 from unbraid.statistics.maxlfq import maxlfq
 from unbraid.tables.library import is_lone
 from unbraid.tables.quantities import IONS
@@ -132,11 +132,17 @@ def test_the_proteins_seen_in_a_run_do_not_pay_for_matches_of_those_that_are_not
 def test_the_allowance_for_relatives_falls_on_the_lone_peptides_of_proteins():
     entries = pa.table({"protein_group": list("PPQQR"), "sequence": ["AK", "CK", "DK", "DK", "EK"]})
     assert is_lone(entries).tolist() == [False, False, True, True, True]
-    pep = entry_peps(np.zeros(5), np.ones(5), np.ones(2), is_lone(entries), allowance=0.3)
-    assert pep == pytest.approx([0, 0, 0.2, 0.2, 0.2])
-    assert entry_peps(np.zeros(5), np.ones(5), np.ones(2), np.zeros(5, bool), allowance=0.3) == pytest.approx(
-        [0.12] * 5
-    )
+    searched = np.full(5, 0.13), np.ones(5), np.ones(2)
+    assert entry_peps(*searched, is_lone(entries), allowance=0.3) == pytest.approx([0.1, 0.1, 0.15, 0.15, 0.15])
+    assert entry_peps(*searched, np.zeros(5, bool), allowance=0.3) == pytest.approx([0.13] * 5)
+
+
+def test_an_entry_that_recurs_is_as_much_surer_as_the_decoys_show():
+    pep = np.full(200, 0.05)
+    others = np.repeat([0.0, 9.0], 100)
+    assert recurring_peps(pep, others, others[::10]) == pytest.approx(pep)
+    weighed = recurring_peps(pep, others, np.repeat([0.0, 9.0], [17, 1]))
+    assert [weighed[:100].sum(), weighed[100:].sum()] == pytest.approx([9, 1], abs=0.05)
 
 
 def test_the_kernels_find_a_peak_beside_a_taller_stranger():

@@ -131,3 +131,18 @@ def test_the_allowance_is_the_passing_made_up_relatives_for_each_decoy():
     made_up, stands_for = np.array([7, 5.5, 2, -np.inf]), np.array([2.0, 3, 2, 2])
     assert relatives_allowance(score, decoy, made_up, stands_for) == (2 + 3 + 2) / (3 + 1)
     assert relatives_allowance(score, decoy, made_up[:0], stands_for[:0]) == 0
+
+
+def test_a_small_class_with_many_decoys_is_judged_by_their_tail_and_keeps_its_claim():
+    rng = np.random.default_rng(5)
+    passed = np.zeros(2)
+    for _ in range(300):
+        score = np.r_[
+            rng.exponential(0.5, 2000), rng.uniform(3, 7, 25), rng.exponential(1, 4000), rng.uniform(5, 15, 3000)
+        ]
+        row = np.arange(len(score))
+        is_false = (row < 2000) | ((row >= 2025) & (row < 6025))
+        decoy = is_false & (row % 2 == 0)
+        passes = (error_rates(score, decoy, row >= 2025)[0] <= 0.01) & ~decoy & (row < 2025)
+        passed += np.bincount(is_false[passes], minlength=2)
+    assert passed[0] > 300 * 10 and passed[1] < 0.012 * passed.sum()

@@ -43,6 +43,7 @@ class RunMatches(NamedTuple):
     score: Array
     in_run: Array  # passes in its run, and not only in the study
     length: Array  # in residues
+    other_scores: Array  # of its entry in all runs but the best, summed where above 0
 
 
 def _passing(table: pa.Table, fdr: float) -> Array:
@@ -77,6 +78,7 @@ def _matched(table: pa.Table, first: int, fdr: float) -> _Part:
         score,
         numbers(table["precursor_q"]) <= fdr,
         numbers(pc.binary_length(table["sequence"])).astype(np.int16),
+        np.zeros(len(rows), np.float32),
     )
     return _Part(seen, table.select(PRECURSOR_KEYS), runs.dictionary.to_pylist())
 
@@ -109,8 +111,11 @@ def run_matches(psms: RowGroups, fdr: float) -> tuple[RunMatches, list[str], Arr
     peptidoform = group_numbers(keys.take(order), ["modified_sequence"])
     place = np.argsort(order).astype(np.int32)
     seen = seen._replace(entry=place[seen.entry])
+    best = best_rows(seen.entry, seen.score)
+    score = seen.score.clip(0)
+    seen.other_scores[:] = (np.bincount(seen.entry, score) - score[best])[seen.entry].clip(0)
     kept = seen.in_run.copy()
-    kept[best_rows(seen.entry, seen.score)] = True
+    kept[best] = True
     return RunMatches(*(column[kept] for column in seen)), list(runs), peptidoform
 
 

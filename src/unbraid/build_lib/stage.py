@@ -24,6 +24,7 @@ from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side, workers
 from unbraid.settings import LibrarySettings
+from unbraid.statistics.fdr import recurring_peps
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import best_rows
@@ -32,7 +33,6 @@ from unbraid.tables.parquet import Metadata, write_table
 from unbraid.tables.psms import PSMS, study_allowance
 from unbraid.tables.row_groups import RowGroups
 
-PRIOR_DECOYS = 2  # added to both sides of a ratio of counts, so that a class with few decoys keeps its PEPs
 LIGHTEST_LABILE = 0.5  # Da
 ENTRIES = "entries.parquet"
 SSL = "library.ssl"  # it names the search's spectra, which the entries do not
@@ -70,20 +70,15 @@ def _mobility(seen: RunMatches, entries: int) -> Array:
     return consensus_values(seen.entry[mobile], mobility, seen.score[mobile], entries)
 
 
-def entry_peps(pep: Array, runs: Array, decoy_runs: Array, lone: Array, allowance: float) -> Array:
-    """The search's PEP rests on a precursor's best match alone, but a false one recurs in fewer runs than a true one.
+def entry_peps(pep: Array, others: Array, of_decoys: Array, lone: Array, allowance: float) -> Array:
+    """The chance that each entry is wrong. `others` and `of_decoys` are as for `recurring_peps`.
 
-    So among the entries seen in 1, 2 to 3, 4 to 7 runs and so on, the PEPs are scaled towards the count of decoys.
     The `allowance` is for relatives of real peptides, which recur and score like true entries. They mostly name a
     paralogue that is not there, so it is shared among the `lone` peptides of their proteins, or else among all.
     """
-    pep = np.nan_to_num(pep)
-    kind, decoy_kind = (np.log2(np.maximum(count, 1)).astype(np.int64) for count in (runs, decoy_runs))
-    expected = np.bincount(kind, pep, 64)
-    scale = (np.bincount(decoy_kind, minlength=64) + PRIOR_DECOYS) / (expected + PRIOR_DECOYS)
+    by_chance = recurring_peps(np.nan_to_num(pep), others, of_decoys) / (1 + allowance)
     lone = lone | ~lone.any()
-    relatives = allowance * len(decoy_runs) * lone / max(int(lone.sum()), 1)
-    return np.minimum(pep * scale[kind] + relatives, 1)
+    return np.minimum(by_chance + allowance * by_chance.sum() * lone / max(int(lone.sum()), 1), 1)
 
 
 def _labile_masses(best: pa.Table) -> Array:
@@ -151,10 +146,12 @@ def _identity(best: pa.Table) -> dict[str, Any]:
 
 def _confidence(seen: RunMatches, best: pa.Table, search: Metadata) -> dict[str, Any]:
     runs = np.bincount(seen.entry[seen.in_run], minlength=len(best))
+    others = np.zeros(len(best))
+    others[seen.entry] = seen.other_scores
     decoy = numbers(best["decoy"])
     pep = numbers(best["global_precursor_pep"]).copy()
     allowance = study_allowance(search.get("runs", ()))
-    pep[~decoy] = entry_peps(pep[~decoy], runs[~decoy], runs[decoy], is_lone(best.filter(~decoy)), allowance)
+    pep[~decoy] = entry_peps(pep[~decoy], others[~decoy], others[decoy], is_lone(best.filter(~decoy)), allowance)
     return {"q": best["global_precursor_q"], "protein_q": best["global_protein_group_q"], "runs": runs, "pep": pep}
 
 

@@ -37,6 +37,11 @@ def calibrated_features(measurer: Measurer, begin: float, end: float, *, with_lo
     return features._replace(mz=features.mz / (1 + 1e-6 * ppm))
 
 
+def feature_reach(measurer: Measurer) -> float:
+    """How far off a precursor's feature may be, relative to its m/z."""
+    return 1e-6 * max(MASS_DEVIATIONS * measurer.precursor_calibration.spread, measurer.precursor_ppm)
+
+
 def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
     """Give each candidate that lacks one the nearest precursor feature of its m/z and charge, if there is any."""
     known = measurer.precursors
@@ -48,7 +53,7 @@ def with_precursors(candidates: pa.Table, measurer: Measurer) -> pa.Table:
         numbers(candidates[name])[rows] for name in ("theoretical_mz", "time", "mobility", "charge", "faims")
     )
     mz = mz * (1 + 1e-6 * calibration.ppm(mz, time, folds_of(candidates)[rows]))
-    reach = 1e-6 * max(MASS_DEVIATIONS * calibration.spread, measurer.precursor_ppm)
+    reach = feature_reach(measurer)
     # Features are in order of time, so only those of this stretch are joined.
     margin = PLACE_DEVIATIONS * measurer.widths.seconds.max()
     span = time.min(initial=np.inf) - margin, time.max(initial=-np.inf) + margin

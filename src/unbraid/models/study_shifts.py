@@ -79,9 +79,9 @@ def _shift_of(own: Array, chance: float) -> StudyShift:
 
 def _is_artefact(shift: StudyShift, reach: float, stronger: Sequence[StudyShift]) -> bool:
     """A residue more or less, or an isotope of no shift or of a stronger one, unless a common modification fits."""
-    if shift.mass in COMMON_OFFSETS:
-        return False
     residues = np.array(list(RESIDUE_MASSES.values()))
+    if shift.mass in COMMON_OFFSETS and np.abs(residues + shift.mass).min() > reach:
+        return False
     explained = np.r_[0, residues, -residues, [known.mass for known in stronger if known.is_sought]]
     isotopes = ISOTOPE_SPACING * np.arange(-1, 4)
     is_near = np.abs(explained[:, None] + isotopes - shift.mass) < reach

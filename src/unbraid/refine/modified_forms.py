@@ -7,11 +7,15 @@ from unbraid.evidence.expected_ions import UNPREDICTED
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.measuring import Measured
+from unbraid.evidence.ms1 import shows_in_ms1
+from unbraid.evidence.relatives import IonOdds
+from unbraid.evidence.rivals import TOGETHER
+from unbraid.evidence.weighing import Weighed
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, bond_of, is_y, layout_of_slots
 from unbraid.peptides.forms import added_mass
 from unbraid.peptides.relatives import SAME_RESIDUE
-from unbraid.runtime.kernels import Array, kernel, signed
+from unbraid.runtime.kernels import Array, kernel, pairs_within, signed
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
@@ -54,12 +58,38 @@ def change_evidence(site: Array, slot_start: Array, heights: Array, measured: Me
     is_own = holds_site[slot] & ~shared
     expected = np.bincount(row, holds_site * heights**2, count)
     found = np.bincount(owner, is_own * ions.values["fit"] * heights[slot] ** 2, count)
+    odds = IonOdds.of(ions, measured.weights, slot_start, heights * holds_site)
+    log_odds = np.bincount(owner, is_own * odds.seen, count) + odds.missed
     return {
+        "change_log_odds": np.arcsinh(log_odds),
+        "change_is_missed": np.minimum(log_odds, 0),
         "change_weight": np.bincount(owner, is_own * measured.weights, count),
         "change_predicted_weight": np.bincount(owner, is_own * measured.weights * heights[slot], count),
         "change_expected": expected,
         "change_found": found / (expected + UNPREDICTED),
     }
+
+
+def behind_parents(weighed: Weighed, claims: Array, passes: Array, seconds: float) -> Array:
+    """The claims, where a derived form that MS1 does not show comes after any plainer one on its peak.
+
+    Of the many forms of a faint peptide, some always fit its ions a little better by chance.
+    """
+    table, measured, evidence = weighed
+    pair, time, mz = (numbers(table[name]) for name in ("pair", "time", "theoretical_mz"))
+    is_derived = numbers(table["derived"]) >= 0
+    is_shown = shows_in_ms1(evidence, len(table))
+    forms = np.flatnonzero(is_derived & ~is_shown)
+    is_plain = ~is_derived & ~numbers(table["decoy"]) & (numbers(table["mass_shift"]) == 0)
+    others = np.flatnonzero(passes & (is_plain | (is_derived & is_shown)))
+    form, other = pairs_within(pair[forms], pair[forms], pair[others])
+    form = forms[form]
+    other = others[other]
+    low, high = measured.windows[:, form]
+    is_near = (np.abs(time[form] - time[other]) <= TOGETHER * seconds) & (mz[other] >= low) & (mz[other] <= high)
+    claims = claims.copy()
+    np.minimum.at(claims, form[is_near], np.nextafter(claims[other[is_near]], -np.inf))
+    return claims
 
 
 def matched_without_shift(candidates: pa.Table, score: Array) -> Array:

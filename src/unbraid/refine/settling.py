@@ -29,7 +29,7 @@ from unbraid.models.sequences import Sequences
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.chimeras import second_competitions
 from unbraid.refine.mass_rules import Isolation, MassVerdict, due_height, judge_masses
-from unbraid.refine.modified_forms import change_evidence, matched_without_shift
+from unbraid.refine.modified_forms import behind_parents, change_evidence, matched_without_shift
 from unbraid.refine.relatives import HOST_COLUMNS
 from unbraid.refine.rules import Rules
 from unbraid.refine.shifts import calibrated_shifts, explained_by_context
@@ -185,7 +185,9 @@ class Settler(Shared):
         }
         table = with_columns(weighed.table, columns)
         is_owner = stays & wins(table, np.where(stays, strength, -np.inf))
-        return table.select(list(dict.fromkeys([*HOST_COLUMNS, *columns, "predicted_heights"]))).filter(is_owner)
+        return table.select(
+            list(dict.fromkeys([*HOST_COLUMNS, *columns, "predicted_heights", "precursor_intensity"]))
+        ).filter(is_owner)
 
     def against_hosts(self, rules: Rules, weighed: Weighed) -> Array:
         """The strength of the first half of the candidates; -inf unless one passes and leads its twin in the second."""
@@ -213,6 +215,8 @@ class Settler(Shared):
         order = np.flatnonzero(passes & (strength >= rules.rival_strength))
         claims = claims_of(strength, weighed.evidence, numbers(table["is_shifted"]))
         may_own = passes & wins(table, np.where(passes, strength, -np.inf)) & (strength >= rules.owner_strength)
+        if self.has_derived:
+            claims = behind_parents(weighed, claims, passes, self.measurer.shape.seconds)
         standing = _standing(weighed, order[np.argsort(-claims[order], kind="stable")], may_own)
         most_shared = self.settings.max_shared_evidence
         return share_peaks(self.measurer, table, weighed.measured, sequences, standing, most_shared)

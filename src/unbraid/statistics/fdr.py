@@ -20,6 +20,8 @@ FEWEST_TAIL_DECOYS = 5
 OWN_TAIL_DECOYS = 10 * TAIL_DECOYS  # so that the best are a tail, and not the bulk
 USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
 LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
+PRIOR_DECOYS = 2  # so that a study with few decoys keeps its PEPs
+STEEPEST_POWER = 4.0
 PEP_PER_Q = 10  # a match passes only if its own PEP is within this many times the FDR
 
 
@@ -242,6 +244,25 @@ def relatives_allowance(score: Array, decoy: Array, made_up_score: Array, stands
     threshold = score[passes].min() if passes.any() else np.nextafter(score[decoy].max(initial=-np.inf), np.inf)
     relatives = stands_for[made_up_score >= threshold].sum() + stands_for.min()
     return round(float(relatives / (np.count_nonzero(score[decoy] >= threshold) + 1)), 3)
+
+
+def recurring_peps(pep: Array, others: Array, of_decoys: Array) -> Array:
+    """PEPs that rest on best matches, weighed by how each precursor scores in the `others` of a study's runs.
+
+    A false one recurs less than a true one, and the passing decoys show by how much: PEP ∝ pep · (1 + others)^-b, with
+    the b ≥ 0 at which the mean of ln(1 + others) under the PEPs is the decoys'. PRIOR_DECOYS more have that of b = 0.
+    The sum of the PEPs stays.
+    """
+    if not pep.any():
+        return pep
+    recurrence = np.log1p(others)
+    wanted = (np.log1p(of_decoys).sum() + PRIOR_DECOYS * np.average(recurrence, weights=pep)) / (
+        len(of_decoys) + PRIOR_DECOYS
+    )
+    powers = np.linspace(0, STEEPEST_POWER, 41)
+    means = [np.average(recurrence, weights=pep * np.exp(-power * recurrence)) for power in powers]
+    weighed = pep * np.exp(-np.interp(-wanted, -np.array(means), powers) * recurrence)
+    return np.asarray(weighed * pep.sum() / weighed.sum())
 
 
 def wrong_entry_peps(entry_pep: Array, is_found: Array, decoy_is_found: Array, is_lone: Array) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 
 from unbraid.chemistry.enzymes import parse_enzyme, specific_residues
 from unbraid.chemistry.labile import SAME_FORMULA, LabileGroup, n_glycans, parse_labile
-from unbraid.chemistry.masses import ISOTOPE_SPACING, RESIDUE_MASSES
+from unbraid.chemistry.masses import AMMONIA, ISOTOPE_SPACING, RESIDUE_MASSES, WATER
 from unbraid.chemistry.modifications import (
     ADDUCTS,
     COMMON_OFFSETS,
@@ -80,6 +80,12 @@ class Change(NamedTuple):
         neutrons = round(self.shift)
         gap = neutrons * ISOTOPE_SPACING - self.shift
         return gap if 1 <= neutrons <= PRECURSOR_ISOTOPES and abs(gap) < NEAR_ISOTOPE else 0.0
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether its parent's own isotopes, or the water and ammonia that its ions lose, look like it."""
+        is_loss = min(abs(self.shift + WATER), abs(self.shift + AMMONIA)) < CLEAR_OF_REAL and not self.group
+        return is_loss or self.to_isotope != 0
 
 
 def _ragged(longest: int) -> Iterator[Change]:

@@ -13,6 +13,7 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.place import place_errors
 from unbraid.refine.derived.candidates import Derived
 from unbraid.refine.derived.changes import RAGGED
+from unbraid.refine.derived.families import mz_of
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.settings import DERIVED_KINDS
@@ -49,11 +50,18 @@ def _popularity(change: Array, votes: Array, fold: Array) -> Array:
     return np.log1p(np.maximum(counts.sum(axis=0) - counts, 0))[fold, change]
 
 
+def _precursor_ratios(table: pa.Table) -> Array:
+    """The log of a precursor feature's intensity over that of its highest fragment; NaN without a feature."""
+    intensity = numbers(table["precursor_intensity"])
+    return np.log(np.where(intensity > 0, intensity, np.nan)) - 2 * numbers(table["log_top_height"])
+
+
 @dataclass(frozen=True)
 class Learned(Shared):
     """Columns with a value for each derived form. Other candidates get 0, or keep what they have."""
 
     columns: dict[str, Array | pa.Array]
+    usual_ratio: float  # of the parents, by `_precursor_ratios`
 
     @staticmethod
     def of(derived: Derived, confident: Array) -> "Learned":
@@ -65,6 +73,7 @@ class Learned(Shared):
         known = forms["change"], is_confident & is_target, fold_of(families.of_parent(forms, "pair"))
         kind = families.of_change(forms, "kind")
         is_seen = families.of_parent(forms, "is_seen")
+        low, high = (families.of_parent(forms, name) for name in ("window_low", "window_high"))
         evidence: Evidence = {
             **place_errors(*(_recentred(offset, *known) for offset in derived.offsets)),
             **{f"derives_{name}": kind == number for number, name in enumerate(DERIVED_KINDS)},
@@ -73,6 +82,7 @@ class Learned(Shared):
             "change_popularity": _popularity(known[0], is_confident * np.where(is_target, 1, -1), known[2]),
             "log_parent_height": families.of_parent(forms, "log_top_height"),
             "peaks_with_parent": is_seen / (1 + (derived.expectations.from_parent(forms) / SAME_APEX) ** 2),
+            "shares_parents_window": (mz_of(forms) >= low) & (mz_of(forms) <= high),
             # These two would tell a decoy by its false mass.
             "modification_support": np.zeros(len(forms)),
             "weakest_modification": np.zeros(len(forms)),
@@ -88,7 +98,22 @@ class Learned(Shared):
             "group_unimod": np.array([group.unimod if group else 0 for group in groups], np.int32)[forms["change"]],
             "group_sites": forms["sites"] * (kind != RAGGED),
         }
-        return Learned({name: values.astype(np.float32) for name, values in evidence.items()} | columns)
+        ratios = _precursor_ratios(families.parents)
+        usual_ratio = float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else np.nan
+        return Learned({name: values.astype(np.float32) for name, values in evidence.items()} | columns, usual_ratio)
+
+    def _proportions(self, settled: pa.Table, is_derived: Array) -> Evidence:
+        """A form is seldom brighter than its parent. A precursor that is too high for its fragments is another's."""
+        of_parent = numbers(settled["log_top_height"]) - numbers(settled["log_parent_height"])
+        of_parent *= is_derived & (numbers(settled["parent_found"]) > 0)
+        of_precursor = np.nan_to_num(_precursor_ratios(settled) - self.usual_ratio)
+        evidence = {
+            "height_over_parent": of_parent,
+            "excess_over_parent": np.maximum(of_parent, 0),
+            "precursor_misfit": np.log1p(of_precursor**2),
+            "precursor_excess": np.maximum(of_precursor, 0) * is_derived,
+        }
+        return {name: values.astype(np.float32) for name, values in evidence.items()}
 
     def applied_to(self, settled: pa.Table) -> pa.Table:
         row = numbers(settled["derived"])
@@ -97,4 +122,5 @@ class Learned(Shared):
             own = pa.array(values).take(row.clip(0))
             nothing = pa.scalar("" if own.type == pa.string() else 0).cast(own.type)
             columns[name] = pc.if_else(row >= 0, own, settled[name] if name in settled.column_names else nothing)
-        return with_columns(settled, columns)
+        settled = with_columns(settled, columns)
+        return with_columns(settled, self._proportions(settled, row >= 0))

@@ -29,6 +29,7 @@ PARENTS = pa.schema(
         ("is_seen", pa.bool_()),
         ("is_best", pa.bool_()),  # the strongest charge of its peptide
         *[(name, pa.float64()) for name in ("mz", "time", "mobility", "window_low", "window_high", "log_top_height")],
+        ("precursor_intensity", pa.float64()),
         ("heights", pa.list_(pa.float32())),  # by slot, and 1 for the highest
     ]
 )

@@ -13,7 +13,7 @@ import pyarrow as pa
 from unbraid.evidence.assays import Assays, Places
 from unbraid.evidence.locating import MZ_WIDENING, Locator, peak_score
 from unbraid.evidence.measuring import Measurer
-from unbraid.evidence.precursor_search import calibrated_features
+from unbraid.evidence.precursor_search import calibrated_features, feature_reach
 from unbraid.evidence.rivals import SAME_APEX
 from unbraid.refine.derived.changes import RAGGED
 from unbraid.refine.derived.expecting import Expectations
@@ -27,7 +27,6 @@ from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
 # Budgets. The first two are how far from its expected time a form is sought, in deviations.
 RAW_REACH = 2.5
 FEATURE_REACH = 5.0
-MASS_REACH = 3.0  # deviations of a precursor's m/z
 MOBILITY_REACH = 4.0
 PARENTS_AT_ONCE = 3000
 KEPT_PER_PARENT = 0.6  # of each kind, for each way of seeking
@@ -89,11 +88,11 @@ class Seeker:
         forms = forms[families.of_parent(forms, "is_seen") | ~families.of_change(forms, "in_source")]
         forms = families.at_all_charges(forms)
         features = calibrated_features(measurer, *self._span(forms), with_lone=True)
-        reach = 1e-6 * MASS_REACH * measurer.precursor_calibration.spread
+        reach = feature_reach(measurer)
         mz = mz_of(forms)
         row, feature = pairs_within(mz * (1 - reach), mz * (1 + reach), features.mz)
         is_usual = families.of_parent(forms, "is_seen") & (forms["charge"] == families.of_parent(forms, "charge"))
-        fits = np.where(features.charge[feature] == 0, is_usual[row], features.charge[feature] == forms["charge"][row])
+        fits = is_usual[row] | (features.charge[feature] == forms["charge"][row])  # a feature's own may be wrong
         forms = forms[row[fits]]
         feature = feature[fits]
         forms["feature"] = feature
@@ -120,7 +119,7 @@ class Seeker:
     def _best(self, forms: Array, parents: int) -> Array:
         """Each form at its best site; of those the best of each peak; and of those the best of each kind."""
         families = self.expectations.families
-        is_hidden = (families.of_change(forms, "to_isotope") != 0) & families.of_parent(forms, "is_seen")
+        is_hidden = families.of_change(forms, "is_hidden") & families.of_parent(forms, "is_seen")
         is_hidden &= np.abs(self.expectations.from_parent(forms)) < SAME_APEX
         forms = forms[(forms["score"] > 0) & ~is_hidden]
         precursor = _groups(forms, "parent", "change", "length", "charge", "false_mass", "feature")
