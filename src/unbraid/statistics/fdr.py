@@ -17,7 +17,8 @@ LEVEL_KEYS = {
 ENOUGH_DECOYS = 10  # from this many on, a class relies on its own count
 TAIL_DECOYS = 20
 FEWEST_TAIL_DECOYS = 5
-OWN_TAIL_DECOYS = 10 * TAIL_DECOYS  # so that the best are a tail, and not the bulk
+LONG_TAIL_DECOYS = 100  # with fewer, the luck of a fitted rate doubles the errors of a small class
+OWN_TAIL_DECOYS = 5 * LONG_TAIL_DECOYS  # so that those are a tail, and not the bulk
 USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
 LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
 PRIOR_DECOYS = 2  # so that a study with few decoys keeps its PEPs
@@ -69,13 +70,13 @@ def mean_errors_of_groups(pep: Array, group: Array) -> Array:
     return mean_errors(pep, pep[best_rows(group, -pep)])
 
 
-def _beyond_decoys(null: Array, thresholds: Array) -> Array:
+def _beyond_decoys(null: Array, thresholds: Array, most: int = TAIL_DECOYS) -> Array:
     """The chance matches to expect at each threshold above the best of the rising scores `null`; at most 1.
 
     Let the k best exceed the next, u, by S in all. If the tail is exponential, with an unknown rate, that is
     (k + 1) · (1 + (threshold - u) / S)^-k. A tail that falls faster, as a normal one does, gives fewer.
     """
-    count = min(len(null) - 1, TAIL_DECOYS)
+    count = min(len(null) - 1, most)
     if count < FEWEST_TAIL_DECOYS or (excess := np.sum(null[-count:] - null[-count - 1])) <= 0:
         return np.ones(len(thresholds))
     expected = (count + 1) * (1 + np.maximum(thresholds - null[-count - 1], 0) / excess) ** -count
@@ -95,7 +96,9 @@ def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array, target
     pooled = (_at_least(all_decoys, thresholds) + 1) * np.sqrt(_beyond_decoys(all_decoys, thresholds))
     borrowed = np.clip(share * pooled, own, own + 1)
     if len(own_decoys) >= OWN_TAIL_DECOYS:
-        modelled = np.maximum(_beyond_decoys(own_decoys, thresholds), np.minimum(LOWEST_MODELLED * targets, 1))
+        modelled = _beyond_decoys(own_decoys, thresholds, LONG_TAIL_DECOYS).clip(
+            np.minimum(LOWEST_MODELLED * targets, 1)
+        )
         borrowed = np.where(own == 0, modelled, borrowed)
     return np.where(thresholds > anchor, borrowed, own + 1)
 
