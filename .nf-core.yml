@@ -105,7 +105,13 @@ lint:
         - params.min_site_confidence
         - params.shared_peptides
         - params.contaminants
+        - params.contaminant_fasta
         - params.contrasts
+        - params.covariates
+        - params.variance_trend
+        - params.min_values
+        - params.min_peptides
+        - params.min_fold_change
         - params.across_runs
         - params.most_joined_runs
         - params.de_novo

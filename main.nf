@@ -112,7 +112,7 @@ workflow analyse {
         filesOf(allRuns(quantify.out.quantities, study)),
         entries,
         identified,
-        study.map { checked -> checked.samplesheet },
+        study.map { checked -> [checked.samplesheet, checked.fasta, checked.index] },
         flags(study, 'merge-quantities'),
     )
     stages = stages + [quantify.out, mergeQuantities.out]

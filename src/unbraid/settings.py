@@ -256,9 +256,20 @@ class QuantifySettings(StageSettings):
     min_site_confidence: float = setting(0.75, "Lowest confidence of a site in the site matrix.", low=0, high=1)
     shared_peptides: bool = setting(False, "Quantify a protein also by peptides that other reported groups share.")
     contaminants: str = setting(
-        "CON__,Cont_,contam_,cRAP", "How the accessions of contaminants begin, joined by commas, or none."
+        "CON_,CON|,CON-,Cont_,Cont|,contam,contaminant,contaminants,#CONTAM,cRAP",
+        "How the accessions of contaminants begin, joined by commas, or none.",
     )
-    contrasts: str = setting("all", "Conditions to compare, as in 'B vs A; C vs A', or all, or none.")
+    contaminant_fasta: str = setting("", "Names of the FASTA files whose proteins are all contaminants.")
+    contrasts: str = setting("all", "Conditions to compare, as in 'B vs A; (B vs A) vs (D vs C)', or all, or none.")
+    covariates: str = setting("", "Samplesheet columns that enter the model, joined by commas, as in age,sex.")
+    variance_trend: bool = setting(True, "Let the variance that features have in common follow their abundance.")
+    min_values: int = setting(1, "Fewest samples with a quantity in each condition of a test.", low=1)
+    min_peptides: int = setting(1, "Fewest peptides of a protein that is tested.", low=1)
+    min_fold_change: float = setting(1.0, "Test for a change of more than this many times, up or down.", low=1)
+
+    def of_one_run(self) -> "QuantifySettings":
+        """Without those that only the merge reads, so that changing one repeats no work on the raw points."""
+        return QuantifySettings(match_between_runs=self.match_between_runs)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ process mergeQuantities {
     path quantities, stageAs: 'run?/*', arity: '1..*'
     path entries
     path precursors, arity: '0..*'
-    path samplesheet, stageAs: 'input/*'
+    tuple path(samplesheet, stageAs: 'input/*'), path(fasta, stageAs: 'fasta?/*', arity: '0..*'), path(index, stageAs: 'index/*', arity: '0..*')
     val flags
 
     output:
@@ -22,6 +22,7 @@ process mergeQuantities {
     script:
     """
     unbraid-merge-quantities ${quantities} --library ${entries} ${repeated('--precursors', precursors)} \\
+        ${repeated('--fasta', fasta)} ${repeated('--index', index)} \\
         --samplesheet ${quote(samplesheet)} --out results --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 

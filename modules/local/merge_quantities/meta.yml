@@ -16,9 +16,15 @@ input:
   - precursors:
       type: file
       description: The table of precursors
-  - samplesheet:
-      type: file
-      description: The table of samples, or an SDRF
+  - - samplesheet:
+        type: file
+        description: The table of samples, or an SDRF
+    - fasta:
+        type: file
+        description: Protein FASTA files
+    - index:
+        type: file
+        description: The peptide index
   - flags:
       type: string
       description: The stage's own settings, as flags

@@ -46,9 +46,9 @@ def _stage_flags(settings: Settings, *, searched: bool) -> dict[str, str]:
         name: [flag for section in stage.sections for flag in _flags(getattr(settings, section))]
         for name, stage in STAGES.items()
     }
-    # The FDR cuts only the study's tables, and contrasts only the merge's, so others repeat no task of a run.
+    # The FDR cuts only the study's tables, and most of quantify's only the merge's, so others repeat no task of a run.
     flags["rescore"] = _flags(replace(settings.percolate, fdr=Settings().percolate.fdr))
-    flags["quantify"] = _flags(replace(settings.quantify, contrasts=Settings().quantify.contrasts))
+    flags["quantify"] = _flags(settings.quantify.of_one_run())
     for section in ALL_SETTINGS:
         flags["quantify"] += _flags(getattr(settings, section), STAGES["quantify"].borrowed)
     flags["quantify"] += [] if searched else [f"--fdr={settings.percolate.fdr}", f"--labels={settings.index.labels}"]
@@ -70,6 +70,7 @@ def check(
     rows = read_rows(samplesheet)
 
     from unbraid.formats.design.contrasts import check_design
+    from unbraid.formats.design.covariates import log_unused
     from unbraid.pipeline.database import Database
     from unbraid.pipeline.joining import check_joining, joined_settings
     from unbraid.pipeline.predictions import check_predictions
@@ -79,7 +80,10 @@ def check(
     check_predictions(predictions, database)
     settings = database.check(settings)
     check_joining([row.run for row in rows], database, settings)
-    check_design([row.run for row in rows], settings.quantify.contrasts, settings.index.labels)
+    check_design(
+        [row.run for row in rows], settings.quantify.contrasts, settings.index.labels, settings.quantify.covariates
+    )
+    log_unused(settings.quantify.covariates, [row.run.others for row in rows])
     if out:
         runs = [
             {"row": row.number, "file": row.file, "id": row.run.name, "acquisition": row.run.acquisition}

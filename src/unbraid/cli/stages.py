@@ -318,6 +318,8 @@ def merge_quantities(
     out: Annotated[Path, output_path("Folder for the tables.")],
     precursors: Annotated[Path | None, path_option("percolate's precursors.parquet, if quantify had --psms.")] = None,
     samplesheet: Samplesheet = None,
+    fasta: Annotated[list[Path] | None, path_option("Protein FASTA, for places, windows and descriptions.")] = None,
+    index: Annotated[Path | None, path_option("The peptide index, in place of --fasta.")] = None,
     threads: Threads = None,
 ) -> Counts:
     """Normalise the runs, roll up to proteins, and write the final tables, matrices, MSstats input and mzIdentML."""
@@ -325,7 +327,15 @@ def merge_quantities(
 
     design = [row.run for row in read_rows(samplesheet)] if samplesheet else []
     return merge_quantities(
-        quantities, library, out, settings.quantify, precursors=precursors, design=design, threads=threads
+        quantities,
+        library,
+        out,
+        settings.quantify,
+        precursors=precursors,
+        design=design,
+        fasta=fasta or [],
+        index=index,
+        threads=threads,
     )
 
 

@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from unbraid.errors import InputError
@@ -47,12 +47,29 @@ class Protein(NamedTuple):
     name: str  # the header's first word
     gene: str
     sequence: str  # capital letters, and * for a stop
+    description: str = ""
 
 
 def gene_of(header: str) -> str:
     """Empty if the header names none. A semicolon would part it in the tables' lists, and becomes a comma."""
     found = next(filter(None, (pattern.search(header) for pattern in GENE_PATTERNS)), None)
     return " ".join(found[1].split()).rstrip(";").replace(";", ",") if found else ""
+
+
+def description_of(header: str) -> str:
+    """What follows the name, up to UniProt's or NCBI's further fields."""
+    text = "".join(header.split(None, 1)[1:])
+    labelled = re.search(r"\bdescription:(.*)|\[protein=([^\]]*)\]|\\PName=([^\\]*)", text)
+    text = labelled[labelled.lastindex or 0] if labelled else text
+    return " ".join(re.split(r"(?:^|\s)(?:OS|OX|GN|PE|SV)=|\s\[(?:Source:|organism=)", text)[0].split())
+
+
+def named_files(fasta: Sequence[Path], names: str, flag: str) -> list[Path]:
+    """Those of the files that a setting lists. Only a name counts, as a pipeline moves its files."""
+    wanted = {PureWindowsPath(name.strip()).name for name in re.split("[,;]", names) if name.strip()}
+    if unknown := wanted - {path.name for path in fasta}:
+        raise InputError(flag, f"'{min(unknown)}' is none of the FASTA files", "Give the file to --fasta as well")
+    return [path for path in fasta if path.name in wanted]
 
 
 def _without_prefix(name: str) -> str:
@@ -149,4 +166,7 @@ def read_fasta(paths: Sequence[Path]) -> list[Protein]:
                 number = f"#{len(known)}" if known[1:] else ""
                 kept.append(protein._replace(name=name[:end] + number + name[end:]))
     genes = _genes_by_organism([entry.header for entry in kept])
-    return [Protein(entry.name, gene, entry.sequence) for entry, gene in zip(kept, genes, strict=True)]
+    return [
+        Protein(entry.name, gene, entry.sequence, description_of(entry.header))
+        for entry, gene in zip(kept, genes, strict=True)
+    ]

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 import shutil
 import zlib
 from collections import Counter
@@ -10,14 +9,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import pairwise
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
 from unbraid import __version__
 from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.errors import InputError
-from unbraid.formats.fasta import Protein, read_fasta
+from unbraid.formats.fasta import Protein, named_files, read_fasta
 from unbraid.peptides.digest import FULLY_SPECIFIC, DigestRules, PeptideSpans, census, digest
 from unbraid.peptides.entrapment import shuffled_twins
 from unbraid.peptides.forms import Chemistry, count_mods, list_forms, tabulate
@@ -103,17 +102,16 @@ class Slicer(Shared):
 
 def _targets(fasta: Sequence[Path], settings: IndexSettings) -> tuple[list[Protein], int]:
     """And how many are in the usual files. These come first, so a peptide that both kinds hold is theirs."""
-    names = {PureWindowsPath(name.strip()).name for name in re.split("[,;]", settings.separate_fasta) if name.strip()}
-    usual = [path for path in fasta if path.name not in names]
-    if (unknown := names - {path.name for path in fasta}) or not usual:
-        cause = f"'{min(unknown)}' is none of the FASTA files" if unknown else "it names all the FASTA files"
-        raise InputError("--separate-fasta", cause, "Give the file to --fasta as well, beside the usual proteome")
-    targets = read_fasta([*usual, *(path for path in fasta if path.name in names)])
+    separate = named_files(fasta, settings.separate_fasta, "--separate-fasta")
+    usual = [path for path in fasta if path not in separate]
+    if separate and not usual:
+        raise InputError("--separate-fasta", "it names all the FASTA files", "Give the usual proteome to --fasta too")
+    targets = read_fasta([*usual, *separate])
     if not parse_enzyme(settings.enzyme):
         lengths = np.array([len(entry.sequence) for entry in targets])
         if left_out := np.count_nonzero((lengths < settings.min_length) | (lengths > settings.max_length)):
             log.warning("index: %d entries are outside --min-length and --max-length, and are left out", left_out)
-    return targets, len(read_fasta(usual)) if names else len(targets)
+    return targets, len(read_fasta(usual)) if separate else len(targets)
 
 
 def _database(
@@ -195,6 +193,7 @@ def build_index(
             "first_separate": first_separate,
             "protein_names": [protein.name for protein in proteins],
             "genes": [protein.gene for protein in proteins],
+            "descriptions": [protein.description for protein in proteins],
         }
         (folder / DESCRIPTION).write_text(json.dumps(description))
         if out.exists():

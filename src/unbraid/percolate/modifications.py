@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.chemistry.modifications import ADDUCT_NAME
+from unbraid.chemistry.modifications import ADDUCT_NAME, find_record
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.statistics.fdr import mean_errors
 from unbraid.tables.candidates import accessions
@@ -171,4 +171,10 @@ def site_table(precursors: pa.Table) -> pa.Table:
     keys = ["Run", "Protein", "Position", "Modification"]
     table = table.take(best_rows(group_numbers(table, keys), probability)).sort_by([(key, "ascending") for key in keys])
     rates = mean_errors(1 - numbers(table["Probability"]))
-    return table.append_column("False.Localisation.Rate", pa.array(rates.round(4)))
+    names = pc.replace_substring_regex(table["Modification"], r" \| .*", "").combine_chunks()
+    distinct = names.dictionary_encode()
+    records = [find_record(name) if name[:1] not in "+-" else None for name in distinct.dictionary.to_pylist()]
+    unimod = np.array([record.number if record else 0 for record in records], np.int32)[numbers(distinct.indices)]
+    return with_columns(
+        table, {"False.Localisation.Rate": rates.round(4), "Modification.Name": names, "UniMod": unimod}
+    )

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from unbraid.errors import InputError
-from unbraid.formats.fasta import check_fasta
+from unbraid.formats.fasta import check_fasta, named_files
 from unbraid.peptides.forms import tabulate
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.sequenceable import check_sequenceable
@@ -36,6 +36,9 @@ class Database:
     def check(self, settings: Settings) -> Settings:
         """Refuse what cannot be used. Returns the settings that hold, as a stored index brings its own."""
         settings = self._checked(settings)
+        named_files(self.fasta, settings.quantify.contaminant_fasta, "--contaminant-fasta")
+        if self.fasta:
+            named_files(self.fasta, settings.index.separate_fasta, "--separate-fasta")
         if settings.de_novo.de_novo:
             self._check_sequencing(settings)
         return settings

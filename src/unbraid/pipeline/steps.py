@@ -23,7 +23,7 @@ from unbraid.convert import convert
 from unbraid.de_novo import de_novo, merge_de_novo
 from unbraid.demux import demux
 from unbraid.demux.export import export_spectra
-from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import UNPUBLISHED_ROLES, RunInput
 from unbraid.formats.exports.multiqc import write_multiqc
 from unbraid.open_search import build_index, open_search
 from unbraid.percolate import percolate, rescore_run
@@ -200,8 +200,8 @@ class Plan:
         out = self.layout.out
         own = self.settings.quantify
         fdr = self.settings.percolate.fdr
-        # Other contrasts repeat only the merge. A search passes its own labels on.
-        of_runs = replace(own, contrasts=Settings().quantify.contrasts)
+        of_runs = own.of_one_run()
+        # A search passes its own labels on.
         labels = NO_LABELS if searched else self.settings.index.labels
         options: dict[str, Any] = {"fdr": fdr, "labels": labels, "scoring": self.settings.percolate}
         options["max_shared_evidence"] = self.settings.refine.max_shared_evidence
@@ -217,17 +217,16 @@ class Plan:
             work = partial(quantify, store, entries, result, of_runs, **of_search, **options)
             yield Step("quantify", name, [store, entries, *of_search.values()], [result], (of_runs, options), work)
         precursors = self.layout.of_study("search") / "precursors.parquet" if searched else None
+        proteins: dict[str, Any] = {"fasta": self.database.fasta, "index": self.database.index}
+        published = sorted(run.name for run in self.runs if run.role not in UNPUBLISHED_ROLES)
         yield Step(
             "merge-quantities",
             None,
-            [*quantities, entries, *filter(None, [precursors])],
-            self.layout.quantities(self.names if searched else []),
-            (own, [(run.name, run.design()) for run in self.runs]),
+            [*quantities, entries, *self.database.fasta, *filter(None, [precursors, self.database.index])],
+            self.layout.quantities(published if searched else []),
+            (own, [replace(run, path=Path(run.name)) for run in self.runs]),
             partial(
-                merge_quantities,
-                *(quantities, entries, out, own),
-                precursors=precursors,
-                design=self.runs,
+                merge_quantities, quantities, entries, out, own, precursors=precursors, design=self.runs, **proteins
             ),
         )
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unbraid.formats.design.contrasts import check_design
+from unbraid.formats.design.covariates import log_unused
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.formats.runs.readers import identify
 from unbraid.pipeline.checks import check_ends, check_study
@@ -70,7 +71,8 @@ def _run_study(
         with roster.working_on(run.name):
             identify(run.path)
     settings = check_study(roster.runs, database, layout, settings)
-    check_design(given, settings.quantify.contrasts, settings.index.labels)
+    check_design(given, settings.quantify.contrasts, settings.index.labels, settings.quantify.covariates)
+    log_unused(settings.quantify.covariates, [run.others for run in given])
     check_predictions(predictions, database)
     refuse_overwrite(layout.published([run.name for run in given]), [predictions])
     plan = Plan(roster.runs, database, layout, settings, memory, predictions)

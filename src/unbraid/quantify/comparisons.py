@@ -1,98 +1,176 @@
-"""Which proteins and sites differ between conditions."""
+"""Which proteins, peptides and sites differ between conditions."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from unbraid.formats.design.contrasts import Contrast
+from unbraid.quantify.design import Design, Estimates, tested_samples
 from unbraid.quantify.samples import Samples
 from unbraid.runtime.kernels import Array
-from unbraid.statistics.moderated import benjamini_hochberg, fit_models, moderated_p_values
+from unbraid.settings import QuantifySettings
+from unbraid.statistics.absence import absence_p_values, missing_curve
+from unbraid.statistics.moderated import benjamini_hochberg, t_test
+from unbraid.statistics.null_centre import null_centre
 from unbraid.tables.columns import with_columns
 from unbraid.tables.notices import Notice
 
 DIGITS = 5  # keeps the last bits, which differ between linear-algebra builds, out of the tables
+TESTS = "Log2.Ratio", "P.Value", "Q.Value"
+NOTHING = Contrast(("", ""))
 
 
-def _numbered(names: Sequence[object]) -> Array:
-    known = {name: number for number, name in enumerate(dict.fromkeys(names))}
-    return np.array([known[name] for name in names], np.int64)
+class Features(NamedTuple):
+    """What is compared. The matrices are samples by features."""
+
+    labels: pa.Table
+    quantities: Array
+    may_test: Array | None = None
+    of_protein: Array | None = None  # the quantity that each is adjusted for
+    is_unplaced: Array | None = None  # its peptide is there, with no sure site
 
 
 def _significant(values: Array) -> Array:
     return np.char.mod(f"%.{DIGITS}g", values).astype(np.float64)
 
 
+def _means(logs: Array) -> Array:
+    count = np.isfinite(logs).sum(axis=0)
+    return np.nansum(logs, axis=0) / np.where(count > 0, count, np.nan)
+
+
 class Comparer:
-    """One linear model for the samples that have a condition, with a level for each pair and each batch.
+    """One linear model for the samples that have a condition."""
 
-    A failed sample is left out, unless most of its condition is as weak: the controls of a pull-down can be.
-    """
+    def __init__(self, samples: Samples, contrasts: Sequence[Contrast], settings: QuantifySettings) -> None:
+        self.samples = samples
+        self._settings = settings
+        self._design = Design(samples, settings.covariates)
+        self.contrasts = [own for own in contrasts if set(own.conditions) <= set(self._design.names)]
+        self.notices = list(self._notices(contrasts)) if contrasts else []
 
-    def __init__(self, samples: Samples, contrasts: Sequence[Contrast]) -> None:
-        conditions = np.array([own[0].condition for own in samples.injections], object)
-        sizes = Counter(conditions)
-        failures = Counter(conditions[samples.failed])
-        left_out = samples.failed & np.array([2 * failures[name] <= sizes[name] for name in conditions], bool)
-        self._rows = np.flatnonzero((conditions != "") & ~left_out)
-        self._conditions = conditions[self._rows]
-        self.contrasts = contrasts
-        self.notices = list[Notice]()
-        if not contrasts:
+    def _notices(self, wanted: Sequence[Contrast]) -> Iterator[Notice]:
+        for row in tested_samples(self.samples)[1]:
+            name = self.samples.names[row]
+            yield Notice("", f"The sample {name} is left out of the comparisons, as it has a failed run.")
+        for contrast in (own for own in wanted if own not in self.contrasts):
+            yield Notice("", f"{contrast.name} is not tested, as a condition has no run.")
+        if not self.contrasts:
             return
-        for row in np.flatnonzero(left_out & (conditions != "")):
-            problem = f"The sample {samples.names[row]} is left out of the comparisons, as it has a failed run."
-            self.notices.append(Notice("", problem))
-        used = [samples.injections[row] for row in self._rows]
-        pair, batch = (
-            _numbered([frozenset(getattr(one, name).casefold() for one in own) for own in used])
-            for name in ("pair", "batch")
-        )
-        names = list(dict.fromkeys(self._conditions))
-        self._block, batch = (pair, batch) if pair.any() else (batch, pair)
-        self._design = np.hstack(
-            [np.eye(len(names))[_numbered(self._conditions.tolist())], np.eye(batch.max() + 1)[batch, 1:]]
-        )
-        self._weights = np.zeros((len(contrasts), self._design.shape[1]))
-        for weights, contrast in zip(self._weights, contrasts, strict=True):
-            weights[[names.index(name) for name in contrast]] = 1, -1
-        self.notices += self._untestable()
-
-    def _untestable(self) -> Iterator[Notice]:
-        fit = fit_models(np.zeros((len(self._rows), 1)), self._design, self._block, self._weights)
-        for contrast, estimate in zip(self.contrasts, fit.estimate[:, 0], strict=True):
-            if np.isnan(estimate):
-                problem = f"{contrast.name} cannot be tested, as no batch or pair links its two conditions."
+        for contrast, can_test in zip(self.contrasts, self._design.can_test(self.contrasts), strict=True):
+            if not can_test:
+                problem = f"{contrast.name} cannot be tested, as it cannot be told from the batches or the covariates."
                 yield Notice("", problem, "Check the samplesheet; a difference could be that of the batches.")
-        if not fit.freedom[0]:
+        if not self._design.has_replicates(self.contrasts):
             yield Notice("", "The comparisons have no p-values, as no replicate is left to tell the variance.")
 
-    def compared(self, labels: pa.Table, quantities: Array) -> pa.Table:
-        """A row for each contrast and each feature that either of its conditions holds, the surest changes first.
+    def _logs(self, quantities: Array) -> Array:
+        own = quantities[self._design.rows]
+        return np.log2(np.where(own > 0, own, np.nan))
 
-        `quantities` are samples by features, and `labels` has a row for each feature. Nothing is imputed.
+    def _abundance(self, logs: Array) -> Array | None:
+        return _means(logs) if self._settings.variance_trend else None
+
+    def condition_levels(self, quantities: Array) -> dict[str, float]:
+        """The log2 ratio of each condition's unchanged features to the mean of all conditions' own."""
+        design = self._design
+        if len(design.names) < 2 or not self.contrasts:
+            return {}
+        steps = design.steps()
+        logs = self._logs(quantities)
+        found = design.estimates(logs, steps, self._abundance(logs))
+        levels = {design.names[0]: 0.0}
+        for (name, earlier), ratio, error in zip((own.conditions for own in steps), *found[:2], strict=True):
+            levels[name] = levels[earlier] + null_centre(ratio, error)[0]
+        mean = sum(levels.values()) / len(levels)
+        return {name: round(level - mean, 4) for name, level in levels.items()}
+
+    def _counts(self, seen: Array, contrast: Contrast) -> Array:
+        """By condition of the contrast and feature."""
+        return np.array([seen[self._design.condition == name].sum(axis=0) for name in contrast.conditions])
+
+    def _tests(self, logs: Array, abundance: Array | None, may_test: Array) -> tuple[Estimates, list[list[Array]]]:
+        """Also returns the TESTS of each contrast, centred on its unchanged features, with that centre's doubt."""
+        settings = self._settings
+        found = self._design.estimates(logs, self.contrasts, abundance)
+        tests = []
+        for contrast, ratio, error, freedom in zip(self.contrasts, *found[:3], strict=True):
+            centre, doubt = null_centre(ratio, error) if settings.normalise else (0.0, 0.0)
+            p = t_test(ratio - centre, np.hypot(error, doubt), freedom, np.log2(settings.min_fold_change))
+            has_values = self._counts(np.isfinite(logs), contrast).min(axis=0) >= settings.min_values
+            p = _significant(np.where(may_test & has_values, p, np.nan))
+            tests.append([(ratio - centre).round(DIGITS), p, _significant(benjamini_hochberg(p))])
+        return found, tests
+
+    def _presence(self, logs: Array, is_unplaced: Array, contrast: Contrast, variance: Array) -> dict[str, Array]:
+        """The q-value allows for every feature's chance to be missing in one condition."""
+        counts = self._counts(np.isfinite(logs), contrast)
+        own, other = (side.sum(axis=0) for side in np.split(counts, 2))
+        is_there = self._counts(np.isfinite(logs) | is_unplaced, contrast)
+        only = np.zeros(len(own), np.int64)
+        p = np.full(len(own), np.nan)
+        for side in range(2) if len(counts) == 2 else ():
+            rows = np.flatnonzero((counts[side] > 0) & (is_there[1 - side] == 0))
+            only[rows] = 1 + side
+            if len(rows):
+                present, absent = (self._design.condition == contrast.conditions[at] for at in (side, 1 - side))
+                deviation = np.sqrt(variance[rows] * (1 / counts[side, rows] + 1 / absent.sum()))
+                curve = missing_curve(logs, self._design.condition)
+                p[rows] = absence_p_values(curve, _means(logs[present][:, rows]), deviation, absent.sum())
+        q = benjamini_hochberg(np.where((only == 0) & (own + other > 0), 1.0, p))
+        return {
+            "N.Condition": own,
+            "N.Reference": other,
+            "Only.In": pa.array(["", *contrast.conditions]).take(only),
+            "Only.In.P.Value": _significant(p),
+            "Only.In.Q.Value": _significant(np.where(only > 0, q, np.nan)),
+        }
+
+    def compared(self, features: Features) -> tuple[pa.Table, Array]:
+        """A row for each contrast and each feature that its conditions hold, the surest changes first; and its feature.
+
+        Nothing is imputed.
         """
-        seen = quantities[self._rows] > 0
-        logs = np.log2(np.where(seen, quantities[self._rows], np.nan))
-        ratios = p_values = np.empty((0, len(labels)))
+        labels = features.labels
+        logs = self._logs(features.quantities)
+        is_unplaced = (
+            np.zeros(logs.shape, bool) if features.is_unplaced is None else features.is_unplaced[self._design.rows]
+        )
+        may_test = np.ones(len(labels), bool) if features.may_test is None else features.may_test
+        unknown = np.full(len(labels), np.nan)
+        variances = [unknown]
+        tests = adjusted = [[unknown] * len(TESTS)]
         if self.contrasts:
-            fit = fit_models(logs, self._design, self._block, self._weights)
-            ratios = fit.estimate
-            p_values = moderated_p_values(fit)
-        tables = [self._table(labels, Contrast("", ""), seen & False, *np.full((2, len(labels)), np.nan))]
-        tables += [
-            self._table(labels, own, seen, *rest) for own, *rest in zip(self.contrasts, ratios, p_values, strict=True)
-        ]
-        return pa.concat_tables(tables)
+            found, tests = self._tests(logs, self._abundance(logs), may_test)
+            variances = list(found.variance)
+            if features.of_protein is not None:
+                adjusted = self._tests(logs - self._logs(features.of_protein), self._abundance(logs), may_test)[1]
+        tables = []
+        rows = []
+        for number, contrast in enumerate(self.contrasts or [NOTHING]):
+            columns = dict(zip(TESTS, tests[number], strict=True))
+            columns |= self._presence(logs, is_unplaced, contrast, variances[number])
+            if features.of_protein is not None:
+                columns |= {f"Adjusted.{name}": values for name, values in zip(TESTS, adjusted[number], strict=True)}
+            table = labels.add_column(0, "Comparison", pa.array([contrast.name] * len(labels), "string"))
+            order = np.argsort(columns["P.Value"], kind="stable")
+            rows.append(order[(columns["N.Condition"] + columns["N.Reference"])[order] > 0])
+            tables.append(with_columns(table, columns).take(rows[-1]))
+        return pa.concat_tables(tables), np.concatenate(rows)
 
-    def _table(self, labels: pa.Table, contrast: Contrast, seen: Array, ratio: Array, p: Array) -> pa.Table:
-        own, other = (seen[self._conditions == name].sum(axis=0) for name in contrast)
-        p = _significant(p)
-        table = labels.add_column(0, "Comparison", pa.array([contrast.name] * len(p), "string"))
-        columns = {"Log2.Ratio": ratio.round(DIGITS), "P.Value": p, "Q.Value": _significant(benjamini_hochberg(p))}
-        only = pa.array(["", *contrast]).take((other == 0) + 2 * (own == 0) * (other > 0))
-        table = with_columns(table, columns | {"N.Condition": own, "N.Reference": other, "Only.In": only})
-        order = np.argsort(p, kind="stable")
-        return table.take(order[(own + other)[order] > 0])
+    def over_conditions(self, features: Features) -> pa.Table:
+        """An F-test for each feature that at least two conditions hold. It has rows from three conditions on."""
+        logs = self._logs(features.quantities)
+        ratio, p = np.full((2, len(features.labels)), np.nan)
+        held = self._counts(np.isfinite(logs), Contrast((*self._design.names, "")))
+        if self.contrasts and len(self._design.names) > 2:
+            ratio, p = self._design.any_difference(logs, self._abundance(logs))
+        may_test = ((held >= self._settings.min_values).sum(axis=0) > 1) & (
+            features.may_test is None or features.may_test
+        )
+        p = _significant(np.where(may_test, p, np.nan))
+        columns = {"F": _significant(ratio), "P.Value": p, "Q.Value": _significant(benjamini_hochberg(p))}
+        table = with_columns(features.labels, columns | {"N.Conditions": (held > 0).sum(axis=0)})
+        return table.take(np.argsort(p, kind="stable")[: np.isfinite(p).sum()])

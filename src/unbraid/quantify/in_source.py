@@ -7,12 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from unbraid.chemistry.enzymes import parse_enzyme
+from unbraid.chemistry.enzymes import Enzyme
 from unbraid.chemistry.masses import AMMONIA, WATER
 from unbraid.chemistry.modifications import ADDUCT_NAME
 from unbraid.formats.libraries.peptidoforms import letters_of
 from unbraid.peptides.digest import sequence_keys
-from unbraid.peptides.mapping import apparent_enzyme
 from unbraid.peptides.proteome import WORD, cut_before
 from unbraid.quantify.study import Study
 from unbraid.runtime.kernels import Array, gather_ranges, pairs_within
@@ -28,15 +27,15 @@ FEWEST_OF_SHIFT = 5  # precursors that show a shift of any other name to be the 
 LOSS_ERROR = 0.002  # Da
 
 
-def _suffix_pairs(sequences: pa.ChunkedArray) -> tuple[Array, Array]:
+def _suffix_pairs(sequences: pa.ChunkedArray, enzyme: Enzyme | None) -> tuple[Array, Array]:
     """Peptides, and longer ones of which each is a y ion. One that the enzyme would have made is none."""
     start, letters = letters_of(sequences)
     length = np.diff(start)
     counts = np.maximum(length - WORD, 0)
     parent = np.arange(len(length)).repeat(counts)
     first = gather_ranges(start[:-1] + 1, counts)
-    if len(first) and (enzyme := apparent_enzyme(start, letters)):
-        is_uncut = ~cut_before(letters, parse_enzyme(enzyme))[first] | (letters[first] == ord("P"))
+    if enzyme:
+        is_uncut = ~cut_before(letters, enzyme)[first] | (letters[first] == ord("P"))
         parent = parent[is_uncut]
         first = first[is_uncut]
     keys = sequence_keys(letters, start[:-1], length, False)
@@ -71,7 +70,7 @@ def _peak_together(study: Study, form: Array, parent: Array) -> tuple[Array, Arr
     return np.bincount(form, is_together, count) > 0, np.bincount(form, both, count) > 0
 
 
-def formed_in_source(study: Study) -> Array:
+def formed_in_source(study: Study, enzyme: Enzyme | None) -> Array:
     """For each reported precursor.
 
     An adduct of a metal always is. A y ion or a loss is if it peaks with its parent, and any other shift if nearly all
@@ -79,7 +78,7 @@ def formed_in_source(study: Study) -> Array:
     """
     known = study.reported.known
     shift = np.nan_to_num(numbers(known["Mass.Shift"]))
-    pairs = zip(_suffix_pairs(known["Stripped.Sequence"]), _shift_pairs(known, shift), strict=True)
+    pairs = zip(_suffix_pairs(known["Stripped.Sequence"], enzyme), _shift_pairs(known, shift), strict=True)
     is_together, has_parent = _peak_together(study, *map(np.concatenate, pairs))
     kind = np.unique(shift.round(3), return_inverse=True)[1]
     together, paired = (np.bincount(kind, flags, 1)[kind] for flags in (is_together, has_parent))

@@ -19,7 +19,8 @@ from unbraid.tables.parquet import read_table
 from unbraid.tables.quantities import FRAGMENTS, QUANTITIES
 
 # Columns that publishing needs, and that are not published.
-INTERNAL = ["entry", "precursor", "injection", "measured_mz"]
+OF_PROTEINS = ["Description", "Coverage", "observable", "Mixed.Contaminant"]
+INTERNAL = ["entry", "precursor", "injection", "measured_mz", *OF_PROTEINS]
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class PrecursorRows(Shared):
     shares: Shares
     normalisation: Normalisation
     minutes: Array  # this and the next three have a value for each reported precursor
-    contaminant: Array
-    in_source: Array
+    of_precursors: pa.Table
+    of_proteins: pa.Table
     protein: Array  # its column in `by_protein`, or -1
     by_protein: Array  # injections by protein groups
 
@@ -72,10 +73,11 @@ class PrecursorRows(Shared):
             columns[name] = study.rows.entries[source].take(entry)
         channel_q = numbers(accepted["channel_q"]) if "channel_q" in accepted.column_names else np.nan * apex
         columns["Channel.Q.Value"] = pa.array(channel_q, mask=np.isnan(channel_q))
-        columns["Contaminant"] = self.contaminant[areas.entry].astype(np.int64)
-        columns["In.Source"] = self.in_source[areas.entry].astype(np.int64)
-        internal = entry, areas.entry, np.where(channel >= 0, injection, -1), accepted["measured_mz"]
-        return with_columns(rows, columns | dict(zip(INTERNAL, internal, strict=True)))
+        for facts in (self.of_precursors, self.of_proteins):
+            columns |= {name: facts[name].take(areas.entry) for name in facts.column_names}
+        columns["Run.Failed"] = self.normalisation.failed[injection].astype(np.int64)
+        columns |= {"entry": entry, "precursor": areas.entry, "injection": np.where(channel >= 0, injection, -1)}
+        return with_columns(rows, columns | {"measured_mz": accepted["measured_mz"]})
 
 
 def protein_rows(precursors: pa.Table, fdr: float) -> pa.Table:
@@ -87,5 +89,9 @@ def protein_rows(precursors: pa.Table, fdr: float) -> pa.Table:
     best = rows.take(best_rows(group, -numbers(rows["PG.Q.Value"])))
     table = best.select(["Run", *PROTEIN, "PG.Q.Value", "Global.PG.Q.Value", "PG.MaxLFQ"])
     columns = {"N.Sequences": np.bincount(group[peptides]), "N.Precursors": np.bincount(group)}
-    table = with_columns(table, columns | {name: best[name] for name in ("Channel", "Contaminant")})
+    columns |= {name: best[name] for name in ("Channel", "Contaminant", "Mixed.Contaminant", "Description", "Coverage")}
+    summed = np.bincount(group, numbers(rows["Precursor.Normalised"]) * (numbers(rows["In.Source"]) == 0))
+    observable = np.nan_to_num(numbers(best["observable"]))
+    ibaq = pa.array((summed / np.maximum(observable, 1)).astype(np.float32), mask=observable == 0)
+    table = with_columns(table, columns | {"iBAQ": ibaq, "Run.Failed": best["Run.Failed"]})
     return table.take(pc.sort_indices(best, [(key, "ascending") for key in keys]))

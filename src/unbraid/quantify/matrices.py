@@ -31,6 +31,15 @@ class Level:
         order = np.argsort(group, kind="stable")
         return Level(labels.take(np.unique(group, return_index=True)[1]), member[order], group[order])
 
+    def without(self, label: str) -> "Level":
+        return Level(self.labels.drop_columns(label), self.member, self.group)
+
+    def presence(self, matrix: Array, samples: Samples, usable: Array) -> Array:
+        """By sample and group: whether any of its `usable` cells has a quantity."""
+        rows = ((own[self.member] > 0) & cells[self.member] for own, cells in zip(matrix, usable, strict=True))
+        by_injection = np.array([np.bincount(self.group, own, len(self.labels)) > 0 for own in rows])
+        return samples.joined(by_injection) > 0
+
     def blocks(
         self, matrix: Array, samples: Samples | None = None, usable: Array | None = None
     ) -> Iterator[tuple[pa.Table, Array]]:

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,16 +12,17 @@ import pyarrow.compute as pc
 
 from unbraid.formats.exports.matrices import PEPTIDE, PRECURSOR, write_matrix
 from unbraid.formats.exports.mzidentml import MzIdentML
-from unbraid.quantify.comparisons import Comparer
+from unbraid.quantify.comparisons import Comparer, Features
+from unbraid.quantify.facts import Facts
+from unbraid.quantify.ligands import LIGAND_FILES, write_ligands
 from unbraid.quantify.long_tables import PrecursorRows
 from unbraid.quantify.matrices import Level, protein_level
-from unbraid.quantify.proteins import is_contaminant, is_reported_group, is_unshared
+from unbraid.quantify.peptide_tables import PEPTIDE_FILES, PeptideTables
+from unbraid.quantify.proteins import is_reported_group
 from unbraid.quantify.run_pieces import LONG_TABLES, RunPieces
-from unbraid.quantify.samples import Samples
 from unbraid.quantify.scaling import Normalisation
 from unbraid.quantify.shares import Shares
 from unbraid.quantify.shift_profile import shift_profile
-from unbraid.quantify.site_labels import site_labels
 from unbraid.quantify.study import Study
 from unbraid.runtime.files import file_stem, scratch_beside, written_whole
 from unbraid.runtime.kernels import Array
@@ -33,16 +35,11 @@ from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.splicing import splice_table, splice_text
 from unbraid.tables.tsv import tsv_lines
 
-MATRICES = ("precursors", "peptides", "proteins", "sites", "genes", "proteins_by_sample")
-COMPARISONS = ("comparisons.tsv", "site_comparisons.tsv")
-SHIFT_PROFILE = "matrices/shifts.tsv"
+MATRICES = ("precursors", "peptides", "proteins", "genes", "proteins_by_sample", "shifts")
 FILES = (
-    "precursors.parquet",
-    *LONG_TABLES,
-    *(f"matrices/{name}.tsv" for name in MATRICES),
-    SHIFT_PROFILE,
-    *COMPARISONS,
-)
+    "precursors.parquet", *LONG_TABLES, *(f"matrices/{name}.tsv" for name in MATRICES), "runs.tsv", "comparisons.tsv",
+    "condition_tests.tsv", *PEPTIDE_FILES, *LIGAND_FILES,
+)  # fmt: skip
 OUTPUTS = (*FILES, "mzidentml")
 COUNTS = ("rows", "matched", "precursors", "peptides", "genes", "proteins", "compared", "sites")
 ROW_ORDER = [("Protein.Group", "ascending"), ("Precursor.Id", "ascending")]
@@ -56,20 +53,26 @@ def identifications_file(run: str) -> str:
 
 @dataclass(frozen=True)
 class Publisher(Shared):
-    study: Study
+    facts: Facts
     shares: Shares
     matrix: Array  # injections by precursors, normalised
     minutes: Array
     normalisation: Normalisation
-    samples: Samples
-    comparer: Comparer
-    settings: QuantifySettings
+    of_peptides: Comparer
+    of_proteins: Comparer  # another one where there are unenriched runs
     fixed_mods: str | None
-    in_source: Array  # for each precursor
+
+    @property
+    def study(self) -> Study:
+        return self.facts.study
+
+    @property
+    def settings(self) -> QuantifySettings:
+        return self.facts.settings
 
     @property
     def _known(self) -> pa.Table:
-        return self.study.reported.known
+        return self.facts.known
 
     @cached_property
     def _members(self) -> Array:
@@ -77,20 +80,24 @@ class Publisher(Shared):
         member = np.flatnonzero((numbers(self._known["Global.Q.Value"]) <= self.study.fdr) & self.matrix.any(axis=0))
         return member[numbers(pc.sort_indices(self._known.take(member), ROW_ORDER))]
 
-    def _counted(self, key: str) -> Array:
-        """The precursors that count towards the quantity of their `key`."""
-        named = numbers(pc.not_equal(self._known[key], "")) & ~self.in_source
-        return named & (self.settings.shared_peptides | is_unshared(self._known, key, self.study.fdr))
+    @cached_property
+    def _peptide_tables(self) -> PeptideTables:
+        compared = self.of_peptides, self.of_proteins.samples
+        return PeptideTables(self.facts, self.matrix, self._members, *compared, self.fixed_mods)
 
-    def _matrix(self, paths: dict[str, Path], name: str, level: Level, usable: Array | None = None) -> dict[str, int]:
+    def _matrix(self, paths: dict[str, Path], name: str, level: Level) -> dict[str, int]:
         names = [own.name for own in self.study.injections]
-        return {name: write_matrix(paths[f"matrices/{name}.tsv"], names, level.blocks(self.matrix, usable=usable))}
+        return {name: write_matrix(paths[f"matrices/{name}.tsv"], names, level.blocks(self.matrix))}
 
-    def _compare(self, path: Path, labels: pa.Table, by_sample: Array) -> int:
-        flags = pa.array(is_contaminant(labels, self.settings.contaminants))
-        table = self.comparer.compared(labels.append_column("Contaminant", flags), by_sample)
-        path.write_bytes(tsv_lines(table, header=True))
-        return len(table)
+    def _write_runs(self, paths: dict[str, Path]) -> dict[str, int]:
+        injections = self.study.injections
+        fields = "run", "channel", "sample", "condition", "role"
+        columns: dict[str, Any] = {name.capitalize(): [getattr(own, name) for own in injections] for name in fields}
+        columns["Precursors"] = [np.count_nonzero(row[self._members]) for row in self.matrix]
+        paths["runs.tsv"].write_bytes(
+            tsv_lines(pa.table(columns | {"Run.Failed": self.normalisation.failed}), header=True)
+        )
+        return {}
 
     def _write_level(self, paths: dict[str, Path], name: str, columns: list[str]) -> dict[str, int]:
         """The last of the `columns` is the key."""
@@ -99,67 +106,70 @@ class Publisher(Shared):
 
     def _write_genes(self, paths: dict[str, Path]) -> dict[str, int]:
         member = self._members
-        member = member[(self._counted("Genes") & is_reported_group(self._known, self.study.fdr))[member]]
+        member = member[(self.facts.counted("Genes") & is_reported_group(self._known, self.study.fdr))[member]]
         member = member[numbers(pc.sort_indices(self._known["Genes"].take(member)))]
         genes = Level.of(self._known.select(["Genes"]).take(member), ["Genes"], member)
         return self._matrix(paths, "genes", genes)
 
     def _proteins(self) -> tuple[Level, PrecursorRows]:
-        level = protein_level(self._known, self._members, self._counted("Protein.Group"))
+        level = protein_level(self._known, self._members, self.facts.counted("Protein.Group"))
         column = numbers(pc.index_in(self._known["Protein.Group"], whole(level.labels["Protein.Group"])).fill_null(-1))
-        of_precursors = self.minutes, is_contaminant(self._known, self.settings.contaminants), self.in_source, column
+        of_precursors = self.minutes, self.facts.of_precursors(), self.facts.of_proteins(), column
         return level, PrecursorRows(
             self.study, self.shares, self.normalisation, *of_precursors, level.whole(self.matrix)
         )
 
+    def _compare_proteins(
+        self, paths: dict[str, Path], labels: pa.Table, by_sample: Array, source: PrecursorRows
+    ) -> int:
+        first = pc.index_in(labels["Protein.Group"], whole(self._known["Protein.Group"]))
+        labels = labels.append_column("Contaminant", pa.array(self.facts.contaminants.of_groups(labels)[0]))
+        features = Features(labels, by_sample, numbers(labels["N.Sequences"]) >= self.settings.min_peptides)
+        table, rows = self.of_proteins.compared(features)
+        table = table.append_column("Description", source.of_proteins["Description"].take(first).take(rows))
+        paths["comparisons.tsv"].write_bytes(tsv_lines(table, header=True))
+        paths["condition_tests.tsv"].write_bytes(tsv_lines(self.of_proteins.over_conditions(features), header=True))
+        return len(table)
+
     def _write_proteins(self, paths: dict[str, Path], level: Level, source: PrecursorRows) -> dict[str, int]:
+        samples = self.of_proteins.samples
         by_injection = source.by_protein
         passing = is_reported_group(level.labels, self.study.fdr)
-        only = self.samples.only_injections()
-        by_sample = (by_injection[only] if only is not None else level.whole(self.matrix, self.samples))[:, passing]
+        only = samples.only_injections()
+        by_sample = (by_injection[only] if only is not None else level.whole(self.matrix, samples))[:, passing]
         labels = level.labels.filter(passing).drop_columns("Global.PG.Q.Value")
         names = [own.name for own in self.study.injections]
         groups = labels.select(["Protein.Group"])
         count = write_matrix(paths["matrices/proteins.tsv"], names, [(labels, by_injection[:, passing])])
-        write_matrix(paths["matrices/proteins_by_sample.tsv"], self.samples.names, [(groups, by_sample)])
-        compared = self._compare(paths["comparisons.tsv"], labels.drop_columns(["N.Proteotypic.Sequences"]), by_sample)
-        return {"proteins": count, "compared": compared}
-
-    def _write_sites(self, paths: dict[str, Path], localised: Array) -> dict[str, int]:
-        member = self._members[~self.in_source[self._members]]
-        own = self.study.reported.entries.take(member), self._known.take(member)
-        labels, holder = site_labels(*own, self.fixed_mods, self.study.labels)
-        level = Level.of(labels, ["Protein.Group", "site", "Modification"], member[holder])
-        level = Level(level.labels.drop_columns("site"), level.member, level.group)
-        by_sample = np.zeros((len(self.samples.names), len(level.labels)), bool)
-        if self.comparer.contrasts:
-            by_sample = level.whole(self.matrix, self.samples, localised)
-        self._compare(paths["site_comparisons.tsv"], level.labels, by_sample)
-        return self._matrix(paths, "sites", level, localised)
+        write_matrix(paths["matrices/proteins_by_sample.tsv"], samples.names, [(groups, by_sample)])
+        labels = labels.drop_columns(["N.Proteotypic.Sequences"])
+        return {"proteins": count, "compared": self._compare_proteins(paths, labels, by_sample, source)}
 
     def _write_shifts(self, paths: dict[str, Path]) -> dict[str, int]:
         member = self._members
         rows = (row[member] for row in self.matrix)
-        table = shift_profile(self._known.take(member), rows, self.in_source[member], self.study.injections)
-        paths[SHIFT_PROFILE].write_bytes(tsv_lines(table, header=True))
+        table = shift_profile(self._known.take(member), rows, self.facts.in_source[member], self.study.injections)
+        paths["matrices/shifts.tsv"].write_bytes(tsv_lines(table, header=True))
         return {}
 
     def _for_msstats(self) -> Array:
         passing = numbers(self._known["Global.Q.Value"]) <= self.study.fdr
-        return passing & self._counted("Protein.Group") & is_reported_group(self._known, self.study.fdr)
+        return passing & self.facts.counted("Protein.Group") & is_reported_group(self._known, self.study.fdr)
 
     def _write_long_tables(self, paths: dict[str, Path], pieces: RunPieces, metadata: Metadata) -> dict[str, int]:
         """And the sites, which count in a run only where its rows are sure of them."""
         runs = range(len(self.study.runs))
         localised = np.zeros(self.matrix.shape, bool)
+        confidence = np.zeros(self.matrix.shape[1])
         counts = {"rows": 0, "matched": 0}
         for run, tally in enumerate(in_order(pieces.write, iter(runs), self.study.run_memory)):
             localised[run * self.study.channels : (run + 1) * self.study.channels] = tally.localised
+            confidence = np.maximum(confidence, tally.confidence)
             counts["rows"] += tally.rows
             counts["matched"] += tally.matched
         tables = [[pieces.path(run, "precursors.parquet")] for run in runs]
         sites, *_ = side_by_side(
-            partial(self._write_sites, paths, localised),
+            partial(self._peptide_tables.write_sites, paths, localised, confidence),
             partial(splice_table, paths["precursors.parquet"], PRECURSORS, metadata, tables, tally.schema),
             *(partial(splice_text, paths[name], [pieces.path(run, name) for run in runs]) for name in LONG_TABLES),
             memory=self._memory,
@@ -205,6 +215,10 @@ class Publisher(Shared):
                 partial(self._write_level, paths, "precursors", PRECURSOR),
                 partial(self._write_genes, paths),
                 partial(self._write_shifts, paths),
+                partial(self._write_runs, paths),
+                partial(self._peptide_tables.write_peptides, paths),
+                partial(self._peptide_tables.write_cleavages, paths),
+                partial(write_ligands, paths, self.facts, self._members),
                 memory=self._memory,
             )
         counts = {name: count for own in written for name, count in own.items()}

@@ -39,7 +39,7 @@ from unbraid.settings import MEASURED, PercolateSettings, QuantifySettings, Refi
 from unbraid.statistics.curves import FEWEST_POINTS
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import list_column, numbers
-from unbraid.tables.features import FEATURES, FeatureFile
+from unbraid.tables.features import FEATURES, FeatureFile, fingerprint
 from unbraid.tables.parquet import Metadata, write_table
 from unbraid.tables.quantities import FRAGMENTS, IONS, QUANTITIES
 from unbraid.tables.store import RunStore
@@ -214,7 +214,7 @@ def quantify(
         labels = search.get("labels", labels)
     elif not channel_texts(labels):
         labels = detect_labels(entries)
-    fingerprint = library_fingerprint(entries)
+    identity = library_fingerprint(entries)
     decoys = read_library(decoy_entries) if decoy_entries else entries.slice(0, 0)
     entries = with_decoy_entries(with_channels(entries, labels), with_channels(decoys, labels))
     identified = read_identified(psms, run.run, fdr, entries) if psms else Identified(NO_ANCHORS, np.empty(0))
@@ -245,9 +245,9 @@ def quantify(
     is_own = numbers(rows["identified"])
     counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}
     summary |= counts | _summary(measurer) | {"anchors": len(anchors.entry)}
-    metadata = {"run": run.run, "library": fingerprint, "searched": psms is not None, "fdr": fdr, "labels": labels}
+    metadata = {"run": run.run, "library": identity, "searched": psms is not None, "fdr": fdr, "labels": labels}
     metadata |= {"fixed_mods": search.get("fixed_mods"), "settings": asdict(settings), "summary": summary}
-    metadata |= {"allowance": allowance}
+    metadata |= {"allowance": allowance, "store": fingerprint(run)}
     write_table(out, QUANTITIES, rows, metadata)
     log.info(f"{run.run}: {counts['identified']:,} precursors from the search, and {counts['matched']:,} matched")
     return counts

@@ -27,6 +27,7 @@ class Tally(NamedTuple):
     rows: int
     matched: int
     localised: Array  # by channel and precursor, where the sites are sure enough
+    confidence: Array  # of each precursor's sites; 0 without a row
     schema: pa.Schema
 
 
@@ -67,7 +68,8 @@ class RunPieces(Shared):
         wanted = self.for_msstats[numbers(rows.table["precursor"])]
         with self.path(rows.run, "msstats.csv").open("wb") as file:
             for own in range(rows.run * study.channels, (rows.run + 1) * study.channels):
-                table = rows.table.filter(wanted & (numbers(rows.table["injection"]) == own))
+                is_tested = study.injections[own].role == study.protein_role
+                table = rows.table.filter(wanted & (numbers(rows.table["injection"]) == own) & is_tested)
                 file.write(msstats_lines(table, study.injections[own], header=own == 0))
 
     def write(self, run: int) -> Tally:
@@ -80,4 +82,8 @@ class RunPieces(Shared):
         is_sure = (numbers(table[SITE_CONFIDENCE]) >= self.least_site_confidence) & (injection >= 0)
         localised = np.zeros((study.channels, len(self.for_msstats)), bool)
         localised[injection[is_sure] - run * study.channels, precursor[is_sure]] = True
-        return Tally(len(table), int(numbers(table["Matched"]).sum()), localised, table.drop_columns(INTERNAL).schema)
+        confidence = np.zeros(len(self.for_msstats), np.float32)
+        np.fmax.at(confidence, precursor, numbers(table[SITE_CONFIDENCE]))
+        return Tally(
+            len(table), int(numbers(table["Matched"]).sum()), localised, confidence, table.drop_columns(INTERNAL).schema
+        )

@@ -12,12 +12,12 @@ from unbraid.statistics.normalise import fit_scaling
 
 
 class Samples:
-    """In order of name. A failed injection is left out where its fraction has a good one."""
+    """Those of one role, in order of name. A failed injection is left out where its fraction has a good one."""
 
-    def __init__(self, injections: Sequence[Injection], failed: Array) -> None:
+    def __init__(self, injections: Sequence[Injection], failed: Array, role: str) -> None:
         parts: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
         for row, own in enumerate(injections):
-            if own.sample:
+            if own.sample and own.role == role:
                 parts[own.sample][own.fraction].append(row)
         self.names = sorted(parts)
         self._fractions = [

@@ -80,18 +80,31 @@ def _study_notices(units: Sequence[Injection], level: Array) -> Iterator[Notice]
         )
 
 
+def level_conditions(
+    scaled: Normalisation, injections: Sequence[Injection], matrix: Array, role: str, levels: dict[str, float]
+) -> None:
+    """Take each condition's log2 level out of the runs of one role: out of their factors and their rows of `matrix`."""
+    for row, own in enumerate(injections):
+        if own.role == role and not scaled.failed[row] and (level := levels.get(own.condition)):
+            minutes, factors = scaled.curves[row]
+            scaled.curves[row] = minutes, factors - level
+            matrix[row] *= np.float32(2**-level)
+
+
 def normalisation(
     injections: Sequence[Injection], matrix: Array, minutes: Array, usable: Array, *, by_channel: bool, scale: bool
 ) -> Normalisation:
     """Each run is held against the others of its fraction. Without `scale`, failed runs are only named.
 
+    Unenriched runs are held against each other, and a run that is said to be a blank against none.
+
     With `by_channel`, each channel is a sample that was loaded on its own. Otherwise the channels of a run share its
     factors, which keeps their ratios.
     """
-    fractions: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    fractions: dict[tuple[str, bool], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for row, own in enumerate(injections):
-        if own.sample:
-            fractions[own.fraction][own.name if by_channel else own.run].append(row)
+        if own.sample and own.role != "blank":
+            fractions[own.fraction, own.role == "proteome"][own.name if by_channel else own.run].append(row)
     result = Normalisation([(np.zeros(1), np.zeros(1))] * len(injections), np.zeros(len(injections), bool), [])
     study = list[Notice]()
     for units in (list(own.values()) for own in fractions.values()):

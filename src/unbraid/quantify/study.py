@@ -39,7 +39,7 @@ class Reported:
 
 
 def reported(
-    entries: pa.Table, rows: LibraryRows | SearchRows, paths: Sequence[Path], labels: str, fdr: float
+    entries: pa.Table, rows: LibraryRows | SearchRows, paths: Sequence[Path], labels: str, fdr: float, *, is_alone: bool
 ) -> Reported:
     """What some run accepted and, of several runs, what passes study-wide: each run's own false ones would add up."""
     family = numbers(entries["family"])
@@ -48,7 +48,7 @@ def reported(
         table = read_table(path, QUANTITIES, ["entry", "accepted"])[0]
         accepted[family[numbers(table["entry"])[numbers(table["accepted"])]]] = True
     kept = accepted[family[rows.library_rows]]
-    kept &= (numbers(rows.known["Global.Q.Value"]) <= fdr) | (len(paths) == 1)
+    kept &= (numbers(rows.known["Global.Q.Value"]) <= fdr) | is_alone
     kept = np.flatnonzero(kept)
     precursor = np.full(len(entries), -1)
     _, first, precursor[rows.library_rows[kept]] = np.unique(
@@ -71,6 +71,11 @@ class Study(Shared):
     @property
     def searched(self) -> bool:
         return isinstance(self.rows, SearchRows)
+
+    @property
+    def protein_role(self) -> str:
+        """That of the runs from which proteins are compared."""
+        return "proteome" if any(own.role == "proteome" for own in self.injections) else "sample"
 
     @property
     def channels(self) -> int:

@@ -166,7 +166,7 @@ class _Refinement:
             settler = replace(settler, has_derived=True)
         settled = list(weighed.settled(partial(_set_aside, settler, rules, self.scratch)))
         shifts = ConfidentShifts(*map(np.concatenate, zip(*(own.shifts for own in settled), strict=True)))
-        learned = derived and Learned.of(derived, np.concatenate([own.derived for own in settled]))
+        learned = Learned.of(derived, np.concatenate([own.derived for own in settled])) if derived else None
         relatives = made_up.summary(best_of_precursors(pa.concat_tables(own.winners for own in settled)))
         return rules, (partial(_finished, own.candidates, shifts, learned, measurer) for own in settled), relatives
 

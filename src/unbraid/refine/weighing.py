@@ -35,7 +35,12 @@ from unbraid.tables.parquet import open_table, read_rows, reading
 SEARCHED_IONS = "fragment_intensity", "fragment_ppm"  # columns that only DDA needs; in DIA the ions are measured anew
 # What a derived form has, as any other candidate gets it: its row among those forms, the residue that differs from its
 # parent's, whether fragments lose a part of it, and the log odds that its b and y ions do not hold.
-NOT_DERIVED = {"derived": np.int32(-1), "changed_site": np.int8(-1), "is_labile": np.False_, "form_odds": np.float64(0)}
+NOT_DERIVED: dict[str, np.generic] = {
+    "derived": np.int32(-1),
+    "changed_site": np.int8(-1),
+    "is_labile": np.False_,
+    "form_odds": np.float64(0),
+}
 WORKING_COLUMNS = ["predicted_heights", "changed_site", "is_labile", "form_odds"]  # which settling drops
 OFF_DEVIATIONS = 5.0  # a precursor feature that lies further off confirms no mass
 STRETCH_BITS = 32  # a competition of one is numbered by its stretch, and below these bits by its row

@@ -27,7 +27,7 @@ BUSY_STRETCH = 50
 
 def outliers(digest: StudyDigest) -> list[int]:
     """Runs whose count lies far from that of like runs, by both their scatter and their median."""
-    kinds = np.array([f"{run['acquisition']} {run['fraction']}" for run in digest.runs])
+    kinds = np.array([f"{run['acquisition']} {run['fraction']} {run['role']}" for run in digest.runs])
     counts = np.array([run["identified" if digest.searched else "precursors"] for run in digest.runs])
     flagged = []
     for at, count in enumerate(counts):
@@ -63,8 +63,19 @@ def _logged(summaries: Sequence[Metadata]) -> list[Notice]:
 
 
 def warnings(digest: StudyDigest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
-    """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one."""
+    """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one.
+
+    Nothing is wrong with a blank, or with a run that is not published.
+    """
+    searched = {run["run"] for run in (matches.runs if matches else []) if "joined" not in run}
+    silent = searched - {run["run"] for run in digest.runs} | {
+        run["run"] for run in digest.runs if run["role"] == "blank"
+    }
     yield from skipped_warnings(skipped)
+    yield from (notice for notice in _of_study(digest, matches, enzyme) if notice.run not in silent)
+
+
+def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iterator[Notice]:
     yield from _logged([*(matches.runs if matches else []), *digest.runs])
     yield from digest.notices
     named = {notice.run for notice in digest.notices}
@@ -111,7 +122,7 @@ def warnings(digest: StudyDigest, matches: Matches | None, enzyme: str, skipped:
     for affected, problem, remedy in by_run:
         yield from (Notice(run["run"], problem.format(RUN), remedy) for run in affected)
     for name, members in digest.conditions().items():
-        if name and (cv := median(digest.variation(members))) > HIGHEST_CV:
+        if name and runs[members[0]]["role"] != "blank" and (cv := median(digest.variation(members))) > HIGHEST_CV:
             remedy = "Look for a run that stands apart in the PCA, and check the conditions in the samplesheet."
             yield Notice("", f"Replicates of {name} differ by a median CV of {cv:.0f}%.", remedy)
     if enzyme and len(missed := missed_cleavages(digest, enzyme)) and (share := np.mean(missed > 0)) > MOST_MISSED:

@@ -54,10 +54,10 @@ class StudyDigest(NamedTuple):
         return dict(groups)
 
     def variation(self, runs: list[int]) -> Array:
-        """The CVs of the precursors, in percent, among those of the runs that hold the same fraction."""
+        """The CVs of the precursors, in percent, among those of the runs that hold the same fraction and role."""
         fractions = defaultdict(list)
         for at in runs:
-            fractions[self.runs[at]["fraction"]].append(at)
+            fractions[self.runs[at]["fraction"], self.runs[at]["role"]].append(at)
         return np.concatenate([_variation(self.quantities, own) for own in fractions.values()])
 
 
@@ -168,10 +168,12 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> StudyDig
     fdr = metadata["settings"]["fdr"]
     blank = dict.fromkeys(("precursors", "transferred", "peptides", "proteins"), 0)
     runs = [
-        run | blank | {"condition": "", "fraction": ""} | dict(design.get(run["run"], {})) for run in metadata["runs"]
+        run | blank | {"condition": "", "fraction": "", "role": "sample"} | dict(design.get(run["run"], {}))
+        for run in metadata["runs"]
     ]
     for run in runs:  # a labelled run can hold several conditions
         run["condition"] = " + ".join(dict.fromkeys(own["condition"] for own in run.get("channels", [run])))
+        run["condition"] = {"qc": "QC", "blank": "blank"}.get(run["role"], run["condition"])
     place = {run["run"]: at for at, run in enumerate(runs)}
     widths = [np.empty(0)]
     points = [np.empty(0)]

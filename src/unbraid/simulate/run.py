@@ -116,4 +116,4 @@ def simulate(
 
 
 def _fasta_text(proteins: Sequence[Protein]) -> str:
-    return "".join(f">{name}{f' GN={gene}' if gene else ''}\n{sequence}\n" for name, gene, sequence in proteins)
+    return "".join(f">{name}{f' GN={gene}' if gene else ''}\n{sequence}\n" for name, gene, sequence, _ in proteins)

@@ -1,66 +1,27 @@
 """Moderated t-tests between conditions, as limma makes them (Smyth 2004), with Benjamini-Hochberg q-values.
 
-Each feature, such as a protein, gets a linear model of the values that it has. Its variance is then drawn towards
-that of all features, as far as they agree with each other.
+The variance of each feature's linear model is drawn towards that of all features, as far as they agree with each other.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, polygamma, stdtr
+from scipy.interpolate import CubicSpline
+from scipy.special import digamma, fdtrc, polygamma, stdtr
 
 from unbraid.runtime.kernels import Array
+from unbraid.statistics.linear_models import Fit
 
-CELLS_PER_BLOCK = 2_000_000
-NEGLIGIBLE = 1e-8  # an eigenvalue of the design, which counts samples, below this is rounding
-LOWEST_VARIANCE = 1e-5  # times the median, as in limma
+# As in limma: times the median; and the numbers of features from which the trend gets one more term.
+LOWEST_VARIANCE = 1e-5
+TREND_STEPS = 3, 6, 30
 
 
-class Fit(NamedTuple):
-    """A column for each feature."""
+class Moderated(NamedTuple):
+    """A value for each feature."""
 
-    estimate: Array  # by contrast; NaN where the feature's values cannot tell it
-    unscaled: Array  # by contrast: the variance of the estimate, in residual variances
-    variance: Array  # of the residuals; NaN without degrees of freedom
+    variance: Array
     freedom: Array
-
-
-def _fit_block(values: Array, design: Array, blocks: Array, contrasts: Array) -> Fit:
-    """The blocks' means are taken out by arithmetic, so hundreds of pairs need no hundreds of columns."""
-    seen = np.isfinite(values).T.astype(np.float64)
-    y = np.nan_to_num(values.T.astype(np.float64))
-    sizes = seen @ blocks
-    per_sample = 1 / np.maximum(sizes, 1)
-    y = seen * (y - (y @ blocks * per_sample) @ blocks.T)
-    weighted = seen[:, None, :] * design.T
-    in_blocks = weighted @ blocks
-    normal = weighted @ design - (in_blocks * per_sample[:, None, :]) @ in_blocks.transpose(0, 2, 1)
-    eigenvalues, vectors = np.linalg.eigh(normal)
-    told = eigenvalues > NEGLIGIBLE
-    inverse = told / np.where(told, eigenvalues, 1)
-    data = np.einsum("fc,fce->fe", y @ design, vectors)
-    asked = contrasts @ vectors
-    estimable = (asked**2 * ~told[:, None, :]).sum(axis=2) < NEGLIGIBLE
-    estimate = np.where(estimable, (asked * (inverse * data)[:, None, :]).sum(axis=2), np.nan)
-    freedom = seen.sum(axis=1) - (sizes > 0).sum(axis=1) - told.sum(axis=1)
-    squares = np.maximum((y**2).sum(axis=1) - (inverse * data**2).sum(axis=1), 0)
-    unscaled = (asked**2 * inverse[:, None, :]).sum(axis=2)
-    return Fit(estimate.T, unscaled.T, squares / np.where(freedom > 0, freedom, np.nan), freedom)
-
-
-def fit_models(values: Array, design: Array, block: Array, contrasts: Array) -> Fit:
-    """Least squares for each feature.
-
-    values: log quantities, samples by features; NaN is missing.
-    design: samples by effects, such as an indicator for each condition.
-    block: for each sample the number, from 0, of its pair or batch, which has a level of its own.
-    contrasts: a row of weights on the effects for each comparison.
-    """
-    blocks = np.eye(block.max() + 1)[block]
-    step = max(CELLS_PER_BLOCK // design.size, 1)
-    firsts = range(0, max(values.shape[1], 1), step)
-    fits = [_fit_block(values[:, first : first + step], design, blocks, contrasts) for first in firsts]
-    return Fit(*(np.concatenate(parts, axis=-1) for parts in zip(*fits, strict=True)))
 
 
 def _inverse_trigamma(value: float) -> float:
@@ -72,29 +33,57 @@ def _inverse_trigamma(value: float) -> float:
     return float(root)
 
 
-def variance_prior(variance: Array, freedom: Array) -> tuple[float, float]:
-    """The variance that features have in common, and the degrees of freedom that it is worth, by moments."""
-    variance = variance[freedom > 0]
-    half = freedom[freedom > 0] / 2
+def _trend_basis(abundance: Array, is_known: Array) -> Array:
+    """Natural cubic splines with knots at quantiles of the known features."""
+    terms = 1 + np.searchsorted(TREND_STEPS, np.count_nonzero(is_known), "right")
+    knots = np.unique(np.quantile(abundance[is_known], np.linspace(0, 1, terms)))
+    if len(knots) < 2:
+        return np.ones((len(abundance), 1))
+    return np.asarray(CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(abundance.clip(knots[0], knots[-1])))
+
+
+def variance_prior(variance: Array, freedom: Array, abundance: Array | None = None) -> tuple[Array | float, float]:
+    """The variance that features have in common, and the degrees of freedom that it is worth, by moments.
+
+    With the features' mean log `abundance`, it follows that.
+    """
+    is_known = freedom > 0
+    variance = variance[is_known]
+    half = freedom[is_known] / 2
     if len(variance) < 2:
         return float(variance.sum()), 0.0
     variance = np.maximum(variance, LOWEST_VARIANCE * (np.median(variance) or 1.0))
     logs = np.log(variance) - digamma(half) + np.log(half)
-    excess = logs.var(ddof=1) - polygamma(1, half).mean()
+    basis = np.ones((len(freedom), 1)) if abundance is None else _trend_basis(np.nan_to_num(abundance), is_known)
+    usual = basis @ np.linalg.lstsq(basis[is_known], logs)[0]
+    excess = np.sum((logs - usual[is_known]) ** 2) / (len(logs) - basis.shape[1]) - polygamma(1, half).mean()
     if excess <= 0:
-        return float(variance.mean()), np.inf
+        return np.exp(usual) if basis.shape[1] > 1 else float(variance.mean()), np.inf
     prior_half = _inverse_trigamma(excess)
-    return float(np.exp(logs.mean() + digamma(prior_half) - np.log(prior_half))), 2 * prior_half
+    return np.exp(usual + digamma(prior_half) - np.log(prior_half)), 2 * prior_half
 
 
-def moderated_p_values(fit: Fit) -> Array:
-    """Two-sided, by contrast and feature; NaN where there is no test."""
-    prior, prior_freedom = variance_prior(fit.variance, fit.freedom)
-    freedom = np.minimum(fit.freedom + prior_freedom, fit.freedom.sum())
+def moderated(fit: Fit, abundance: Array | None = None) -> Moderated:
+    prior, prior_freedom = variance_prior(fit.variance, fit.freedom, abundance)
     with np.errstate(divide="ignore", invalid="ignore"):
         own_share = fit.freedom / (fit.freedom + prior_freedom)
         variance = own_share * np.nan_to_num(fit.variance) + (1 - own_share) * prior
-        return 2 * stdtr(freedom, -np.abs(fit.estimate) / np.sqrt(fit.unscaled * variance))
+    return Moderated(variance, np.minimum(fit.freedom + prior_freedom, fit.freedom.sum()))
+
+
+def t_test(estimate: Array, error: Array, freedom: Array, least: float = 0.0) -> Array:
+    """The p-value of a change beyond ±`least` (McCarthy and Smyth 2009); NaN where there is no test."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return stdtr(freedom, (least - np.abs(estimate)) / error) + stdtr(freedom, (-least - np.abs(estimate)) / error)
+
+
+def f_test(fit: Fit, without: Fit, shared: Moderated) -> tuple[Array, Array]:
+    """The moderated F and its p-value, of the effects that the second model is `without`."""
+    effects = np.where(without.freedom > fit.freedom, without.freedom - fit.freedom, np.nan)
+    explained = without.variance * without.freedom - np.nan_to_num(fit.variance) * fit.freedom
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.maximum(explained, 0) / effects / shared.variance
+    return ratio, fdtrc(effects, shared.freedom, ratio)
 
 
 def benjamini_hochberg(p: Array) -> Array:

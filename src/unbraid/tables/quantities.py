@@ -4,7 +4,7 @@ The metadata gives the `run`, the `library` fingerprint, the `settings`, and the
 With `labels` in it, `entry` counts in the library as completed with every channel. Files of the first release lack
 that key, `fixed_mods`, and the further columns `channel_q` and `site_confidence`, which a DDA run lacks too.
 Those before 0.2.0 lack the `allowance` for relatives that their matches were given, and those before 0.4.0 the
-column `decoy_score`.
+column `decoy_score` and the fingerprint of their `store`.
 """
 
 import pyarrow as pa

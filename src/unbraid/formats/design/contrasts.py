@@ -9,10 +9,14 @@ from typing import NamedTuple
 
 from unbraid.chemistry.labels import channel_texts
 from unbraid.errors import InputError
-from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.design.covariates import Cells, covariate_columns, covariate_names
+from unbraid.formats.design.samplesheet import UNPUBLISHED_ROLES, ChannelSample, RunInput
 
 ALL_PAIRS = 10  # with more conditions than this, each is compared with the first alone
 VERSUS = re.compile(r"(?i)\s+(?:vs\.?|versus)\s+")
+DIFFERENCES = re.compile(r"(?i)\((.+ (?:vs\.?|versus) .+)\) ?(?:vs\.?|versus) ?\((.+ (?:vs\.?|versus) .+)\)")
+SIGNS = 1, -1, -1, 1
+CONTRAST_FORM = "Write them as in 'B vs A; C vs A', or '(B vs A) vs (D vs C)'"
 
 
 class Injection(NamedTuple):
@@ -25,6 +29,8 @@ class Injection(NamedTuple):
     fraction: str
     batch: str
     pair: str
+    role: str = "sample"
+    others: Cells = ()
 
     @property
     def name(self) -> str:
@@ -32,12 +38,12 @@ class Injection(NamedTuple):
 
 
 class Contrast(NamedTuple):
-    condition: str
-    reference: str
+    conditions: tuple[str, ...]  # B and A for B vs A; then also D and C for (B vs A) vs (D vs C). They have the SIGNS.
 
     @property
     def name(self) -> str:
-        return f"{self.condition} vs {self.reference}"
+        sides = [" vs ".join(self.conditions[at : at + 2]) for at in range(0, len(self.conditions), 2)]
+        return sides[0] if len(sides) == 1 else " vs ".join(f"({side})" for side in sides)
 
 
 def injections_of(run: RunInput, channels: Sequence[str]) -> Iterator[Injection]:
@@ -46,16 +52,14 @@ def injections_of(run: RunInput, channels: Sequence[str]) -> Iterator[Injection]
     A channel that the sheet leaves out of a run whose other channels it names belongs to no sample.
     """
     named = {own.channel: own for own in run.channels}
+    is_tested = run.role in ("sample", "proteome")
     for channel in channels or [""]:
-        if own := named.get(channel):
-            yield Injection(run.name, channel, own.sample, own.condition, run.fraction, own.batch, own.pair)
-        elif named and channel:
-            yield Injection(run.name, channel, "", "", run.fraction, "", "")
-        else:
-            suffix = f".{channel}" if channel else ""
-            sample = (run.sample or run.name) + suffix
-            condition = run.condition and run.condition + suffix
-            yield Injection(run.name, channel, sample, condition, run.fraction, run.batch, run.pair)
+        suffix = f".{channel}" if channel else ""
+        of_run = (run.sample or run.name) + suffix, run.condition and run.condition + suffix, run.batch, run.pair
+        own = ChannelSample(channel, "") if named and channel else ChannelSample(channel, *of_run, run.others)
+        own = named.get(channel, own)
+        design = own.sample, own.condition * is_tested, run.fraction, own.batch, own.pair
+        yield Injection(run.name, channel, *design, run.role, own.others)
 
 
 def _plain(condition: str) -> str:
@@ -64,17 +68,25 @@ def _plain(condition: str) -> str:
     return re.sub(r"[^\w+\0]|_", "", re.sub(r"(?<=\d)[.,](?=\d)", "\0", condition.casefold()))
 
 
+def _contrast(text: str, conditions: Sequence[str]) -> Contrast:
+    both = DIFFERENCES.fullmatch(text)
+    sides = [VERSUS.split(side.strip()) for side in (both.groups() if both else [text])]
+    if any(len(side) != 2 or side[0] == side[1] for side in sides) or sides[1:] == sides[:1]:
+        raise InputError("--contrasts", f"'{text}' is not two conditions", CONTRAST_FORM)
+    named = tuple(condition for side in sides for condition in side)
+    if unknown := [condition for condition in named if condition not in conditions]:
+        remedy = f"Choose from {', '.join(conditions)}" if conditions else "Give a samplesheet with conditions"
+        raise InputError("--contrasts", f"no sample has the condition '{unknown[0]}'", remedy)
+    return Contrast(named)
+
+
 def _named_contrasts(text: str, conditions: Sequence[str]) -> list[Contrast]:
-    parts = [part for piece in text.split(";") for part in (piece.split(",") if VERSUS.split(piece)[2:] else [piece])]
-    contrasts = []
-    for part in filter(None, (" ".join(part.split()) for part in parts)):
-        if len(sides := VERSUS.split(part)) != 2 or sides[0] == sides[1]:
-            raise InputError("--contrasts", f"'{part}' is not two conditions", "Write them as in 'B vs A; C vs A'")
-        if unknown := [side for side in sides if side not in conditions]:
-            remedy = f"Choose from {', '.join(conditions)}" if conditions else "Give a samplesheet with conditions"
-            raise InputError("--contrasts", f"no sample has the condition '{unknown[0]}'", remedy)
-        contrasts.append(Contrast(*sides))
-    return list(dict.fromkeys(contrasts))
+    """A comma parts contrasts only where each part is one, as a condition may hold a comma."""
+    parts = []
+    for piece in text.split(";"):
+        listed = [part for part in piece.split(",") if part.strip()]
+        parts += listed if all(map(VERSUS.search, listed)) else [piece]
+    return list(dict.fromkeys(_contrast(" ".join(part.split()), conditions) for part in parts))
 
 
 def chosen_contrasts(injections: Sequence[Injection], text: str) -> tuple[list[Contrast], list[str]]:
@@ -102,17 +114,23 @@ def chosen_contrasts(injections: Sequence[Injection], text: str) -> tuple[list[C
             "comparison. Name it in --contrasts to test it with the variance of the other conditions."
         )
     pairs = combinations(usable, 2) if len(usable) <= ALL_PAIRS else ((usable[0], other) for other in usable[1:])
-    return [Contrast(later, earlier) for earlier, later in pairs], messages
+    return [Contrast((later, earlier)) for earlier, later in pairs], messages
 
 
-def check_design(runs: Sequence[RunInput], contrasts: str, labels: str) -> None:
-    """Refuse, before any run is read, contrasts and channels that the study does not have."""
+def check_design(runs: Sequence[RunInput], contrasts: str, labels: str, covariates: str = "") -> None:
+    """Refuse, before any run is read, contrasts, channels and covariates that the study does not have."""
+    if runs and all(run.role in UNPUBLISHED_ROLES for run in runs):
+        raise InputError("role", "every run is a library run or is excluded", "Give at least one the role sample")
     named = sorted({own.channel for run in runs for own in run.channels})
     channels = list(channel_texts(labels)) or named
     if unknown := [channel for channel in named if channel not in channels]:
         cause = f"the samplesheet has a channel {unknown[0]}, and these labels have only {' and '.join(channels)}"
         raise InputError("--labels", cause, "Correct one of the two")
     injections = [own for run in runs for own in injections_of(run, channels)]
+    tested = [(own.sample, own.others) for own in injections if own.condition]
+    if covariate_names(covariates) and not tested:
+        raise InputError("--covariates", "no sample has a condition", "Give a samplesheet with conditions")
+    covariate_columns(covariates, tested)
     # A library can bring channels that no setting names.
     if channels or not re.search(r"\.[LMH]\b", contrasts):
         chosen_contrasts(injections, contrasts)

@@ -7,6 +7,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,9 +25,14 @@ COLUMNS = {
     "batch": "Samples that were prepared or measured together. Comparisons allow for a level of each batch.",
     "pair": "Samples of one subject or one culture. Comparisons are made within pairs.",
     "channel": "L, M or H. A labelled run has a row for each channel, with the sample that it holds.",
+    "role": "What the run is for: sample (or empty), library, qc, blank, excluded, or proteome for an unenriched run.",
 }
 # A sheet that was written without these in mind may use such a name for a column of its own.
-LATER_COLUMNS = ("batch", "pair", "channel")
+LATER_COLUMNS = ("batch", "pair", "channel", "role")
+ROLES = ("sample", "library", "qc", "blank", "excluded", "proteome")
+UNPUBLISHED_ROLES = ("library", "excluded")
+OTHER_ROLE_WORDS = {"": "sample", "samples": "sample", "lib": "library", "qualitycontrol": "qc", "blanks": "blank"}
+ROLE_WORDS = {role: role for role in ROLES} | OTHER_ROLE_WORDS | {"exclude": "excluded"}
 CHANNEL_WORDS = {"l": "L", "light": "L", "m": "M", "medium": "M", "h": "H", "heavy": "H"}
 REQUIRED = ("sample", "file")
 ACQUISITIONS = ("dia", "dda")
@@ -42,6 +48,7 @@ class ChannelSample(NamedTuple):
     condition: str = ""
     batch: str = ""
     pair: str = ""
+    others: tuple[tuple[str, str], ...] = ()  # the sheet's other columns, by their names in lower case
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,12 @@ class RunInput:
     batch: str = ""
     pair: str = ""
     channels: tuple[ChannelSample, ...] = ()
+    role: str = "sample"
+    others: tuple[tuple[str, str], ...] = ()  # the sheet's other columns, which may be covariates
+
+    def __post_init__(self) -> None:
+        if self.role not in ROLES:
+            raise InputError(self.path, f"the role '{self.role}' is not known", f"Choose from {', '.join(ROLES)}")
 
     @property
     def name(self) -> str:
@@ -64,7 +77,8 @@ class RunInput:
 
     def design(self) -> dict[str, Any]:
         design = {name: getattr(self, name) for name in ("sample", "condition", "replicate", "fraction")}
-        more = {"batch": self.batch, "pair": self.pair, "channels": [own._asdict() for own in self.channels]}
+        channels = [{name: value for name, value in own._asdict().items() if name != "others"} for own in self.channels]
+        more = {"batch": self.batch, "pair": self.pair, "channels": channels, "role": self.role.replace("sample", "")}
         return design | {name: value for name, value in more.items() if value}
 
 
@@ -102,7 +116,7 @@ def read_rows(path: Path) -> list[SheetRow]:
         # Names are compared without case, as they name files, and some file systems ignore it.
         name = row.run.name.casefold()
         by_run[name] = _joined_channels(path, by_run[name], row) if name in by_run else row
-        other = first_of_sample.setdefault(row.run.sample, row)
+        other = first_of_sample.setdefault(row.run.sample, row) if row.run.role in ("sample", "proteome") else row
         if other.run.condition != row.run.condition:
             cause = f"sample '{row.run.sample}' has the condition '{row.run.condition}'"
             cause += f", and '{other.run.condition}' in row {other.number}"
@@ -118,8 +132,8 @@ def _joined_channels(path: Path, first: SheetRow, row: SheetRow) -> SheetRow:
     if (channel := row.run.channels[0].channel) in [own.channel for own in first.run.channels]:
         cause = f"channel {channel} of '{row.run.name}' is listed twice"
         raise _bad_row(path, row.number, cause, "Give each channel of a file one row")
-    if (first.run.fraction, first.run.acquisition) != (row.run.fraction, row.run.acquisition):
-        cause = f"its fraction or acquisition differs from that in row {first.number}, which has the same file"
+    if any(getattr(first.run, name) != getattr(row.run, name) for name in ("fraction", "acquisition", "role")):
+        cause = f"its fraction, acquisition or role differs from that in row {first.number}, which has the same file"
         raise _bad_row(path, row.number, cause, "Give the channels of a file the same")
     return first._replace(run=replace(first.run, channels=first.run.channels + row.run.channels))
 
@@ -184,6 +198,19 @@ def _check_header(path: Path, number: int, names: list[str]) -> None:
             raise _bad_row(path, number, f"the column '{name}' is not known", f"Name it {close[0]} if that is meant")
 
 
+def _role(path: Path, number: int, cell: str) -> str:
+    """A sheet may have had a column of that name for its own ends, but a misspelt role would put a blank in a test."""
+    word = re.sub(r"[\W_]", "", cell.casefold())
+    if word in ROLE_WORDS or word in ("na", "nan", "null"):
+        return ROLE_WORDS.get(word, "sample")
+    if close := difflib.get_close_matches(word, ROLES, 1, 0.7):
+        raise _bad_row(path, number, f"the role '{cell}' is not known", f"Write {close[0]} if that is meant")
+    log.warning(
+        "%s: row %d: the role '%s' is none of %s, so the run is a sample.", path, number, cell, ", ".join(ROLES)
+    )
+    return "sample"
+
+
 def _row(path: Path, number: int, header: list[str], cells: list[str]) -> SheetRow:
     if any(cells[len(header) :]):
         cause = f"it has {len(cells)} cells, and the header has {len(header)}"
@@ -206,10 +233,15 @@ def _row(path: Path, number: int, header: list[str], cells: list[str]) -> SheetR
         values[name] = re.sub(r"^(\d+)[.,]0+$", r"\1", values[name])  # a column of numbers with gaps is saved as 1.0
     file = values.pop("file").replace("\\", "/")
     labels = {name: " ".join(value.split()) for name, value in values.items()}  # also mends no-break spaces
+    role = _role(path, number, labels.pop("role", ""))
+    named = ((" ".join(name.split()), cell) for name, cell in zip_longest(header, cells[: len(header)], fillvalue=""))
+    others = tuple((name, " ".join(cell.split())) for name, cell in named if name and name not in COLUMNS)
     word = labels.pop("channel", "")
     channels = list[ChannelSample]()
     if channel := CHANNEL_WORDS.get(word.lower()):
-        channels.append(ChannelSample(channel, *(labels.get(name, "") for name in ChannelSample._fields[1:])))
+        own = {name: labels.get(name, "") for name in ("sample", "condition", "batch", "pair")}
+        channels.append(ChannelSample(channel, others=others, **own))
     elif word:
         log.warning("%s: row %d: the channel '%s' is not L, M or H, and is not used.", path, number, word)
-    return SheetRow(number, file, RunInput(Path(file), acquisition.lower(), channels=tuple(channels), **labels))
+    run = RunInput(Path(file), acquisition.lower(), channels=tuple(channels), role=role, others=others, **labels)
+    return SheetRow(number, file, run)

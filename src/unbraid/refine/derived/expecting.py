@@ -34,7 +34,7 @@ PARENT_SHARE = 0.5  # of the heights of a form with other residues; the rest is 
 
 
 class Expected(NamedTuple):
-    index: Array  # of retention
+    retention: Array  # index
     spread: Array
     mobility: Array  # 0 without
     slack: Array  # its relative deviation
@@ -145,7 +145,7 @@ class Expectations:
         families = self.families
         fold = fold_of(families.of_parent(forms, "pair"))
         early, late = (
-            eluting_times(self.predictors.gradient, expected.index + side * deviations * expected.spread, fold)
+            eluting_times(self.predictors.gradient, expected.retention + side * deviations * expected.spread, fold)
             for side in (-1, 1)
         )
         of_parent = families.of_parent(forms, "time")
@@ -162,7 +162,7 @@ class Expectations:
         eluting = eluting_indices(self.predictors.gradient, forms["time"], fold_of(families.of_parent(forms, "pair")))
         from_parent = self.from_parent(forms) / SOURCE_SPREAD
         in_time = np.where(
-            families.of_change(forms, "in_source"), from_parent, (eluting - expected.index) / expected.spread
+            families.of_change(forms, "in_source"), from_parent, (eluting - expected.retention) / expected.spread
         )
         ratio = np.maximum(forms["mobility"], 1e-9) / np.maximum(expected.mobility, 1e-9)
         return in_time, np.log(ratio) / expected.slack

@@ -155,7 +155,7 @@ class Families:
 
     def ragged(self, parent: Array) -> Array:
         changes = np.flatnonzero(self.changes.column("kind") == RAGGED)
-        return np.concatenate([np.empty(0, FORM), *(self._ragged(parent, number) for number in changes)])
+        return np.concatenate([np.empty(0, FORM), *(self._ragged(parent, number) for number in changes.tolist())])
 
     def listed(self, parent: Array) -> Array:
         """The targets and decoys of some parents, at the parents' charges."""
