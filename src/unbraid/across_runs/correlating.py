@@ -18,6 +18,7 @@ from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import Reading, each_reading, plan_readings, scan_range, split_in_time
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import workers
 from unbraid.tables.columns import flat_column, list_column, numbers, with_columns
@@ -138,6 +139,7 @@ class Correlator:
         )
 
 
+@takes_text_paths
 def correlate_runs(
     spectra: Path, features: Path, joined: Path, stores: Sequence[Path], out: Path, *, threads: int | None = None
 ) -> dict[str, int]:

@@ -17,6 +17,7 @@ from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import BYTES_PER_PEAK
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import AcrossRunsSettings
@@ -110,6 +111,7 @@ def _write_mean(writer: StoreWriter, reference: RunStore, runs: Sequence[Aligned
     return peaks
 
 
+@takes_text_paths
 def join_runs(
     stores: Sequence[Path],
     candidates: Sequence[Path],

@@ -17,6 +17,7 @@ from unbraid.peptides.forms import MAX_SLOTS
 from unbraid.peptides.mapping import map_peptides
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.statistics.library_groups import DESCRIPTIONS, distinct_joined, items_of, regrouped
 from unbraid.tables.columns import joined_by_owner, numbers, whole, with_columns
 from unbraid.tables.library import LIBRARY, PROTEIN_FIELDS
@@ -84,6 +85,7 @@ def _mapped(entries: pa.Table, library: Path, fasta: Sequence[Path]) -> tuple[pa
     return with_columns(entries, chosen), absent
 
 
+@takes_text_paths
 def import_library(library: Path, out: Path, *, fasta: Sequence[Path] = ()) -> dict[str, int]:
     """Check a user's library once, and write the entries file that quantify reads quickly.
 

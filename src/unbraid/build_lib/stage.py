@@ -22,6 +22,7 @@ from unbraid.formats.libraries import peptidoforms
 from unbraid.formats.libraries.bibliospec import write_ssl
 from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, side_by_side, workers
 from unbraid.settings import LibrarySettings
 from unbraid.statistics.fdr import recurring_peps
@@ -227,6 +228,7 @@ def build_entries(
         return _write_entries(psms, paths, settings)
 
 
+@takes_text_paths
 def build_lib(
     psms: Path, out: Path, settings: LibrarySettings = LibrarySettings(), *, threads: int | None = None
 ) -> dict[str, int]:

@@ -17,6 +17,7 @@ from unbraid.formats.runs.source import Source
 from unbraid.formats.runs.tdf import FRAMES
 from unbraid.models.peak_shape import half_height_width
 from unbraid.runtime.files import run_name
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.settings import ConvertSettings
 from unbraid.tables.scan import Scan
 from unbraid.tables.store import Lane
@@ -34,6 +35,7 @@ LABELS = {
 }  # fmt: skip
 
 
+@takes_text_paths
 def inspect_run(path: Path, settings: ConvertSettings = DEFAULTS) -> dict[str, Any]:
     """What a run is; None for what cannot be told. `problems` would stop its analysis, and `warnings` weaken it.
 

@@ -17,6 +17,7 @@ from unbraid.formats.runs.source import Source
 from unbraid.models.mass_jumps import STEP, find_jumps, jump_warnings, scan_steps
 from unbraid.runtime.files import refuse_overwrite, run_name
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import workers
 from unbraid.settings import ConvertSettings
@@ -38,6 +39,7 @@ MOST_CLEANING = 0.1  # negative scans for each positive one, where they only cle
 log = logging.getLogger(__name__)
 
 
+@takes_text_paths
 def convert(
     run: Path, out: Path, settings: ConvertSettings = DEFAULTS, *, name: str | None = None, threads: int | None = None
 ) -> dict[str, int]:

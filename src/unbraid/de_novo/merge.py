@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from unbraid.errors import InputError
 from unbraid.runtime.files import refuse_overwrite, written_whole
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.settings import PercolateSettings
 from unbraid.statistics.fdr import mean_errors
 from unbraid.tables.columns import numbers, with_columns
@@ -42,6 +43,7 @@ def _as_text(rows: pa.Table, *, header: bool) -> bytes:
     return tsv_lines(with_columns(rows, {"Residue.Confidence": confidence}), header=header)
 
 
+@takes_text_paths
 def merge_de_novo(
     sequenced: Sequence[Path], out: Path, settings: PercolateSettings = PercolateSettings()
 ) -> dict[str, int]:

@@ -26,6 +26,7 @@ from unbraid.peptides.sequenceable import check_sequenceable
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import workers
 from unbraid.settings import Settings
@@ -131,6 +132,7 @@ def _sequence(run: SequencedRun) -> tuple[pa.Table, Confidence, Metadata]:
     return winners, confidence, summary | _summary(confidence, matched)
 
 
+@takes_text_paths
 def de_novo(
     spectra: Path,
     features: Path,

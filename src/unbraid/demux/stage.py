@@ -15,6 +15,7 @@ from unbraid.raw.dda import dda_spectra
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import run_stretches
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import in_batches, workers
 from unbraid.settings import DemuxSettings
@@ -46,6 +47,7 @@ def _pseudo_spectra(store: RunStore, features: FeatureFile, settings: DemuxSetti
         del table
 
 
+@takes_text_paths
 def demux(
     features: Path,
     store: Path,

@@ -26,6 +26,7 @@ from unbraid.peptides.proteome import Proteome, make_proteome
 from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.resources import available_memory
 from unbraid.runtime.tasks import in_order, workers
@@ -139,6 +140,7 @@ def _check_room(slicer: Slicer, out: Path) -> int:
     return forms
 
 
+@takes_text_paths
 def build_index(
     fasta: Sequence[Path],
     out: Path,

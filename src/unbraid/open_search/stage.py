@@ -21,6 +21,7 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import SearchSettings
@@ -83,6 +84,7 @@ def _search(engine: Engine, source: SpectraFile, tolerances: Tolerances, rows: A
     return _Ranked(engine.index, spectra.drop_columns(["mz", "intensity"]), queries, rankings, tolerances, parents)
 
 
+@takes_text_paths
 def open_search(
     spectra: Path, index: Path, out: Path, settings: SearchSettings = SearchSettings(), *, threads: int | None = None
 ) -> dict[str, int]:

@@ -12,6 +12,7 @@ from unbraid.errors import InputError
 from unbraid.percolate.inputs import CARRIED, RunCandidates, read_runs
 from unbraid.runtime.files import refuse_overwrite, require_file, scratch_beside
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import in_order, workers
 from unbraid.settings import MEASURED, PercolateSettings
 from unbraid.statistics.fdr import LEVEL_KEYS, error_rates
@@ -100,6 +101,7 @@ def write_scored(run: RunCandidates, out: Path, settings: PercolateSettings) -> 
     return summary
 
 
+@takes_text_paths
 def rescore_run(
     candidates: Path, out: Path, settings: PercolateSettings = PercolateSettings(), *, threads: int | None = None
 ) -> dict[str, int]:

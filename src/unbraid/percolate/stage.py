@@ -14,6 +14,7 @@ from unbraid.percolate.scoring import write_scored
 from unbraid.percolate.site_odds import study_tempering
 from unbraid.percolate.study import ScoredRun
 from unbraid.runtime.files import file_stem, refuse_overwrite, require_file, scratch_beside, written_whole
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, workers
 from unbraid.settings import MEASURED, PercolateSettings, flag_of
@@ -80,6 +81,7 @@ def _scored_runs(paths: Sequence[Path], scratch: Path, settings: PercolateSettin
     return _with_one_tempering(sorted(runs.values(), key=lambda run: run.is_joined))
 
 
+@takes_text_paths
 def percolate(
     candidates: Sequence[Path],
     out: Path,

@@ -14,6 +14,7 @@ from unbraid.chemistry.modifications import parse_rules
 from unbraid.errors import InputError
 from unbraid.formats.design.protocol import declared_settings
 from unbraid.runtime.files import read_text
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.settings import Settings, flag_of
 
 log = logging.getLogger(__name__)
@@ -80,6 +81,7 @@ def read_config(path: Path) -> dict[str, Any]:
     return values
 
 
+@takes_text_paths
 def resolve_settings(preset: str = "default", config: Path | None = None, **flags: Any) -> Settings:
     """The settings of all stages. Later sources win.
 

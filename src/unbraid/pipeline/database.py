@@ -11,6 +11,7 @@ from unbraid.peptides.forms import tabulate
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.sequenceable import check_sequenceable
 from unbraid.runtime.files import require_file
+from unbraid.runtime.paths import convert_text_paths
 from unbraid.settings import MATCHING_SETTINGS, IndexSettings, Settings, flag_of
 
 MISSED_WITH_BLOCKING = 2  # one for the blocked site, and the one that any peptide is allowed
@@ -29,6 +30,9 @@ class Database:
     entrapment_fasta: Sequence[Path] = ()
     index: Path | None = None
     library: Path | None = None
+
+    def __post_init__(self) -> None:
+        convert_text_paths(self)
 
     def paths(self) -> list[Path]:
         return [*self.fasta, *self.entrapment_fasta, *filter(None, (self.index, self.library))]

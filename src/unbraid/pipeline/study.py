@@ -20,11 +20,13 @@ from unbraid.pipeline.record import study_record
 from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
 from unbraid.runtime.files import refuse_overwrite, remove_unfinished, write_text
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.resources import available_threads
 from unbraid.runtime.tasks import workers
 from unbraid.settings import Settings
 
 
+@takes_text_paths
 def run_study(
     runs: Sequence[RunInput | Path],
     database: Database | Sequence[Path],

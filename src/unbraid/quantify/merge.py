@@ -26,6 +26,7 @@ from unbraid.quantify.study import Study, reported
 from unbraid.quantify.windows import window_notices
 from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import workers
 from unbraid.settings import QuantifySettings
 from unbraid.tables.notices import Notice
@@ -149,6 +150,7 @@ def _merged(
     return publisher.publish(out, metadata)
 
 
+@takes_text_paths
 def merge_quantities(
     quantities: Sequence[Path],
     library: Path,

@@ -34,6 +34,7 @@ from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array, starts_of
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import workers
 from unbraid.settings import MEASURED, PercolateSettings, QuantifySettings, RefineSettings
 from unbraid.statistics.curves import FEWEST_POINTS
@@ -176,6 +177,7 @@ def _stored_signal(run_model: Path | None, run: RunStore) -> SignalModel | None:
     return model if model and model.fragment_calibration.is_fitted else None
 
 
+@takes_text_paths
 def quantify(
     store: Path,
     library: Path,

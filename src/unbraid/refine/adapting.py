@@ -15,6 +15,7 @@ from unbraid.refine.inputs import calibrated_measurer, check_origin
 from unbraid.refine.learning import MOST_EXAMPLES, measured_examples, read_searched
 from unbraid.refine.observed_shifts import observed_shifts
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import workers
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.columns import with_columns
@@ -27,6 +28,7 @@ MOST_RUNS = 20  # a budget: more runs of one study teach little more
 log = logging.getLogger(__name__)
 
 
+@takes_text_paths
 def collect_examples(
     candidates: Path, features: Path, store: Path, out: Path, *, threads: int | None = None
 ) -> dict[str, int]:
@@ -72,6 +74,7 @@ def _study_shifts(paths: Sequence[Path]) -> Metadata:
     return {"shifts": [own._asdict() for own in recurring_shifts(np.concatenate(observed))]} if observed else {}
 
 
+@takes_text_paths
 def adapt_models(
     examples: Sequence[Path], out: Path, *, predictions: Path | None = None, threads: int | None = None
 ) -> dict[str, int]:

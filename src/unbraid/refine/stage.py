@@ -53,6 +53,7 @@ from unbraid.refine.weighing import Weigher
 from unbraid.runtime.files import refuse_overwrite, scratch_beside
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Parcel, pack
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import meanwhile, workers
 from unbraid.settings import RefineSettings, derived_kinds
 from unbraid.tables.candidates import CANDIDATES, with_evidence
@@ -260,6 +261,7 @@ def _study_shifts(candidates: Path, models: Path | None, searched: Searched, mea
     return recurring_shifts(observed_shifts(candidates, searched.confident.targets, measurer))
 
 
+@takes_text_paths
 def refine(
     candidates: Path,
     features: Path,

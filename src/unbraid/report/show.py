@@ -22,6 +22,7 @@ from unbraid.report.raw_signal import Signal, read_signal
 from unbraid.report.svg import BLUE, GREY, RED, Plot, colour, span
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.tables.columns import flat_column
 from unbraid.tables.parquet import Metadata, open_table, reading
 from unbraid.tables.precursors import PRECURSORS
@@ -143,6 +144,7 @@ def _evidence(row: Row, store: RunStore, summary: Metadata) -> Iterator[str]:
         )
 
 
+@takes_text_paths
 def show(folder: Path, peptide: str, out: Path, *, run: str | None = None, store: Path | None = None) -> dict[str, int]:
     """Draw a peptide's best identification among the results in `folder`, or its best in `run`, as an HTML page.
 

@@ -22,6 +22,7 @@ from unbraid.report.de_novo import de_novo_headline, de_novo_panels, de_novo_war
 from unbraid.report.digest import Matches, StudyDigest, median, read_digest, read_matches, totals
 from unbraid.report.page import embedded, section, tiles, write_page
 from unbraid.runtime.files import read_text, refuse_overwrite
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import side_by_side, workers
 from unbraid.tables.de_novo import DE_NOVO
 from unbraid.tables.notices import Notice
@@ -120,6 +121,7 @@ def _matches(psms: Path | None) -> Matches | None:
     return read_matches(psms) if psms else None
 
 
+@takes_text_paths
 def report(
     precursors: Path,
     out: Path,

@@ -10,6 +10,7 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein, read_fasta
 from unbraid.runtime.files import refuse_overwrite, written_whole
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.simulate.beam import Beam, Conditions
 from unbraid.simulate.mixture import DIGESTS, PRECURSORS_PER_PROTEIN, Recipe, make_sample
 from unbraid.simulate.orbitrap import record_orbitrap
@@ -36,6 +37,7 @@ class Simulation(NamedTuple):
     truth: Path
 
 
+@takes_text_paths
 def simulate(
     out: Path,
     scheme: str,

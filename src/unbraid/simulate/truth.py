@@ -10,6 +10,7 @@ import pandas as pd
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein
 from unbraid.runtime.files import require_file
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.simulate.beam import Conditions
 from unbraid.simulate.proteome import as_text
 from unbraid.simulate.sample import OXIDISED, PHOSPHO, Sample
@@ -62,6 +63,7 @@ def truth_table(sample: Sample, proteins: Sequence[Protein], conditions: Conditi
     return pd.DataFrame(columns)
 
 
+@takes_text_paths
 def judge(precursors: Path | pd.DataFrame, truth: Path, run: str | None = None) -> Verdict:
     """Judge a table of precursors (Parquet, TSV or in memory), or the rows of one of its runs. I counts as L."""
     found = precursors if isinstance(precursors, pd.DataFrame) else _read(precursors, ["Run", *JUDGED])

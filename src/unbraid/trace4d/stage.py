@@ -11,6 +11,7 @@ import pyarrow as pa
 from unbraid.models.peak_shape import measure_shape
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.progress import track
 from unbraid.runtime.tasks import in_batches, workers
 from unbraid.settings import TraceSettings
@@ -45,6 +46,7 @@ def _log_shape(run: str, shape: PeakShape) -> None:
     )
 
 
+@takes_text_paths
 def trace4d(
     store: Path, out: Path, settings: TraceSettings = TraceSettings(), *, threads: int | None = None
 ) -> dict[str, int]:

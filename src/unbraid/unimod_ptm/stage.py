@@ -26,6 +26,7 @@ from unbraid.raw.shape import PeakShape
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
+from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import in_order, meanwhile, workers
 from unbraid.settings import IndexSettings, PtmSettings
 from unbraid.statistics.fdr import confident_targets
@@ -249,6 +250,7 @@ def _joined_parts(schema: pa.Schema, parts: Sequence[pa.Table]) -> pa.Table:
     return pa.concat_tables([schema.empty_table(), *(part.select(schema.names).cast(schema) for part in parts)])
 
 
+@takes_text_paths
 def unimod_ptm(
     candidates: Path,
     features: Path,

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from unbraid.errors import InputError
 from unbraid.formats.design.sdrf import sdrf_table
 from unbraid.runtime.files import RUN_SUFFIXES, open_binary, read_text, run_name
+from unbraid.runtime.paths import convert_text_paths
 
 COLUMNS = {
     "sample": "Name of the sample. Its fractions and repeated injections share it.",
@@ -57,6 +58,9 @@ class RunInput:
     batch: str = ""
     pair: str = ""
     channels: tuple[ChannelSample, ...] = ()
+
+    def __post_init__(self) -> None:
+        convert_text_paths(self)
 
     @property
     def name(self) -> str:
