@@ -16,6 +16,11 @@ class InputError(Exception):
         return f"{self.source}: {self.cause}. {self.remedy}."
 
 
+def beyond_limit(source: Path | str, what: str, limit: str, remedy: str) -> InputError:
+    """For each limit in docs/limits.md."""
+    return InputError(source, f"{what} is above the limit of {limit}", remedy)
+
+
 class WorkerLostError(BaseException):
     """A worker process ended by itself. Like an interrupt, this is no outcome of a task, and ends the whole call."""
 

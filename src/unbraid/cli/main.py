@@ -1,6 +1,8 @@
 """The `unbraid` command."""
 
+import io
 import logging
+import os
 import sqlite3
 import sys
 from collections.abc import Sequence
@@ -10,14 +12,15 @@ import typer
 
 from unbraid import __version__
 from unbraid.cli import stages  # noqa: F401  (fills STAGES)
-from unbraid.cli.baked_kernels import baked_kernels
 from unbraid.cli.looking import inspect, show
 from unbraid.cli.nextflow import check, test_data
 from unbraid.cli.options import BAD_INPUT
 from unbraid.cli.registry import STAGES
 from unbraid.cli.study import demo, run
 from unbraid.errors import InputError, WorkerLostError
-from unbraid.runtime.resources import prepare_process
+from unbraid.runtime.faults import disk_message, machine_fault
+from unbraid.runtime.resources import prepare_process, require_address_space
+from unbraid.runtime.termination import tidying_on_signals
 
 KILLED = 128  # a shell adds the signal's number to this
 OUT_OF_MEMORY = 137  # as if the kernel had killed the process, so that Nextflow retries it with more
@@ -60,26 +63,38 @@ def unbraid(
     ] = False,
 ) -> None:
     """Library-free DIA and diaPASEF proteomics: from raw runs and a FASTA to peptides and a spectral library."""
+    require_address_space()
     logger = logging.getLogger("unbraid")
     logger.handlers = [LogLines()]
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
+def _explained(error: BaseException) -> tuple[str, int] | None:
+    """The message and the exit status for a failure that is no bug."""
+    error = machine_fault(error) or error
+    if isinstance(error, InputError):
+        return str(error), BAD_INPUT
+    if isinstance(error, MemoryError):
+        detail = f" ({error})" if str(error) else ""
+        return f"the memory ran out{detail}. Allow more, or use fewer --threads.", OUT_OF_MEMORY
+    if isinstance(error, WorkerLostError):
+        remedy = "If the memory ran out, give a lower --memory. Repeat the command to go on"
+        return f"{error}. {remedy}.", KILLED - error.status if error.status < 0 else 1
+    if isinstance(error, OSError | sqlite3.OperationalError):
+        # The pipeline names a status, as it must tell a disk's failure from a run's, and a bug ends with 1 too.
+        return f"{disk_message(error)}.", int(os.environ.get("UNBRAID_DISK_STATUS", 1))
+    return None
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     prepare_process()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a pipe's encoding lacks most letters of a path
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with baked_kernels():
+        with tidying_on_signals():
             app(arguments, prog_name="unbraid")
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
-    except MemoryError:
-        print("error: the memory ran out. Allow more, or use fewer --threads.", file=sys.stderr)
-        sys.exit(OUT_OF_MEMORY)
-    except WorkerLostError as error:
-        remedy = "If the memory ran out, give a lower --memory. Repeat the command to go on"
-        print(f"error: {error}. {remedy}.", file=sys.stderr)
-        sys.exit(KILLED - error.status if error.status < 0 else 1)
-    except (OSError, sqlite3.OperationalError) as error:  # the second is how a library meets a full disk
-        print(f"error: {error}. Check the disk and its permissions, then repeat the command.", file=sys.stderr)
-        sys.exit(1)
+    except (Exception, WorkerLostError) as error:
+        if not (explained := _explained(error)):
+            raise
+        print(f"error: {explained[0]}", file=sys.stderr)
+        sys.exit(explained[1])

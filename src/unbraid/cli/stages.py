@@ -1,6 +1,5 @@
 """One command for each stage, in the order in which they run."""
 
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +19,7 @@ from unbraid.cli.options import (
 from unbraid.cli.registry import Counts, stage
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import read_rows
-from unbraid.runtime.files import refuse_overwrite, require_file
+from unbraid.runtime.files import refuse_overwrite, require_file, scratch_folder
 from unbraid.runtime.resources import parse_memory
 from unbraid.settings import MATCHING_SETTINGS, PercolateSettings, Settings
 
@@ -121,7 +120,7 @@ def open_search(
         return open_search(spectra, index, out, settings.search, threads=threads)
     require_file(spectra)
     refuse_overwrite([out], fasta or [])
-    with tempfile.TemporaryDirectory(prefix="unbraid-") as scratch:
+    with scratch_folder() as scratch:
         build_index(fasta or [], Path(scratch, "index"), settings.index, threads=threads)
         return open_search(spectra, Path(scratch, "index"), out, settings.search, threads=threads)
 

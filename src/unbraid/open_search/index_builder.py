@@ -1,5 +1,6 @@
 """Building the peptide index from FASTA files, a slice of mass at a time."""
 
+import errno
 import json
 import logging
 import shutil
@@ -131,10 +132,12 @@ def _check_room(slicer: Slicer, out: Path) -> int:
     folder = next(parent for parent in out.absolute().parents if parent.exists())
     size = forms * BYTES_PER_FORM
     free = shutil.disk_usage(folder).free
-    if forms > MOST_FORMS or size > free:
-        limit = f"the limit is {MOST_FORMS:,} forms" if forms > MOST_FORMS else f"{free / 2**30:.1f} GB are free"
-        cause = f"the index would hold about {forms:,} peptide forms in {size / 2**30:.1f} GB, and {limit}"
-        raise InputError(out, cause, "Allow fewer modifications, missed cleavages or lengths, or use a smaller FASTA")
+    cause = f"the index would hold about {forms:,} peptide forms in {size / 2**20:,.0f} MB"
+    if forms > MOST_FORMS:
+        remedy = "Allow fewer modifications, missed cleavages or lengths, or use a smaller FASTA"
+        raise InputError(out, f"{cause}, and the limit is {MOST_FORMS:,} forms", remedy)
+    if size > free:
+        raise OSError(errno.ENOSPC, f"{cause}, and {free / 2**20:,.0f} MB are free", str(out))
     return forms
 
 

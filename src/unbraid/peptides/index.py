@@ -16,6 +16,7 @@ import pyarrow as pa
 from unbraid.errors import InputError
 from unbraid.peptides.forms import tabulate
 from unbraid.peptides.proteome import Proteome
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.settings import IndexSettings
@@ -53,7 +54,8 @@ class PeptideIndex(Shared):
             self._first_entrapment: int = self.description["first_entrapment"]
             self.slice_names: list[str] = self.description["slices"]
             self._unchecked = {name: self.description["checksums"][name] for name in ("proteome", *self.slice_names)}
-        except (OSError, ValueError, KeyError, TypeError) as error:
+        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+            pass_on_machine_fault(error)
             raise InputError(path, f"the index is damaged ({error})", REMEDY) from None
         self.chemistry = tabulate(self.settings)
         self.proteome = Proteome(*self._mapped("proteome", Proteome._fields))
@@ -67,6 +69,7 @@ class PeptideIndex(Shared):
             # Copy-on-write maps count as writable, so kernels take them as they take any array.
             arrays = [np.asarray(np.load(self.path / f"{prefix}.{name}.npy", mmap_mode="c")) for name in names]
         except (OSError, EOFError, ValueError, SyntaxError, TokenError) as error:
+            pass_on_machine_fault(error)
             raise InputError(self.path, f"the index is cut off or damaged ({error})", REMEDY) from None
         # Kernels trust the positions in these arrays, so a changed byte could take them out of bounds.
         if prefix in self._unchecked and self._unchecked[prefix] != _checksum(arrays):
@@ -118,5 +121,8 @@ def _checksum(arrays: Iterable[Array]) -> int:
 def save_arrays(folder: Path, prefix: str, arrays: Forms | Proteome) -> dict[str, int]:
     """Returns their entry for the description's checksums."""
     for name, values in arrays._asdict().items():
-        np.save(folder / f"{prefix}.{name}.npy", values)
+        # np.save does not say why a write fell short.
+        with (folder / f"{prefix}.{name}.npy").open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(values))
+            file.write(values.data)
     return {prefix: _checksum(arrays)}

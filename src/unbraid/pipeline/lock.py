@@ -1,60 +1,57 @@
 """One call at a time in an output folder."""
 
-import errno
 import logging
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from unbraid.errors import InputError
+from unbraid.runtime import termination
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import make_folder
+from unbraid.runtime.turns import release_lock, take_lock
 
 LOCK = ".unbraid.lock"
 log = logging.getLogger(__name__)
 
 
-def _take(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _acquire(path: Path) -> int:
+def _acquire(folder: Path) -> int | None:
+    """None where the file system has no locks."""
     while True:
-        make_folder(path.parent)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        make_folder(folder)
         try:
-            _take(descriptor)
+            descriptor = take_lock(folder / LOCK, waits=False)
+        except FileNotFoundError:  # the last holder has removed the empty folder
+            continue
         except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                os.close(descriptor)
-                cause = "another call of unbraid is writing to this folder"
-                raise InputError(path.parent, cause, "Wait until it ends, or choose another --out") from None
-            log.warning("%s cannot be locked (%s), so start no second call on it.", path.parent, error.strerror)
-        # The last holder may have removed the file after it was opened here.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        os.close(descriptor)
+            pass_on_machine_fault(error)
+            log.warning("%s cannot be locked (%s), so start no second call on it.", folder, error.strerror)
+            return None
+        if descriptor is None:
+            cause = "another call of unbraid is writing to this folder"
+            raise InputError(folder, cause, "Wait until it ends, or choose another --out")
+        return descriptor
+
+
+def _release(folder: Path, descriptor: int | None, new_folders: list[Path]) -> None:
+    with suppress(OSError):
+        if descriptor is None:
+            (folder / LOCK).unlink()
+        else:
+            release_lock(folder / LOCK, descriptor)
+        for path in new_folders:
+            path.rmdir()
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """The system drops the lock of a killed process, so none is stale. A new folder that stays empty is removed."""
     new_folders = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
-    descriptor = _acquire(folder / LOCK)
+    release = partial(_release, folder, _acquire(folder), new_folders)
+    termination.holders.append(release)
     try:
         yield
     finally:
-        with suppress(OSError):
-            (folder / LOCK).unlink()
-            for path in new_folders:
-                path.rmdir()
-        os.close(descriptor)
+        termination.holders.remove(release)
+        release()

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
+from unbraid.runtime.faults import pass_on_machine_fault
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,7 @@ class Roster:
         except (OSError, MemoryError, sqlite3.OperationalError):  # a full disk or memory is no fault of the run's
             raise
         except Exception as error:
+            pass_on_machine_fault(error)
             remaining = [run for run in self.runs if run.name != name]
             if not self._may_skip or name is None or not remaining:
                 raise

@@ -45,7 +45,7 @@ def _rows(path: Path | None, numeric: Sequence[str] = ()) -> list[dict[str, str]
 def _record(path: Path | None) -> dict[str, Any]:
     try:
         record = json.loads(read_text(path)) if path else {"format_version": RECORD_VERSION}
-    except ValueError:
+    except (ValueError, RecursionError):
         record = None
     if not isinstance(record, dict) or "format_version" not in record:
         raise InputError(path or "", "this is not the record of a study", "Give the run.json that unbraid writes")

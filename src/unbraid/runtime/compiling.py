@@ -15,9 +15,9 @@ from typing import Any
 
 import numba
 from llvmlite.binding import Linkage
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import CPUDispatcher
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def check_private_names() -> None:
-    """Raise AttributeError if numba lacks a name that is overridden or called here or in kernel_cache.py."""
+    """Raise AttributeError if numba lacks a name that is overridden or called here or in the cache."""
     used = {
         JITCodeLibrary: (
             "_optimize_functions",
@@ -40,7 +40,9 @@ def check_private_names() -> None:
         Compiler: ("compile_extra",),
         CPUDispatcher: ("_numba_type_",),
         CPUTargetOptions: ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"),
-        FunctionCache: ("_load_overload",),
+        FunctionCache: ("_index_key",),
+        IndexDataCacheFile: ("_dump", "_load_data"),
+        CompileResult: ("_reduce", "_rebuild"),
     }
     for owner, names in used.items():
         for name in names:

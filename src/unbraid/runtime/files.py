@@ -5,6 +5,7 @@ import gzip
 import os
 import re
 import shutil
+import tempfile
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator
@@ -12,7 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from unbraid.errors import InputError
+from unbraid.errors import InputError, beyond_limit
+from unbraid.runtime.faults import pass_on_machine_fault
 
 RUN_SUFFIXES = (".d", ".hdf", ".mgf", ".mzml", ".mzmlb", ".mzxml", ".raw")
 ARCHIVE_SUFFIXES = (".tar", ".tgz", ".zip")
@@ -67,13 +69,22 @@ def open_binary(path: Path) -> Iterator[BinaryIO]:
         try:
             yield cast(BinaryIO, gzip.GzipFile(fileobj=file))
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            pass_on_machine_fault(error)
             raise InputError(path, f"the gzip stream is cut off or damaged ({error})", "Copy the file again") from None
 
 
-def read_text(path: Path) -> str:
-    """A text file however it was saved: gzipped or not, UTF-8, -16 or -32, or Latin-1, with any line ends."""
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """A file's content, unpacked if it is gzipped. Beyond `most` bytes it is refused, and no more of it is read."""
     with open_binary(path) as file:
-        data = file.read()
+        data = file.read(-1 if most is None else most + 1)
+    if most is not None and len(data) > most:
+        raise beyond_limit(path, "its text", f"{most >> 20} MB", "Check that it is the right file")
+    return data
+
+
+def read_text(path: Path, most_bytes: int | None = None) -> str:
+    """A text file however it was saved: gzipped or not, UTF-8, -16 or -32, or Latin-1, with any line ends."""
+    data = read_bytes(path, most_bytes)
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:4].count(0) == 2:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -99,6 +110,7 @@ def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
+        pass_on_machine_fault(error)
         raise InputError(path, f"the folder cannot be made ({error.strerror})", "Choose another output path") from None
     if not os.access(path, os.W_OK):
         raise InputError(path, "permission to write there is denied", "Choose another output path")
@@ -121,7 +133,8 @@ def written_whole(path: Path, *, folder: bool = False) -> Iterator[Path]:
         yield partial
         partial.replace(path)
     except BaseException:
-        _remove(partial)
+        with suppress(OSError):  # Windows keeps a file that is still open, and the first error is the one to tell
+            _remove(partial)
         for parent in new_folders:
             with suppress(OSError):
                 parent.rmdir()
@@ -131,29 +144,52 @@ def written_whole(path: Path, *, folder: bool = False) -> Iterator[Path]:
 
 
 @contextmanager
+def removed_at_end(path: Path) -> Iterator[Path]:
+    """Remove a file or a folder when the block ends, also if a signal ends the process in it."""
+    _unfinished.add(path)
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            _remove(path)
+        _unfinished.discard(path)
+
+
+def temporary_folder() -> Path:
+    """TMPDIR, or the system's own. Python passes over one that is full, and then blames the others' absence."""
+    named = next(filter(None, map(os.environ.get, ("TMPDIR", "TEMP", "TMP"))), "")
+    if tempfile.tempdir is None and os.access(named, os.W_OK):
+        return Path(named).absolute()
+    return Path(tempfile.gettempdir())
+
+
+@contextmanager
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """A private folder for the block's own files, by default in TMPDIR."""
+    with removed_at_end((parent or temporary_folder()) / f"unbraid-{uuid.uuid4().hex[:16]}") as folder:
+        folder.mkdir(mode=0o700)
+        yield folder
+
+
+@contextmanager
 def scratch_beside(path: Path) -> Iterator[Path]:
     """A folder for the block's own files, on the disk that `path` is to be written to."""
     make_folder(path.parent)
-    folder = _partial_name(path)
-    _unfinished.add(folder)
-    try:
+    with removed_at_end(_partial_name(path)) as folder:
         folder.mkdir()
         yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-        _unfinished.discard(folder)
 
 
 def abandon_unfinished() -> None:
     """Remove what this process is writing, as it is about to end without unwinding."""
-    for path in list(_unfinished):
+    for path in 2 * list(_unfinished):  # another thread may add a file to a folder while that is removed
         with suppress(OSError):
             _remove(path)
 
 
 def write_text(path: Path, text: str) -> None:
     with written_whole(path) as partial:
-        partial.write_text(text, "utf-8")
+        partial.write_text(text, "utf-8", newline="\n")
 
 
 def remove_unfinished(folder: Path) -> None:
@@ -165,5 +201,6 @@ def remove_unfinished(folder: Path) -> None:
 
 def _remove(path: Path) -> None:
     if path.is_dir():
-        shutil.rmtree(path)
-    path.unlink(missing_ok=True)
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -6,25 +6,25 @@ compiles everything in a file again for a changed comment.
 
 import hashlib
 import inspect
-import os
-import pickle
+import logging
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import cache, cached_property
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, get_args
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 from unbraid.runtime import plain_operations
+from unbraid.runtime.kernel_files import KernelFiles, kernel_folders
 from unbraid.runtime.turns import own_turn
 
-CUT_SHORT = (EOFError, pickle.UnpicklingError)  # what reading an empty or truncated file raises
+log = logging.getLogger(__name__)
 
 
 def _code_parts(code: CodeType, names: dict[str, Any]) -> Iterator[str]:
@@ -67,7 +67,12 @@ def kernel_digest(function: FunctionType) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:20]
 
 
-class KernelCache:
+@cache
+def _warn_not_kept(cause: str) -> None:
+    log.warning("Compiled kernels cannot be kept (%s). Set NUMBA_CACHE_DIR to a folder that has room for them.", cause)
+
+
+class KernelCache(FunctionCache):
     """Stands in for a dispatcher's cache. It is set up at the first call, when all callees are defined.
 
     A process that misses a kernel waits for its turn and looks again, so only one compiles it. The dispatcher ends the
@@ -75,49 +80,42 @@ class KernelCache:
     """
 
     def __init__(self, dispatcher: Any) -> None:
+        """numba's own would raise where no folder can be written."""
         self._dispatcher = dispatcher
+        self._py_func = dispatcher.py_func
         self.turn = ExitStack()
 
     @cached_property
-    def _stem(self) -> Path:
-        """The kernel's files are this path with suffixes."""
-        function = self._dispatcher.py_func
-        usual_folder = FunctionCache(function).cache_path
+    def _name(self) -> str:
+        """With names like these, all installations can share one chosen folder."""
         build = f"{_describe(self._dispatcher)} {numba.__version__} {getattr(numba.config, 'BOUNDSCHECK', None)}"
-        name = f"{function.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
-        # With names like these, all installations can share one chosen folder.
-        chosen = os.environ.get("NUMBA_CACHE_DIR", "")
-        return Path(chosen if os.access(chosen, os.W_OK) else usual_folder, name)
+        return f"{self._py_func.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
 
-    @cached_property
-    def _stored(self) -> FunctionCache:
-        stored: Any = FunctionCache(self._dispatcher.py_func)
-        stored._cache_file = IndexDataCacheFile(str(self._stem.parent), self._stem.name, source_stamp=0)
-        return stored
+    @property
+    def cache_path(self) -> str:
+        return str(kernel_folders(self._py_func)[1] or "")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba would first import all that it needs for compiling, which costs every command half a second."""
         rtsys.initialize(context)
-        with suppress(OSError, *CUT_SHORT):
-            if (compiled := self._stored._load_overload(signature, context)) is not None:
-                return compiled
-        self.turn.enter_context(own_turn(self._stem.with_suffix(".lock")))
-        with suppress(OSError):
-            try:
-                return self._stored._load_overload(signature, context)
-            except CUT_SHORT:
-                self._remove_files()
-        return None
-
-    def _remove_files(self) -> None:
-        """All of them, as a new index would give the old numbered files to other signatures."""
-        for path in list(self._stem.parent.glob(f"{self._stem.name}.*.nbc")):
-            path.unlink(missing_ok=True)
-        self._stem.with_suffix(".nbi").unlink(missing_ok=True)
+        key = self._index_key(signature, context.codegen())
+        folders, own = kernel_folders(self._py_func)
+        stored = next(filter(None, (KernelFiles(folder, self._name).load_whole(key) for folder in folders)), None)
+        if stored is None and own:
+            self.turn.enter_context(own_turn(own / f"{self._name}.lock"))
+            stored = KernelFiles(own, self._name).load_whole(key, may_remove=True)
+        return stored and CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(*CUT_SHORT):  # a damaged index that could not be removed
-            self._stored.save_overload(signature, compiled)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stored, name)
+        """A kernel that is not kept only costs the next call time."""
+        if compiled.library.has_dynamic_globals:  # its code holds addresses of this process
+            return
+        if (own := kernel_folders(self._py_func)[1]) is None:
+            _warn_not_kept("neither the installation nor the home folder can be written")
+            return
+        try:
+            KernelFiles(own, self._name).save(self._index_key(signature, compiled.codegen), compiled._reduce())
+        except MemoryError:
+            raise
+        except Exception as error:  # a full disk, or a damaged index that could not be removed
+            _warn_not_kept(getattr(error, "strerror", None) or "a damaged file is in the way")

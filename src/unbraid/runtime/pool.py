@@ -19,6 +19,8 @@ from queue import SimpleQueue
 from typing import IO, Any
 
 from unbraid.errors import WorkerLostError
+from unbraid.runtime import termination
+from unbraid.runtime.files import temporary_folder
 from unbraid.runtime.scheduler import Resume, Scheduler, Start, TaskId
 from unbraid.runtime.task_log import TaskLog
 from unbraid.runtime.worker import Event, Export, Report, RunTask, Terms, Worker
@@ -52,7 +54,7 @@ class Pool:
 
     def __init__(self, processes: int, memory: int, preload: str = "") -> None:
         self._preload = preload
-        folder = Path(tempfile.mkdtemp(prefix="unbraid-tasks-"))
+        folder = Path(tempfile.mkdtemp(prefix="unbraid-tasks-", dir=temporary_folder()))
         self._terms = Terms(processes, folder, memory < processes * AMPLE_WORKER_BYTES)
         self._scheduler = Scheduler(memory)
         self._log = TaskLog()
@@ -62,6 +64,7 @@ class Pool:
         self._starting: set[int] = set()
         self._taker: dict[TaskId, int] = {}
         self.worker = Worker(CALLER, self._terms, self._inbox.put)
+        termination.writers.append(self._end_processes)
         self._threads = [threading.Thread(target=own, daemon=True) for own in (self._direct, self._serve_caller)]
         for thread in self._threads:
             thread.start()
@@ -118,7 +121,7 @@ class Pool:
         if worker == CALLER:
             self._own_orders.put(message)
         elif pipe := self._processes[worker].stdin:
-            with suppress(OSError):  # its end is reported by the thread that reads from it
+            with suppress(OSError, ValueError):  # its end is reported by the thread that reads from it
                 pipe.write(pickle.dumps(message))
                 pipe.flush()
 
@@ -161,16 +164,21 @@ class Pool:
         self._threads[0].join()
         self._own_orders.put(None)
         self._threads[1].join()
-        for number, process in self._processes.items():
+        self._end_processes()
+        termination.writers.remove(self._end_processes)
+        self._log.write()
+
+    def _end_processes(self) -> None:
+        processes = dict(self._processes)
+        for number, process in processes.items():
             if number in self._starting:
                 process.kill()
             with suppress(OSError):
                 process.stdin.close()  # type: ignore[union-attr]
-        for process in self._processes.values():
+        for process in processes.values():
             try:
                 process.wait(SECONDS_TO_STOP)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
         shutil.rmtree(self._terms.folder, ignore_errors=True)
-        self._log.write()

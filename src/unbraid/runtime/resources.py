@@ -16,6 +16,7 @@ from itertools import chain
 from pathlib import Path
 
 from unbraid.errors import InputError
+from unbraid.runtime import windows
 
 CGROUP = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
@@ -23,6 +24,8 @@ M_TRIM_THRESHOLD = -1  # this and the next two are from glibc's malloc.h
 M_MMAP_MAX = -4
 M_ARENA_MAX = -8
 KEPT_BYTES = 512 * 2**20  # a budget
+LEAST_ADDRESS_SPACE = 2**20
+LEAST_DATA = 2**20
 
 
 def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
@@ -47,7 +50,9 @@ def available_threads() -> int:
 
 def available_memory() -> int:
     """Bytes of physical memory, or the limit of a container or a cluster's job where that is lower."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    if sys.platform == "win32":
+        return windows.physical_memory()
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min(chain([physical], *_cgroup_limits("", "memory.max"), *_cgroup_limits("memory", "memory.limit_in_bytes")))
 
 
@@ -59,10 +64,24 @@ def parse_memory(text: str) -> int:
     return int(float(match[1]) * 1024 ** (2 + "MGT".index(match[2])))
 
 
-def peak_memory() -> int | None:
-    """The most bytes that this process has held so far, where the system tells."""
+def require_address_space() -> None:
+    """Under a limit too low to load the libraries, some of them would try again for ever, or abort."""
     if sys.platform == "win32":
-        return None
+        return
+    import resource
+
+    for kind, flag, least in (
+        (resource.RLIMIT_AS, "-v", LEAST_ADDRESS_SPACE),
+        (resource.RLIMIT_DATA, "-d", LEAST_DATA),
+    ):
+        if 0 <= (limit := resource.getrlimit(kind)[0]) < least:
+            raise MemoryError(f"`ulimit {flag}` allows {limit >> 20} MB, and at least {least >> 20} MB are needed")
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held so far."""
+    if sys.platform == "win32":
+        return windows.process_memory().peak
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -70,10 +89,12 @@ def peak_memory() -> int | None:
 
 def resident_memory() -> int:
     """The bytes that this process holds now; where the system does not tell, the most that it has held."""
+    if sys.platform == "win32":
+        return windows.process_memory().resident
     try:
         return int(Path("/proc/self/statm").read_bytes().split()[1]) * mmap.PAGESIZE
     except OSError:
-        return peak_memory() or 0
+        return peak_memory()
 
 
 @cache

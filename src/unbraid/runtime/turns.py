@@ -26,36 +26,47 @@ def _try_to_lock(descriptor: int) -> bool:
     return True
 
 
-def _wait_for(path: Path) -> int:
+def take_lock(path: Path, *, waits: bool) -> int | None:
+    """The descriptor of the locked file; None if another process holds it. The system frees that of one that dies."""
     while True:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            while not _try_to_lock(descriptor):
+            while not (is_locked := _try_to_lock(descriptor)) and waits:
                 time.sleep(SECONDS_BETWEEN_TRIES)
             # The last holder may have removed the file after it was opened here.
             with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), path.stat()):
+                if is_locked and os.path.samestat(os.fstat(descriptor), path.stat()):
                     return descriptor
         except BaseException:
             os.close(descriptor)
             raise
         os.close(descriptor)
+        if not is_locked:
+            return None
+
+
+def release_lock(path: Path, descriptor: int) -> None:
+    """Windows removes no file that is open, which also keeps it there for whoever has opened it meanwhile."""
+    if sys.platform == "win32":
+        os.close(descriptor)
+    with suppress(OSError):
+        path.unlink()
+    if sys.platform != "win32":
+        os.close(descriptor)
 
 
 @contextmanager
 def own_turn(path: Path) -> Iterator[None]:
-    """Wait until no other process holds the lock file `path`. The system drops the lock of a process that dies.
+    """Wait until no other process holds the lock file `path`.
 
     Where the file cannot be made or locked, all go ahead at once, so the work must be safe to do twice.
     """
     try:
-        descriptor = _wait_for(path)
+        descriptor = take_lock(path, waits=True)
     except OSError:
         descriptor = None
     try:
         yield
     finally:
         if descriptor is not None:
-            with suppress(OSError):
-                path.unlink()
-            os.close(descriptor)
+            release_lock(path, descriptor)

@@ -16,6 +16,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
+from unbraid.runtime.faults import machine_fault
 from unbraid.runtime.parcels import Parcel, Shared, drop_withdrawn, pack
 from unbraid.runtime.resources import release_memory, resident_memory
 from unbraid.runtime.scheduler import Demand, GroupId, Resume, TaskId
@@ -98,6 +99,7 @@ def label_of(function: Any) -> str:
 def _portable(error: Exception) -> Exception:
     """An error that another process can raise, with the lines that led to it here."""
     lines = "".join(traceback.format_exception(error))
+    error = machine_fault(error) or error  # what led to an error is not pickled with it
     try:
         error = pickle.loads(pickle.dumps(error))
     except Exception:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import require_file
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.simulate.beam import Conditions
@@ -90,6 +91,7 @@ def _read(path: Path, columns: list[str]) -> pd.DataFrame:
     try:
         table = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path, sep="\t", dtype={"Run": str})
         return table[columns]
-    except (KeyError, ValueError, OSError):
+    except (KeyError, ValueError, OSError) as error:
+        pass_on_machine_fault(error)
         cause = f"it is not a table with the columns {', '.join(columns)}"
         raise InputError(path, cause, "Give the precursors of a run, and the truth.tsv of its simulation") from None

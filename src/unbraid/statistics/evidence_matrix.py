@@ -1,6 +1,5 @@
 """A run's standardised evidence, of which only a bounded sample is held in memory."""
 
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from unbraid.runtime.files import scratch_folder
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import in_batches
@@ -82,5 +82,5 @@ def evidence_matrix(evidence: Sequence[Array], competition: Array, scratch: Path
         yield _matrix(evidence, np.arange(count), count, None)
         return
     is_sampled = np.random.default_rng(0).random(competition.max() + 1) < MOST_SAMPLED / count
-    with tempfile.TemporaryDirectory(prefix="unbraid-", dir=scratch) as folder:
-        yield _matrix(evidence, np.flatnonzero(is_sampled[competition]), count, Path(folder))
+    with scratch_folder(scratch) as folder:
+        yield _matrix(evidence, np.flatnonzero(is_sampled[competition]), count, folder)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from unbraid import __version__
 from unbraid.errors import InputError
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import require_file, written_whole
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order
@@ -71,6 +72,9 @@ def reading(path: Path, form: TableFormat) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowInvalid, OSError) as error:
+        pass_on_machine_fault(error)
+        if isinstance(error, PermissionError | FileNotFoundError):  # it names its own file, which may be another
+            raise
         cause = f"it is cut off, damaged, or not a {form.name} file ({str(error).strip().rstrip('.')})"
         raise InputError(path, cause, f"Make it with `unbraid {form.command}`") from None
 
@@ -90,9 +94,11 @@ def read_metadata(path: Path, form: TableFormat) -> Metadata:
 
 def is_format(path: Path, form: TableFormat) -> bool:
     """Whether a file declares this format, of whatever version."""
-    with suppress(pa.ArrowInvalid, OSError, KeyError, ValueError):
+    try:
         return bool(json.loads((pq.read_metadata(path).metadata or {})[METADATA_KEY.encode()])["format"] == form.name)
-    return False
+    except (pa.ArrowInvalid, OSError, KeyError, ValueError) as error:
+        pass_on_machine_fault(error)
+        return False
 
 
 def read_table(path: Path, form: TableFormat, columns: list[str] | None = None) -> tuple[pa.Table, Metadata]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from unbraid.errors import InputError
 from unbraid.formats.design.sdrf import sdrf_table
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import RUN_SUFFIXES, open_binary, read_text, run_name
 from unbraid.runtime.paths import convert_text_paths
 
@@ -102,6 +103,7 @@ def read_samplesheet(path: Path) -> list[RunInput]:
         try:
             file.stat()
         except OSError as error:
+            pass_on_machine_fault(error)
             remedy = "Correct the path; a relative one starts at the sheet's folder"
             raise _bad_row(path, row.number, f"{file} cannot be found ({error.strerror})", remedy) from None
         runs.append(replace(row.run, path=file))

@@ -8,15 +8,18 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from unbraid.errors import InputError
+from unbraid.runtime.databases import connect_immutable
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import written_whole
 
 
 @contextmanager
 def reading_database(path: Path) -> Iterator[sqlite3.Connection]:
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as database:
+        with closing(connect_immutable(path)) as database:
             yield database
     except (sqlite3.Error, zlib.error, struct.error, ValueError, TypeError) as error:
+        pass_on_machine_fault(error)
         raise InputError(path, f"it is cut off, damaged or no library ({error})", "Copy the file again") from None
 
 

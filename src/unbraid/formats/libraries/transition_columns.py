@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from unbraid.errors import InputError
 from unbraid.formats.libraries.text_chunks import text_chunks
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import numbers, whole
 
@@ -100,6 +101,7 @@ def text_blocks(path: Path) -> Iterator[Block]:
                 ),
             )
         except pa.ArrowInvalid as error:
+            pass_on_machine_fault(error)
             cause = f"its rows cannot be read ({str(error)[:160].strip()})"
             raise InputError(path, cause, "Give each row the header's columns, or copy the file again") from None
         yield {key: whole(table[names[at]]) for key, at in places.items()}
@@ -114,6 +116,7 @@ def parquet_blocks(path: Path) -> Iterator[Block]:
                 columns = {key: rows[names[at]] for key, at in places.items()}
                 yield {key: column if _is_number(column) else as_text(column) for key, column in columns.items()}
     except (pa.ArrowException, OSError) as error:
+        pass_on_machine_fault(error)
         raise InputError(path, f"it is cut off or damaged ({str(error).strip()})", "Copy the file again") from None
 
 

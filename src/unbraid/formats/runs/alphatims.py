@@ -1,7 +1,6 @@
 """diaPASEF through alphatims: a second reader of .d folders, and the reader of its own .hdf files."""
 
 import logging
-import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,7 +15,8 @@ from unbraid.errors import InputError
 from unbraid.formats.runs import pasef
 from unbraid.formats.runs.source import Source
 from unbraid.formats.runs.tdf import FRAMES, TdfRun, copy_tables
-from unbraid.runtime.files import require_file
+from unbraid.runtime.faults import pass_on_machine_fault
+from unbraid.runtime.files import require_file, scratch_folder
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan
 
@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 
 def read_alphatims(source: Source) -> Iterator[Scan]:
     _require_alphatims(source.path)
-    with tempfile.TemporaryDirectory() as folder:
-        data = _load(source, _stand_in(source, Path(folder)))
+    with scratch_folder() as folder:
+        data = _load(source, _stand_in(source, folder))
         source.instrument = str(data.meta_data.get("InstrumentName", "")).strip() or None
         frames = list(data.frames.itertuples())[int(data.zeroth_frame) :]
         source.acquisition = pasef.acquisition_of(source, {frame.MsMsType for frame in frames})
@@ -83,6 +83,7 @@ def _load(source: Source, path: Path) -> Any:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):  # pages of them, about pandas 3
             return TimsTOF(str(path), use_hdf_if_available=False, mmap_detector_events=False)
     except Exception as error:  # it has no errors of its own, and fails in any way on a file that it cannot read
+        pass_on_machine_fault(error)
         cause = f"alphatims cannot read it ({type(error).__name__}: {error})"
         raise InputError(source.path, cause, NATIVE) from None
 

@@ -3,7 +3,6 @@
 import lzma
 import shutil
 import tarfile
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -15,12 +14,14 @@ from typing import Any, NamedTuple
 from unbraid.errors import InputError
 from unbraid.formats.runs.source import Source
 from unbraid.formats.runs.tdf import FRAMES, NEWER_PAGES, TABLES
-from unbraid.runtime.files import open_binary
+from unbraid.runtime.faults import pass_on_machine_fault
+from unbraid.runtime.files import open_binary, scratch_folder
 
 ZIP_MARK = b"PK\x03\x04"
 MAX_ENTRIES = 100_000
 MAX_EXPANSION = 50  # frames are compressed already, so a real run hardly shrinks
 ALWAYS_ALLOWED_BYTES = 2**30
+DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, ValueError, OSError)
 
 
 class _Entry(NamedTuple):
@@ -35,17 +36,15 @@ def is_archive(head: bytes) -> bool:
 
 @contextmanager
 def unpacked(source: Source) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="unbraid-") as scratch:
+    with scratch_folder() as scratch:
         try:
-            _unpack(source, Path(scratch))
+            _unpack(source, scratch)
         except (NotImplementedError, RuntimeError) as error:  # zip's errors for a password or an unknown method
             raise InputError(source.path, f"it cannot be unpacked ({error})", "Unpack it, and give the .d") from None
-        except (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, ValueError) as error:
+        except DAMAGE as error:
+            pass_on_machine_fault(error)
             raise source.damaged(str(error)) from None
-        except OSError as error:
-            remedy = "Copy it again, or set TMPDIR to a folder with room for it"
-            raise InputError(source.path, f"it cannot be unpacked ({error})", remedy) from None
-        yield Path(scratch)
+        yield scratch
 
 
 def _entries(path: Path) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from unbraid.errors import InputError
 from unbraid.formats.runs.mzml import read_mzml
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, TooLarge
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan
 
@@ -22,18 +23,21 @@ CONVERT = "Convert it to mzML with msconvert"
 def _opened(source: Source) -> Iterator[Any]:
     try:
         import h5py
-    except ImportError:
+    except ImportError as error:
+        pass_on_machine_fault(error)
         raise InputError(
             source.path, "this is an HDF5 file, and h5py is not installed", "Run: pip install h5py"
         ) from None
     try:
         file = h5py.File(source.path, "r", rdcc_nbytes=CACHE_BYTES, locking=False)
     except OSError as error:
+        pass_on_machine_fault(error)
         raise source.damaged(f"HDF5: {error}") from None
     with file:
         try:
             yield file
         except (OSError, RuntimeError, KeyError) as error:
+            pass_on_machine_fault(error)
             cause = f"its data is damaged, or packed with a filter other than zlib ({error})"
             raise InputError(source.path, cause, f"Copy it again. {CONVERT}, if that does not help") from None
 

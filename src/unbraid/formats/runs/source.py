@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unbraid.errors import InputError
+from unbraid.errors import InputError, beyond_limit
 from unbraid.formats.runs.centroid import centroid, evenly_sampled
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scanning
@@ -65,7 +65,7 @@ class Source:
         return max(0, min(int(self.start * count), count - 1))
 
     def too_large(self, what: str, limit: str) -> InputError:
-        return InputError(self.path, f"{what} is above the limit of {limit}", "Check that this is an undamaged run")
+        return beyond_limit(self.path, what, limit, "Check that this is an undamaged run")
 
     def damaged(self, cause: str) -> InputError:
         return InputError(self.path, f"the file is cut off or damaged ({cause})", "Copy or convert it again")

@@ -2,7 +2,6 @@
 
 import shutil
 import sqlite3
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -16,7 +15,9 @@ from unbraid.formats.runs import pasef
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, charge_of, finite
 from unbraid.formats.runs.tdf_blobs import HEADER_BYTES, MAX_SCANS, decode_frame
 from unbraid.formats.runs.tdf_calibration import Row, is_known, scan_to_mobility, tof_to_mz
-from unbraid.runtime.files import require_file
+from unbraid.runtime.databases import connect_immutable
+from unbraid.runtime.faults import pass_on_machine_fault
+from unbraid.runtime.files import require_file, scratch_folder
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import in_order
@@ -105,11 +106,12 @@ class TdfRun(Shared):
     def _database(self) -> Iterator[sqlite3.Connection]:
         path = self._source.folder
         with ExitStack() as stack:
-            address = (path / TABLES).absolute().as_uri() + "?immutable=1"
             # An immutable database would ignore the pages that an unfinished acquisition left in its log.
             if (path / NEWER_PAGES).exists() and (path / NEWER_PAGES).stat().st_size:
-                address = copy_tables(path, Path(stack.enter_context(tempfile.TemporaryDirectory()))).as_uri()
-            database = stack.enter_context(closing(sqlite3.connect(address, uri=True)))
+                database = sqlite3.connect(copy_tables(path, stack.enter_context(scratch_folder())))
+            else:
+                database = connect_immutable(path / TABLES)
+            stack.enter_context(closing(database))
             database.row_factory = sqlite3.Row
             database.text_factory = lambda text: text.decode(errors="replace")
             yield database
@@ -123,6 +125,7 @@ class TdfRun(Shared):
         except KeyError as error:
             raise self._source.damaged(f"{part}: no entry for {error}") from None
         except (sqlite3.Error, ValueError, TypeError, ArithmeticError, OSError) as error:
+            pass_on_machine_fault(error)
             raise self._source.damaged(f"{part}: {error}") from None
 
     def windows(self) -> dict[int, Array]:

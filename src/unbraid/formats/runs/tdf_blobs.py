@@ -5,6 +5,7 @@ import zstandard
 
 from unbraid.formats.runs.pasef import FramePeaks
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, TooLarge
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.kernels import Array, kernel, leaf, signed, starts_of, unsigned
 
 HEADER_BYTES = 8  # the blob's length and its number of mobility scans
@@ -69,6 +70,7 @@ def _decode_zstd(blob: bytes, scan_count: int) -> FramePeaks:
             raise TooLarge
         data = zstandard.ZstdDecompressor().decompress(blob[HEADER_BYTES:], MAX_ARRAY_BYTES)
     except zstandard.ZstdError as error:
+        pass_on_machine_fault(error)
         raise ValueError(str(error)) from None
     peak_count, odd = divmod(len(data) - 4 * scan_count, 8)
     if peak_count < 0 or odd:

@@ -13,6 +13,7 @@ from xml.parsers import expat
 
 from unbraid.errors import InputError
 from unbraid.formats.runs.source import MAX_ARRAY_BYTES, Source, TooLarge
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import open_binary
 
 CHUNK_BYTES = 2**20
@@ -45,7 +46,8 @@ def root_name(source: Source, opener: Opener | None = None) -> str | None:
             parser.ParseFile(file)
         except _RootFound as found:
             return str(found)
-        except (expat.ExpatError, LookupError, ValueError):  # the last two for an unknown encoding
+        except (expat.ExpatError, LookupError, ValueError) as error:  # the last two for an unknown encoding
+            pass_on_machine_fault(error)
             pass
     return None
 
@@ -95,6 +97,7 @@ def opened_document(
         try:
             yield Document(source, opening, closing), _chunks(source, file)
         except ParseError as error:
+            pass_on_machine_fault(error)
             raise source.damaged(f"XML: {error}") from None
 
 
@@ -142,6 +145,7 @@ def unpack(text: str | bytes | None, compressed: bool) -> bytes:
     try:
         data = stream.decompress(data, MAX_ARRAY_BYTES)
     except zlib.error as error:
+        pass_on_machine_fault(error)
         raise ValueError(str(error)) from None
     if not stream.eof:
         raise TooLarge if len(data) == MAX_ARRAY_BYTES else ValueError("a compressed array is incomplete")
