@@ -13,8 +13,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Parcel, pack
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.parquet import read_table
-from unbraid.tables.quantities import IONS, QUANTITIES
+from unbraid.tables.quantities import IONS
 
 ROWS_PER_BLOCK = 8_000  # a budget
 
@@ -33,7 +32,7 @@ class Block:
 
 
 def _run_blocks(study: Study, folder: Path, run: int) -> list[list[Block]]:
-    table = read_table(study.paths[run], QUANTITIES, ["entry", "accepted", "time", *Areas._fields[1:]])[0]
+    table = study.weighed(run, ["entry", "accepted", "time", *Areas._fields[1:]])
     table = table.take(study.reported.rows_of(table))
     entry, time = (numbers(table[name]) for name in ("entry", "time"))
     ions = (flat_column(table[name])[1].reshape(-1, IONS) for name in Areas._fields[1:])

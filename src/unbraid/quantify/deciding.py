@@ -22,6 +22,7 @@ from unbraid.statistics.rescore import Competition, rescore
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 from unbraid.tables.library import is_lone
+from unbraid.tables.quantities import IN_WHOLE_LIST
 
 MOBILITY_ERROR = 0.3  # in deviations of a peak: how well its middle is measured
 ISOMERS_PEAK = 0.05  # a peak that gives the entry's sites less probability than this is a site isomer's
@@ -109,7 +110,7 @@ def _channel_rates(channel: Array, peaks: _Peaks) -> tuple[Array, Array]:
 def _match_rates(
     entries: pa.Table, peaks: _Peaks, is_match: Array, identified: Array, fdr: float
 ) -> tuple[Array, Array]:
-    """Among the matches alone. Entries of proteins that the search saw in the run are seldom absent, and a class.
+    """Within `is_match` alone. Entries of proteins that the search saw in the run are seldom absent, and a class.
 
     Decoys show how often a peak is matched by chance. They cannot show that the entry itself is wrong: a false
     identification is mostly some other peptide's real signal, which other runs repeat. The search's own decoys show
@@ -175,14 +176,20 @@ def decide(
 
     decoy = peaks.loses & ~identified
     is_searched = in_family_of(identified)
-    q, pep = _match_rates(own, peaks, ~is_searched, identified, criteria.fdr)
-    q = np.nan_to_num(np.where(is_searched, channel_q, np.fmax(q, channel_q)), nan=1.0)
-    pep = np.nan_to_num(np.where(is_searched, channel_pep, pep), nan=1.0)
-    passes = ~decoy & stays[::2] & ~is_isomers & (q <= criteria.fdr)
-    accepted = passes | (identified & ~in_family_of(passes))
+
+    def judged(among: Array) -> tuple[Array, Array, Array]:
+        q, pep = _match_rates(own, peaks, among, identified, criteria.fdr)
+        q = np.nan_to_num(np.where(is_searched, channel_q, np.fmax(q, channel_q)), nan=1.0)
+        pep = np.nan_to_num(np.where(is_searched, channel_pep, pep), nan=1.0)
+        passes = ~decoy & stays[::2] & ~is_isomers & (q <= criteria.fdr)
+        return passes | (identified & ~in_family_of(passes)), q, pep
+
+    accepted, q, pep = judged(~is_searched)
     winner = 2 * np.arange(count) + decoy
     decoy_score = np.where(has_decoy & ~identified, peaks.decoy, -np.inf)
     rates = {"decoy": decoy, "score": score[winner], "q": q, "pep": pep, "match_q": q}
     rates |= level_rates(own, np.where(decoy, -np.inf, peaks.target), decoy_score, criteria.allowance)
     rates |= {"channel_q": channel_q, "site_confidence": site_confidence, "decoy_score": decoy_score}
+    if identified.any():
+        rates |= dict(zip(IN_WHOLE_LIST.values(), judged(np.ones(count, bool)), strict=True))
     return Decisions(winner, accepted, rates, criteria.allowance)

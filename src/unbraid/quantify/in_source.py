@@ -18,8 +18,6 @@ from unbraid.runtime.kernels import Array, gather_ranges, pairs_within
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
-from unbraid.tables.parquet import read_table
-from unbraid.tables.quantities import QUANTITIES
 
 SAME_APEX = 0.5  # deviations of a peak: about twice the error of a faint one's apex
 NEARLY_ALL = 0.7  # of the runs that hold both, or of a shift's precursors
@@ -56,8 +54,8 @@ def _peak_together(study: Study, form: Array, parent: Array) -> tuple[Array, Arr
     """For each precursor, whether it does so with any of its parents, and whether it has one."""
     count = len(study.reported.known)
     both, together = np.zeros((2, len(form)))
-    for path in study.paths if len(form) else ():
-        table = read_table(path, QUANTITIES, ["entry", "accepted", "time", "fwhm"])[0]
+    for run in range(len(study.runs)) if len(form) else ():
+        table = study.weighed(run, ["entry", "accepted", "time", "fwhm"])
         table = table.take(study.reported.rows_of(table))
         time, fwhm = np.full((2, count), np.nan)
         precursor = study.reported.precursor[numbers(table["entry"])]

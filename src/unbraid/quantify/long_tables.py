@@ -15,8 +15,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import numbers, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.parquet import read_table
-from unbraid.tables.quantities import FRAGMENTS, QUANTITIES
+from unbraid.tables.quantities import FRAGMENTS
 
 # Columns that publishing needs, and that are not published.
 OF_PROTEINS = ["Description", "Coverage", "observable", "Mixed.Contaminant"]
@@ -37,7 +36,7 @@ class PrecursorRows(Shared):
     def of_run(self, run: int) -> pa.Table:
         """Rows of PRECURSORS with quantities, and with the INTERNAL columns. `entry` counts in `study.rows`."""
         study = self.study
-        weighed = read_table(study.paths[run], QUANTITIES)[0]
+        weighed = study.weighed(run)
         wanted = study.reported.rows_of(weighed)
         accepted = weighed.take(wanted)
         rows = study.rows.of_run(study.runs[run], weighed, wanted)

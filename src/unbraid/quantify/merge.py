@@ -32,7 +32,7 @@ from unbraid.settings import QuantifySettings
 from unbraid.tables.notices import Notice
 from unbraid.tables.parquet import Metadata, read_metadata
 from unbraid.tables.precursors import PRECURSORS
-from unbraid.tables.quantities import QUANTITIES
+from unbraid.tables.quantities import QUANTITIES, read_weighed
 
 log = logging.getLogger(__name__)
 
@@ -132,8 +132,10 @@ def _study(
     injections = _injections(runs, design, labels)
     entries = with_channels(entries, labels)
     rows = SearchRows(entries, precursors, searched, fdr) if precursors else LibraryRows(entries, paths, fdr)
-    published = reported(entries, rows, paths, labels, fdr, is_alone=len(searched) == 1)
-    return Study(runs, paths, injections, rows, published, labels, fdr), measured
+    has_library_runs = any(run.role == "library" and run.name in searched for run in design)
+    accepted = (read_weighed(path, has_library_runs, ["entry", "accepted"]) for path in paths)
+    published = reported(entries, rows, accepted, labels, fdr, is_alone=len(searched) == 1)
+    return Study(runs, paths, injections, rows, published, labels, fdr, has_library_runs), measured
 
 
 def _normalised(

@@ -42,7 +42,7 @@ from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import list_column, numbers
 from unbraid.tables.features import FEATURES, FeatureFile, fingerprint
 from unbraid.tables.parquet import Metadata, write_table
-from unbraid.tables.quantities import FRAGMENTS, IONS, QUANTITIES
+from unbraid.tables.quantities import FRAGMENTS, IN_WHOLE_LIST, IONS, QUANTITIES
 from unbraid.tables.store import RunStore
 
 FEWEST_FRAGMENTS = 2
@@ -136,16 +136,16 @@ def _measured_rows(
     proposals = propose(measurer, entries, wanted, expected, identified.anchors)
     decisions, is_shared = _decided(measurer, entries, proposals, expected, criteria, scratch)
     winners = proposals.take(decisions.winner)
-    accepted = decisions.accepted
-    areas = _areas(measurer, entries, winners.take(np.flatnonzero(accepted)), expected, is_shared[accepted], scratch)
-    fwhm = np.zeros(len(accepted), np.float32)
+    measured = decisions.accepted | decisions.columns.get(IN_WHOLE_LIST["accepted"], False)
+    areas = _areas(measurer, entries, winners.take(np.flatnonzero(measured)), expected, is_shared[measured], scratch)
+    fwhm = np.zeros(len(measured), np.float32)
     measured_mz = np.full(len(entries), np.nan)
-    fwhm[accepted] = areas.fwhm
+    fwhm[measured] = areas.fwhm
     measured_mz[identified.anchors.entry] = identified.measured_mz
-    columns = {"entry": winners.entry, "identified": winners.identified, "accepted": accepted, "fwhm": fwhm}
+    columns = {"entry": winners.entry, "identified": winners.identified, "accepted": decisions.accepted, "fwhm": fwhm}
     columns |= {"time": winners.located.time, "mobility": winners.located.mobility.astype(np.float32)}
     for name in ("area", "noise", "agreement"):
-        columns[name] = list_column(starts_of(IONS * accepted), getattr(areas, name).ravel())
+        columns[name] = list_column(starts_of(IONS * measured), getattr(areas, name).ravel())
     rows = QUANTITIES.table(decisions.columns | columns | {"measured_mz": measured_mz[winners.entry]})
     return rows.filter(~numbers(entries["is_decoy"])[winners.entry]), decisions.allowance
 

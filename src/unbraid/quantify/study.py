@@ -1,6 +1,6 @@
 """A study as the merge holds it: its runs, and what is reported."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +16,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import SMALL_TASK_BYTES
 from unbraid.tables.columns import flat_column, numbers
-from unbraid.tables.parquet import read_table
-from unbraid.tables.quantities import IONS, QUANTITIES
+from unbraid.tables.quantities import IONS, read_weighed
 
 ROW_BYTES = 5_000  # for each row of a run, while its tables are written; measured on simulated diaPASEF
 
@@ -39,13 +38,18 @@ class Reported:
 
 
 def reported(
-    entries: pa.Table, rows: LibraryRows | SearchRows, paths: Sequence[Path], labels: str, fdr: float, *, is_alone: bool
+    entries: pa.Table,
+    rows: LibraryRows | SearchRows,
+    runs: Iterable[pa.Table],
+    labels: str,
+    fdr: float,
+    *,
+    is_alone: bool,
 ) -> Reported:
     """What some run accepted and, of several runs, what passes study-wide: each run's own false ones would add up."""
     family = numbers(entries["family"])
     accepted = np.zeros(len(entries), bool)
-    for path in paths:
-        table = read_table(path, QUANTITIES, ["entry", "accepted"])[0]
+    for table in runs:
         accepted[family[numbers(table["entry"])[numbers(table["accepted"])]]] = True
     kept = accepted[family[rows.library_rows]]
     kept &= (numbers(rows.known["Global.Q.Value"]) <= fdr) | is_alone
@@ -67,6 +71,10 @@ class Study(Shared):
     reported: Reported
     labels: str
     fdr: float
+    has_library_runs: bool
+
+    def weighed(self, run: int, columns: Sequence[str] | None = None) -> pa.Table:
+        return read_weighed(self.paths[run], self.has_library_runs, columns)
 
     @property
     def searched(self) -> bool:

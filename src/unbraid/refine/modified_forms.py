@@ -6,6 +6,7 @@ import pyarrow as pa
 from unbraid.evidence.expected_ions import UNPREDICTED
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.ions import MeasuredIons
+from unbraid.evidence.mass_support import FIRM_WEIGHT
 from unbraid.evidence.measuring import Measured
 from unbraid.evidence.ms1 import shows_in_ms1
 from unbraid.evidence.relatives import IonOdds
@@ -42,6 +43,11 @@ def modification_support(sequences: Sequences, fixed_mass: Array, ions: Measured
             lowest = min(lowest, carried / whole)
             support[row] = lowest
     return support
+
+
+def as_unmodified(count: int) -> Evidence:
+    """For derived forms, in place of the evidence that would tell a ragged one's decoy by its false mass."""
+    return {"modification_support": np.zeros(count), "weakest_modification": np.full(count, FIRM_WEIGHT, np.float32)}
 
 
 def change_evidence(site: Array, slot_start: Array, heights: Array, measured: Measured, shared: Array) -> Evidence:

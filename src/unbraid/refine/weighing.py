@@ -22,7 +22,7 @@ from unbraid.models.residues import are_known_deltas
 from unbraid.models.sequences import Sequences
 from unbraid.peptides.forms import unpacked
 from unbraid.peptides.index import PeptideIndex
-from unbraid.refine.modified_forms import modification_support
+from unbraid.refine.modified_forms import as_unmodified, modification_support
 from unbraid.refine.second_pass.found import Found, proposed_candidates, without_spectra
 from unbraid.refine.shifts import explained_by_mass
 from unbraid.refine.simpler_forms import with_simpler_forms
@@ -86,13 +86,17 @@ class Weigher(Shared):
         return self._weighed(self._alone(candidates, stretch, FIRST_OF_RELATIVES))
 
     def weigh_derived(
-        self, columns: dict[str, Array | pa.Array], heights: pa.Array, place: Evidence, stretch: Stretch
+        self, columns: dict[str, Array | pa.Array], heights: pa.Array, place: Evidence, rival: Array, stretch: Stretch
     ) -> Weighed:
-        """The same for derived forms, whose parents tell their `heights` and what their `place` says."""
+        """The same for derived forms, whose parents tell their `heights` and what their `place` says.
+
+        Each is in the competition of the row `rival`.
+        """
         candidates = self._alone(without_spectra(columns, self._schema()), stretch, FIRST_OF_DERIVED)
         own = {name: np.asarray(columns[name], other.dtype) for name, other in NOT_DERIVED.items()}
-        place = place | {"motif_odds": np.zeros(len(candidates))}
-        return self._measured(with_columns(candidates, own | {"predicted_heights": heights}), place)
+        own |= {"predicted_heights": heights, "contest": numbers(candidates["contest"])[rival]}
+        weighed = self._measured(with_columns(candidates, own), place | {"motif_odds": np.zeros(len(candidates))})
+        return weighed._replace(evidence=weighed.evidence | as_unmodified(len(candidates)))
 
     def _columns(self, file: pq.ParquetFile) -> list[str]:
         return [name for name in file.schema_arrow.names if self.measurer.is_dda or name not in SEARCHED_IONS]

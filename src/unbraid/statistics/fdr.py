@@ -160,7 +160,9 @@ def rate_curves(classes: Sequence[Scores], allowance: float = 0.0, null: Array |
         false = false + allowance * np.maximum(false - 1, 0)
         q = np.maximum(_lowest_rate(false, targets), lowest)
         if lowest > USUAL_FDR:
-            q = np.minimum(q, _modelled_rates(own.decoys if null is None else np.sort(null), levels, targets))
+            modelled = _modelled_rates(own.decoys if null is None else np.sort(null), levels, targets)
+            q = np.minimum(q, modelled)
+            false = np.where(modelled < 1, np.minimum(false, modelled * targets), false)
         curves.append(RateCurve(levels, q, _pep(levels, false, targets)))
     return curves
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 from unbraid.chemistry.labile import MOST_MARKERS
 from unbraid.evidence.features import Evidence
 from unbraid.evidence.place import charge_evidence, place_errors
+from unbraid.evidence.precursor_search import feature_reach
 from unbraid.evidence.rivals import SAME_APEX
 from unbraid.evidence.weighing import Stretch, Weighed
 from unbraid.models.slots import SERIES
@@ -17,7 +18,7 @@ from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.proteome import LETTER_CODE
 from unbraid.refine.derived.changes import CLASSES, RAGGED
 from unbraid.refine.derived.expecting import Expectations
-from unbraid.refine.derived.families import mz_of
+from unbraid.refine.derived.families import is_decoy, mz_of
 from unbraid.refine.derived.ions import group_ions
 from unbraid.refine.derived.parents import plain_picks
 from unbraid.refine.derived.seeking import Seeker, ions_in_place
@@ -43,6 +44,15 @@ def _group_evidence(expectations: Expectations, forms: Array) -> Evidence:
         least = np.take_along_axis(markers, last_two, 1).max(axis=1)
         evidence[:, rows] = markers.sum(axis=1) / np.maximum(counts, 1), least, stubs.sum(axis=1), stubs.max(axis=1)
     return dict(zip(names, evidence, strict=True))
+
+
+def _chained(group: Array, values: Array, gap: float) -> Array:
+    """Number the runs of values that lie within `gap` of the next one of their group."""
+    order = np.lexsort((values, group))
+    is_new = (np.diff(values[order], prepend=-np.inf) > gap) | (np.diff(group[order], prepend=-1) != 0)
+    chain = np.empty(len(order), np.int64)
+    chain[order] = np.cumsum(is_new) - 1
+    return chain
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,7 @@ class Derived(Shared):
         is_same = (np.abs(self.shifts(twins) - shift[row]) <= reach[row]) & (
             twins["charge"] == numbers(free["charge"])[row]
         )
+        is_same &= ~twins["is_reversed"]
         is_same &= np.abs(twins["time"] - time) <= SAME_APEX * measurer.widths.at(time)
         return np.isin(np.arange(len(searched)), rows[row[is_same]])
 
@@ -119,7 +130,7 @@ class Derived(Shared):
         whole = fragmented._replace(shift=self.shifts(forms))
         spelt = spell_out(index, whole)
         spelt.masses[spelt.residue_start[:-1] + forms["site"]] += fragmented.shift - whole.shift
-        labelled = families.backbones(forms)._replace(decoy=(forms["false_mass"] != 0).astype(np.int64))
+        labelled = families.backbones(forms)._replace(decoy=is_decoy(forms).astype(np.int64))
         kind = families.of_change(forms, "kind")
         is_shown = (kind == RAGGED) | (families.of_change(forms, "shift") != 0)
         return form_columns(index, labelled, spelt, self._places(forms)) | {
@@ -140,6 +151,17 @@ class Derived(Shared):
         families = self.expectations.families
         return families.of_change(forms, "shift") + families.of_change(forms, "lost") + forms["false_mass"]
 
+    def _rivals(self, forms: Array) -> Array:
+        """For each, the first form of its competition. Labile ones on one precursor peak live on the same ions."""
+        measurer = self.expectations.measurer
+        rows = np.flatnonzero(self.expectations.families.of_change(forms, "lost") > 0)
+        labile = forms[rows]
+        ion = _chained(labile["charge"], np.log(mz_of(labile)), feature_reach(measurer))
+        peak = _chained(ion, labile["time"], SAME_APEX * measurer.shape.seconds)
+        rival = np.arange(len(forms))
+        rival[rows] = rows[np.unique(peak, return_index=True)[1]][peak]
+        return rival
+
     def weigh(self, weigher: Weigher, stretch: Stretch) -> tuple[Weighed, None]:
         rows = np.flatnonzero(stretch.holds(self.forms["time"]))
         forms = self.forms[rows]
@@ -147,4 +169,4 @@ class Derived(Shared):
         place = place_errors(*(offsets[rows] for offsets in self.offsets))
         place |= charge_evidence(expectations.predictors, expectations.sequences(forms))
         heights = list_column(starts_of(SERIES * (forms["length"].astype(np.int64) - 1)), expectations.heights(forms))
-        return weigher.weigh_derived(self._columns(rows), heights, place, stretch), None
+        return weigher.weigh_derived(self._columns(rows), heights, place, self._rivals(forms), stretch), None

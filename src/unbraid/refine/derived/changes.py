@@ -6,6 +6,9 @@ and cannot show that error. So the decoy of a form is the same form with a false
     parent    A D E F G H K
     form      A D E F[+16] G H K     b2, b3, y1, y2 and y3 are the parent's
     decoy     A D E F[+39] G H K     and so are they here
+
+A labile form can also be wrong in its peptide alone, as any of that mass has the same marker and Y ions. So it has a
+reversed decoy too.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Listing the forms that some changes make of some parents, each with its decoy."""
+"""Listing the forms that some changes make of some parents, each with its decoys."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,6 +37,7 @@ FORM = np.dtype(
         ("sites", "i1"),  # that could have the change
         ("charge", "i1"),
         ("false_mass", "f8"),  # 0 for a target
+        ("is_reversed", "?"),  # the second decoy of a labile form
         ("mass", "f8"),  # of the precursor, with the false mass
         ("feature", "i4"),  # at which it is sought, or -1
         ("time", "f8"),
@@ -52,6 +53,10 @@ HIGHEST_CHARGE = 6
 
 def mz_of(forms: Array) -> Array:
     return forms["mass"] / forms["charge"] + PROTON
+
+
+def is_decoy(forms: Array) -> Array:
+    return (forms["false_mass"] != 0) | forms["is_reversed"]
 
 
 @kernel
@@ -100,7 +105,8 @@ class Families:
     def as_fragmented(self, forms: Array) -> Picks:
         """The false mass of a labile group is lost with it."""
         shift = self.of_change(forms, "shift") + forms["false_mass"] * (self.of_change(forms, "lost") == 0)
-        return self.backbones(forms)._replace(shift=shift, site=forms["site"].astype(np.int64))
+        site = forms["site"].astype(np.int64)
+        return self.backbones(forms)._replace(shift=shift, site=site, decoy=forms["is_reversed"].astype(np.int64))
 
     @cached_property
     def _tokens(self) -> tuple[Array, Array]:
@@ -171,7 +177,9 @@ class Families:
         of_ragged = self.changes.false_ends[end, dealt]
         is_ragged = self.of_change(forms, "kind") == RAGGED
         decoys["false_mass"] = np.where(is_ragged, of_ragged, self.changes.false_masses[forms["change"], dealt])
-        forms = np.concatenate([forms, decoys])
+        backwards = forms[self.of_change(forms, "lost") > 0]
+        backwards["is_reversed"] = True
+        forms = np.concatenate([forms, decoys, backwards])
         forms["mass"] += self.of_change(forms, "shift") + self.of_change(forms, "lost") + forms["false_mass"]
         return forms
 

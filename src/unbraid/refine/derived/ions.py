@@ -3,10 +3,11 @@
 import numpy as np
 
 from unbraid.chemistry.labile import CORE, MOST_MARKERS
-from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.chemistry.masses import PROTON
 from unbraid.evidence.assays import Assays
 from unbraid.models.slots import SERIES, Y, is_sought, is_specific, is_y, residues_in, slot_mz, slot_of
-from unbraid.peptides.forms import MAX_SLOTS, Chemistry, Picks, weigh
+from unbraid.peptides.digest import decoy_site
+from unbraid.peptides.forms import MAX_SLOTS, Chemistry, Picks, accumulate, weigh
 from unbraid.refine.derived.families import Families, mz_of
 from unbraid.runtime.kernels import Array, kernel
 from unbraid.statistics.folds import fold_of
@@ -31,14 +32,13 @@ def _highest_ions(
     mz = np.zeros((len(picks.length), BACKBONE_IONS))
     best = np.zeros((len(picks.length), BACKBONE_IONS), np.float32)
     masses = np.empty(MAX_SLOTS)
+    prefix = np.empty(MAX_SLOTS)
     for row in range(len(picks.length)):
         size = picks.length[row]
         weigh(chemistry, letters, picks.position[row], size, picks.mods[row], masses)
-        masses[picks.site[row]] += picks.shift[row]
-        mass = masses[:size].sum() + WATER
-        prefix = 0.0
+        masses[decoy_site(picks.site[row], size) if picks.decoy[row] else picks.site[row]] += picks.shift[row]
+        mass = accumulate(masses, size, picks.decoy[row], prefix)
         for bond in range(size - 1):
-            prefix += masses[bond]
             for series in range(SERIES):
                 slot = slot_of(bond, series)
                 known = begin[row] + slot + SERIES * first[row]
@@ -53,7 +53,7 @@ def _highest_ions(
                     mz[row, at] = mz[row, at - 1]
                     at -= 1
                 best[row, at] = height
-                mz[row, at] = slot_mz(slot, prefix, mass)
+                mz[row, at] = slot_mz(slot, prefix[bond], mass)
     return mz, best
 
 

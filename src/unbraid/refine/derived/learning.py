@@ -13,7 +13,8 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.place import place_errors
 from unbraid.refine.derived.candidates import Derived
 from unbraid.refine.derived.changes import RAGGED
-from unbraid.refine.derived.families import mz_of
+from unbraid.refine.derived.families import is_decoy, mz_of
+from unbraid.refine.modified_forms import as_unmodified
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.settings import DERIVED_KINDS
@@ -69,7 +70,7 @@ class Learned(Shared):
         forms = derived.forms
         families = derived.expectations.families
         is_confident = np.isin(np.arange(len(forms)), confident)
-        is_target = forms["false_mass"] == 0
+        is_target = ~is_decoy(forms)
         known = forms["change"], is_confident & is_target, fold_of(families.of_parent(forms, "pair"))
         kind = families.of_change(forms, "kind")
         is_seen = families.of_parent(forms, "is_seen")
@@ -83,9 +84,7 @@ class Learned(Shared):
             "log_parent_height": families.of_parent(forms, "log_top_height"),
             "peaks_with_parent": is_seen / (1 + (derived.expectations.from_parent(forms) / SAME_APEX) ** 2),
             "shares_parents_window": (mz_of(forms) >= low) & (mz_of(forms) <= high),
-            # These two would tell a decoy by its false mass.
-            "modification_support": np.zeros(len(forms)),
-            "weakest_modification": np.zeros(len(forms)),
+            **as_unmodified(len(forms)),
         }
         shift = derived.shifts(forms)
         groups = [change.group for change in families.changes.each]

@@ -122,7 +122,7 @@ class Seeker:
         is_hidden = families.of_change(forms, "is_hidden") & families.of_parent(forms, "is_seen")
         is_hidden &= np.abs(self.expectations.from_parent(forms)) < SAME_APEX
         forms = forms[(forms["score"] > 0) & ~is_hidden]
-        precursor = _groups(forms, "parent", "change", "length", "charge", "false_mass", "feature")
+        precursor = _groups(forms, "parent", "change", "length", "charge", "false_mass", "is_reversed", "feature")
         forms = forms[best_rows(precursor, forms["score"])]
         peak = {
             "pair": families.of_parent(forms, "pair"),
