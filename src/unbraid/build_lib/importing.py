@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from unbraid.errors import InputError
 from unbraid.formats.fasta import accession_and_name, read_fasta
 from unbraid.formats.libraries.entries import Imported
-from unbraid.formats.libraries.peptidoforms import letters_of, modifications_of, residue_masses
+from unbraid.formats.libraries.peptidoforms import letters_of
 from unbraid.formats.libraries.readers import is_own_library, read_foreign_library, read_library
-from unbraid.peptides.forms import MAX_SLOTS
+from unbraid.formats.libraries.times import PredictedTimes
 from unbraid.peptides.mapping import map_peptides
 from unbraid.runtime.files import refuse_overwrite
-from unbraid.runtime.kernels import Array, gather_ranges, starts_of
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.statistics.library_groups import DESCRIPTIONS, distinct_joined, items_of, regrouped
 from unbraid.tables.columns import joined_by_owner, numbers, whole, with_columns
@@ -27,20 +27,11 @@ ROWS_PER_GROUP = 100_000  # bounds the memory that writing and reading take besi
 log = logging.getLogger(__name__)
 
 
-def _predicted_times(entries: pa.Table) -> Array:
-    """On the scale of the shipped network. A peptide that is too long for it is judged by its start."""
+def _predicted_times(entries: pa.Table, retention: Array) -> PredictedTimes:
     # The models load SciPy, which nothing else in this package needs.
-    from unbraid.models.sequences import Sequences
-    from unbraid.models.shipped import shipped
-    from unbraid.models.summed import summed_predictions
+    from unbraid.build_lib.predicted_times import predicted_times
 
-    start, masses = residue_masses(entries["sequence"], modifications_of(entries))
-    lengths = np.minimum(np.diff(start), MAX_SLOTS - 3)
-    zeros = np.zeros(len(entries), np.int64)
-    residues = gather_ranges(start[:-1], lengths)
-    letters = letters_of(entries["sequence"])[1][residues]
-    sequences = Sequences(starts_of(lengths), letters, masses[residues], charge=zeros.astype(np.int8), fold=zeros)
-    return summed_predictions(shipped("retention"), sequences)
+    return predicted_times(entries, retention)
 
 
 def _described_by_library(entries: pa.Table) -> pa.Table:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from unbraid.convert.findings import activation, analyser, run_warnings, trap_levels
 from unbraid.convert.lanes import LaneSorter, WindowsSlide
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.schemes import MIDDLE, lane_scans
@@ -27,10 +28,12 @@ MOST_SCANS = 20_000
 MOST_PEAKS = 40_000_000
 MOST_SECONDS = 120.0
 SAME_MZ = 20e-6
+SAME_TRAP_MZ = 600e-6
 BASE_PER_FWHM = 1.7  # four standard deviations
 FEWEST_POINTS = 4
 LABELS = {
-    "run": "Run", "format": "Format", "instrument": "Instrument", "scheme": "Scheme", "cycle_seconds": "Cycle (s)",
+    "run": "Run", "format": "Format", "instrument": "Instrument", "analyser": "Analyser", "activation": "Activation",
+    "scheme": "Scheme", "cycle_seconds": "Cycle (s)",
     "gradient_minutes": "Gradient (min)", "fwhm_seconds": "Peak FWHM (s)", "points_per_peak": "Points per peak",
 }  # fmt: skip
 
@@ -92,12 +95,13 @@ def _look_inside(source: Source, settings: ConvertSettings, report: dict[str, An
     require_fragments(source, sum(lanes[lane].kind != "ms1" for lane in by_lane))
     sorter.finish()
     report |= {"acquisition": source.acquisition, "scheme": sorter.describe()}
+    report |= {"analyser": analyser(source), "activation": activation(source), "warnings": run_warnings(source)}
     ms1, dia = ([scans for lane, scans in by_lane.items() if lanes[lane].kind == kind] for kind in ("ms1", "dia"))
     steps = [(scans[-1].time - scans[0].time) / (len(scans) - 1) for scans in dia or ms1 if len(scans) > 1]
     busiest = max(ms1 or dia, key=lambda scans: sum(len(scan.mz) for scan in scans), default=[])
     if steps and (cycle := float(np.median(steps))) > 0:
         report["cycle_seconds"] = round(cycle, 3)
-        if fwhm := _peak_width(busiest):
+        if fwhm := _peak_width(busiest, SAME_TRAP_MZ if trap_levels(source) else SAME_MZ):
             report |= {"fwhm_seconds": round(fwhm, 1), "points_per_peak": round(BASE_PER_FWHM * fwhm / cycle, 1)}
     if dia and not ms1:
         report["warnings"].append("It has no MS1 scans, so its spectra can come from fragments alone.")
@@ -107,7 +111,7 @@ def _look_inside(source: Source, settings: ConvertSettings, report: dict[str, An
         report["warnings"].append("Its peaks have so few points that co-elution says little.")
 
 
-def _peak_width(scans: list[Scan]) -> float | None:
+def _peak_width(scans: list[Scan], same_mz: float) -> float | None:
     """The median width at half height of the traces of strong peaks that rise and fall inside the stretch."""
     seeds = [scan.mz[np.argsort(scan.intensity)[-40:]] for scan in scans[:: len(scans) // 20 + 1]]
     if len(scans) < 5:
@@ -117,7 +121,7 @@ def _peak_width(scans: list[Scan]) -> float | None:
     traces = np.empty((len(mz), len(scans)))
     for column, scan in enumerate(scans):
         so_far = np.append(0, np.cumsum(scan.intensity, dtype=np.float64))
-        first, end = np.searchsorted(scan.mz, (mz * [[1 - SAME_MZ], [1 + SAME_MZ]]).astype(np.float32))
+        first, end = np.searchsorted(scan.mz, (mz * [[1 - same_mz], [1 + same_mz]]).astype(np.float32))
         traces[:, column] = so_far[end] - so_far[first]
     widths = np.array([half_height_width(time, trace, int(trace.argmax())) for trace in traces])
     return float(np.nanmedian(widths)) if np.isfinite(widths).sum() >= 5 else None

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from unbraid.convert.findings import lacks_b_and_y, run_warnings, trap_levels
 from unbraid.convert.lanes import LaneSorter, WindowsSlide
 from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.schemes import lane_scans
@@ -116,12 +117,18 @@ def _store(source: Source, out: Path, settings: ConvertSettings, name: str, slid
         }
         if jumps := _mass_jumps(store.lanes, steps):
             metadata["mass_jumps"] = [jump._asdict() for jump in jumps]
+        findings = {
+            "ion_trap": trap_levels(source),
+            "lacks_b_and_y": lacks_b_and_y(source),
+            "warnings": run_warnings(source),
+        }
+        metadata |= {key: value for key, value in findings.items() if value}
         if source.scanning:
             metadata["scanning"] = source.scanning._asdict()
     log.info(
         "%s: %s; %s", name, scheme, f"{counts['ms1_scans'] + counts['ms2_scans']:,} scans, {counts['peaks']:,} peaks"
     )
-    for warning in jump_warnings(jumps):
+    for warning in run_warnings(source) + jump_warnings(jumps):
         log.warning("%s: %s", name, warning)
     if source.centroided:
         log.info("%s: centroided %s profile spectra", name, f"{source.centroided:,}")

@@ -64,6 +64,7 @@ def demux(
     traced = FeatureFile(features, run)
     is_dda = run.metadata["acquisition"] == "dda"
     metadata = {"run": run.run, "features": traced.identity, "settings": asdict(settings)}
+    metadata["shape"] = traced.metadata["shape"]
     tables = dda_spectra(run) if is_dda else _pseudo_spectra(run, traced, settings)
     with workers(threads):
         count = write_parts(out, SPECTRA, metadata, tables, SPECTRA_PER_GROUP)

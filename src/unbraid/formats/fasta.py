@@ -8,22 +8,25 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from unbraid.errors import InputError
+from unbraid.formats.fasta_size import check_fasta_size
 from unbraid.runtime.files import read_text
 from unbraid.tables.candidates import UNIPROT
 
 DECOY_PREFIXES = ("rev_", "reverse_", "reversed_", "decoy_", "xxx_", "###rev###", "##decoy##")
-# The first that fits a header gives its gene.
+# The first that fits a header gives its gene. Every repeat is bounded, or a long header would take its length squared.
 GENE_PATTERNS = [
     re.compile(pattern)
     for pattern in (
-        r"GN=(?<!\SGN=)(\S.*?)\s*(?=\s[A-Za-z]+=|\s\[|\s\||$)",  # UniProt, where a gene may hold spaces
-        r"\bgene_symbol:(\S.*?)\s*(?=\s[a-z_]+:|$)",  # Ensembl
-        r"\[gene=((?:[^\[\]]|\[[^\]]*\])+)\]",  # NCBI's translated coding sequences
-        r"^\S*?ENS[A-Z]*P\d[^|\s]*(?:\|[^|]*){5}\|([^|]+)\|\d+\|?(?:\s|$)",  # GENCODE: the seventh field
+        r"GN=(?<!\SGN=)(\S.{0,200}?)(?=\s[A-Za-z]{1,30}=|\s\[|\s\||$)",  # UniProt, where a gene may hold spaces
+        r"\bgene_symbol:(\S.{0,200}?)(?=\s[a-z_]{1,30}:|$)",  # Ensembl
+        r"\[gene=((?:[^\[\]]|\[[^\]]{0,30}\]){1,200})\]",  # NCBI's translated coding sequences
+        # GENCODE: the seventh field
+        r"^\S{0,50}?ENS[A-Z]{0,9}P\d[^|\s]*(?:\|[^|]*){5}\|([^|]+)\|\d+\|?(?:\s|$)",
         r"^\S+ (\S+) \[organism=.*\[GeneID=",  # NCBI Datasets
-        r"\\GName=(\S.*?)\s*(?=\s\\|$)",  # PEFF
-        r"\bgene[:=](?!ENS[A-Z]*G\d)([^\s;\]]+)",  # Ensembl without a symbol, as for yeast; other annotation pipelines
-        r"\[locus_tag=([^\]]+)\]",
+        r"\\GName=(\S.{0,200}?)(?=\s\\|$)",  # PEFF
+        # Ensembl without a symbol, as for yeast; other annotation pipelines
+        r"\bgene[:=](?!ENS[A-Z]{0,9}G\d)([^\s;\]]+)",
+        r"\[locus_tag=([^\]]{1,200})\]",
     )
 ]
 CONTAMINANT = re.compile(r"(#*(?i:con|cont|contam|contaminants?|crap)\d*[#_|:-]+)((?:sp|tr)\|[^|;]+\|)([^|;]*)")
@@ -32,7 +35,7 @@ ORGANISM_PATTERNS = [
     re.compile(pattern)
     for pattern in (
         r"\sOS=(\S+(?: [a-z.-]+(?=\s|$))?)",  # UniProt; a strain counts with its species
-        r"\[(?:organism=)?([A-Z][a-z]+ [a-z.-]+)[^\]]*\]",  # NCBI
+        r"\[(?:organism=)?([A-Z][a-z]{1,50} [a-z.-]{1,50})[^\]]{0,200}\]",  # NCBI
         r"^\S*\|\w+_([A-Z]{3,5})(?:\s|$)",  # the end of UniProt's entry name
         r"\b(?:OX|NcbiTaxId|Tax_?I[dD])=(\d+)",
     )
@@ -52,14 +55,15 @@ class Protein(NamedTuple):
 
 def gene_of(header: str) -> str:
     """Empty if the header names none. A semicolon would part it in the tables' lists, and becomes a comma."""
+    header = " ".join(header.split())
     found = next(filter(None, (pattern.search(header) for pattern in GENE_PATTERNS)), None)
-    return " ".join(found[1].split()).rstrip(";").replace(";", ",") if found else ""
+    return found[1].strip().rstrip(";").replace(";", ",") if found else ""
 
 
 def description_of(header: str) -> str:
     """What follows the name, up to UniProt's or NCBI's further fields."""
     text = "".join(header.split(None, 1)[1:])
-    labelled = re.search(r"\bdescription:(.*)|\[protein=([^\]]*)\]|\\PName=([^\\]*)", text)
+    labelled = re.search(r"\bdescription:(.*)|\[protein=([^\]]{0,500})\]|\\PName=([^\\]*)", text)
     text = labelled[labelled.lastindex or 0] if labelled else text
     return " ".join(re.split(r"(?:^|\s)(?:OS|OX|GN|PE|SV)=|\s\[(?:Source:|organism=)", text)[0].split())
 
@@ -127,6 +131,7 @@ def _targets(path: Path) -> list[_Entry]:
 
 def check_fasta(paths: Sequence[Path]) -> None:
     """Raise what `read_fasta` would, in half its time."""
+    check_fasta_size(paths)
     for path in paths:
         _targets(path)
 
@@ -145,25 +150,29 @@ def _genes_by_organism(headers: Sequence[str]) -> list[str]:
         if all(len(own) == 1 for own in organisms.values()):
             continue
         sizes = Counter(found[1] for found in map(pattern.search, headers) if found)
+        largest = {gene: max(own, key=sizes.__getitem__) for gene, own in organisms.items()}
         for at, organism in told.items():
-            if organism != max(organisms[genes[at]], key=sizes.__getitem__):
+            if organism != largest[genes[at]]:
                 qualified[at] = f"{genes[at]} ({organism})"
     return qualified
 
 
 def read_fasta(paths: Sequence[Path]) -> list[Protein]:
     """The target proteins of all files. A repeat counts once; an accession reused for another sequence gets #2, #3."""
+    check_fasta_size(paths)
     kept: list[_Entry] = []
-    sequences_of: dict[str, list[str]] = {}
+    seen: set[tuple[str, str]] = set()
+    uses = Counter[str]()
     for path in paths:
         for protein in _targets(path):
             name = protein.name
             uniprot = re.fullmatch(UNIPROT, protein.name)
             first, end = uniprot.span(1) if uniprot else (0, len(name))
-            known = sequences_of.setdefault(name[first:end], [])
-            if protein.sequence not in known:
-                known.append(protein.sequence)
-                number = f"#{len(known)}" if known[1:] else ""
+            accession = name[first:end]
+            if (accession, protein.sequence) not in seen:
+                seen.add((accession, protein.sequence))
+                uses[accession] += 1
+                number = f"#{uses[accession]}" if uses[accession] > 1 else ""
                 kept.append(protein._replace(name=name[:end] + number + name[end:]))
     genes = _genes_by_organism([entry.header for entry in kept])
     return [

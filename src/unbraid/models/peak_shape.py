@@ -21,6 +21,10 @@ WIDEST_PPM = 200
 STEPS_PER_PPM = 4
 NARROWEST_PPM = 1.5
 FALLBACK_PPM = 7.0
+TRAP_SCALE = 20  # of the steps in an ion trap, whose masses scatter by hundreds of ppm
+TRAP_FALLBACK_PPM = 240.0  # measured in a Stellar's DIA scans
+FEWEST_REPEATS = 30
+CLEAR_EXCESS = 8.0  # in deviations of the count of chance neighbours
 FIRST_MOBILITY_WIDTH = 0.008
 SAMPLE_PEAKS = 2_000_000
 SAMPLE_LANES = 8
@@ -33,19 +37,22 @@ log = logging.getLogger(__name__)
 
 
 @kernel
-def _add_mass_steps(peaks: Peaks, histogram: Array) -> None:
-    """Count, by size, the ppm steps from sampled points to their neighbours in the next scan. Each counts once."""
+def _add_mass_steps(peaks: Peaks, histogram: Array, scale: float, lag: int) -> None:
+    """Count, by size, the ppm steps from sampled points to their neighbours `lag` scans on. Each counts once."""
     _, start, mz, _, mobility = peaks[:5]
     steps = np.empty(256, np.int64)
-    for scan in range(len(start) - 2):
-        following = mz[start[scan + 1] : start[scan + 2]]
+    for scan in range(len(start) - 1):
+        later = (scan + lag) % (len(start) - 1)
+        if later == scan or later < lag == 1:
+            continue
+        following = mz[start[later] : start[later + 1]]
         for point in range(start[scan], start[scan + 1], 1 + len(mz) // 100_000):
             count = 0
-            for at in range(np.searchsorted(following, mz[point] * (1 - 1e-6 * WIDEST_PPM)), len(following)):
-                step = int(abs(np.float64(following[at]) / mz[point] - 1) * 1e6 * STEPS_PER_PPM)
+            for at in range(np.searchsorted(following, mz[point] * (1 - 1e-6 * scale * WIDEST_PPM)), len(following)):
+                step = int(abs(np.float64(following[at]) / mz[point] - 1) * 1e6 * STEPS_PER_PPM / scale)
                 if (following[at] > mz[point] and step >= len(histogram)) or count == len(steps):
                     break
-                close = abs(mobility[start[scan + 1] + at] - mobility[point]) <= FIRST_MOBILITY_WIDTH * mobility[point]
+                close = abs(mobility[start[later] + at] - mobility[point]) <= FIRST_MOBILITY_WIDTH * mobility[point]
                 if close and step < len(histogram):
                     steps[count] = step
                     count += 1
@@ -53,25 +60,47 @@ def _add_mass_steps(peaks: Peaks, histogram: Array) -> None:
                 histogram[step] += 1 / count
 
 
-def _mass_steps(peaks: Peaks) -> Array:
+def _mass_steps(scale: float, is_distant: bool, peaks: Peaks) -> Array:
     histogram = np.zeros(WIDEST_PPM * STEPS_PER_PPM)
-    _add_mass_steps(peaks, histogram)
+    _add_mass_steps(peaks, histogram, scale, max(len(peaks.time) // 2, 2) if is_distant else 1)
     return histogram
 
 
-def mass_scatter(samples: list[Peaks]) -> float | None:
-    """The deviation of one point's m/z, from the peak that an ion's repeats raise over the chance neighbours."""
-    histogram = sum(in_order(_mass_steps, samples), np.zeros(WIDEST_PPM * STEPS_PER_PPM))
+def _histogram(samples: list[Peaks], scale: float, *, is_distant: bool = False) -> Array:
+    return sum(in_order(partial(_mass_steps, scale, is_distant), samples), np.zeros(WIDEST_PPM * STEPS_PER_PPM))
+
+
+def _deviation(histogram: Array) -> tuple[float | None, bool]:
+    """Of the steps, from the peak that an ion's repeats raise over the chance neighbours; and whether that is clear."""
     ppm = (np.arange(len(histogram)) + 0.5) / STEPS_PER_PPM
     deviation = 8.0
     for _ in range(30):
         inside = ppm < 3 * deviation
-        excess = histogram[inside] - histogram[~inside & (ppm < 4 * deviation)].mean()
-        if excess.sum() < 30:
-            return None
+        chance = histogram[~inside & (ppm < 4 * deviation)].mean()
+        excess = histogram[inside] - chance
+        if excess.sum() < FEWEST_REPEATS:
+            return None, False
         # The mean absolute step, as a normal deviation: faint points count, and the tails do not rule.
         deviation = float(np.clip(math.sqrt(math.pi / 2) * (excess @ ppm[inside]) / excess.sum(), 2, WIDEST_PPM / 4))
-    return max(deviation / math.sqrt(2), NARROWEST_PPM)
+    return deviation, deviation < WIDEST_PPM / 4 and excess.sum() > CLEAR_EXCESS * math.sqrt(chance * len(excess))
+
+
+def _trap_deviation(samples: list[Peaks], is_declared: bool) -> float | None:
+    """Noise gathers near whole masses just as widely. But it does so between distant scans too, where ions do not."""
+    histogram = _histogram(samples, float(TRAP_SCALE))
+    if (deviation := _deviation(histogram)[0]) is None:
+        return None
+    inside = slice(round(deviation * STEPS_PER_PPM))
+    chance = 0.0 if is_declared else _histogram(samples, float(TRAP_SCALE), is_distant=True)[inside].sum()
+    return TRAP_SCALE * deviation if histogram[inside].sum() - chance > CLEAR_EXCESS * math.sqrt(chance) else None
+
+
+def mass_scatter(samples: list[Peaks], in_ion_trap: bool = False) -> float | None:
+    """The deviation of one point's m/z. `in_ion_trap` is what the file says; what the points show clearly wins."""
+    deviation, is_clear = _deviation(_histogram(samples, 1.0))
+    if not is_clear:
+        deviation = _trap_deviation(samples, in_ion_trap) or (None if in_ion_trap else deviation)
+    return deviation and max(deviation / math.sqrt(2), NARROWEST_PPM)
 
 
 @kernel
@@ -149,14 +178,33 @@ def _thinned(peaks: Peaks) -> Peaks:
     return peaks_within(peaks, lows, lows + STRIPE_WIDTH)
 
 
+def _scatters(store: RunStore, *samples: list[Peaks]) -> list[float]:
+    """Of MS1 and of MS2. A level in which it cannot be measured takes that of the other, if their analyser is one."""
+    in_trap = [level in store.metadata.get("ion_trap", ()) for level in (1, 2)]
+    measured = [mass_scatter(own, is_trap) for own, is_trap in zip(samples, in_trap, strict=True)]
+    shared = in_trap[0] == in_trap[1] and (measured[0] or measured[1])
+    scatters = [
+        own or shared or (TRAP_FALLBACK_PPM if is_trap else FALLBACK_PPM)
+        for own, is_trap in zip(measured, in_trap, strict=True)
+    ]
+    facts = [
+        f"{'by' if own else 'by an assumed'} {scatter:.1f} ppm in MS{level}"
+        for level, own, scatter, sample in zip((1, 2), measured, scatters, samples, strict=True)
+        if sample
+    ]
+    if any(sample and not own for sample, own in zip(samples, measured, strict=True)):
+        log.warning("%s: too few ions recur to measure it, so points scatter %s", store.run, " and ".join(facts))
+    elif facts:
+        log.info("%s: points scatter %s", store.run, " and ".join(facts))
+    return scatters
+
+
 def measure_shape(store: RunStore) -> PeakShape:
     if "joined" in store.metadata:  # its points are pooled by cell, which hides their scatter, so join-runs tells it
         return PeakShape(**store.metadata["joined"]["shape"])
     ms1 = _sample(store, store.lanes_of("ms1"), 2)
     ms2 = _sample(store, store.lanes_of("dia"), 1)
-    ms1_ppm = mass_scatter(ms1)
-    ms2_ppm = mass_scatter([*map(faint_points, ms2)] if store.scanning else ms2)
-    ms1_ppm, ms2_ppm = ms1_ppm or ms2_ppm or FALLBACK_PPM, ms2_ppm or ms1_ppm or FALLBACK_PPM
+    ms1_ppm, ms2_ppm = _scatters(store, ms1, [*map(faint_points, ms2)] if store.scanning else ms2)
     widths_in = partial(_peak_widths, ms1_ppm if ms1 else ms2_ppm, store.has_mobility)
     widths = np.hstack([np.empty((2, 0)), *in_order(widths_in, ms1 or ms2, 2 * BAND_BYTES)])
     in_time, in_mobility = (FWHM_TO_DEVIATION * row[np.isfinite(row)] for row in widths)

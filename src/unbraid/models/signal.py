@@ -57,7 +57,8 @@ def _calibration_warnings(store: RunStore, model: SignalModel) -> list[str]:
     if far := [(kind, own.offset) for kind, own in calibrations.items() if abs(own.offset) > LARGEST_USUAL_PPM]:
         offsets = " and ".join(f"{offset:+.0f} ppm for {kind}" for kind, offset in far)
         warnings.append(f"Masses are off by {offsets}. That is corrected here, but the instrument needs calibrating.")
-    if failed := [kind for kind, own in calibrations.items() if not own.is_fitted]:
+    failed = [kind for kind, own in calibrations.items() if not own.is_fitted]
+    if failed and not store.metadata.get("lacks_b_and_y"):  # that has a warning of its own
         warnings.append(
             f"Too few peptides are found to calibrate the masses of {' and '.join(failed)}, which are taken as "
             "measured. That is right for a blank. Otherwise check the database, and the instrument's calibration."
@@ -67,4 +68,4 @@ def _calibration_warnings(store: RunStore, model: SignalModel) -> list[str]:
 
 def mass_warnings(store: RunStore, model: SignalModel) -> list[str]:
     """For the report. The log has had them from the stages that found them."""
-    return jump_warnings(store.mass_jumps) + _calibration_warnings(store, model)
+    return store.metadata.get("warnings", []) + jump_warnings(store.mass_jumps) + _calibration_warnings(store, model)

@@ -18,6 +18,7 @@ from unbraid import __version__
 from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein, named_files, read_fasta
+from unbraid.formats.fasta_size import MOST_RESIDUES
 from unbraid.peptides.digest import FULLY_SPECIFIC, DigestRules, PeptideSpans, census, digest
 from unbraid.peptides.entrapment import shuffled_twins
 from unbraid.peptides.forms import Chemistry, count_mods, list_forms, tabulate
@@ -39,7 +40,6 @@ BYTES_PER_RESIDUE = 12  # for the proteome
 LARGEST_SLICE = 4_000_000
 SMALLEST_SLICE = 1_000
 MOST_FORMS = 5_000_000_000
-MOST_RESIDUES = 2**31 - 2
 FEWEST_SLICES = 4  # each is a task
 USUAL_FORMS = 2  # of a peptide; where there are more, they are listed a second time
 MASS_BITS = 22

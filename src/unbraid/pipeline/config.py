@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, fields
@@ -11,12 +12,16 @@ from typing import Any
 from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.chemistry.labels import parse_labels
 from unbraid.chemistry.modifications import parse_rules
-from unbraid.errors import InputError
+from unbraid.errors import InputError, beyond_limit
 from unbraid.formats.design.protocol import declared_settings
 from unbraid.runtime.files import read_text
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.settings import Settings, flag_of
 
+# Budgets, which docs/limits.md states.
+MOST_CONFIG_BYTES = 2**20
+DEEPEST = 20
+KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 log = logging.getLogger(__name__)
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -64,13 +69,31 @@ def _known(name: str, source: Path | str) -> str:
     return key
 
 
+def _toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MOST_CONFIG_BYTES)
+    remedy = 'Write one setting on each line, as in fdr = 0.01 or enzyme = "lys-c"'
+    too_deep = beyond_limit(path, "its nesting", f"{DEEPEST} levels", remedy)
+    # The parser's memory for a dotted key grows with the square of its parts.
+    if re.search(rf"(?m)^[ \t\[]*+(?:{KEY}\.){{{DEEPEST}}}|[{{,](?:{KEY}\.){{{DEEPEST}}}", text):
+        raise too_deep
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:  # also for a number of thousands of digits
+        raise InputError(path, f"this is not valid TOML ({error})", remedy) from None
+    level: list[Any] = [document]
+    for _ in range(DEEPEST):
+        inner = (own.values() if isinstance(own, dict) else own for own in level)
+        level = [value for values in inner for value in values if isinstance(value, dict | list)]
+    if level:
+        raise too_deep
+    return document
+
+
 def read_config(path: Path) -> dict[str, Any]:
     """The settings in a TOML file. Tables may group them, and a list of texts stands for the texts joined by commas."""
-    try:
-        document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        remedy = 'Write one setting on each line, as in fdr = 0.01 or enzyme = "lys-c"'
-        raise InputError(path, f"this is not valid TOML ({error})", remedy) from None
+    document = _toml(path)
     values: dict[str, Any] = {}
     for name, content in document.items():
         for inner, value in content.items() if isinstance(content, dict) else [(name, content)]:

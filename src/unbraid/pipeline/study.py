@@ -8,7 +8,7 @@ from typing import Any
 
 from unbraid.formats.design.contrasts import check_design
 from unbraid.formats.design.covariates import log_unused
-from unbraid.formats.design.samplesheet import RunInput
+from unbraid.formats.design.samplesheet import RunInput, spelt_alike
 from unbraid.formats.runs.readers import identify
 from unbraid.pipeline.checks import check_ends, check_study
 from unbraid.pipeline.database import Database
@@ -64,7 +64,7 @@ def _run_study(
     skip_failed_runs: bool,
 ) -> dict[str, Any]:
     began = time.perf_counter()
-    given = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
+    given = spelt_alike([run if isinstance(run, RunInput) else RunInput(run) for run in runs])
     database = database if isinstance(database, Database) else Database(database)
     roster = Roster(given, may_skip=skip_failed_runs)
     ledger = Ledger(layout)

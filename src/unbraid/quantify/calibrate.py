@@ -21,6 +21,7 @@ from unbraid.statistics.curves import FEWEST_POINTS, fit_curve
 from unbraid.statistics.fdr import confident_targets
 from unbraid.statistics.robust import MAD_TO_DEVIATION, robust_spread
 from unbraid.tables.columns import numbers
+from unbraid.tables.library import RETENTION_ERROR
 from unbraid.tables.store import RunStore
 
 # Entries are scouted in growing batches, until enough are found or the budget is spent.
@@ -97,12 +98,18 @@ def _mobilities(store: RunStore, entries: pa.Table, anchors: Calibrants, runs: A
 def align(store: RunStore, shape: PeakShape, entries: pa.Table, anchors: Calibrants, runs: Array) -> LibraryPlacement:
     """`runs` counts the runs behind each entry, and is 0 where the library does not come from this run."""
     retention = numbers(entries["retention"])
-    time = fit_curve(retention[anchors.entry], anchors.time)(retention)
+    error = numbers(entries[RETENTION_ERROR]) if RETENTION_ERROR in entries.column_names else np.zeros(len(entries))
+    mobilities = _mobilities(store, entries, anchors, runs)
+    if (is_measured := error[anchors.entry] == 0).sum() >= FEWEST_POINTS:
+        anchors = Calibrants(*(column[is_measured] for column in anchors))
+    curve = fit_curve(retention[anchors.entry], anchors.time)
+    time = curve(retention)
     spread = _spread(anchors.time - time[anchors.entry], runs[anchors.entry])
     # Where the curve fits worse than usual, as at the ends of a gradient, the window widens.
     local = fit_curve(anchors.time, np.abs(anchors.time - time[anchors.entry]), extend=False)(time)
     reach = np.maximum(REACH * np.maximum(MAD_TO_DEVIATION * local, spread), NARROWEST_REACH * shape.seconds)
-    return LibraryPlacement(Places(time, reach, *_mobilities(store, entries, anchors, runs)), spread)
+    reach = np.hypot(reach, REACH * (curve(retention + error) - curve(retention - error)) / 2)
+    return LibraryPlacement(Places(time, reach, *mobilities), spread)
 
 
 def _wide_kernel(scatter: float) -> float:

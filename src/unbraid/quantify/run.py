@@ -165,6 +165,7 @@ def _summary(measurer: Measurer) -> Metadata:
         "ppm": round(measurer.fragment_ppm, 2),
         "fragment_ppm": round(masses.offset, 2) if masses.is_fitted else None,
         "warnings": mass_warnings(store, measurer.model),
+        "lacks_b_and_y": store.metadata.get("lacks_b_and_y", False),
         "windows": [
             [lane.low, lane.high, lane.mobility_low, lane.mobility_high] for lane in store.lanes if lane.kind == "dia"
         ],

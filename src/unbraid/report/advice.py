@@ -84,7 +84,7 @@ def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iter
     filled = [run for run in runs if run["precursors"]]
     by_run = [
         (
-            [run for run in runs if not run["precursors"]],
+            [run for run in runs if not (run["precursors"] or run.get("lacks_b_and_y"))],
             "Nothing passes in {}.",
             f"That is right for a blank. Otherwise check that the {source} fits the sample, or raise --fdr.",
         ),

@@ -24,8 +24,10 @@ M_TRIM_THRESHOLD = -1  # this and the next two are from glibc's malloc.h
 M_MMAP_MAX = -4
 M_ARENA_MAX = -8
 KEPT_BYTES = 512 * 2**20  # a budget
-LEAST_ADDRESS_SPACE = 2**20
-LEAST_DATA = 2**20
+# Measured: the libraries alone take 675 MB of addresses and 275 MB of data. The rest is for the kernels.
+LEAST_ADDRESS_SPACE = 768 * 2**20
+LEAST_DATA = 384 * 2**20
+BUFFERED_SIZE = 256  # of a matrix for which OpenBLAS takes its buffer
 
 
 def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
@@ -65,17 +67,29 @@ def parse_memory(text: str) -> int:
 
 
 def require_address_space() -> None:
-    """Under a limit too low to load the libraries, some of them would try again for ever, or abort."""
+    """Under a `ulimit`, see that the libraries fit. OpenBLAS would try for ever to get its buffer, so it gets it now."""
     if sys.platform == "win32":
         return
     import resource
 
-    for kind, flag, least in (
-        (resource.RLIMIT_AS, "-v", LEAST_ADDRESS_SPACE),
-        (resource.RLIMIT_DATA, "-d", LEAST_DATA),
-    ):
-        if 0 <= (limit := resource.getrlimit(kind)[0]) < least:
+    limits = {"-v": (resource.RLIMIT_AS, LEAST_ADDRESS_SPACE), "-d": (resource.RLIMIT_DATA, LEAST_DATA)}
+    for flag, (kind, least) in limits.items():
+        if (limit := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY:
+            continue
+        if limit < least:
             raise MemoryError(f"`ulimit {flag}` allows {limit >> 20} MB, and at least {least >> 20} MB are needed")
+        _take_blas_buffers()
+
+
+def _take_blas_buffers() -> None:
+    import numpy as np
+
+    matrix = np.ones((BUFFERED_SIZE, BUFFERED_SIZE))
+    np.matmul(matrix, matrix)
+    with suppress(ModuleNotFoundError):  # a stage's image may have no SciPy, which brings an OpenBLAS of its own
+        from scipy.linalg.blas import dgemm
+
+        dgemm(1.0, matrix, matrix)
 
 
 def peak_memory() -> int:

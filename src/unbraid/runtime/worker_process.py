@@ -16,7 +16,7 @@ from typing import IO, Any
 from unbraid.runtime import tasks
 from unbraid.runtime.files import abandon_unfinished
 from unbraid.runtime.pool import messages
-from unbraid.runtime.resources import prepare_process
+from unbraid.runtime.resources import prepare_process, require_address_space
 from unbraid.runtime.worker import Report, Worker
 
 
@@ -64,6 +64,8 @@ def serve() -> None:
     logger = logging.getLogger("unbraid")
     logger.handlers = [_Forwarder(worker)]
     logger.setLevel(log_level)
+    with suppress(MemoryError):  # a caller from Python has set the limit, and a task will meet it
+        require_address_space()
     for name in modules:
         importlib.import_module(name)
     with tasks.working_as(worker):

@@ -11,6 +11,8 @@ BASE_PEAK = 10_000.0
 PROTEIN_FIELDS = ("protein_group", "protein_ids", "group_names", "group_genes")
 # In a library with labile groups: the part of an entry's modifications that its fragments lack, and its residue from 1.
 LABILE_COLUMNS = ("labile_mass", "labile_site")
+# In a library where some times are predicted: their deviation on its scale, and 0 for the others.
+RETENTION_ERROR = "retention_error"
 
 LIBRARY = TableFormat(
     "library",

@@ -37,12 +37,10 @@ def _traced(store: RunStore, shape: PeakShape, settings: TraceSettings, block: B
 
 def _log_shape(run: str, shape: PeakShape) -> None:
     log.info(
-        "%s: peaks are %.1f s%s wide at half height; points scatter by %.1f ppm in MS1 and %.1f ppm in MS2",
+        "%s: peaks are %.1f s%s wide at half height",
         run,
         shape.seconds / FWHM_TO_DEVIATION,
         f" and {shape.mobility / FWHM_TO_DEVIATION:.1%} of 1/K0" if shape.mobility else "",
-        shape.ms1_ppm,
-        shape.ms2_ppm,
     )
 
 

@@ -1,7 +1,6 @@
 """The samples of a study, and which of their conditions are compared."""
 
 import re
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -11,6 +10,7 @@ from unbraid.chemistry.labels import channel_texts
 from unbraid.errors import InputError
 from unbraid.formats.design.covariates import Cells, covariate_columns, covariate_names
 from unbraid.formats.design.samplesheet import UNPUBLISHED_ROLES, ChannelSample, RunInput
+from unbraid.formats.design.sheet_text import unicode_key
 
 ALL_PAIRS = 10  # with more conditions than this, each is compared with the first alone
 VERSUS = re.compile(r"(?i)\s+(?:vs\.?|versus)\s+")
@@ -64,7 +64,7 @@ def injections_of(run: RunInput, channels: Sequence[str]) -> Iterator[Injection]
 
 def _plain(condition: str) -> str:
     """Without case and punctuation. A plus and a decimal mark carry meaning, as in CD4+ and 1.5 h, and stay."""
-    condition = unicodedata.normalize("NFKC", condition)
+    condition = unicode_key(condition)
     return re.sub(r"[^\w+\0]|_", "", re.sub(r"(?<=\d)[.,](?=\d)", "\0", condition.casefold()))
 
 
@@ -73,7 +73,8 @@ def _contrast(text: str, conditions: Sequence[str]) -> Contrast:
     sides = [VERSUS.split(side.strip()) for side in (both.groups() if both else [text])]
     if any(len(side) != 2 or side[0] == side[1] for side in sides) or sides[1:] == sides[:1]:
         raise InputError("--contrasts", f"'{text}' is not two conditions", CONTRAST_FORM)
-    named = tuple(condition for side in sides for condition in side)
+    spellings = {unicode_key(condition): condition for condition in conditions}
+    named = tuple(spellings.get(unicode_key(condition), condition) for side in sides for condition in side)
     if unknown := [condition for condition in named if condition not in conditions]:
         remedy = f"Choose from {', '.join(conditions)}" if conditions else "Give a samplesheet with conditions"
         raise InputError("--contrasts", f"no sample has the condition '{unknown[0]}'", remedy)
@@ -108,7 +109,7 @@ def chosen_contrasts(injections: Sequence[Injection], text: str) -> tuple[list[C
     ]
     distinct = [alike[0] for alike in spellings.values() if not alike[1:]]
     usable = [condition for condition in distinct if samples[condition] > 1]
-    if usable and (single := [condition for condition in distinct if condition not in usable]):
+    if usable and (single := [condition for condition in distinct if samples[condition] == 1]):
         messages.append(
             f"Only one sample has the condition {' or '.join(map(repr, single))}, which is therefore in no "
             "comparison. Name it in --contrasts to test it with the variance of the other conditions."

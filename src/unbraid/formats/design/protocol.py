@@ -11,7 +11,7 @@ from unbraid.chemistry.modifications import find_record, is_label, parse_rules
 from unbraid.chemistry.unimod import specificities
 from unbraid.errors import InputError
 from unbraid.formats.design.sdrf import LABEL, SdrfRow, channel_of, sdrf_rows
-from unbraid.runtime.files import read_text
+from unbraid.formats.design.sheet_text import sheet_text
 
 # A value, or why it cannot be told. That only stops an analysis in which no flag takes its place.
 Declared = dict[str, str | InputError]
@@ -149,7 +149,7 @@ def _shared(path: Path, rows: list[SdrfRow], name: str, read: Callable[[SdrfRow]
 
 def declared_settings(path: Path) -> Declared:
     """Empty for a samplesheet that is no SDRF, or that declares nothing."""
-    rows = sdrf_rows(re.sub("[\ufeff\u200b\x1a]", "", read_text(path))) or []
+    rows = sdrf_rows(sheet_text(path)) or []
     readers: dict[str, Callable[[SdrfRow], str]] = {
         "enzyme": _enzyme,
         "fixed_mods": lambda row: _modifications(path, row, "fixed"),

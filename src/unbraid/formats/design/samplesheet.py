@@ -5,16 +5,20 @@ import difflib
 import io
 import logging
 import re
-from collections.abc import Iterator
+import sys
+import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import dropwhile, islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unbraid.errors import InputError
+from unbraid.errors import InputError, beyond_limit
+from unbraid.formats.design import manifest
 from unbraid.formats.design.sdrf import sdrf_table
+from unbraid.formats.design.sheet_text import RIGHT_FILE, sheet_text, unicode_key
 from unbraid.runtime.faults import pass_on_machine_fault
-from unbraid.runtime.files import RUN_SUFFIXES, open_binary, read_text, run_name
+from unbraid.runtime.files import RUN_SUFFIXES, read_bytes, run_name
 from unbraid.runtime.paths import convert_text_paths
 
 COLUMNS = {
@@ -39,6 +43,11 @@ CHANNEL_WORDS = {"l": "L", "light": "L", "m": "M", "medium": "M", "h": "H", "hea
 REQUIRED = ("sample", "file")
 ACQUISITIONS = ("dia", "dda")
 URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+WINDOWS_DRIVE = re.compile(r"[A-Za-z]:/")
+# Budgets, which docs/limits.md states.
+MOST_ROWS = 100_000
+MOST_COLUMNS = 2_000
+MOST_CONDITIONS = 10_000
 log = logging.getLogger(__name__)
 
 
@@ -91,6 +100,23 @@ class SheetRow(NamedTuple):
     run: RunInput
 
 
+def spelt_alike(runs: Sequence[RunInput]) -> list[RunInput]:
+    """Labels that differ only in Unicode form all get the spelling of the first."""
+    spellings: dict[str, str] = {}
+
+    def respelt(owner: RunInput | ChannelSample) -> dict[str, Any]:
+        labels = {name: getattr(owner, name) for name in ("sample", "condition", "batch", "pair")}
+        return {
+            name: spellings.setdefault(unicode_key(label), unicodedata.normalize("NFC", label))
+            for name, label in labels.items()
+        }
+
+    return [
+        replace(run, **respelt(run), channels=tuple(own._replace(**respelt(own)) for own in run.channels))
+        for run in runs
+    ]
+
+
 def read_samplesheet(path: Path) -> list[RunInput]:
     """The runs of a sheet, each of which is known to exist on this machine."""
     runs = []
@@ -102,6 +128,8 @@ def read_samplesheet(path: Path) -> list[RunInput]:
             file.stat()
         except OSError as error:
             pass_on_machine_fault(error)
+            if WINDOWS_DRIVE.match(row.file) and sys.platform != "win32":
+                raise _bad_row(path, row.number, f"{row.file} is a path of Windows", "Give its path here") from None
             remedy = "Correct the path; a relative one starts at the sheet's folder"
             raise _bad_row(path, row.number, f"{file} cannot be found ({error.strerror})", remedy) from None
         runs.append(replace(row.run, path=file))
@@ -111,7 +139,14 @@ def read_samplesheet(path: Path) -> list[RunInput]:
 def read_rows(path: Path) -> list[SheetRow]:
     """The checked rows of a sheet, without a look at the files that they name."""
     header, records = _table(path)
-    rows = [_row(path, number, header, cells) for number, cells in records]
+    listed = list(islice(records, MOST_ROWS + 1))
+    if len(listed) > MOST_ROWS:
+        raise beyond_limit(path, "the number of its rows", f"{MOST_ROWS:,}", "Split the study")
+    rows = [_row(path, number, header, cells) for number, cells in listed]
+    rows = [row._replace(run=run) for row, run in zip(rows, spelt_alike([row.run for row in rows]), strict=True)]
+    if len({row.run.condition for row in rows}) > MOST_CONDITIONS:
+        remedy = "Give replicates the same condition, or leave the column out"
+        raise beyond_limit(path, "the number of its conditions", f"{MOST_CONDITIONS:,}", remedy)
     if not rows:
         raise InputError(path, "it has a header and no runs", "Add one row for each run")
     by_run: dict[str, SheetRow] = {}
@@ -159,12 +194,11 @@ def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[
 
 
 def _text(path: Path) -> str:
-    text = read_text(path)
-    with open_binary(path) as file:
-        data = file.read()
+    text = sheet_text(path)
+    data = read_bytes(path)
     if not text.isascii() and b"\0" not in data and data.decode(errors="ignore").encode() != data:
         log.warning("%s is not UTF-8, and is read as Latin-1. If its names look wrong, save it as CSV UTF-8.", path)
-    return re.sub("[\ufeff\u200b\x1a]", "", text)
+    return text
 
 
 def _table(path: Path) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
@@ -182,14 +216,29 @@ def _table(path: Path) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
             missing = [name for name in REQUIRED if name not in names]
             if not missing:
                 _check_header(path, number, names)
-                return names, records
+                return names[:MOST_COLUMNS], records
             if len(missing) < len(REQUIRED) and not partial:
                 partial = number, f"the header has no column '{missing[0]}'"
+    if listed := _manifest_rows(path, text):
+        return manifest.COLUMNS, iter(manifest.manifest_table(path, listed))
     remedy = "Name the columns sample and file, with commas, semicolons or tabs between them"
     raise _bad_row(path, *partial, remedy) if partial else InputError(path, "no row is a header", remedy)
 
 
+def _manifest_rows(path: Path, text: str) -> list[tuple[int, list[str]]]:
+    """Empty if this is no manifest. The delimiter is the one that parts a row into the most cells."""
+    found = []
+    for delimiter in "\t,;":
+        records = dropwhile(lambda record: not manifest.begins_manifest(record[1]), _records(path, text, delimiter))
+        found.append(list(islice(records, MOST_ROWS + 1)))
+    return max(
+        (rows for rows in found if manifest.is_manifest(path, rows)), key=lambda rows: len(rows[0][1]), default=[]
+    )
+
+
 def _check_header(path: Path, number: int, names: list[str]) -> None:
+    if max(at for at, name in enumerate(names) if name) >= MOST_COLUMNS:
+        raise beyond_limit(path, "the number of its columns", f"{MOST_COLUMNS:,}", RIGHT_FILE)
     absent = [name for name in COLUMNS if name not in names]
     for name in names:
         if name in COLUMNS and names.count(name) > 1:

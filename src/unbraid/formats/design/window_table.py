@@ -19,12 +19,13 @@ ROLES = {
 OTHER_AXES = re.compile(r"scan|mobility|k0|time|energy|\b(im|rt|ce|t)\b")
 NUMBER = re.compile(r"\d+([.,]\d*)?([eE][+-]?\d+)?")
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's error values begin alike
+MOST_BYTES = 2**21  # a budget, which docs/limits.md states
 FORM = "Give a table with the columns start and end, or centre and width, in m/z"
 
 
 def read_windows(path: Path) -> Array:
     """Distinct rows of low and high m/z."""
-    lines = [line for line in read_text(path).split("\n") if re.search(r"\w", line)]
+    lines = [line for line in read_text(path, MOST_BYTES).split("\n") if re.search(r"\w", line)]
     try:
         rows = _cells(lines)
     except csv.Error as error:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, Fragments, ann
 from unbraid.formats.libraries.modification_masses import Learned, settle_masses
 from unbraid.formats.libraries.proteins import protein_columns
 from unbraid.formats.libraries.stated_masses import StatedMasses
+from unbraid.formats.libraries.times import Predictor, with_times
 from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import flat_column, numbers, whole, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
@@ -134,10 +135,10 @@ def _report(path: Path, counts: Counter[str], examples: list[str], kept: int) ->
         log.info("%s: %d precursors were not at their monoisotopic m/z, and now are", path, counts["mz_corrected"])
 
 
-def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.Table], Array] | None) -> Imported:
+def entries_of(path: Path, batches: Iterable[Batch], predict_times: Predictor | None) -> Imported:
     """Of the spectra of one precursor, that with the lowest q-value and then the most fragments is kept.
 
-    `guess_times` gives the retention of entries in a library that has none; without it such a library is refused.
+    Without `predict_times`, entries that have no time are left out, and a library that has none is refused.
     """
     learned: Learned = {}
     counts = Counter(unusable=0, mass_disagrees=0, mz_corrected=0)
@@ -145,14 +146,8 @@ def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.T
     parts = [_checked(batch, learned, counts, examples) for batch in batches if len(batch.precursors["mz"])]
     entries = pa.concat_tables([LIBRARY.schema.empty_table(), *parts])
     del parts
-    retention = numbers(entries["retention"])
-    timed = np.isfinite(retention)
-    if len(entries) and not retention[timed].any():
-        if guess_times is None:
-            raise InputError(path, "it has no retention times", "Put it through `unbraid import-library` first")
-        log.warning("%s has no retention times. They are predicted from the sequences, so less may be found.", path)
-        entries = with_columns(entries, {"retention": guess_times(entries)})
-        timed[:] = True
+    entries = with_times(path, entries, predict_times) if len(entries) else entries
+    timed = np.isfinite(numbers(entries["retention"]))
     if len(entries) and numbers(entries["mobility"]).max() > HIGHEST_MOBILITY:
         log.warning(
             "%s: its ion mobilities are drift times or cross sections, and not 1/K0, so they are not used", path
@@ -166,7 +161,7 @@ def entries_of(path: Path, batches: Iterable[Batch], guess_times: Callable[[pa.T
     first = np.unique(group_numbers(names, names.column_names), return_index=True)[1]
     rows = order[first][numbers(pc.sort_indices(names.take(first), [(key, "ascending") for key in names.column_names]))]
     columns = {}
-    for name in LIBRARY.schema.names:  # one at a time, so that the table is never held twice
+    for name in entries.column_names:  # one at a time, so that the table is never held twice
         columns[name] = whole(entries[name]).take(rows)
         entries = entries.drop_columns(name)
     del counts["listed"]

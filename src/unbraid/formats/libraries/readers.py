@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -18,10 +18,10 @@ from unbraid.formats.libraries.peptidoforms import letters_of
 from unbraid.formats.libraries.pqp import pqp_blocks
 from unbraid.formats.libraries.sqlite_files import column_names, reading_database
 from unbraid.formats.libraries.text_chunks import text_chunks
+from unbraid.formats.libraries.times import Predictor
 from unbraid.formats.libraries.transition_columns import parquet_blocks, text_blocks
 from unbraid.formats.libraries.transitions import read_transitions
 from unbraid.runtime.files import require_file
-from unbraid.runtime.kernels import Array
 from unbraid.tables.columns import flat_column, joined
 from unbraid.tables.library import LIBRARY
 from unbraid.tables.parquet import METADATA_KEY, read_table, reading
@@ -71,9 +71,9 @@ def _batches(path: Path) -> Iterator[Batch]:
     return read_transitions(path, text_blocks(path))
 
 
-def read_foreign_library(path: Path, guess_times: Callable[[pa.Table], Array] | None = None) -> Imported:
+def read_foreign_library(path: Path, predict_times: Predictor | None = None) -> Imported:
     """Any format that docs/libraries.md lists, with each entry's masses checked."""
-    return entries_of(path, _batches(path), guess_times)
+    return entries_of(path, _batches(path), predict_times)
 
 
 def read_library(path: Path) -> pa.Table:

@@ -13,6 +13,8 @@ class FilterLine(NamedTuple):
     is_dependent: bool
     voltage: float | None  # of FAIMS
     targets: list[float]
+    is_ion_trap: bool
+    activations: list[str]  # such as etd, or hcd
 
 
 def read_filter_line(text: str | None) -> FilterLine | None:
@@ -22,5 +24,11 @@ def read_filter_line(text: str | None) -> FilterLine | None:
     voltage = re.search(rf"\bcv=(-?{NUMBER})", flags)
     targets = [float(target) for target in dict.fromkeys(re.findall(rf"(?<!\S)({NUMBER})@", reactions))]
     return FilterLine(
-        polarity == "-", mode == "p", "d" in flags.split(), float(voltage[1]) if voltage else None, targets
+        is_negative=polarity == "-",
+        is_profile=mode == "p",
+        is_dependent="d" in flags.split(),
+        voltage=float(voltage[1]) if voltage else None,
+        targets=targets,
+        is_ion_trap="ITMS" in found.string[: found.end(1)],
+        activations=re.findall("@([a-z]+)", reactions),
     )

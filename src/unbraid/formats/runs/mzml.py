@@ -14,14 +14,14 @@ from xml.etree.ElementTree import Element
 from unbraid.errors import InputError
 from unbraid.formats.runs.mzml_arrays import ArrayReader, External, Terms
 from unbraid.formats.runs.mzml_batches import RecurringSpectrum, SpectrumParser, around_spectra
-from unbraid.formats.runs.mzml_spectrum import instrument_of, read_spectrum, terms_of
+from unbraid.formats.runs.mzml_spectrum import analysers_key, instrument_of, read_spectrum, terms_of
 from unbraid.formats.runs.source import Source
 from unbraid.formats.runs.xml_stream import Document, Event, Opener, opened_document
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.scan import Scan
 
-OPENING = {"spectrumList"}
+OPENING = {"run", "spectrumList"}
 CLOSING = {"referenceableParamGroup", "instrumentConfiguration", "spectrum", "chromatogram", "offset"}
 
 
@@ -128,6 +128,12 @@ class _Reader:
             self._groups[element.get("id", "")] = terms_of(element, self._groups)
         elif element.tag == "instrumentConfiguration":
             source.instrument = source.instrument or instrument_of(terms_of(element, self._groups))
+            analysers = (terms_of(analyser, self._groups) for analyser in element.iter("analyzer"))
+            terms = {key: term for own in analysers for key, term in own.items()}
+            self._groups[analysers_key(element.get("id", ""))] = terms
+        elif element.tag == "run":
+            default = analysers_key(element.get("defaultInstrumentConfigurationRef", ""))
+            self._groups[analysers_key("")] = self._groups.get(default, {})
         return []
 
 

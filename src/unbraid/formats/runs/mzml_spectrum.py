@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import chain
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.formats.runs.filter_line import read_filter_line
+from unbraid.formats.runs.manners import electron_activation, is_ion_trap
 from unbraid.formats.runs.mzml_arrays import ArrayReader, StoredArray, Terms, stored_array
 from unbraid.formats.runs.mzml_batches import RecurringSpectrum
 from unbraid.formats.runs.source import Source, charge_of, finite
@@ -54,6 +56,8 @@ class TermPlaces(NamedTuple):
     activation: Terms  # with `terms`
     precursor: Terms  # of the first isolation, and of the selected ion
     other_isolations: list[Terms]
+    activations: list[Terms]  # of every precursor
+    scan: Element | None
 
 
 def read_spectrum(
@@ -64,7 +68,7 @@ def read_spectrum(
     if isinstance(spectrum, RecurringSpectrum):
         spectrum.known = layout
     number = SCAN_NUMBER.search(spectrum.get("id", ""))
-    return int(number[1]) if number else None, _scan(source, spectrum, layout, reader)
+    return int(number[1]) if number else None, _scan(source, spectrum, layout, groups, reader)
 
 
 def terms_of(element: Element | None, groups: dict[str, Terms]) -> Terms:
@@ -113,10 +117,14 @@ def _layout(spectrum: Element, groups: dict[str, Terms]) -> TermPlaces:
         terms | terms_of(_first(spectrum, "activation"), groups),
         (isolations[0] if isolations else {}) | terms_of(_first(spectrum, "selectedIon"), groups),
         isolations[1:],
+        [terms_of(activation, groups) for activation in spectrum.iter("activation")],
+        _first(spectrum, "scan"),
     )
 
 
-def _scan(source: Source, spectrum: Element, layout: TermPlaces, reader: ArrayReader) -> Scan | None:
+def _scan(
+    source: Source, spectrum: Element, layout: TermPlaces, groups: dict[str, Terms], reader: ArrayReader
+) -> Scan | None:
     terms = layout.terms
     level = int(_number(terms, MS_LEVEL) or (1 if MS1_SPECTRUM in terms else 2 if MSN_SPECTRUM in terms else 0))
     if source.skips(level, NEGATIVE in terms):
@@ -138,6 +146,9 @@ def _scan(source: Source, spectrum: Element, layout: TermPlaces, reader: ArrayRe
     scan.has_drift_time = DRIFT_TIME in terms
     if line := read_filter_line(terms.get(FILTER_LINE, {}).get("value")):
         scan.is_dependent = line.is_dependent
+    steps = chain(*layout.activations, line.activations if line else ())
+    in_ion_trap = line.is_ion_trap if line else is_ion_trap(_analysers(layout.scan, groups))
+    source.note_manner(level, in_ion_trap, electron_activation(steps))
     if function := FUNCTION.search(spectrum.get("id", "")):
         scan.function = int(function[1])
     if level == 1:
@@ -147,6 +158,15 @@ def _scan(source: Source, spectrum: Element, layout: TermPlaces, reader: ArrayRe
     else:
         _add_precursor(scan, layout.precursor, layout.other_isolations)
     return scan
+
+
+def analysers_key(configuration: str) -> str:
+    """Where the analysers of a configuration lie among the file's groups. The run's default has an empty name."""
+    return f"analysers of {configuration}"
+
+
+def _analysers(scan: Element | None, groups: dict[str, Terms]) -> Terms:
+    return groups.get(analysers_key("" if scan is None else scan.get("instrumentConfigurationRef", "")), {})
 
 
 def _seconds(source: Source, terms: Terms) -> float:

@@ -8,32 +8,39 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from unbraid.formats.runs.filter_line import FilterLine, read_filter_line
+from unbraid.formats.runs.manners import electron_activation
 from unbraid.formats.runs.source import Source, charge_of, finite
 from unbraid.formats.runs.xml_stream import unpack, walk
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scan
 
 DURATION = re.compile(r"P(?:([\d.]+)D)?T?(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.eE+-]+)S)?")
+ION_TRAP = re.compile(r"(?i)ITMS|ion ?trap")
 TRUE = ("1", "true")
 SAME_PRECURSOR = 5.0  # Th between a target and its monoisotopic peak
 
 
 def read_mzxml(source: Source) -> Iterator[Scan]:
     centroided_by_file: bool | None = None
+    analysers: set[str] = set()
     pending: Element | None = None
-    for closed, element in walk(source, {"msRun", "msModel", "dataProcessing", "scan"}, {"scan", "offset"}):
+    for closed, element in walk(
+        source, {"msRun", "msModel", "msMassAnalyzer", "dataProcessing", "scan"}, {"scan", "offset"}
+    ):
         if element.tag == "msRun":
             count = element.get("scanCount", "")
             source.scan_count = int(count) if count.isdecimal() else None
         elif element.tag == "msModel":
             source.instrument = source.instrument or element.get("value")
+        elif element.tag == "msMassAnalyzer":
+            analysers.add(element.get("value", ""))
         elif element.tag == "dataProcessing" and "centroided" in element.attrib:
             centroided_by_file = centroided_by_file or element.get("centroided") in TRUE
         elif element.tag == "scan":
             # An MS1 scan may enclose its MS2 scans, so a scan is whole as soon as the next one opens.
             if pending is not None:
                 try:
-                    scan = _scan(source, pending, centroided_by_file)
+                    scan = _scan(source, pending, centroided_by_file, analysers)
                 except ValueError as error:
                     raise source.damaged(f"scan {pending.get('num')}: {error}") from None
                 if scan:
@@ -76,7 +83,7 @@ def _is_profile(element: Element, line: FilterLine | None, centroided_by_file: b
     return True if line else None if centroided_by_file is None else not centroided_by_file
 
 
-def _scan(source: Source, element: Element, centroided_by_file: bool | None) -> Scan | None:
+def _scan(source: Source, element: Element, centroided_by_file: bool | None, analysers: set[str]) -> Scan | None:
     number = source.unique_number(int(element.attrib["num"]) if "num" in element.attrib else None)
     level = int(element.get("msLevel") or 0)
     line = read_filter_line(element.get("filterLine"))
@@ -92,6 +99,9 @@ def _scan(source: Source, element: Element, centroided_by_file: bool | None) -> 
         scan.faims_voltage = line.voltage
     if voltage := element.get("compensationVoltage"):
         scan.faims_voltage = finite(voltage)
+    steps = [precursor.get("activationMethod", "") for precursor in element.findall("precursorMz")]
+    in_ion_trap = line.is_ion_trap if line else bool(analysers) and all(map(ION_TRAP.search, analysers))
+    source.note_manner(level, in_ion_trap, electron_activation(steps + (line.activations if line else [])))
     if level == 2:
         _add_precursor(scan, element.findall("precursorMz"), line.targets if line else [])
     return scan

@@ -8,6 +8,7 @@ import numpy as np
 
 from unbraid.errors import InputError, beyond_limit
 from unbraid.formats.runs.centroid import centroid, evenly_sampled
+from unbraid.formats.runs.manners import ION_TRAP
 from unbraid.runtime.kernels import Array
 from unbraid.tables.scan import Scanning
 
@@ -43,6 +44,8 @@ class Source:
     centroided: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
     levels: Counter[int] = field(default_factory=Counter)  # of the spectra that were not skipped
+    manners: Counter[tuple[int, str]] = field(default_factory=Counter)  # of those, by level and a name in manners.py
+    warnings: list[str] = field(default_factory=list)  # of what could not be read
     _numbers: set[int] = field(default_factory=set)
     _highest_number: int = 0
 
@@ -59,6 +62,18 @@ class Source:
         self.centroided += part.centroided
         self.skipped.update(part.skipped)
         self.levels.update(part.levels)
+        self.manners.update(part.manners)
+
+    def note_manner(self, level: int, in_ion_trap: bool, activation: str) -> None:
+        """Of a spectrum that is not skipped."""
+        if in_ion_trap:
+            self.manners[level, ION_TRAP] += 1
+        if activation:
+            self.manners[level, activation] += 1
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def first_of(self, count: int) -> int:
         """Where to begin among `count` scans or frames."""

@@ -12,6 +12,9 @@ from unbraid.runtime.kernels import Array
 POLARITY_AT = 4
 LEVEL_AT = 6
 DEPENDENT_AT = 10
+ANALYSER_AT = 40
+ION_TRAP = 0
+ACTIVATIONS = {0: "cid", 2: "ecd", 4: "etd", 5: "hcd", 7: "cid"}  # the vendor's numbers; 7 is supplemental activation
 MOST_LISTED = 1000  # reactions, ranges or other items in one event
 # A trailer's fields by their type code.
 NUMBER_TYPES = {
@@ -45,13 +48,19 @@ class Reaction(NamedTuple):
     target: float  # m/z
     width: float
     energy: float
+    flags: int  # bit 0 says that the energy is valid, and the next eight bits are the activation
     offset: float = 0.0  # of the window's centre from the target
+
+    @property
+    def activation(self) -> str:
+        return ACTIVATIONS.get(self.flags >> 1 & 0xFF, "")
 
 
 class Event(NamedTuple):
     negative: bool
     level: int
     dependent: bool  # the instrument chose its precursor
+    in_ion_trap: bool
     reactions: list[Reaction]
     ranges: list[tuple[float, float]]  # recorded m/z
     calibration: tuple[float, ...]  # turns a profile's frequencies into m/z
@@ -64,16 +73,18 @@ def read_event(cursor: Cursor, version: int) -> Event:
         raise ValueError("its scan events are out of step")
     count = cursor.count(MOST_LISTED)
     if version >= 66:
-        reactions = [Reaction(*cursor.values("ddd24xd")) for _ in range(count)]
+        reactions = [Reaction(*cursor.values("dddI20xd")) for _ in range(count)]
     else:
-        reactions = [Reaction(*cursor.values("ddd8x")) for _ in range(count)]
+        reactions = [Reaction(*cursor.values("dddI4x")) for _ in range(count)]
     ranges = [cursor.values("dd") for _ in range(cursor.count(MOST_LISTED))]
     calibration = cursor.values(f"{cursor.count(MOST_LISTED)}d")
     for size in (8, 16, 2) if version >= 66 else (8, 16):  # energies in the source, their ranges, and a name
         cursor.take(size * cursor.count(MOST_LISTED))
     negative = preamble[POLARITY_AT] == 0
     dependent = preamble[DEPENDENT_AT] == 1
-    return Event(negative, preamble[LEVEL_AT], dependent, reactions, ranges, calibration)
+    return Event(
+        negative, preamble[LEVEL_AT], dependent, preamble[ANALYSER_AT] == ION_TRAP, reactions, ranges, calibration
+    )
 
 
 def event_addresses(cursor: Cursor, run: RunHeader) -> Array:
@@ -104,21 +115,30 @@ def _schema(cursor: Cursor) -> tuple[dict[str, tuple[str, int]], int]:
     return fields, size
 
 
-def read_trailers(cursor: Cursor, run: RunHeader) -> dict[str, Array]:
-    """The fields of TRAILER_FIELDS that this instrument writes, for each scan.
-
-    Their description lies at no fixed place behind the error log. It is known by a count and then that many fields,
-    with the charge state among them.
-    """
-    text = cursor.at(run.error_log_at).take(min(SEARCHED_BYTES, cursor.size - run.error_log_at))
-    label = text.find("Charge State:".encode("utf-16-le"))
-    first = max(label - MOST_FIELDS * 100, 0)
+def _schema_around(cursor: Cursor, run: RunHeader, text: bytes, label: str) -> tuple[dict[str, tuple[str, int]], int]:
+    """That which holds the first `label` in the `text` behind the error log; empty if there is none."""
+    place = text.find(label.encode("utf-16-le"))
+    first = max(place - MOST_FIELDS * 100, 0)
     # A count of fields, a type code, and then a length and the length of a label that both fit in two bytes.
-    for start in re.finditer(rb"(?s)(?=..\0\0[\0-\x0d]\0\0\0..\0\0.\0\0\0)", text[first : max(label, 0)]):
+    for start in re.finditer(rb"(?s)(?=..\0\0[\0-\x0d]\0\0\0..\0\0.\0\0\0)", text[first : max(place, 0)]):
         try:
             fields, size = _schema(cursor.at(run.error_log_at + first + start.start()))
         except ValueError:
             continue
-        if "charge" in fields:
+        if TRAILER_FIELDS[label] in fields:
+            return fields, size
+    return {}, 0
+
+
+def read_trailers(cursor: Cursor, run: RunHeader) -> dict[str, Array]:
+    """The fields of TRAILER_FIELDS that this instrument writes, for each scan; empty if they are not found.
+
+    Their description lies at no fixed place behind the error log. It is known by a count and then that many fields,
+    with a wanted one among them.
+    """
+    text = cursor.at(run.error_log_at).take(min(SEARCHED_BYTES, cursor.size - run.error_log_at))
+    for label in TRAILER_FIELDS:
+        fields, size = _schema_around(cursor, run, text, label)
+        if fields:
             return cursor.at(run.trailers_at).records(fields, size, run.scans)
     return {}
