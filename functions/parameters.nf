@@ -52,7 +52,7 @@ def checkNames(given) {
     def known = groups().values().collectMany { group -> group['properties'].keySet().toList() }
     // nf-core's configs list their own parameters under one of these names, or as validation.ignoreParams.
     def listing = ['schema_ignore_params', 'validationSchemaIgnoreParams']
-    def allowed = listing + listing.findAll { name -> given.containsKey(name) }.collectMany { name -> given[name].toString().tokenize(',[] ') }
+    def allowed = ['aws_before_site'] + listing + listing.findAll { name -> given.containsKey(name) }.collectMany { name -> given[name].toString().tokenize(',[] ') }
     def ignored = workflow.session.config.validation?.ignoreParams ?: []
     def unknown = given.keySet().findAll { name -> !(name in known + allowed + ignored) }
     unknown.each { name ->

@@ -23,7 +23,7 @@ from unbraid.models.shipped import shipped
 from unbraid.models.signal import SignalModel
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.sequenceable import check_sequenceable
-from unbraid.raw.shape import PeakShape
+from unbraid.raw.shape import TRAP_PPM, PeakShape
 from unbraid.runtime.files import refuse_overwrite
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.paths import takes_text_paths
@@ -156,6 +156,8 @@ def de_novo(
     chemistry = peptides.settings if peptides else settings.index
     traced = FeatureFile(features, raw)
     check_sequenceable(chemistry)
+    if traced.metadata["shape"]["ms2_ppm"] > TRAP_PPM:
+        log.warning("%s: its fragments are from an ion trap, and too inexact to be sequenced well.", raw.run)
     alphabet, spelling = make_alphabet(chemistry)
     file, metadata = open_table(spectra, SPECTRA)
     # Sums inside BLAS depend on its thread count.

@@ -10,7 +10,7 @@ from unbraid.models.mass_error import Calibration
 from unbraid.models.mass_jumps import jump_warnings
 from unbraid.models.peak_widths import PeakWidths, measure_widths
 from unbraid.raw.profiles import usual_profile
-from unbraid.raw.shape import PeakShape
+from unbraid.raw.shape import TRAP_PPM, PeakShape
 from unbraid.runtime.kernels import Array
 from unbraid.tables.store import RunStore
 
@@ -54,7 +54,8 @@ def _calibration_warnings(store: RunStore, model: SignalModel) -> list[str]:
     if store.lanes_of("dia") or model.fragment_calibration.is_fitted:
         calibrations["fragments"] = model.fragment_calibration
     warnings = []
-    if far := [(kind, own.offset) for kind, own in calibrations.items() if abs(own.offset) > LARGEST_USUAL_PPM]:
+    usual = {kind: own.spread if own.spread > TRAP_PPM else LARGEST_USUAL_PPM for kind, own in calibrations.items()}
+    if far := [(kind, own.offset) for kind, own in calibrations.items() if abs(own.offset) > usual[kind]]:
         offsets = " and ".join(f"{offset:+.0f} ppm for {kind}" for kind, offset in far)
         warnings.append(f"Masses are off by {offsets}. That is corrected here, but the instrument needs calibrating.")
     failed = [kind for kind, own in calibrations.items() if not own.is_fitted]

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import LARGEST_OFFSET_PPM
+from unbraid.errors import InputError
 from unbraid.open_search.candidates import match
 from unbraid.open_search.engine import Engine, Tolerances
 from unbraid.open_search.queries import SpectraFile, make_queries
@@ -108,6 +109,9 @@ def measure_tolerances(engine: Engine, source: SpectraFile) -> Tolerances:
     rows = rows[: max(SAMPLE_SPECTRA, len(rows) // 10)]
     wanted = CENTRING_SPECTRA if precursor and fragment else SAMPLE_SPECTRA
     widths = _first_widths(source)
+    if widths[0] != WIDE_PPM and engine.settings.search != "closed":
+        cause = "its precursors' masses scatter as in an ion trap, too widely to tell one mass shift from another"
+        raise InputError(source.run, cause, "Use --search closed, with the modifications in --variable-mods")
     errors = _errors(engine, source.take(np.sort(rows[:: max(1, len(rows) // wanted)])), by_window, widths)
     if errors.matches == 0 and not (precursor and fragment):
         assumed = FALLBACK_PPM if widths[1] == WIDE_PPM else widths[1]

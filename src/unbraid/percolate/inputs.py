@@ -102,7 +102,9 @@ def _notes(metadata: Metadata) -> Metadata:
     settings = metadata.get("settings", {})
     notes = {name: value for name, value in settings.items() if name in NOTED_SETTINGS}
     return notes | {
-        name: metadata[name] for name in ("warnings", "site_likelihood", "marker_ions") if metadata.get(name)
+        name: metadata[name]
+        for name in ("warnings", "site_likelihood", "marker_ions", "lacks_b_and_y")
+        if metadata.get(name)
     }
 
 

@@ -56,6 +56,9 @@ def _log_run(summary: Metadata, fdr: float) -> None:
         changes = "{added:,} precursors are added to the study's {before:,}, and {withdrawn:,} withdrawn"
         log.info("%s: %s", run, changes.format_map(summary["joined"]))
         return
+    if summary.get("lacks_b_and_y") and not summary["precursors"]:
+        log.warning("%s: no precursor passes, as its fragments are c and z ions, which are not scored.", run)
+        return
     if summary["spectra"] == 0:
         log.warning("%s: no spectrum has a candidate. Check that the run is no blank and the FASTA fits it.", run)
         return

@@ -15,6 +15,7 @@ from unbraid.evidence.areas import IonAreas, measure_areas
 from unbraid.evidence.assays import Places
 from unbraid.evidence.measuring import Measurer
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
+from unbraid.formats.libraries.times import predicted_time_warnings
 from unbraid.models.peak_shape import measure_shape
 from unbraid.models.signal import SignalModel, log_calibration, mass_warnings
 from unbraid.models.stored import read_signal_model
@@ -248,6 +249,7 @@ def quantify(
     is_own = numbers(rows["identified"])
     counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}
     summary |= counts | _summary(measurer) | {"anchors": len(anchors.entry)}
+    summary["warnings"] += predicted_time_warnings(entries)
     metadata = {"run": run.run, "library": identity, "searched": psms is not None, "fdr": fdr, "labels": labels}
     metadata |= {"fixed_mods": search.get("fixed_mods"), "settings": asdict(settings), "summary": summary}
     metadata |= {"allowance": allowance, "store": fingerprint(run)}

@@ -236,7 +236,7 @@ def _warnings(measurer: Measurer, warnings: list[str]) -> Metadata:
     for warning in warnings:
         log.warning("%s: %s", run.run, warning)
     warnings = warnings + mass_warnings(run, measurer.model)
-    return {"warnings": warnings} if warnings else {}
+    return {"warnings": warnings, "lacks_b_and_y": run.metadata.get("lacks_b_and_y", False)} if warnings else {}
 
 
 def _write(out: Path, parts: Parts, searched: Metadata, measurer: Measurer, settings: RefineSettings) -> dict[str, int]:

@@ -72,7 +72,10 @@ def warnings(digest: StudyDigest, matches: Matches | None, enzyme: str, skipped:
         run["run"] for run in digest.runs if run["role"] == "blank"
     }
     yield from skipped_warnings(skipped)
-    yield from (notice for notice in _of_study(digest, matches, enzyme) if notice.run not in silent)
+    # Such a run's own warning says why little is found in it, and any remedy from here would be for another cause.
+    explained = {run["run"] for run in digest.runs if run.get("lacks_b_and_y")}
+    notices = (notice for notice in _of_study(digest, matches, enzyme) if notice.run not in silent)
+    yield from (notice for notice in notices if not (notice.run in explained and notice.remedy))
 
 
 def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iterator[Notice]:
@@ -84,7 +87,7 @@ def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iter
     filled = [run for run in runs if run["precursors"]]
     by_run = [
         (
-            [run for run in runs if not (run["precursors"] or run.get("lacks_b_and_y"))],
+            [run for run in runs if not run["precursors"]],
             "Nothing passes in {}.",
             f"That is right for a blank. Otherwise check that the {source} fits the sample, or raise --fdr.",
         ),

@@ -67,7 +67,7 @@ def parse_memory(text: str) -> int:
 
 
 def require_address_space() -> None:
-    """Under a `ulimit`, see that the libraries fit. OpenBLAS would try for ever to get its buffer, so it gets it now."""
+    """Under a `ulimit`, see that the libraries fit. OpenBLAS would try for ever to get its buffer, so it does now."""
     if sys.platform == "win32":
         return
     import resource

@@ -71,3 +71,11 @@ def with_times(path: Path, entries: pa.Table, predict: Predictor | None) -> pa.T
     errors = np.zeros(len(entries))
     errors[rows] = error
     return with_columns(entries, {"retention": retention} | ({RETENTION_ERROR: errors} if error else {}))
+
+
+def predicted_time_warnings(entries: pa.Table) -> list[str]:
+    """For the report. The log has had it when the library was imported."""
+    if RETENTION_ERROR not in entries.column_names:
+        return []
+    count = np.count_nonzero(numbers(entries[RETENTION_ERROR]))
+    return [f"{count:,} of the library's precursors have no retention time, and are sought around a predicted one."]
