@@ -12,6 +12,36 @@ permissions:
   contents: read
 
 jobs:
+  lint:
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: pip install --editable '.[lint]'
+      - run: ruff check
+      - run: ruff format --check
+      - run: mypy
+      - run: mypy assets/generate.py containers quickstart
+
+  # The tests use POSIX signals and limits, and peers that are built for Linux, so other systems get their own check.
+  systems:
+    strategy:
+      fail-fast: false
+      matrix:
+        runner: [windows-latest, macos-latest]
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: pip install .
+      - run: python .ci/check_system.py build/system
+
   test:
     runs-on: ubuntu-latest
     timeout-minutes: 45
@@ -40,7 +70,7 @@ jobs:
   # Each platform is built on a machine of its own, as compiling the kernels under emulation is very slow.
   publish:
     if: startsWith(github.ref, 'refs/tags/v')
-    needs: test
+    needs: [lint, systems, test]
     strategy:
       matrix:
         include:
