@@ -54,6 +54,7 @@ def merged(
     fixed="+34.0631@n-term",
     notes=None,
     threads=1,
+    fasta=(),
     **settings,
 ):
     """`factors` gives each run's amounts over AMOUNT. `sheet` has the columns of a samplesheet but for the file.
@@ -87,7 +88,7 @@ def merged(
         table.to_csv(folder / "sheet.csv", index=False)
         design = [row.run for row in read_rows(folder / "sheet.csv")]
     paths, out = [folder / f"{run}.parquet" for run in factors], folder / "out"
-    search = {"precursors": folder / "search.parquet", "design": design, "threads": threads}
+    search = {"precursors": folder / "search.parquet", "design": design, "threads": threads, "fasta": fasta}
     merge_quantities(paths, folder / "entries.parquet", out, QuantifySettings(**settings), **search)
     tables = {"comparisons": out / "comparisons.tsv", "proteins_by_sample": out / "matrices/proteins_by_sample.tsv"}
     report(
@@ -216,7 +217,7 @@ def test_pairs_bring_out_changes_that_differences_between_people_hide(tmp_path, 
         ({"condition": ["Wild-type"] * 3 + ["wild type"] * 3}, "all", [], "letter case or punctuation"),
         ({"condition": ["CD4+"] * 3 + ["CD4-"] * 3}, "all", ["CD4- vs CD4+"], ""),
         ({"condition": list("AAABBB"), "sample": list("xxxyyy")}, "all", [], ""),
-        ({"condition": list("AAABBB"), "batch": list("111222")}, "all", ["B vs A"], "no batch or pair links"),
+        ({"condition": list("AAABBB"), "batch": list("111222")}, "all", ["B vs A"], "cannot be told from the batches"),
     ],
 )
 def test_which_conditions_are_compared(tmp_path, sheet, contrasts, compared, warned):

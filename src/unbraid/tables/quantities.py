@@ -37,7 +37,7 @@ QUANTITIES = TableFormat(
             ("mobility", pa.float32()),
             ("fwhm", pa.float32()),  # seconds
             ("measured_mz", pa.float64()),  # of the search's spectrum; NaN without one
-            # For rows accepted in either way, a value for each fragment and then each isotope; NaN where it was not measured.
+            # If accepted in either way, a value for each fragment and then each isotope; NaN where not measured.
             ("area", pa.list_(pa.float32())),
             ("noise", pa.list_(pa.float32())),  # the deviation that counting and the background give the area
             ("agreement", pa.list_(pa.float32())),  # of its chromatogram with the others'
