@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 
 from unbraid.demux.export import export_spectra
@@ -21,3 +23,6 @@ def test_mzml_holds_the_strongest_peaks_and_a_window_only_where_the_charge_is_un
     for read, scan in zip(read_scans(tmp_path / "run.mzML"), scans, strict=True):
         np.testing.assert_array_equal(read.mz, scan.mz[scan.intensity > len(scan.mz) - 10])
         assert read.window == (None if scan.precursor_charge else (400, 425))
+    unitless = set(re.findall(r'name="([^"]*)"(?: value="[^"]*")?/>', (tmp_path / "run.mzML").read_text()))
+    assert "charge state" in unitless
+    assert not [name for name in unitless if re.search("m/z|intensity|offset|time|mobility", name)]

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from unbraid.formats.runs.mzml_writer import SECONDS, write_spectra
+from unbraid.formats.runs.mzml_writer import COUNTS, MOBILITY, MZ, SECONDS, write_spectra
 from unbraid.runtime.kernels import Array
 
 
@@ -37,7 +37,6 @@ def _short_value(number: int, name: str, form: str, rest: str = "") -> str:
     return _short(number, name, f' value="{form}"{rest}')
 
 
-# The text around a compact spectrum outweighs its peaks. So it names no unit where a term has only one.
 HEAD = (
     '<spectrum index="%s" id="scan=%s" defaultArrayLength="%s">'
     + _short(1000580, "MSn spectrum")
@@ -47,26 +46,26 @@ HEAD = (
     + f'<scanList count="1">{_short(1000795, "no combination")}<scan>'
     + _short_value(1000016, "scan start time", "%.4f", SECONDS)
 )
-MOBILITY = _short_value(1002815, "inverse reduced ion mobility", "%.6f")
+ION_MOBILITY = _short_value(1002815, "inverse reduced ion mobility", "%.6f", MOBILITY)
 WINDOW = (
-    f"<isolationWindow>{_short_value(1000827, 'isolation window target m/z', '%.6f')}"
-    + _short_value(1000828, "isolation window lower offset", "%r")
-    + _short_value(1000829, "isolation window upper offset", "%r")
+    f"<isolationWindow>{_short_value(1000827, 'isolation window target m/z', '%.6f', MZ)}"
+    + _short_value(1000828, "isolation window lower offset", "%r", MZ)
+    + _short_value(1000829, "isolation window upper offset", "%r", MZ)
     + "</isolationWindow>"
 )
-SELECTED_MZ = _short_value(1000744, "selected ion m/z", "%.6f")
+SELECTED_MZ = _short_value(1000744, "selected ion m/z", "%.6f", MZ)
 CHARGE = _short_value(1000041, "charge state", "%d")
-INTENSITY = _short_value(1000042, "peak intensity", "%.7g")
+INTENSITY = _short_value(1000042, "peak intensity", "%.7g", COUNTS)
 TAIL = (
     f"</selectedIon></selectedIonList><activation>{_short(1000422, 'beam-type collision-induced dissociation')}"
     '</activation></precursor></precursorList><binaryDataArrayList count="2"><binaryDataArray encodedLength="%s">'
     + _short(1000521, "32-bit float")
     + _short(1000576, "no compression")
-    + _short(1000514, "m/z array")
+    + _short(1000514, "m/z array", MZ)
     + '<binary>%s</binary></binaryDataArray><binaryDataArray encodedLength="%s">'
     + _short(1000521, "32-bit float")
     + _short(1000576, "no compression")
-    + _short(1000515, "intensity array")
+    + _short(1000515, "intensity array", COUNTS)
     + "<binary>%s</binary></binaryDataArray></binaryDataArrayList></spectrum>\n"
 )
 
@@ -81,7 +80,7 @@ def _texts(spectra: CompactSpectra, first_index: int) -> Iterator[tuple[int, str
         heights = b2a_base64(all_heights[start[at] : start[at + 1]], newline=False).decode()
         parts = (
             HEAD % (first_index + at, number, start[at + 1] - start[at], time),
-            MOBILITY % mobility if mobility > 0 else "",
+            ION_MOBILITY % mobility if mobility > 0 else "",
             '</scan></scanList><precursorList count="1"><precursor>',
             WINDOW % ((low + high) / 2, *[round((high - low) / 2, 6)] * 2) if high > low else "",
             '<selectedIonList count="1"><selectedIon>' + SELECTED_MZ % precursor_mz,
