@@ -1,5 +1,3 @@
-from itertools import combinations
-
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -9,7 +7,6 @@ from unbraid.evidence.locating import Sought, Widths, centre_peaks, locate_peaks
 from unbraid.quantify.deciding import _Peaks
 from unbraid.quantify.shares import Areas, learn_shares
 from unbraid.raw.points import index_points
-from unbraid.statistics import maxlfq as module
 from unbraid.statistics.curves import fit_curve
 from unbraid.statistics.fdr import match_rates, recurring_peps, wrong_entry_peps
 from unbraid.statistics.maxlfq import maxlfq
@@ -19,12 +16,11 @@ from unbraid.tables.store import Peaks
 
 
 def plain_maxlfq(quantities):
-    logs, rows, ratios = np.log(np.where(quantities > 0, quantities, np.nan)), [], []
-    for one, other in combinations(range(len(logs)), 2):
-        if np.isfinite(logs[one] - logs[other]).any():
-            rows.append(np.eye(len(logs))[one] - np.eye(len(logs))[other])
-            ratios.append(np.nanmedian(logs[one] - logs[other]))
-    level = np.exp(np.linalg.lstsq(np.array(rows), np.array(ratios))[0]) * quantities.any(axis=1)
+    logs = np.log(np.where(quantities > 0, quantities, np.nan), dtype=float)
+    ratios = np.ma.median(np.ma.masked_invalid(logs[:, None] - logs), axis=2)
+    linked = ~np.ma.getmaskarray(ratios)
+    laplacian = np.diag(linked.sum(axis=1)) - linked
+    level = np.exp(np.linalg.lstsq(laplacian, ratios.filled(0).sum(axis=1))[0]) * quantities.any(axis=1)
     return level * quantities.sum() / level.sum()
 
 
@@ -48,21 +44,22 @@ def test_maxlfq_holds_with_many_runs_and_with_unlinked_ones():
     assert maxlfq(apart, np.arange(2), np.zeros(2, int), 1)[:, 0] == pytest.approx([2, 6, 5])
 
 
-@pytest.mark.parametrize("density", [0.15, 0.4, 0.9])
-def test_partners_do_as_well_as_all_pairs_on_noisy_data_in_any_order_of_the_runs(density, monkeypatch):
-    random, member = np.random.default_rng(4), np.arange(180)
-    profile = random.normal(0, 1, (60, 30))
-    logs = profile.repeat(6, axis=1) + random.normal(5, 1, 180) + random.normal(0, 0.3, (60, 180))
-    quantities = (np.exp(logs) * (random.random((60, 180)) < density)).astype(np.float32)
+@pytest.mark.parametrize(("runs", "precursors", "density"), [(60, 37, 0.1), (40, 70, 0.9), (270, 2, 0.6)])
+def test_maxlfq_is_exact_for_many_runs_in_any_order(runs, precursors, density):
+    random = np.random.default_rng(4)
+    quantities = random.lognormal(5, 1, (runs, precursors)) * (random.random((runs, precursors)) < density)
+    quantities = quantities.astype(np.float32)
+    one_group = np.arange(precursors), np.zeros(precursors, int), 1
+    found = maxlfq(quantities, *one_group)[:, 0]
+    assert found == pytest.approx(plain_maxlfq(quantities), rel=1e-4)
+    order = random.permutation(runs)
+    assert maxlfq(quantities[order], *one_group)[:, 0] == pytest.approx(found[order], rel=1e-4)
 
-    def error(found):
-        errors = np.log(np.where(found > 0, found, np.nan)) - profile
-        return np.nanstd(errors - np.nanmedian(errors, axis=0))
 
-    found, order = maxlfq(quantities, member, member // 6, 30), random.permutation(60)
-    assert maxlfq(quantities[order], member, member // 6, 30) == pytest.approx(found[order], rel=1e-4)
-    monkeypatch.setattr(module, "ALL_PAIRS", 60)
-    assert error(found) < 1.05 * error(maxlfq(quantities, member, member // 6, 30))
+def test_maxlfq_follows_a_chain_of_runs_that_each_share_one_precursor_with_the_next():
+    profile = np.random.default_rng(5).lognormal(5, 1, 120)
+    quantities = (profile[:, None] * (np.eye(120, 121) + np.eye(120, 121, 1))).astype(np.float32)
+    assert maxlfq(quantities, np.arange(121), np.zeros(121, int), 1)[:, 0] == pytest.approx(2 * profile, rel=1e-4)
 
 
 def test_an_interfered_fragment_does_not_move_the_quantity():
