@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
 from unbraid.report import panels
@@ -20,6 +21,7 @@ from unbraid.report.browser import browsed_tables, browser
 from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
 from unbraid.report.de_novo import de_novo_headline, de_novo_panels, de_novo_warnings, read_de_novo
 from unbraid.report.digest import Matches, StudyDigest, median, read_digest, read_matches, totals
+from unbraid.report.motifs import motifs
 from unbraid.report.page import embedded, section, tiles, write_page
 from unbraid.runtime.files import read_text, refuse_overwrite
 from unbraid.runtime.paths import takes_text_paths
@@ -173,6 +175,7 @@ def report(
         section("Search", panels.search(matches, digest.fdr, _rows(entrapment)) if matches else []),
         section("Across runs", across_runs(digest, psms, matches.runs) if psms and matches else []),
         section("Peptides", panels.peptides(digest, enzyme)),
+        section("Motifs", [] if enzyme and parse_enzyme(enzyme) else motifs(digest.precursors["Stripped.Sequence"])),
         section("Modifications", [*modifications, *panels.shift_shares(digest)]),
         section("De novo sequences", de_novo_panels(sequenced) if sequenced else []),
         section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),

@@ -18,6 +18,8 @@ GREY = "#9aa5b1"
 LEFT = 54
 RIGHT = 14
 TOP = 12
+LETTER_SIZE = 40
+CAPITAL_HEIGHT = 0.73  # of a font's size, at most in the usual monospaced ones
 Range = tuple[float, float]
 
 
@@ -152,6 +154,14 @@ class Plot:
     def dot(self, x: float, y: float, fill: str, tip: str) -> None:
         place = f'cx="{self.x(x):.1f}" cy="{self.y(y):.1f}"'
         self._parts.append(f'<circle {place} r="5" fill="{fill}" stroke="#fff">{_tip(tip)}</circle>')
+
+    def letter(self, x: Range, y: Range, letter: str, fill: str, tip: str) -> None:
+        """A capital that is stretched to fill a box."""
+        stretch = (self.y(y[0]) - self.y(y[1])) / (CAPITAL_HEIGHT * LETTER_SIZE)
+        place = f'transform="translate({self.x(x[0]):.1f} {self.y(y[0]):.1f}) scale(1 {stretch:.4f})"'
+        size = f'textLength="{self.x(x[1]) - self.x(x[0]):.1f}" lengthAdjust="spacingAndGlyphs"'
+        style = f'style="fill:{fill};font:bold {LETTER_SIZE}px monospace"'
+        self._parts.append(f"<g>{_tip(tip)}<text {place} {size} {style}>{escape(letter)}</text></g>")
 
     def html(self) -> str:
         head = f'<svg viewBox="0 0 {self._size[0]} {self._size[1]}" role="img" aria-label="{escape(self._label)}">'
