@@ -109,6 +109,8 @@ def test_mzspeclib_reads_it_and_agrees_on_the_masses(tmp_path):
     spectra = list(mzspeclib.SpectrumLibrary(filename=str(tmp_path / "library.mzSpecLib.txt")))
     for spectrum, (_, own) in zip(spectra, rows.groupby("TransitionGroupId", sort=False), strict=True):
         assert spectrum.get_analyte(1).peptide.mass / 2 + PROTON == pytest.approx(own["PrecursorMz"].iloc[0], abs=1e-3)
+        mass = spectrum.get_analyte(1).get_attribute("MS:1001117|theoretical neutral mass")
+        assert mass == pytest.approx(spectrum.get_analyte(1).peptide.mass, abs=1e-3)
         assert [peak[0] for peak in spectrum.peak_list] == sorted(own["ProductMz"])
         assert [peak[2][0].position for peak in spectrum.peak_list] == own.sort_values("ProductMz")[
             "FragmentSeriesNumber"
@@ -226,11 +228,43 @@ def test_fragments_by_hand(tmp_path):
     matches = [match(fragment_intensity=intensity.ravel()), match(charge=1, fragment_intensity=intensity.ravel())]
     matches.append(match(charge=3, fragment_intensity=np.zeros(28)))
     rows, counts = library(tmp_path, matches, library_min_fragments=2, library_max_fragments=3)
+    assert rows.loc[rows["PrecursorCharge"] == 3, "PredictedFragment"].tolist() == [1, 1, 1]
+    rows = rows[rows["PredictedFragment"] == 0]
     ions = rows["FragmentType"] + rows["FragmentSeriesNumber"].astype(str) + "^" + rows["FragmentCharge"].astype(str)
     assert ions.tolist() == ["y4^1", "b3^1", "b5^1", "y4^1", "y7^2", "b3^1"]
     assert rows["LibraryIntensity"].tolist() == [10_000, 2500, 500, 10_000, 5000, 2500]
     assert rows["ProductMz"][3:].tolist() == pytest.approx([504.2664, 416.2084, 324.1554], abs=1e-4)
     assert counts["too_few_fragments"] == 1
+
+
+def test_few_fragments_are_completed_in_the_exports_alone(tmp_path):
+    intensity = np.zeros((7, 4))
+    intensity[2, 0], intensity[3, 1] = 50, 200
+    few = match(fragment_intensity=intensity.ravel())
+    labile = few | {"modified_sequence": "PEPT[+203.0794]IDEK", "shift_site": 4}
+    labile["theoretical_mz"] += 203.0794 / 2
+    matches = [few, match(charge=3, theoretical_mz=(2 * few["theoretical_mz"] + PROTON) / 3), labile]
+    rows, _ = library(tmp_path, matches)
+    assert rows.groupby("TransitionGroupId").size().to_dict() == {"PEPTIDEK2": 6, "PEPTIDEK3": 12}
+    own = rows[rows["PrecursorCharge"] == 2]
+    assert own.loc[own["PredictedFragment"] == 0, "LibraryIntensity"].tolist() == [10_000, 2500]
+    assert rows["PredictedFragment"].sum() == 4 and own["ProductMz"].is_unique and (own["LibraryIntensity"] > 0).all()
+    assert own["LibraryIntensity"].is_monotonic_decreasing
+    entries = read_library(tmp_path / ENTRIES).to_pandas().set_index(["modified_sequence", "charge"])
+    assert not entries["listed"]["PEPTIDEK", 2] and len(entries["fragment_mz"]["PEPTIDEK", 2]) == 2
+    for suffix in ("tsv", "parquet", "blib", "dlib", "mzSpecLib.txt"):
+        assert sorted(map(len, read_library(tmp_path / f"library.{suffix}")["fragment_mz"])) == [6, 12]
+    joined = "SELECT fileName FROM RefSpectra r JOIN SpectrumSourceFiles f ON fileID = f.id ORDER BY precursorCharge"
+    sources = [("completed with predicted fragments",), ("consensus",)]
+    assert query(tmp_path / "library.blib", joined) == sources
+    assert query(tmp_path / "library.dlib", "SELECT SourceFile FROM entries ORDER BY PrecursorCharge") == sources
+    (named,) = re.findall("other attribute value=(.*)", (tmp_path / "library.mzSpecLib.txt").read_text())
+    assert len(named.split(",")) == 4 and not {"b3", "y4"} & set(named.split(","))
+
+
+def test_an_entry_knows_its_place_in_each_protein(tmp_path):
+    library(tmp_path, [match(protein_ids="P1;P2;P3", proteins=["sp|P2|TWO", "P1"], protein_starts=[40, 0])])
+    assert read_library(tmp_path / ENTRIES)["protein_starts"].to_pylist() == [[0, 40, -1]]
 
 
 def test_one_peak_gives_one_fragment(tmp_path):

@@ -5,13 +5,14 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from unbraid.build_lib.completing import exported_entries
 from unbraid.formats.libraries.bibliospec import write_blib
 from unbraid.formats.libraries.dlib import write_dlib
 from unbraid.formats.libraries.mzspeclib import write_mzspeclib
 from unbraid.formats.libraries.transition_list import write_library_parquet, write_library_tsv
 from unbraid.runtime.files import refuse_overwrite, written_whole
 from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_order, workers
-from unbraid.tables.columns import numbers
+from unbraid.settings import LibrarySettings
 from unbraid.tables.library import LIBRARY
 from unbraid.tables.parquet import open_table, read_table
 
@@ -28,7 +29,7 @@ ENTRY_BYTES = 5_000  # while one format is written; measured on a simulated stud
 
 def _export(entries: Path, paths: Mapping[str, Path], name: str) -> None:
     table, metadata = read_table(entries, LIBRARY)
-    listed = table.filter(numbers(table["listed"])).combine_chunks()
+    listed = exported_entries(table, LibrarySettings(**metadata.get("settings", {})))
     del table
     if name == BLIB:
         write_blib(paths[name], listed, metadata.get("fdr", 0.0))

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.errors import InputError
-from unbraid.runtime.kernels import Array, gather_ranges
+from unbraid.formats.libraries.entries import protein_links
+from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.candidates import ION_SERIES, accessions
-from unbraid.tables.columns import flat_column, joined, numbers, whole
+from unbraid.tables.columns import flat_column, joined, list_column, numbers, whole
 from unbraid.tables.groups import best_rows, group_numbers, ranks_in_groups
 from unbraid.tables.numbering import Numbering, key_hashes
 from unbraid.tables.psms import PSMS
@@ -156,6 +157,19 @@ def leading_starts(best: pa.Table) -> Array:
         at = np.flatnonzero(numbers(pc.equal(accessions(names), leader).fill_null(False)))[::-1]
         first[row[at]] = starts[at]
     return first
+
+
+def all_starts(best: pa.Table) -> pa.Array:
+    """The same for each protein of `protein_ids`."""
+    row, accession = protein_links(best, "protein_ids")
+    found = np.full(len(row), -1, np.int32)
+    starts = flat_column(best["protein_starts"])[1]
+    proteins = whole(best["proteins"])
+    if len(starts) and len(starts) == len(names := pc.list_flatten(proteins)):
+        known = joined(pc.list_parent_indices(proteins), ";", accessions(names))
+        place = numbers(pc.index_in(joined(row, ";", accession), known).fill_null(-1))
+        found[place >= 0] = starts[place[place >= 0]]
+    return list_column(starts_of(np.bincount(row, minlength=len(best))), found)
 
 
 def replicate_spectra(psms: RowGroups, seen: RunMatches, most: int) -> tuple[Array, Array]:

@@ -14,7 +14,15 @@ import pyarrow.compute as pc
 
 from unbraid.build_lib.consensus import REPLICATES, chosen_fragments, consensus_intensities
 from unbraid.build_lib.exports import EXPORTS, write_exports
-from unbraid.build_lib.matches import MATCH_BYTES, RunMatches, described, leading_starts, replicate_spectra, run_matches
+from unbraid.build_lib.matches import (
+    MATCH_BYTES,
+    RunMatches,
+    all_starts,
+    described,
+    leading_starts,
+    replicate_spectra,
+    run_matches,
+)
 from unbraid.build_lib.scales import aligned, consensus_values
 from unbraid.chemistry.fragments import MASS_OF_CODE, fragment_ions
 from unbraid.chemistry.masses import PROTON, WATER
@@ -29,7 +37,7 @@ from unbraid.statistics.fdr import recurring_peps
 from unbraid.tables.candidates import ION_SERIES
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.groups import best_rows
-from unbraid.tables.library import LABILE_COLUMNS, LIBRARY, PROTEIN_FIELDS, is_lone
+from unbraid.tables.library import ALL_STARTS, LABILE_COLUMNS, LIBRARY, PROTEIN_FIELDS, is_lone
 from unbraid.tables.parquet import Metadata, write_table
 from unbraid.tables.psms import PSMS, study_allowance
 from unbraid.tables.row_groups import RowGroups
@@ -95,7 +103,7 @@ def _modifications(best: pa.Table) -> dict[str, pa.Array | Array]:
     start, letters = peptidoforms.letters_of(best["sequence"])
     shifts = flat_column(best["residue_masses"])[1] - MASS_OF_CODE[letters]
     labile = _labile_masses(best)
-    site = numbers(best["shift_site"])
+    site = numbers(best["shift_site"].fill_null(0))
     shifts[(start[:-1] + site - 1)[labile != 0]] += labile[labile != 0]
     columns = peptidoforms.share_out(mods, peptidoforms.residue_of(mods, start), shifts).columns(len(best))
     return columns | (dict(zip(LABILE_COLUMNS, (labile, site), strict=True)) if labile.any() else {})
@@ -141,6 +149,7 @@ def _identity(best: pa.Table) -> dict[str, Any]:
         **{name: pc.fill_null(best[name], "") for name in PROTEIN_FIELDS},
         "mz": best["theoretical_mz"],
         "protein_start": leading_starts(best),
+        ALL_STARTS: all_starts(best),
         **_modifications(best),
     }
 
@@ -156,14 +165,14 @@ def _confidence(seen: RunMatches, best: pa.Table, search: Metadata) -> dict[str,
     return {"q": best["global_precursor_q"], "protein_q": best["global_protein_group_q"], "runs": runs, "pep": pep}
 
 
-def _log_library(precursors: int, left_out: int, fewest_fragments: int) -> None:
-    if precursors + left_out == 0:
+def _log_library(precursors: int, short: int, fewest_fragments: int) -> None:
+    if precursors + short == 0:
         log.warning("The library is empty, as no precursor passes the study-wide FDR.")
         return
     log.log(
         logging.INFO if precursors else logging.WARNING,
-        "Library: %d precursors; %d more have under %d usable fragments and are left out",
-        *(precursors, left_out, fewest_fragments),
+        "Library: %d precursors; %d more have under %d measured fragments, and get predicted ones in the exports",
+        *(precursors, short, fewest_fragments),
     )
 
 
@@ -212,9 +221,9 @@ def _write_entries(path: Path, paths: Mapping[str, Path], settings: LibrarySetti
         partial(write_ssl, paths[SSL], named, best.select(["run", "spectrum", "time", "mobility"]).filter(listed)),
     )
     precursors = int(listed.sum())
-    left_out = int((~has_enough & ~decoy).sum())
-    _log_library(precursors, left_out, settings.library_min_fragments)
-    counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": left_out}
+    short = int((~has_enough & ~decoy).sum())
+    _log_library(precursors, short, settings.library_min_fragments)
+    counts = {"precursors": precursors, "fragments": int(sizes[listed].sum()), "too_few_fragments": short}
     return counts | {"interfered_fragments": interfered}
 
 
@@ -234,8 +243,8 @@ def build_lib(
 ) -> dict[str, int]:
     """Write the library in every format into the folder `out`, from the psms.parquet of percolate.
 
-    Returns the numbers of precursors and fragments published, of precursors left out for too few fragments, and of
-    fragments removed as interfered.
+    Returns the numbers of precursors that have enough measured fragments and of those fragments, of precursors that
+    have too few, and of fragments removed as interfered.
     """
     refuse_overwrite([out / name for name in OUTPUTS], [psms])
     with workers(threads), ExitStack() as publishing:

@@ -7,6 +7,7 @@ import numpy as np
 
 from unbraid.models.residues import encode
 from unbraid.models.sequences import Sequences
+from unbraid.models.shipped import shipped
 from unbraid.models.site_network import Activations, forward, new_activations, output
 from unbraid.models.slots import SERIES, is_sought, residues_in, slot_of
 from unbraid.models.training import Examples, trained
@@ -27,6 +28,10 @@ JUDGED_EXAMPLES = 500
 class Intensities(NamedTuple):
     networks: Array  # by fold
     style: Array  # by fold
+
+
+def shipped_intensities() -> Intensities:
+    return Intensities(np.array([shipped("intensities")] * FOLDS), np.zeros(FOLDS, np.int64))
 
 
 @leaf

@@ -8,7 +8,7 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from unbraid.models.charges import charge_classes, charge_shares
-from unbraid.models.intensities import Intensities, adapt_intensities
+from unbraid.models.intensities import Intensities, adapt_intensities, shipped_intensities
 from unbraid.models.mobility import MobilityScale, adapt_mobility, fit_mobility_scale
 from unbraid.models.retention import Gradient, adapt_retention, fit_gradient
 from unbraid.models.sequences import Sequences
@@ -39,7 +39,7 @@ class Predictors(NamedTuple):
 
 
 def shipped_models() -> PeptideModels:
-    intensities = Intensities(np.array([shipped("intensities")] * FOLDS), np.zeros(FOLDS, np.int64))
+    intensities = shipped_intensities()
     shares = np.array([shipped("charges")] * FOLDS, np.float64)
     return PeptideModels(intensities, Summed.of(shipped("retention")), Summed.of(shipped("mobility")), shares)
 

@@ -11,6 +11,9 @@ BASE_PEAK = 10_000.0
 PROTEIN_FIELDS = ("protein_group", "protein_ids", "group_names", "group_genes")
 # In a library with labile groups: the part of an entry's modifications that its fragments lack, and its residue from 1.
 LABILE_COLUMNS = ("labile_mass", "labile_site")
+# For each of an entry's `protein_ids`, the residues in front of it there, or -1. Earlier libraries lack it.
+ALL_STARTS = "protein_starts"
+PREDICTED = "fragment_predicted"  # a flag for each fragment; only entries on their way into an export have it
 
 LIBRARY = TableFormat(
     "library",

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid.formats.libraries import peptidoforms
-from unbraid.formats.libraries.entries import BATCH_SPECTRA, Batch, peak_lists, protein_links
+from unbraid.formats.libraries.entries import BATCH_SPECTRA, SOURCES, Batch, is_completed, peak_lists, protein_links
 from unbraid.formats.libraries.fragments import bare_peaks
 from unbraid.formats.libraries.sqlite_files import column_names, insert, reading_database, writing_database
 from unbraid.runtime.kernels import Array
@@ -68,6 +68,7 @@ def write_blib(path: Path, entries: pa.Table, fdr: float) -> None:
     mz, intensity = peak_lists(entries, "<")
     owner, accession = protein_links(entries)
     proteins = accession.dictionary_encode()
+    source = 1 + is_completed(entries)
     shared = {
         "ionMobility": mobility.tolist(), "collisionalCrossSectionSqA": 0.0, "ionMobilityHighEnergyOffset": 0.0,
         "ionMobilityType": (INVERSE_K0 * (mobility > 0)).tolist(), "retentionTime": entries["retention"].to_pylist(),
@@ -84,9 +85,8 @@ def write_blib(path: Path, entries: pa.Table, fdr: float) -> None:
             majorVersion=1,
             minorVersion=10,
         )
-        insert(
-            database, "SpectrumSourceFiles", id=1, fileName="consensus", idFileName="psms.parquet", cutoffScore=1 - fdr
-        )
+        files = list(SOURCES[: source.max(initial=1)])
+        insert(database, "SpectrumSourceFiles", fileName=files, idFileName="psms.parquet", cutoffScore=1 - fdr)
         meaning = "PROBABILITY_THAT_IDENTIFICATION_IS_INCORRECT"
         insert(database, "ScoreTypes", id=Q_VALUE, scoreType=Q_VALUE_NAME, probabilityType=meaning)
         insert(database, "IonMobilityTypes", id=list(range(len(MOBILITY_TYPES))), ionMobilityType=MOBILITY_TYPES)
@@ -95,7 +95,7 @@ def write_blib(path: Path, entries: pa.Table, fdr: float) -> None:
             precursorMZ=entries["mz"].to_pylist(), precursorCharge=entries["charge"].to_pylist(),
             peptideModSeq=modified.to_pylist(), prevAA="-", nextAA="-", copies=entries["runs"].to_pylist(),
             numPeaks=[len(part) for part in mz], totalIonCurrent=[float(part.sum()) for part in intensity],
-            moleculeName="", chemicalFormula="", precursorAdduct="", inchiKey="", otherKeys="", fileID=1,
+            moleculeName="", chemicalFormula="", precursorAdduct="", inchiKey="", otherKeys="", fileID=source.tolist(),
             SpecIDinFile=ids, scoreType=Q_VALUE, **shared,
         )  # fmt: skip
         insert(

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.formats.libraries import peptidoforms
-from unbraid.formats.libraries.entries import BATCH_SPECTRA, Batch, peak_lists, protein_links
+from unbraid.formats.libraries.entries import BATCH_SPECTRA, SOURCES, Batch, is_completed, peak_lists, protein_links
 from unbraid.formats.libraries.fragments import bare_peaks
 from unbraid.formats.libraries.sqlite_files import insert, reading_database, writing_database
 from unbraid.tables.columns import numbers
@@ -51,7 +51,8 @@ def write_dlib(path: Path, entries: pa.Table) -> None:
             RTInSeconds=(60 * numbers(entries["retention"])).tolist(), Score=entries["q"].to_pylist(),
             MassEncodedLength=[part.nbytes for part in mz], MassArray=[_as_zlib(part.tobytes()) for part in mz],
             IntensityEncodedLength=[part.nbytes for part in intensity],
-            IntensityArray=[_as_zlib(part.tobytes()) for part in intensity], SourceFile="consensus",
+            IntensityArray=[_as_zlib(part.tobytes()) for part in intensity],
+            SourceFile=np.array(SOURCES)[is_completed(entries).astype(int)].tolist(),
         )  # fmt: skip
         insert(
             database, "peptidetoprotein", PeptideSeq=links["sequence"], isDecoy=0, ProteinAccession=links["accession"]

@@ -18,13 +18,14 @@ from unbraid.formats.libraries.fragments import FEWEST_FRAGMENTS, Fragments, ann
 from unbraid.formats.libraries.modification_masses import Learned, settle_masses
 from unbraid.formats.libraries.proteins import protein_columns
 from unbraid.formats.libraries.stated_masses import StatedMasses
-from unbraid.runtime.kernels import Array
+from unbraid.runtime.kernels import Array, starts_of
 from unbraid.tables.columns import flat_column, numbers, whole, with_columns
 from unbraid.tables.groups import best_rows, group_numbers
-from unbraid.tables.library import LIBRARY
+from unbraid.tables.library import LIBRARY, PREDICTED
 
 # Budgets: readers hand over this many precursors at a time, or fewer where each has a whole spectrum.
 BATCH_PRECURSORS = 50_000
+SOURCES = ("consensus", "completed with predicted fragments")  # by `is_completed`
 BATCH_SPECTRA = 10_000
 HIGHEST_CHARGE = 20
 HIGHEST_MZ = 1e5
@@ -181,6 +182,19 @@ def peak_lists(entries: pa.Table, byte_order: str) -> tuple[list[Array], list[Ar
     mz = mz[order].astype(f"{byte_order}f8")
     intensity = intensity[order].astype(f"{byte_order}f4")
     return np.split(mz, start[1:])[:-1], np.split(intensity, start[1:])[:-1]
+
+
+def predicted_fragments(entries: pa.Table) -> Array:
+    """For each fragment of each entry, whether it is predicted and not measured."""
+    if PREDICTED in entries.column_names:
+        return flat_column(entries[PREDICTED])[1]
+    return np.zeros(flat_column(entries["fragment_mz"])[0][-1], bool)
+
+
+def is_completed(entries: pa.Table) -> Array:
+    """Whether each entry has a predicted fragment."""
+    start = flat_column(entries["fragment_mz"])[0]
+    return np.diff(starts_of(predicted_fragments(entries).astype(np.int64))[start]) > 0
 
 
 def protein_links(entries: pa.Table, column: str = "protein_group") -> tuple[Array, pa.Array]:

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from unbraid.formats.libraries.entries import predicted_fragments
 from unbraid.runtime.files import written_whole
 from unbraid.tables.columns import joined, numbers, whole
 from unbraid.tables.groups import group_numbers
@@ -22,6 +23,7 @@ DIANN_NAMES = {
     "FragmentType": "Fragment.Type", "FragmentCharge": "Fragment.Charge",
     "FragmentSeriesNumber": "Fragment.Series.Number", "FragmentLossType": "Fragment.Loss.Type",
     "ProteinId": "Protein.Group", "ids": "Protein.Ids", "names": "Protein.Names", "GeneName": "Genes",
+    "PredictedFragment": "Fragment.Predicted",
 }  # fmt: skip
 
 
@@ -55,6 +57,7 @@ def _transitions(entries: pa.Table) -> pa.Table:
             "Decoy": np.zeros(len(owner), bool),
             "QValue": entry["q"],
             "PGQValue": entry["protein_q"],
+            "PredictedFragment": predicted_fragments(entries),
             "ids": entry["protein_ids"],
             "names": entry["group_names"],
         }
