@@ -112,6 +112,7 @@ lint:
         - params.min_values
         - params.min_peptides
         - params.min_fold_change
+        - params.fragment_quantities
         - params.across_runs
         - params.most_joined_runs
         - params.de_novo

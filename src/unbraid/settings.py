@@ -266,6 +266,7 @@ class QuantifySettings(StageSettings):
     min_values: int = setting(1, "Fewest samples with a quantity in each condition of a test.", low=1)
     min_peptides: int = setting(1, "Fewest peptides of a protein that is tested.", low=1)
     min_fold_change: float = setting(1.0, "Test for a change of more than this many times, up or down.", low=1)
+    fragment_quantities: bool = setting(False, "Also publish the area of each fragment in each run.")
 
     def of_one_run(self) -> "QuantifySettings":
         """Without those that only the merge reads, so that changing one repeats no work on the raw points."""

@@ -22,6 +22,7 @@ SHARED = [
     "statistics",
     "models",
     "evidence",
+    "results",
 ]
 HEIGHTS = {name: height for height, name in enumerate([*SHARED, "stages", "pipeline", "config", "cli", "__main__"])}
 HEIGHTS |= dict.fromkeys(STAGES, HEIGHTS["stages"])

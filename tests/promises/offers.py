@@ -31,6 +31,7 @@ PUBLIC = {
     "build_lib": ["build_lib", "import_library"],
     "quantify": ["quantify", "merge_quantities"],
     "report": ["report", "show"],
+    "results": ["load"],
     "simulate": ["simulate", "judge"],
 }
 

@@ -26,7 +26,10 @@ from unbraid.tables.groups import group_numbers
 from unbraid.tables.parquet import Metadata, open_table, read_rows, reading
 
 CARRIED = [*CANDIDATES.schema.names, *dict(PLACEMENT_FIELDS), "tells_protein", *OPTIONAL_COLUMNS]
-NOTED_SETTINGS = "fixed_mods", "labels", "joined", "enzyme", "specificity"
+NOTED_SETTINGS = (
+    *("fixed_mods", "labels", "joined", "enzyme", "specificity"),
+    *("variable_mods", "missed_cleavages", "search", "min_shift", "max_shift", "offsets"),  # for mzIdentML
+)
 PIN_SUFFIX = re.compile(r"\.pin(\.gz)?$", re.IGNORECASE)
 FOREIGN_DECOY_PREFIX = r"(?i)^(###rev###|(rev|reverse|reversed|decoy|random|shuffled|xxx)[_\-]+)"
 CHARGE_FLAG = re.compile(r"(?:charge_?|z=?)(\d{1,2})(?:_or_more)?", re.IGNORECASE)
@@ -101,9 +104,8 @@ def _in_order_of_appearance(values: Array) -> Array:
 def _notes(metadata: Metadata) -> Metadata:
     settings = metadata.get("settings", {})
     notes = {name: value for name, value in settings.items() if name in NOTED_SETTINGS}
-    return notes | {
-        name: metadata[name] for name in ("warnings", "site_likelihood", "marker_ions") if metadata.get(name)
-    }
+    measured = "warnings", "site_likelihood", "marker_ions", "tolerances"
+    return notes | {name: metadata[name] for name in measured if metadata.get(name)}
 
 
 def _candidates_run(path: Path) -> RunCandidates:

@@ -7,7 +7,7 @@ from pathlib import Path
 from unbraid.build_lib import OUTPUTS as LIBRARY_FILES
 from unbraid.percolate.publishing import OUTPUTS as PERCOLATE_FILES
 from unbraid.quantify import FILES as QUANTITY_FILES
-from unbraid.quantify import identifications_file
+from unbraid.quantify import FRAGMENT_FILE, identifications_file
 from unbraid.tables.de_novo import PUBLISHED as DE_NOVO_FILES
 from unbraid.tables.joined import JOINED_RUN
 
@@ -59,8 +59,9 @@ class Layout:
     def library(self) -> list[Path]:
         return [self.out / "library" / name for name in LIBRARY_FILES]
 
-    def quantities(self, searched_runs: Sequence[str]) -> list[Path]:
-        return [self.out / name for name in (*QUANTITY_FILES, *map(identifications_file, searched_runs))]
+    def quantities(self, searched_runs: Sequence[str], fragments: bool = True) -> list[Path]:
+        names = [*QUANTITY_FILES, *[FRAGMENT_FILE] * fragments]
+        return [self.out / name for name in (*names, *map(identifications_file, searched_runs))]
 
     def de_novo(self) -> list[Path]:
         return [self.out / name for name in DE_NOVO_FILES]

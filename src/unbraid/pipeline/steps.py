@@ -223,7 +223,7 @@ class Plan:
             "merge-quantities",
             None,
             [*quantities, entries, *self.database.fasta, *filter(None, [precursors, self.database.index])],
-            self.layout.quantities(published if searched else []),
+            self.layout.quantities(published if searched else [], own.fragment_quantities),
             (own, [replace(run, path=Path(run.name)) for run in self.runs]),
             partial(
                 merge_quantities, quantities, entries, out, own, precursors=precursors, design=self.runs, **proteins

@@ -10,16 +10,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from unbraid.formats.exports.h5ad import observations, write_h5ad
 from unbraid.formats.exports.matrices import PEPTIDE, PRECURSOR, write_matrix
 from unbraid.formats.exports.mzidentml import MzIdentML
 from unbraid.quantify.comparisons import Comparer, Features
 from unbraid.quantify.facts import Facts
+from unbraid.quantify.fragment_rows import FRAGMENT_FILE
 from unbraid.quantify.ligands import LIGAND_FILES, write_ligands
 from unbraid.quantify.long_tables import PrecursorRows
 from unbraid.quantify.matrices import Level, protein_level
 from unbraid.quantify.peptide_tables import PEPTIDE_FILES, PeptideTables
 from unbraid.quantify.proteins import is_reported_group
-from unbraid.quantify.run_pieces import LONG_TABLES, RunPieces
+from unbraid.quantify.run_pieces import LONG_TABLES, Names, RunPieces
 from unbraid.quantify.scaling import Normalisation
 from unbraid.quantify.shares import Shares
 from unbraid.quantify.shift_profile import shift_profile
@@ -38,9 +40,9 @@ from unbraid.tables.tsv import tsv_lines
 MATRICES = ("precursors", "peptides", "proteins", "genes", "proteins_by_sample", "shifts")
 FILES = (
     "precursors.parquet", *LONG_TABLES, *(f"matrices/{name}.tsv" for name in MATRICES), "runs.tsv", "comparisons.tsv",
-    "condition_tests.tsv", *PEPTIDE_FILES, *LIGAND_FILES,
+    "condition_tests.tsv", "matrices/proteins.h5ad", *PEPTIDE_FILES, *LIGAND_FILES,
 )  # fmt: skip
-OUTPUTS = (*FILES, "mzidentml")
+OUTPUTS = (*FILES, FRAGMENT_FILE, "mzidentml")
 COUNTS = ("rows", "matched", "precursors", "peptides", "genes", "proteins", "compared", "sites")
 ROW_ORDER = [("Protein.Group", "ascending"), ("Precursor.Id", "ascending")]
 CELL_BYTES = 2  # for each cell of the matrix, beside the blocks that are rolled up: its flag, and its group's value
@@ -141,6 +143,8 @@ class Publisher(Shared):
         names = [own.name for own in self.study.injections]
         groups = labels.select(["Protein.Group"])
         count = write_matrix(paths["matrices/proteins.tsv"], names, [(labels, by_injection[:, passing])])
+        runs = observations(self.study.injections, self.normalisation.failed)
+        write_h5ad(paths["matrices/proteins.h5ad"], runs, labels, by_injection[:, passing])
         write_matrix(paths["matrices/proteins_by_sample.tsv"], samples.names, [(groups, by_sample)])
         labels = labels.drop_columns(["N.Proteotypic.Sequences"])
         return {"proteins": count, "compared": self._compare_proteins(paths, labels, by_sample, source)}
@@ -172,6 +176,7 @@ class Publisher(Shared):
             partial(self._peptide_tables.write_sites, paths, localised, confidence),
             partial(splice_table, paths["precursors.parquet"], PRECURSORS, metadata, tables, tally.schema),
             *(partial(splice_text, paths[name], [pieces.path(run, name) for run in runs]) for name in LONG_TABLES),
+            partial(pieces.splice_fragments, paths.get(FRAGMENT_FILE)),
             memory=self._memory,
         )
         return counts | dict(sites)
@@ -180,14 +185,14 @@ class Publisher(Shared):
         self, paths: dict[str, Path], mzid: list[Path], scratch: Path, metadata: Metadata
     ) -> dict[str, int]:
         """All that needs the proteins' quantities."""
-        (level, source), for_msstats, *identifications = side_by_side(
+        (level, source), for_msstats, names, *identifications = side_by_side(
             self._proteins,
             self._for_msstats,
+            partial(Names.of, self.facts, self.fixed_mods),
             *([self._identifications] if mzid else []),
             memory=self._memory,
         )
-        least = self.settings.min_site_confidence
-        pieces = RunPieces(source, for_msstats, least, scratch, mzid, *identifications)
+        pieces = RunPieces(source, for_msstats, names, self.settings, scratch, mzid, *identifications)
         rows, proteins = side_by_side(
             partial(self._write_long_tables, paths, pieces, metadata),
             partial(self._write_proteins, paths, level, source),
@@ -205,7 +210,8 @@ class Publisher(Shared):
     def publish(self, out: Path, metadata: Metadata) -> dict[str, int]:
         """Write every file of OUTPUTS, or none."""
         with ExitStack() as publishing:
-            paths = {name: publishing.enter_context(written_whole(out / name)) for name in FILES}
+            files = [*FILES, *[FRAGMENT_FILE] * self.settings.fragment_quantities]
+            paths = {name: publishing.enter_context(written_whole(out / name)) for name in files}
             names = (identifications_file(run) for run in self.study.runs if self.study.searched)
             mzid = [publishing.enter_context(written_whole(out / name)) for name in names]
             scratch = publishing.enter_context(scratch_beside(out / "pieces"))

@@ -137,6 +137,7 @@ class SearchRows:
         self._search = search = RowGroups(precursors, PRECURSORS)
         self._ids = precursor_ids(entries)
         self._fdr = fdr
+        self.summaries = {run["run"]: run for run in search.metadata.get("runs", ())}
         self._parts: dict[str, list[int]] = {}
         family = numbers(entries["family"])
         best = np.full(len(family), -np.inf)

@@ -10,17 +10,23 @@ import pyarrow as pa
 
 from unbraid.formats.exports.msstats import msstats_lines
 from unbraid.formats.exports.mzidentml import MzIdentML
+from unbraid.formats.exports.skyline import boundary_lines, skyline_sequences
+from unbraid.quantify.facts import Facts
+from unbraid.quantify.fragment_rows import FRAGMENT_FILE, fragment_rows
 from unbraid.quantify.long_tables import INTERNAL, PrecursorRows, protein_rows
-from unbraid.quantify.rows import SITE_CONFIDENCE
+from unbraid.quantify.rows import SITE_CONFIDENCE, SearchRows
+from unbraid.quantify.site_names import site_names
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
 from unbraid.runtime.tasks import side_by_side
-from unbraid.tables.columns import numbers
+from unbraid.settings import QuantifySettings
+from unbraid.tables.columns import numbers, with_columns
+from unbraid.tables.fragment_quantities import FRAGMENT_QUANTITIES
 from unbraid.tables.precursors import PRECURSORS
-from unbraid.tables.splicing import write_piece
+from unbraid.tables.splicing import splice_table, write_piece
 from unbraid.tables.tsv import tsv_lines
 
-LONG_TABLES = ("precursors.tsv", "proteins.tsv", "msstats.csv")
+LONG_TABLES = ("precursors.tsv", "proteins.tsv", "msstats.csv", "msstats_ptm.csv", "skyline_boundaries.tsv")
 
 
 class Tally(NamedTuple):
@@ -38,10 +44,23 @@ class _Rows(Shared):
 
 
 @dataclass(frozen=True)
+class Names(Shared):
+    """What other programs call each reported precursor."""
+
+    msstats_ptm: pa.Array
+    skyline: pa.Array
+
+    @staticmethod
+    def of(facts: Facts, fixed_mods: str | None) -> "Names":
+        return Names(site_names(facts, fixed_mods), skyline_sequences(facts.study.reported.entries))
+
+
+@dataclass(frozen=True)
 class RunPieces(Shared):
     source: PrecursorRows
     for_msstats: Array  # for each reported precursor
-    least_site_confidence: float
+    names: Names
+    settings: QuantifySettings
     folder: Path
     mzid: list[Path]
     identifications: MzIdentML | None = None
@@ -54,9 +73,11 @@ class RunPieces(Shared):
         self.path(rows.run, "precursors.tsv").write_bytes(lines)
 
     def _write_identifications(self, rows: _Rows) -> None:
-        if self.identifications:
+        study = self.source.study
+        if self.identifications and isinstance(study.rows, SearchRows):
+            run = study.runs[rows.run]
             searched = rows.table.filter(numbers(rows.table["MS2.Scan"]) > 0)
-            self.identifications.write(self.mzid[rows.run], self.source.study.runs[rows.run], searched)
+            self.identifications.write(self.mzid[rows.run], run, searched, study.rows.summaries.get(run, {}))
 
     def _write_table(self, rows: _Rows) -> None:
         write_piece(self.path(rows.run, "precursors.parquet"), PRECURSORS, rows.table.drop_columns(INTERNAL))
@@ -65,21 +86,48 @@ class RunPieces(Shared):
         study = self.source.study
         lines = tsv_lines(protein_rows(rows.table, study.fdr), header=rows.run == 0)
         self.path(rows.run, "proteins.tsv").write_bytes(lines)
-        wanted = self.for_msstats[numbers(rows.table["precursor"])]
-        with self.path(rows.run, "msstats.csv").open("wb") as file:
-            for own in range(rows.run * study.channels, (rows.run + 1) * study.channels):
-                is_tested = study.injections[own].role == study.protein_role
-                table = rows.table.filter(wanted & (numbers(rows.table["injection"]) == own) & is_tested)
-                file.write(msstats_lines(table, study.injections[own], header=own == 0))
+
+    def _write_long_csv(self, run: int, name: str, table: pa.Table) -> None:
+        study = self.source.study
+        table = table.filter(self.for_msstats[numbers(table["precursor"])])
+        with self.path(run, name).open("wb") as file:
+            for own in range(run * study.channels, (run + 1) * study.channels):
+                of_injection = table.filter(numbers(table["injection"]) == own)
+                file.write(msstats_lines(of_injection, study.injections[own], header=own == 0))
+
+    def _is_localised(self, table: pa.Table) -> Array:
+        return numbers(table[SITE_CONFIDENCE]) >= self.settings.min_site_confidence
+
+    def _write_for_others(self, rows: _Rows) -> None:
+        table = rows.table
+        self._write_long_csv(rows.run, "msstats.csv", table)
+        study = self.source.study
+        is_sample = study.injections[rows.run * study.channels].role == "sample"
+        sure = table.filter(self._is_localised(table) & (numbers(table["In.Source"]) == 0) & is_sample)
+        sites = with_columns(sure, {"Protein.Group": self.names.msstats_ptm.take(sure["precursor"])})
+        self._write_long_csv(rows.run, "msstats_ptm.csv", sites)
+        lines = boundary_lines(table, self.names.skyline, header=rows.run == 0)
+        self.path(rows.run, "skyline_boundaries.tsv").write_bytes(lines)
+
+    def _write_fragments(self, rows: _Rows) -> None:
+        table = fragment_rows(self.source, rows.run, rows.table)
+        write_piece(self.path(rows.run, FRAGMENT_FILE), FRAGMENT_QUANTITIES, table)
+
+    def splice_fragments(self, path: Path | None) -> None:
+        """Join the pieces of all runs, if a `path` is given."""
+        if path:
+            pieces = [[self.path(run, FRAGMENT_FILE)] for run in range(len(self.source.study.runs))]
+            splice_table(path, FRAGMENT_QUANTITIES, {}, pieces)
 
     def write(self, run: int) -> Tally:
         study = self.source.study
         table = self.source.of_run(run)
         rows = _Rows(run, table)
-        writers = self._write_text, self._write_identifications, self._write_table, self._write_proteins
+        writers = [self._write_text, self._write_identifications, self._write_table, self._write_proteins]
+        writers += [self._write_for_others, *[self._write_fragments] * self.settings.fragment_quantities]
         side_by_side(*(partial(writer, rows) for writer in writers), memory=study.run_memory // 2)
         precursor, injection = (numbers(table[name]) for name in ("precursor", "injection"))
-        is_sure = (numbers(table[SITE_CONFIDENCE]) >= self.least_site_confidence) & (injection >= 0)
+        is_sure = self._is_localised(table) & (injection >= 0)
         localised = np.zeros((study.channels, len(self.for_msstats)), bool)
         localised[injection[is_sure] - run * study.channels, precursor[is_sure]] = True
         confidence = np.zeros(len(self.for_msstats), np.float32)

@@ -69,11 +69,9 @@ class RunInput:
     others: tuple[tuple[str, str], ...] = ()  # the sheet's other columns, which may be covariates
 
     def __post_init__(self) -> None:
+        convert_text_paths(self)
         if self.role not in ROLES:
             raise InputError(self.path, f"the role '{self.role}' is not known", f"Choose from {', '.join(ROLES)}")
-
-    def __post_init__(self) -> None:
-        convert_text_paths(self)
 
     @property
     def name(self) -> str:

@@ -1,6 +1,5 @@
 """mzIdentML 1.2: the best spectrum of each precursor that the search identified in a run."""
 
-from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
@@ -9,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from unbraid import __version__
-from unbraid.chemistry.modifications import name_of
-from unbraid.formats.libraries.entries import protein_links
+from unbraid.formats.exports.mzid_proteins import ENTRY_COLUMNS, Links, evidence_lines, links_of, protein_groups
+from unbraid.formats.exports.mzid_protocol import Search, search_protocol
+from unbraid.formats.exports.mzid_terms import COUNT, MINUTES, MOBILITY, modification_term, term, valued
 from unbraid.formats.libraries.peptidoforms import modifications_of
-from unbraid.runtime.kernels import Array, gather_ranges, starts_of
-from unbraid.tables.columns import joined, joined_by_owner, numbers, text_bytes, whole
+from unbraid.tables.columns import joined, joined_by_owner, numbers, text_bytes
 
 ESCAPES = (("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ('"', "&quot;"))
 VOCABULARIES = (
@@ -21,14 +20,6 @@ VOCABULARIES = (
     ("UNIMOD", "http://www.unimod.org/obo/unimod.obo"),
     ("UO", "http://purl.obolibrary.org/obo/uo.obo"),
 )
-
-
-def _term(number: int, name: str, rest: str = "") -> str:
-    return f'<cvParam cvRef="PSI-MS" accession="MS:{number}" name="{name}"{rest}/>'
-
-
-def _valued(number: int, name: str, values: pa.ChunkedArray | Array, unit: str = "") -> pa.Array:
-    return joined(_term(number, name)[:-2] + ' value="', values, f'"{unit}/>')
 
 
 def _escaped(text: pa.Array) -> pa.Array:
@@ -49,12 +40,7 @@ class MzIdentML:
         count = len(entries)
         mods = modifications_of(entries)
         records, kind = np.unique(mods.unimod, return_inverse=True)
-        terms = [
-            f'<cvParam cvRef="UNIMOD" accession="UNIMOD:{record}" name="{escape(name_of(record))}"/>'
-            if record
-            else _term(1001460, "unknown modification")
-            for record in records.tolist()
-        ]
+        terms = [modification_term(record) for record in records.tolist()]
         modifications = joined(
             '<Modification location="', mods.site, '" monoisotopicMassDelta="', mods.mass.round(6), '">',
             pa.array(terms, pa.string()).take(kind), "</Modification>",
@@ -63,55 +49,40 @@ class MzIdentML:
             '<Peptide id="pep', np.arange(count), '"><PeptideSequence>', entries["sequence"], "</PeptideSequence>",
             joined_by_owner(mods.peptide, modifications, count), "</Peptide>\n",
         )  # fmt: skip
-        # The schema wants a protein for every peptide.
-        ids = whole(entries["protein_ids"])
-        owner, accession = protein_links(pa.table({"ids": pc.if_else(pc.equal(ids, ""), "unknown", ids)}), "ids")
-        proteins = accession.dictionary_encode()
-        link = np.arange(len(owner))
-        self._protein = numbers(proteins.indices)
-        self._first_link = starts_of(np.bincount(owner, minlength=count))
-        self._proteins = joined(
-            '<DBSequence id="prot', np.arange(len(proteins.dictionary)), '" accession="', _escaped(proteins.dictionary),
-            '" searchDatabase_ref="fasta"/>\n',
-        )  # fmt: skip
-        self._evidence = joined(
-            '<PeptideEvidence id="ev', link, '" peptide_ref="pep', owner, '" dBSequence_ref="prot', self._protein,
-            '" isDecoy="false"/>\n',
-        )  # fmt: skip
-        self._references = joined_by_owner(
-            owner, joined('<PeptideEvidenceRef peptideEvidence_ref="ev', link, '"/>'), count
-        )
+        self._entries = entries.select([name for name in ENTRY_COLUMNS if name in entries.column_names])
 
-    def _results(self, rows: pa.Table) -> pa.Array:
+    def _results(self, rows: pa.Table, links: Links) -> pa.Array:
         entry, mobility, measured = (numbers(rows[name]) for name in ("entry", "IM", "measured_mz"))
         measured = np.where(measured > 0, measured, numbers(rows["Precursor.Mz"]))
-        minutes = ' unitCvRef="UO" unitAccession="UO:0000031" unitName="minute"'
+        references = joined('<PeptideEvidenceRef peptideEvidence_ref="ev', np.arange(len(links.row)), '"/>')
         return joined(
             '<SpectrumIdentificationResult id="sir', entry, '" spectrumID="scan=', rows["MS2.Scan"],
             '" spectraData_ref="spectra"><SpectrumIdentificationItem id="sii', entry, '" peptide_ref="pep', entry,
             '" chargeState="', rows["Precursor.Charge"], '" experimentalMassToCharge="', measured.round(6),
             '" calculatedMassToCharge="', numbers(rows["Precursor.Mz"]).round(6), '" rank="1" passThreshold="true">',
-            self._references.take(entry), _valued(1001153, "search engine specific score", rows["CScore"]),
-            _valued(1002354, "PSM-level q-value", rows["Q.Value"]), "</SpectrumIdentificationItem>",
-            _valued(1000016, "scan start time", numbers(rows["RT"]).round(5), minutes),
-            pc.if_else(mobility > 0, _valued(1002815, "inverse reduced ion mobility", mobility), ""),
+            joined_by_owner(links.row, references, len(rows)),
+            valued(1001153, "search engine specific score", rows["CScore"]),
+            valued(1002354, "PSM-level q-value", rows["Q.Value"]), "</SpectrumIdentificationItem>",
+            valued(1000016, "scan start time", numbers(rows["RT"]).round(5), MINUTES),
+            pc.if_else(mobility > 0, valued(1002815, "inverse reduced ion mobility", mobility, MOBILITY), ""),
             "</SpectrumIdentificationResult>\n",
         )  # fmt: skip
 
-    def write(self, path: Path, run: str, rows: pa.Table) -> None:
+    def write(self, path: Path, run: str, rows: pa.Table, search: Search) -> None:
         """`rows` are precursor rows, with their library `entry` and their spectrum's `measured_mz`."""
         rows = rows.sort_by("MS2.Scan")
         entry = numbers(rows["entry"])
+        entries = self._entries.take(entry)
         name = _escaped(pa.array([run]))[0].as_py()
-        links = gather_ranges(self._first_link[entry], np.diff(self._first_link)[entry])
+        links = links_of(entries, rows)
         vocabularies = "".join(f'<cv id="{key}" fullName="{key}" uri="{uri}"/>' for key, uri in VOCABULARIES)
-        sequences = (
-            self._proteins.take(np.unique(self._protein[links])),
-            self._peptides.take(entry),
-            self._evidence.take(links),
-        )
+        proteins = joined(
+            '<DBSequence id="prot', np.arange(len(links.accessions)), '" accession="', _escaped(links.accessions),
+            '" searchDatabase_ref="fasta"/>\n',
+        )  # fmt: skip
+        sequences = proteins, self._peptides.take(entry), evidence_lines(entries, rows, links)
         collection = f"<SequenceCollection>\n{''.join(map(_text, sequences))}</SequenceCollection>" if len(rows) else ""
-        threshold = _term(1002350, "PSM-level global FDR", f' value="{self._fdr}"')
+        groups, passing = protein_groups(rows, links, self._fdr)
         path.write_text(
             f"""<?xml version="1.0" encoding="UTF-8"?>
 <MzIdentML xmlns="http://psidev.info/psi/pi/mzIdentML/1.2" id="unbraid" version="1.2.0"
@@ -119,24 +90,29 @@ class MzIdentML:
  xsi:schemaLocation="http://psidev.info/psi/pi/mzIdentML/1.2 http://www.psidev.info/files/mzIdentML1.2.0.xsd">
 <cvList>{vocabularies}</cvList>
 <AnalysisSoftwareList><AnalysisSoftware id="software" name="unbraid" version="{__version__}">
-<SoftwareName>{_term(1000799, "custom unreleased software tool", ' value="unbraid"')}</SoftwareName>
+<SoftwareName>{term(1001456, "analysis software", "unbraid")}</SoftwareName>
 </AnalysisSoftware></AnalysisSoftwareList>
 {collection}
 <AnalysisCollection>
 <SpectrumIdentification id="search" spectrumIdentificationProtocol_ref="protocol" spectrumIdentificationList_ref="list">
 <InputSpectra spectraData_ref="spectra"/><SearchDatabaseRef searchDatabase_ref="fasta"/>
-</SpectrumIdentification></AnalysisCollection>
-<AnalysisProtocolCollection><SpectrumIdentificationProtocol id="protocol" analysisSoftware_ref="software">
-<SearchType>{_term(1001083, "ms-ms search")}</SearchType><Threshold>{threshold}</Threshold>
-</SpectrumIdentificationProtocol></AnalysisProtocolCollection>
+</SpectrumIdentification>
+<ProteinDetection id="grouping" proteinDetectionProtocol_ref="parsimony" proteinDetectionList_ref="groups">
+<InputSpectrumIdentifications spectrumIdentificationList_ref="list"/></ProteinDetection></AnalysisCollection>
+<AnalysisProtocolCollection>{search_protocol(search, self._fdr)}
+<ProteinDetectionProtocol id="parsimony" analysisSoftware_ref="software">
+<Threshold>{term(1001447, "prot:FDR threshold", self._fdr)}</Threshold>
+</ProteinDetectionProtocol></AnalysisProtocolCollection>
 <DataCollection><Inputs>
-<SearchDatabase id="fasta" location="../run.json"><FileFormat>{_term(1001348, "FASTA format")}</FileFormat>
+<SearchDatabase id="fasta" location="../run.json"><FileFormat>{term(1001348, "FASTA format")}</FileFormat>
 <DatabaseName><userParam name="the FASTA files that run.json lists"/></DatabaseName></SearchDatabase>
 <SpectraData id="spectra" name="{name}" location="../pseudo/{quote(run, errors="replace")}.mzML">
-<FileFormat>{_term(1000584, "mzML format")}</FileFormat>
-<SpectrumIDFormat>{_term(1000776, "scan number only nativeID format")}</SpectrumIDFormat></SpectraData>
+<FileFormat>{term(1000584, "mzML format")}</FileFormat>
+<SpectrumIDFormat>{term(1000776, "scan number only nativeID format")}</SpectrumIDFormat></SpectraData>
 </Inputs><AnalysisData><SpectrumIdentificationList id="list">
-{_text(self._results(rows))}</SpectrumIdentificationList></AnalysisData></DataCollection>
+{_text(self._results(rows, links))}</SpectrumIdentificationList><ProteinDetectionList id="groups">
+{_text(groups)}{term(1002404, "count of identified proteins", passing, COUNT)}
+</ProteinDetectionList></AnalysisData></DataCollection>
 </MzIdentML>
 """,
             "utf-8",

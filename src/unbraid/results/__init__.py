@@ -1,0 +1,5 @@
+"""A folder of results, as pandas tables."""
+
+from unbraid.results.folder import Results, load
+
+__all__ = ["Results", "load"]
