@@ -7,8 +7,7 @@ import pyarrow.compute as pc
 from unbraid.quantify.long_tables import PrecursorRows
 from unbraid.tables.columns import flat_column, numbers, whole
 from unbraid.tables.fragment_quantities import FRAGMENT_QUANTITIES
-from unbraid.tables.parquet import read_table
-from unbraid.tables.quantities import FRAGMENTS, QUANTITIES
+from unbraid.tables.quantities import FRAGMENTS
 
 FRAGMENT_FILE = "fragments.parquet"
 
@@ -17,7 +16,7 @@ def fragment_rows(source: PrecursorRows, run: int, rows: pa.Table) -> pa.Table:
     """`rows` are the run's, from `source`. A run's areas stand in the order of their entry's fragments."""
     study = source.study
     entry = numbers(rows["entry"])
-    weighed = read_table(study.paths[run], QUANTITIES)[0]
+    weighed = study.weighed(run)
     accepted = weighed.take(study.reported.rows_of(weighed))
     areas = study.areas(accepted.take(np.searchsorted(numbers(accepted["entry"]), study.rows.library_rows[entry])))
     entries = study.rows.entries
