@@ -111,7 +111,7 @@ def simulate(
     beam = Beam(sample, conditions, rng)
     noise = np.random.default_rng([seed, zlib.crc32(f"{scheme} {name}".encode(errors="replace"))])
     with written_whole(paths.fasta) as fasta_partial, written_whole(paths.truth) as truth_partial:
-        fasta_partial.write_text(_fasta_text(proteins), "utf-8")
+        fasta_partial.write_text(_fasta_text(proteins), "utf-8", newline="\n")
         truth_table(sample, proteins, conditions).to_csv(truth_partial, sep="\t", index=False)
         record(paths.run, SCHEMES[scheme], beam, conditions, noise)
     return paths
