@@ -31,6 +31,7 @@ def counted(layout, items):
 def event(scan, version):
     preamble = bytearray({57: 80, 62: 120, 63: 128, 64: 128, 66: 136}[version])
     preamble[4], preamble[6], preamble[10] = not scan.negative, 1 + bool(scan.reactions), scan.dependent
+    preamble[40] = 4  # an Orbitrap
     if version == 66:
         reactions = counted("<ddd24xd", [(target, width, 30, offset) for target, width, offset in scan.reactions])
     else:
@@ -48,10 +49,18 @@ def packet(scan):
     return head + bytes(8 * len(scan.ranges)) + profile + centroids
 
 
-def raw_bytes(scans, version=66):
+def raw_bytes(scans, version=66, method=""):
     wide = version >= 64
     head = (b"\x01\xa1" + "Finnigan".encode("utf-16-le")).ljust(36, b"\0") + struct.pack("<I", version)
-    head = head.ljust(1420, b"\0") + text("a") * 16 + bytes(4) + text("") * 15 * (version >= 60) + bytes(24) + text("")
+    head = (
+        head.ljust(1420, b"\0")
+        + text("a") * 15
+        + text(method)
+        + bytes(4)
+        + text("") * 15 * (version >= 60)
+        + bytes(24)
+        + text("")
+    )
     head += bytes(28) + struct.pack("<I", 1)
     run_at = len(head) + (800 if wide else 16)
     head += struct.pack("<792xQ", run_at) if wide else struct.pack("<12xI", run_at)

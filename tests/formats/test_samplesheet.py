@@ -1,7 +1,8 @@
 import pytest
 
 from unbraid.errors import InputError
-from unbraid.formats.design.samplesheet import RunInput, read_samplesheet
+from unbraid.formats.design.contrasts import Contrast, chosen_contrasts, injections_of
+from unbraid.formats.design.samplesheet import RunInput, read_rows, read_samplesheet
 
 CLEAN = "sample,file,condition,replicate,fraction,acquisition\nlíver,a 1.mzML,wt,1,2,dda\nheart,raw/b.d,,,,\n"
 
@@ -63,3 +64,12 @@ def test_a_sheet_reads_the_same_however_it_was_saved(read, tmp_path, caplog, tex
 def test_a_fault_is_named_with_its_row(read, text, cause):
     with pytest.raises(InputError, match=rf"sheet\.csv: .*{cause}"):
         read(text)
+
+
+def test_labels_that_differ_only_in_unicode_form_are_one(tmp_path):
+    conditions = ["traite\u0301", "trait\u00e9", "5 \u00b5M", "5 \u03bcM"]
+    rows = "".join(f"s{at},r{at}.d,{condition}\n" for at, condition in enumerate(conditions))
+    (tmp_path / "a.csv").write_text("sample,file,condition\n" + rows, "utf-8")
+    injections = [own for row in read_rows(tmp_path / "a.csv") for own in injections_of(row.run, [])]
+    for asked in ("all", "5 \u03bcM vs traite\u0301"):
+        assert chosen_contrasts(injections, asked) == ([Contrast(("5 \u00b5M", "trait\u00e9"))], [])

@@ -53,3 +53,28 @@ def test_it_reads_the_same_however_it_was_saved(tmp_path, saved, encoding):
 def test_what_cannot_be_used_is_named(old, new, cause):
     with pytest.raises(InputError, match=cause):
         sdrf_table(Path("a.tsv"), (HEADER + ROWS).replace(old, new))
+
+
+MIXED = "source name\tcharacteristics[organism]\tassay name\tcomment[data file]\tfactor value[amount]\n"
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (
+            "y1\tyeast\t1\ta.raw\t2 ug\nh2\thuman\t2\tb.raw\t50 ug\nh1\thuman\t1\ta.raw\t50 ug\ny2\tyeast\t2\tb.raw\t2 ug\n",
+            [("h1 + y1", "50 ug + 2 ug"), ("h2 + y2", "50 ug + 2 ug")],
+        ),
+        ("s\thuman\t1\ta.raw\tA\ns\tyeast\t2\ta.raw\tA\ns\tE. coli\t3\ta.raw\tnot applicable\n", [("s", "A")]),
+        ("treated\thuman\t1\ta.raw\tA\nmock\thuman\t1\ta.raw\tA\n", [("treated + mock", "A")]),
+    ],
+)
+def test_a_run_that_is_listed_for_each_part_of_a_mixture_is_one(tmp_path, rows, expected):
+    (tmp_path / "a.tsv").write_text(MIXED + rows)
+    assert [(row.run.sample, row.run.condition) for row in samplesheet.read_rows(tmp_path / "a.tsv")] == expected
+
+
+def test_one_file_for_two_assays_of_one_organism_is_still_refused(tmp_path):
+    (tmp_path / "a.tsv").write_text(MIXED + "s1\thuman\t1\ta.raw\tA\ns2\thuman\t2\ta.raw\tB\n")
+    with pytest.raises(InputError, match="List each file once"):
+        samplesheet.read_rows(tmp_path / "a.tsv")

@@ -3,7 +3,7 @@ import os
 
 import numpy as np
 import pytest
-from formats.raw_bytes import Made, raw_bytes
+from formats.raw_bytes import FIELDS, Made, raw_bytes
 
 from unbraid.errors import InputError
 from unbraid.formats.runs.readers import identify, read_scans, read_source
@@ -75,3 +75,40 @@ def test_the_peaks_of_real_files_are_those_that_opentfraw_reads(real_data, name)
         mz, intensity = other.peaks(scan.number)
         assert np.array_equal(scan.mz, np.sort(mz[intensity > 0].astype(np.float32)))
         assert scan.intensity.sum() == pytest.approx(intensity.sum(), rel=1e-5)
+
+
+def source_of(tmp_path, data):
+    (tmp_path / "run.raw").write_bytes(data)
+    source = identify(tmp_path / "run.raw")
+    return source, list(read_source(source, "native"))
+
+
+@pytest.mark.parametrize(
+    ("reported", "low", "warnings"),
+    [(["Original"], 599.5, 0), (["Offset"], 599, 0), (["Offset", "Original"], 599.5, 1)],
+)
+def test_an_offset_that_is_in_the_reported_mass_is_not_added_again(tmp_path, reported, low, warnings):
+    method = "".join(f"\t\tReported Mass = {kind} Mass\r\n" for kind in reported)
+    source, (scan,) = source_of(tmp_path, raw_bytes([Made(((600.0, 2.0, 0.5),))], method=method))
+    assert (scan.window, len(source.warnings)) == ((low, low + 2), warnings)
+
+
+def test_an_old_event_holds_no_width_so_that_of_the_method_is_taken(tmp_path):
+    scans = [Made(((600.0, 1.0, 0),))]
+    source, (scan,) = source_of(tmp_path, raw_bytes(scans, 64, "   Isolation Width:      2.00\r\n"))
+    assert (scan.window, source.warnings) == ((599, 601), [])
+    source, (scan,) = source_of(tmp_path, raw_bytes(scans, 64))
+    assert scan.window is None and "isolation width" in source.warnings[0]
+    assert source_of(tmp_path, raw_bytes(scans, 66))[1][0].window == (599.5, 600.5)
+
+
+def test_faims_voltages_are_read_without_a_charge_state_and_never_lost_in_silence(tmp_path):
+    def renamed(data, *labels):
+        for label in labels:
+            data = data.replace(label.encode("utf-16-le"), label.lower().encode("utf-16-le"))
+        return data
+
+    source, scans = source_of(tmp_path, renamed(raw_bytes(SCANS), "Charge State:"))
+    assert (scans[0].faims_voltage, source.warnings) == (-45, [])
+    source, scans = source_of(tmp_path, renamed(raw_bytes(SCANS), *(label for *_, label in FIELDS)))
+    assert scans[0].faims_voltage is None and "FAIMS voltages" in source.warnings[0]

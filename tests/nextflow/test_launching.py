@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -61,12 +62,40 @@ def test_every_profile_is_tested():
     assert set(re.findall(r"(?m)^    (\w+) \{", block)) == set(",".join(PROFILES).split(","))
 
 
+# A site's profile for each of our names. The first is as nf-core's own, and the others undo what ours set.
+SAME_NAMES = """
+profiles {
+    awsbatch {
+        params.awsqueue = false
+        params.awsregion = 'eu-west-1'
+        params.awscli = '/home/ec2-user/miniconda/bin/aws'
+        process.queue = params.awsqueue
+        aws.region = params.awsregion
+        aws.batch.cliPath = params.awscli
+    }
+    test { params.test_data = false }
+    docker { docker.enabled = false }
+    podman { podman.enabled = false }
+    apptainer { apptainer.enabled = false }
+    singularity { singularity.enabled = false }
+    slurm { process.executor = 'local' }
+}
+params.config_profile_name = 'stand-in'
+"""
+
+
 @pytest.mark.parametrize("profile", PROFILES)
-def test_a_profile_resolves_and_leaves_the_images_alone(nextflow, tmp_path, profile):
-    done = call(nextflow, tmp_path, "config", "-flat", "-profile", profile, ROOT, strict=profile != "awsbatch")
-    assert done.returncode == 0, done.stdout
+def test_a_profile_resolves_above_a_sites_of_its_name_and_leaves_the_images_alone(nextflow, tmp_path, profile):
+    """`nextflow config` takes no parameters, so a copy has the stand-in where a launch online has nf-core's configs."""
+    (tmp_path / "nfcore_custom.config").write_text(SAME_NAMES)
+    shutil.copytree(ROOT / "conf", tmp_path / "copy" / "conf")
+    (tmp_path / "copy" / "main.nf").touch()
+    config = re.sub(r'"https://[^"]+"', f"'{tmp_path}'", (ROOT / "nextflow.config").read_text())
+    (tmp_path / "copy" / "nextflow.config").write_text(config)
+    done = call(nextflow, tmp_path, "config", "-flat", "-profile", profile, "./copy", strict=profile != "awsbatch")
+    assert done.returncode == 0 and "stand-in" in done.stdout, done.stdout
     assert [line for line in PROFILES[profile] if line not in done.stdout] == []
-    assert not re.search(r"\.container = ", done.stdout)
+    assert not re.search(r"\.container = |eu-west-1|ec2-user|queue = false|validation\.", done.stdout)
 
 
 def test_every_process_has_an_image_of_its_own(recent, tmp_path):

@@ -15,12 +15,20 @@ profiles {
         params.cluster_account = 'lab'
         process.errorStrategy = 'ignore'
     }
+    awsbatch {
+        params.awsqueue = false
+        params.awscli = '/home/ec2-user/miniconda/bin/aws'
+        process.queue = params.awsqueue
+        aws.batch.cliPath = params.awscli
+    }
 }
 """
 OWN = """
 params.outdir = 'chosen'
 params.aws_work_dir = 'bucket'
 params.awsregion = 'nowhere-1'
+params.awsqueue = 'ours'
+process { withName: check { afterScript = { "echo ${task.queue} > queue.txt" } } }
 process.executor = 'local'
 process { withName: trace4d { beforeScript = { meta.id == 'b' ? 'exit 1' : 'true' } } }
 process { withName: percolate { ext.args = '--write-pin' } }
@@ -51,6 +59,13 @@ def test_a_lost_run_fails_the_launch_and_is_named_though_the_site_ignores_errors
     assert "these runs were lost: b." in done.stdout, done.stdout
 
 
+def test_a_run_whose_task_meets_a_full_disk_is_not_skipped(at_site, tmp_path):
+    (tmp_path / "own.config").write_text(OWN.replace("'exit 1'", "'exit 74'").replace("trace4d", "convert"))
+    done = at_site("--fasta", "p.fasta", "--skip_failed_runs")
+    assert done.returncode != 0 and "left out" not in done.stdout, done.stdout
+    assert any('UNBRAID_DISK_STATUS="74"' in path.read_text() for path in tmp_path.glob("bucket/*/*/.command.run"))
+
+
 def test_de_novo_sequencing_needs_no_database(at_site, tmp_path):
     done = at_site("--de_novo", "--skip_failed_runs")
     assert done.returncode == 0 and "openSearch" not in done.stdout, done.stdout
@@ -75,6 +90,7 @@ def test_failed_runs_can_be_skipped_and_everything_lands_in_the_chosen_folder(at
     assert "analyse:percolate" in done.stdout and "analyse:rescore" not in done.stdout
     assert record["settings"]["second_pass"] == "off"
     assert list((tmp_path / "bucket").glob("*/*/.command.sh")) and not list(tmp_path.glob("work/*/*/.command.sh"))
+    assert [path.read_text() for path in (tmp_path / "bucket").glob("*/*/queue.txt")] == ["ours\n"]
     assert "acrossRuns:correlateRuns" in done.stdout and (tmp_path / "chosen" / "denovo.parquet").exists()
     assert not (tmp_path / "results").exists() and (tmp_path / "chosen" / "precursors.tsv").exists()
     reports = {re.sub(r"_\d.*", "", path.name) for path in (tmp_path / "chosen" / "pipeline_info").iterdir()}

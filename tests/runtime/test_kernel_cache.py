@@ -95,3 +95,31 @@ def test_an_empty_or_truncated_file_is_compiled_again_and_replaced(start, tmp_pa
         path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
         assert answer(start()) == [b"21", b"0"]
     assert answer(start()) == [b"21", b"1"]
+
+
+def test_machine_code_with_a_changed_byte_is_not_run(start, tmp_path):
+    assert answer(start()) == [b"21", b"0"]
+    (path,) = (tmp_path / "cache").glob("*.nbc")
+    data = bytearray(path.read_bytes())
+    data[data.index(b"\x7fELF") + 70] ^= 0xFF
+    path.write_bytes(data)
+    assert answer(start()) == [b"21", b"0"]
+
+
+# The tests may run as root, who can write everywhere.
+NOTHING_IS_WRITABLE = """
+import os, tempfile
+os.access = lambda *_: False
+os.mkdir = tempfile.TemporaryFile = lambda *_, **__: open("/proc/none", "w")
+"""
+
+
+def test_kernels_are_read_where_nothing_can_be_written_and_a_missing_one_is_compiled(start, tmp_path):
+    installed = "import os; del os.environ['NUMBA_CACHE_DIR']"
+    assert answer(start(installed + NOTHING_IS_WRITABLE)) == [b"21", b"0"]
+    assert answer(start(installed)) == [b"21", b"0"] and list(tmp_path.glob("__pycache__/*.nbc"))
+    assert answer(start(installed + NOTHING_IS_WRITABLE)) == [b"21", b"1"]
+    assert answer(start(f"import os; os.environ['UNBRAID_KERNELS'] = {str(tmp_path / '__pycache__')!r}")) == [
+        b"21",
+        b"1",
+    ]
