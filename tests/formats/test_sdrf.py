@@ -62,7 +62,8 @@ MIXED = "source name\tcharacteristics[organism]\tassay name\tcomment[data file]\
     ("rows", "expected"),
     [
         (
-            "y1\tyeast\t1\ta.raw\t2 ug\nh2\thuman\t2\tb.raw\t50 ug\nh1\thuman\t1\ta.raw\t50 ug\ny2\tyeast\t2\tb.raw\t2 ug\n",
+            "y1\tyeast\t1\ta.raw\t2 ug\nh2\thuman\t2\tb.raw\t50 ug\n"
+            "h1\thuman\t1\ta.raw\t50 ug\ny2\tyeast\t2\tb.raw\t2 ug\n",
             [("h1 + y1", "50 ug + 2 ug"), ("h2 + y2", "50 ug + 2 ug")],
         ),
         ("s\thuman\t1\ta.raw\tA\ns\tyeast\t2\ta.raw\tA\ns\tE. coli\t3\ta.raw\tnot applicable\n", [("s", "A")]),

@@ -1,5 +1,6 @@
 """A full disk, a failed allocation and a signal are never blamed on an input, and leave nothing behind."""
 
+import binascii
 import errno
 import logging
 import mmap
@@ -21,6 +22,7 @@ import pyarrow.parquet as pq
 import pytest
 import zstandard
 from commands import study_options, unbraid, unbraid_after
+from formats.mzml_text import spectrum, write
 
 from unbraid.build_lib import import_library
 from unbraid.convert import convert
@@ -60,14 +62,13 @@ def full_disk():
 
 @contextmanager
 def no_memory():
-    """Each library that reads fails to allocate, and says so in its own way, which is no MemoryError."""
+    """Each library that reads fails to allocate, and says so in its own way."""
     unpacker = SimpleNamespace(decompress=raising(zstandard.ZstdError("Allocation error : not enough memory")))
-    stream = SimpleNamespace(decompress=raising(zlib.error("Error -4 while decompressing data")))
     of_arrow = raising(OSError("ZSTD decompression failed: Allocation error : not enough memory"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(mmap, "mmap", raising(NO_MEMORY))
         patch.setattr(zstandard, "ZstdDecompressor", lambda: unpacker)
-        patch.setattr(zlib, "decompressobj", lambda *_, **__: stream)
+        patch.setattr(binascii, "a2b_base64", raising(MemoryError()))
         patch.setattr(pq.ParquetFile, "__init__", of_arrow)
         patch.setattr(pq, "read_metadata", of_arrow)
         patch.setattr("unbraid.open_search.index_builder.make_proteome", raising(MemoryError()))
@@ -134,6 +135,13 @@ def test_the_words_of_an_input_are_no_fault_of_the_machine():
     assert not machine_fault(InputError("a.csv", "the role 'out of memory' is not known", "Correct it"))
     assert not machine_fault(ValueError("could not convert string to float: 'out of memory'"))
     assert not machine_fault(OSError(errno.ENOENT, "No such file", "out of memory.d"))
+
+
+def test_an_array_that_zlib_has_no_memory_for_is_not_damaged(tmp_path, monkeypatch):
+    stream = SimpleNamespace(decompress=raising(zlib.error("Error -4 while decompressing data")))
+    monkeypatch.setattr(zlib, "decompressobj", lambda: stream)
+    with pytest.raises(MemoryError):
+        convert(write(tmp_path / "run.mzML", [spectrum(1)]), tmp_path / "store.parquet")
 
 
 def test_sqlite_tells_a_full_disk_by_its_code():

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from unbraid.errors import InputError
+from unbraid.runtime.faults import pass_on_machine_fault
 from unbraid.runtime.files import open_binary
 
 # Columns whose text may look like numbers, as the run 001 or the gene NAN does.
@@ -43,6 +44,7 @@ def read_tsv(path: Path, labels: int | None = None) -> pd.DataFrame:
             pyarrow.csv.ConvertOptions(column_types=types, null_values=[""], true_values=[], false_values=[]),
         )
     except pa.ArrowInvalid as error:
+        pass_on_machine_fault(error)
         raise InputError(path, f"this is not a table as unbraid writes it ({error})", "Run the study again") from None
     columns = [_restored(column) if column.type == pa.string() else column for column in table.columns]
     return pa.table(columns, places).to_pandas().set_axis(names, axis="columns")
