@@ -62,7 +62,7 @@ def check_workers(inputs: Path, alone: Path, out: Path) -> None:
 def check_paths(inputs: Path, results: Path, folder: Path) -> None:
     """Each kind of SQLite file, where the path has characters that mean something in a URI."""
     folder = folder / "runs #1 100% \u03b1\u4e2d"
-    run = shutil.copytree(inputs / "tiny-diapasef.d", folder / "tiny-diapasef.d")
+    run = shutil.copytree(inputs / "tiny-diapasef.d", folder / "tiny-diapasef.d", copy_function=shutil.copyfile)
     unbraid("inspect", run)
     for name in ("library.blib", "library.dlib", "library.pqp"):
         if (results / "library" / name).exists():

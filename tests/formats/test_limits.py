@@ -44,6 +44,11 @@ def test_a_fasta_is_refused_before_it_is_held(tmp_path, monkeypatch, head, repea
         tracemalloc.stop()
 
 
+def test_a_small_fasta_of_billions_of_residues_is_refused_early(tmp_path):
+    with pytest.raises(InputError, match="above the limit of 100 times"):
+        read_fasta([bomb(tmp_path / "a.fasta.gz", b">a\n", b"MKTAYIAK", 1100)])
+
+
 @pytest.mark.parametrize("chunk", [1, 2, 3, 7, 1000])
 def test_only_residues_count_towards_their_limit_over_all_files(tmp_path, monkeypatch, chunk):
     (path := tmp_path / "a.fasta").write_bytes(b">first a>b\r\nMKT\r\nayiak\r\n>second\nPEPTIDEK\n>third")

@@ -32,7 +32,7 @@ def design(path, text, encoding="utf-8"):
     [
         (MANIFEST, "utf-8"),
         (MANIFEST.replace("\n", "\r\n").lower(), "utf-16"),
-        (MANIFEST.replace("\t", ";").replace(";1;", ";1,0;"), "utf-8-sig"),
+        (MANIFEST.replace("\t", ";").replace(";1;", ";1,0;").replace("treated;;", "treated;NA;"), "utf-8-sig"),
         ("Liver study\n\nPath\tExperiment\tBioreplicate\tData type\n" + MANIFEST.replace("\n", "\t\n"), "utf-8"),
     ],
 )
@@ -52,7 +52,12 @@ def test_one_without_data_types_is_known_by_its_suffix(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
-    [("GPF-DIA", "PRM", "row 5: the data type 'PRM'"), ("\t2\t", "\tB\t", "row 6: the bioreplicate 'B'")],
+    [
+        ("GPF-DIA", "PRM", "row 5: the data type 'PRM'"),
+        ("\t2\t", "\tB\t", "row 6: the bioreplicate 'B'"),
+        ("DIA-Lib\n", "DIA-Lib\nTotal\n", "row 7: 'Total' is no run"),
+        ("\tcontrol", "\t\tcontrol", "row 1: it has 5 cells"),
+    ],
 )
 def test_a_fault_is_named_with_its_row(tmp_path, old, new, cause):
     with pytest.raises(InputError, match=cause):

@@ -13,6 +13,8 @@ MOST_RESIDUES = 2**31 - 2  # positions in the index are 32-bit numbers
 MOST_ENTRIES = 50_000_000
 MOST_OTHER_BYTES = 2**31
 LONGEST_HEADER = 2**20
+MOST_EXPANSION = 100  # UniProt's files unpack to about twice their size
+ALWAYS_ALLOWED_BYTES = 2**27
 CHUNK_BYTES = 2**18  # it stays in the processor's cache
 SMALLER = "Search a smaller database"
 
@@ -67,7 +69,13 @@ def check_fasta_size(paths: Sequence[Path]) -> None:
     tally = _Tally()
     for path in paths:
         with open_binary(path) as file:
+            allowed = tally.bytes + max(ALWAYS_ALLOWED_BYTES, MOST_EXPANSION * path.stat().st_size)
             while chunk := file.read(CHUNK_BYTES):
                 tally.add(chunk)
                 tally.check(path)
+                if tally.bytes > allowed:
+                    what = "the unpacked size of its residues and headers"
+                    raise beyond_limit(
+                        path, what, f"{MOST_EXPANSION} times the file's", "Check that it is the right file"
+                    )
         tally.end_file()

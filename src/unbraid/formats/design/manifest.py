@@ -10,6 +10,8 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from unbraid.errors import InputError
+from unbraid.formats.design.covariates import NO_VALUE
+from unbraid.formats.design.sheet_text import unicode_key
 from unbraid.runtime.files import ARCHIVE_SUFFIXES, RUN_SUFFIXES, run_name
 
 COLUMNS = ["sample", "file", "condition", "replicate", "acquisition", "role"]
@@ -22,6 +24,7 @@ DATA_TYPES = {
     "DDA": ("dda", ""),
     "DDA+": ("dda", ""),
 }
+FORM = "Give the path, the experiment, the bioreplicate and the data type"
 log = logging.getLogger(__name__)
 
 
@@ -46,7 +49,7 @@ def _names_run(cell: str) -> bool:
 
 
 def _has_type(cells: list[str]) -> bool:
-    return len(cells) > 3 and _letters(cells[3]) in KINDS
+    return any(_letters(cell) in KINDS for cell in cells[3:5])
 
 
 def begins_manifest(cells: list[str]) -> bool:
@@ -63,13 +66,16 @@ def _row(path: Path, number: int, cells: list[str]) -> _Row:
     file, experiment, replicate, data_type = [*cells, "", "", ""][:4]
     if any(cells[4:]):
         cause = f"row {number}: it has {len(cells)} cells, and a FragPipe manifest has 4"
-        raise InputError(path, cause, "Give the path, the experiment, the bioreplicate and the data type")
+        raise InputError(path, cause, FORM)
     if data_type and _letters(data_type) not in KINDS:
         cause = f"row {number}: the data type '{data_type}' is not known"
         raise InputError(path, cause, f"Choose from {', '.join(DATA_TYPES)}")
+    if not (data_type or _names_run(file)):
+        raise InputError(path, f"row {number}: '{file}' is no run, and has no data type", FORM)
+    replicate = "" if replicate.lower() in NO_VALUE else unicode_key(replicate)
     if not (number_found := re.fullmatch(r"(\d*)(?:[.,]0+)?", replicate)):
         cause = f"row {number}: the bioreplicate '{replicate}' is not a whole number"
-        raise InputError(path, cause, "Give the path, the experiment, the bioreplicate and the data type")
+        raise InputError(path, cause, FORM)
     return _Row(number, file, experiment, number_found[1], *KINDS.get(_letters(data_type), ("", "sample")))
 
 

@@ -139,14 +139,8 @@ def read_samplesheet(path: Path) -> list[RunInput]:
 def read_rows(path: Path) -> list[SheetRow]:
     """The checked rows of a sheet, without a look at the files that they name."""
     header, records = _table(path)
-    listed = list(islice(records, MOST_ROWS + 1))
-    if len(listed) > MOST_ROWS:
-        raise beyond_limit(path, "the number of its rows", f"{MOST_ROWS:,}", "Split the study")
-    rows = [_row(path, number, header, cells) for number, cells in listed]
+    rows = [_row(path, number, header, cells) for number, cells in _within_limits(path, header, records)]
     rows = [row._replace(run=run) for row, run in zip(rows, spelt_alike([row.run for row in rows]), strict=True)]
-    if len({row.run.condition for row in rows}) > MOST_CONDITIONS:
-        remedy = "Give replicates the same condition, or leave the column out"
-        raise beyond_limit(path, "the number of its conditions", f"{MOST_CONDITIONS:,}", remedy)
     if not rows:
         raise InputError(path, "it has a header and no runs", "Add one row for each run")
     by_run: dict[str, SheetRow] = {}
@@ -161,6 +155,19 @@ def read_rows(path: Path) -> list[SheetRow]:
             cause += f", and '{other.run.condition}' in row {other.number}"
             raise _bad_row(path, row.number, cause, "Give a sample the same condition in all its rows")
     return list(by_run.values())
+
+
+def _within_limits(
+    path: Path, header: list[str], records: Iterator[tuple[int, list[str]]]
+) -> list[tuple[int, list[str]]]:
+    listed = list(islice(records, MOST_ROWS + 1))
+    if len(listed) > MOST_ROWS:
+        raise beyond_limit(path, "the number of its rows", f"{MOST_ROWS:,}", "Split the study")
+    conditions = {dict(zip(header, cells, strict=False)).get("condition") for _, cells in listed}
+    if len(conditions - {None, ""}) > MOST_CONDITIONS:
+        remedy = "Give replicates the same condition, or leave the column out"
+        raise beyond_limit(path, "the number of its conditions", f"{MOST_CONDITIONS:,}", remedy)
+    return listed
 
 
 def _joined_channels(path: Path, first: SheetRow, row: SheetRow) -> SheetRow:
