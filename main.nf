@@ -2,7 +2,7 @@
 
 include { checkParameters ; givenFlags ; helpText ; isOn } from './functions/parameters'
 include { givenDatabase ; inputFile ; optionalFile ; plannedRuns } from './functions/inputs'
-include { readJson ; studyRecord ; warnOfSkipped } from './functions/record'
+include { readJson ; studyLog ; studyRecord ; warnOfSkipped } from './functions/record'
 include { allRuns ; byRun ; filesOf ; requireResults } from './functions/runs'
 include { checkSite ; hasOwnArguments ; keepReportsWithResults } from './functions/site'
 include { flags ; mixed } from './functions/stages'
@@ -129,6 +129,7 @@ workflow analyse {
 
     emit:
     record
+    records
     versions
 }
 
@@ -158,6 +159,7 @@ workflow sequenceOnly {
 
     emit:
     record
+    records
     versions
 }
 
@@ -191,6 +193,7 @@ workflow {
         done = source ? analyse(study, source) : sequenceOnly(study)
 
         done.record.collectFile(name: 'run.json', storeDir: params.outdir, cache: false)
+        done.records.toList().map { steps -> studyLog(steps) }.collectFile(name: 'unbraid.log', storeDir: params.outdir, cache: false)
         done.record.subscribe { text -> warnOfSkipped(text) }
         done.versions
             .map { path -> path.text }

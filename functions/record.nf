@@ -15,9 +15,18 @@ def readJson(path) {
     return filled(new groovy.json.JsonSlurper().parseText(path.getText('UTF-8')))
 }
 
+def readStep(step) {
+    return step instanceof List ? readJson(step[1]) + [run: step[0].id] : readJson(step)
+}
+
+// Each line begins with its time, so the tasks' lines sort into one log.
+def studyLog(steps) {
+    return steps.collectMany { step -> readStep(step).log ?: [] }.sort { line -> line.take(19) }.join('\n') + '\n'
+}
+
 def studyRecord(study, steps) {
     def order = study.plan.flags.keySet().toList()
-    def stages = steps.collect { step -> step instanceof List ? readJson(step[1]) + [run: step[0].id] : readJson(step) }
+    def stages = steps.collect { step -> readStep(step).findAll { name, _value -> name != 'log' } }
     def skipped = skippedRuns(study, steps)
     def record = study.plan.record + [
         versions: study.plan.record.versions + [nextflow: workflow.nextflow.version.toString()],

@@ -24,7 +24,9 @@ SHARED = [
     "evidence",
     "results",
 ]
-HEIGHTS = {name: height for height, name in enumerate([*SHARED, "stages", "pipeline", "config", "cli", "__main__"])}
+HEIGHTS = {
+    name: height for height, name in enumerate([*SHARED, "stages", "view", "pipeline", "config", "cli", "__main__"])
+}
 HEIGHTS |= dict.fromkeys(STAGES, HEIGHTS["stages"])
 
 

@@ -10,7 +10,7 @@ process report {
 
     output:
     path 'results/report.html', emit: page
-    path 'results/*.tsv', emit: results
+    path 'results/*.{tsv,md}', emit: results
     path 'step.json', emit: record
     path 'versions.yml', emit: versions
 
@@ -20,13 +20,13 @@ process report {
     """
     unbraid-report ${precursors} ${options} --run-json ${study} --out results/report.html \\
         --warnings results/warnings.tsv --multiqc results/unbraid_mqc.tsv --threads ${task.cpus} \\
-        --record . ${flags} ${task.ext.args ?: ''}
+        --methods results/methods.md --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:
     """
     mkdir results
-    touch results/{report.html,warnings.tsv,unbraid_mqc.tsv} versions.yml
+    touch results/{report.html,warnings.tsv,methods.md,unbraid_mqc.tsv} versions.yml
     echo '{}' > step.json
     """
 }

@@ -29,7 +29,7 @@ def inspect(
 
 def show(
     folder: Annotated[Path, input_path("Results of `unbraid run`.")],
-    peptide: Annotated[str, typer.Argument(help="A sequence, a modified sequence or a Precursor.Id.")],
+    peptide: Annotated[str, typer.Argument(help="A sequence, a modified one, a Precursor.Id, a protein or a gene.")],
     out: Annotated[Path | None, output_path("Page to write; by default FOLDER/evidence.html.")] = None,
     run: Annotated[str | None, typer.Option(help="Run to draw.", show_default="that of the best match")] = None,
     store: Annotated[Path | None, path_option("Run store, if it is not in the results' work folder.")] = None,
@@ -40,3 +40,15 @@ def show(
     out = out or folder / "evidence.html"
     show(folder, peptide, out, run=run, store=store)
     typer.echo(f"The evidence is in {out}")
+
+
+def view(
+    folder: Annotated[Path, input_path("Results of `unbraid run` or of the Nextflow pipeline.")],
+    port: Annotated[int, typer.Option(min=0, max=65535, help="Port on this machine.", show_default="any free one")] = 0,
+    browser: Annotated[bool, typer.Option(help="Open a browser; otherwise only print the address.")] = True,
+    store: Annotated[list[Path] | None, path_option("A run store that lies elsewhere; repeat it for several.")] = None,
+) -> None:
+    """Browse the results: from changes and mass shifts to proteins, peptides and their peaks. Ctrl+C ends it."""
+    from unbraid.view import view
+
+    view(folder, port=port, stores=store or (), browser=browser, announce=typer.echo)

@@ -11,12 +11,14 @@ import typer
 from unbraid import __version__
 from unbraid.cli import stages  # noqa: F401  (fills STAGES)
 from unbraid.cli.baked_kernels import baked_kernels
-from unbraid.cli.looking import inspect, show
+from unbraid.cli.looking import inspect, show, view
 from unbraid.cli.nextflow import check, test_data
 from unbraid.cli.options import BAD_INPUT
 from unbraid.cli.registry import STAGES
+from unbraid.cli.short_help import ShortHelp
 from unbraid.cli.study import demo, run
 from unbraid.errors import InputError, WorkerLostError
+from unbraid.runtime.journal import log_line
 from unbraid.runtime.resources import prepare_process
 
 KILLED = 128  # a shell adds the signal's number to this
@@ -28,9 +30,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run, demo):
-    app.command(rich_help_panel="Whole analyses")(command)
-for command in (inspect, show):
+app.command(rich_help_panel="Whole analyses", cls=ShortHelp)(run)
+app.command(rich_help_panel="Whole analyses")(demo)
+for command in (view, inspect, show):
     app.command(rich_help_panel="A closer look")(command)
 for name, stage in STAGES.items():
     app.command(name, rich_help_panel="Single stages, in order")(stage.command)
@@ -42,8 +44,7 @@ class LogLines(logging.Handler):
     """Looks standard error up for each line, as a progress bar replaces it to keep lines above itself."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        warning = "warning: " if record.levelno >= logging.WARNING else ""
-        print(f"{logging.Formatter().formatTime(record, '%H:%M:%S')} {warning}{record.getMessage()}", file=sys.stderr)
+        print(log_line(record, "%H:%M:%S"), file=sys.stderr)
 
 
 def _show_version(wanted: bool) -> None:
@@ -61,8 +62,8 @@ def unbraid(
 ) -> None:
     """Library-free DIA and diaPASEF proteomics: from raw runs and a FASTA to peptides and a spectral library."""
     logger = logging.getLogger("unbraid")
-    logger.handlers = [LogLines()]
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.handlers = [LogLines(logging.WARNING if quiet else logging.INFO)]
+    logger.setLevel(logging.INFO)  # unbraid.log has it all
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

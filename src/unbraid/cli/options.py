@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from unbraid.pipeline.config import PRESETS, resolve_settings, study_settings
+from unbraid.runtime.journal import journal_of_call
 from unbraid.settings import Settings, flag_of
 
 
@@ -84,14 +85,11 @@ def with_settings(*stages: str, borrowed: tuple[str, ...] = ()) -> Callable[[Com
         @wraps(command)
         def resolved(**arguments: Any) -> Any:
             given = {parameter.name: arguments.pop(parameter.name) for parameter in added}
-            if stages == ALL_SETTINGS:  # a whole study's SDRF may declare some
-                return command(
-                    settings=study_settings(
-                        arguments["samplesheet"], arguments["index"], library=arguments["library"], **given
-                    ),
-                    **arguments,
-                )
-            return command(settings=resolve_settings(**given), **arguments)
+            if stages != ALL_SETTINGS:
+                return command(settings=resolve_settings(**given), **arguments)
+            with journal_of_call():  # a whole study's SDRF may declare settings, and its report has every warning
+                files = arguments["samplesheet"], arguments["index"]
+                return command(settings=study_settings(*files, library=arguments["library"], **given), **arguments)
 
         own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "settings"]
         return with_parameters(resolved, own + added)

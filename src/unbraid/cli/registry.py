@@ -12,11 +12,12 @@ import typer
 from unbraid.cli.options import Command, keyword, with_parameters, with_settings
 from unbraid.pipeline.record import timed_step, versions
 from unbraid.runtime.files import write_text
+from unbraid.runtime.journal import journal_of_call
 
 Counts = dict[str, int]
 Record = Annotated[
     Path | None,
-    typer.Option(help="Folder for step.json (counts, time and memory) and versions.yml.", show_default=False),
+    typer.Option(help="Folder for step.json (counts, time, memory and log) and versions.yml.", show_default=False),
 ]
 
 
@@ -43,9 +44,10 @@ def stage(
 
         @wraps(resolved)
         def command(record: Path | None, **arguments: Any) -> None:
-            step = timed_step(name, None, partial(resolved, **arguments))
+            with journal_of_call() as journal:
+                step = timed_step(name, None, partial(resolved, **arguments))
             if record:
-                _write_record(record, step)
+                _write_record(record, step | {"warnings": journal.warnings, "log": journal.lines})
 
         with_parameters(command, [*inspect.signature(resolved).parameters.values(), keyword("record", Record, None)])
         STAGES[name] = Stage(command, sections, borrowed)

@@ -384,6 +384,7 @@ def report(
     proteins_by_sample: Annotated[Path | None, path_option("The matrix of that name, from merge-quantities.")] = None,
     denovo: Annotated[Path | None, path_option("denovo.parquet, from merge-de-novo.")] = None,
     warnings: Annotated[Path | None, path_option("Also write the page's warnings as this table.")] = None,
+    methods: Annotated[Path | None, path_option("Also write a paragraph for a paper, as Markdown.")] = None,
     multiqc: Annotated[Path | None, path_option("Also write a table for MultiQC; end its name in _mqc.tsv.")] = None,
     threads: Threads = None,
 ) -> Counts:
@@ -396,10 +397,9 @@ def report(
     design = [row.run for row in read_rows(samplesheet)] if samplesheet else []
     tables = {"mass_shifts": mass_shifts, "sites": sites, "entrapment": entrapment}
     tables |= {"comparisons": comparisons, "proteins_by_sample": proteins_by_sample, "denovo": denovo}
-    refuse_overwrite([out, warnings, multiqc], [precursors, samplesheet, psms, run_json, *tables.values()])
-    counts = report(
-        precursors, out, psms=psms, record=run_json, design=design, warnings=warnings, threads=threads, **tables
-    )
+    refuse_overwrite([out, warnings, methods, multiqc], [precursors, samplesheet, psms, run_json, *tables.values()])
+    tables |= {"psms": psms, "record": run_json, "warnings": warnings, "methods": methods}
+    counts = report(precursors, out, design=design, threads=threads, **tables)
     if multiqc and not is_format(precursors, DE_NOVO):
         write_multiqc(precursors, multiqc)
     return counts

@@ -19,6 +19,7 @@ from unbraid.cli.options import (
     path_option,
     with_settings,
 )
+from unbraid.cli.short_help import show_all_options
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import read_samplesheet
 from unbraid.runtime.files import refuse_overwrite
@@ -43,6 +44,9 @@ def run(
     memory: Memory = None,
     skip_failed_runs: Annotated[
         bool, typer.Option("--skip-failed-runs", help="Finish the study without the runs that fail, and name them.")
+    ] = False,
+    help_all: Annotated[
+        bool, typer.Option("--help-all", callback=show_all_options, is_eager=True, help="Show every option.")
     ] = False,
 ) -> None:
     """From raw runs and a FASTA to quantified precursors and proteins, a spectral library and a report.
@@ -74,7 +78,7 @@ def run(
         )
     if skipped := record["skipped_runs"]:
         typer.echo(f"Left out, as they failed: {', '.join(skipped)}")
-    typer.echo(f"Results are in {out}; start with {Layout(out).report}")
+    typer.echo(f"Results are in {out}; start with {Layout(out).report}, and see the peaks with `unbraid view`")
 
 
 def demo(

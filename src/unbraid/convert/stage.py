@@ -14,6 +14,7 @@ from unbraid.convert.schemes import lane_scans
 from unbraid.errors import InputError
 from unbraid.formats.runs.readers import open_source
 from unbraid.formats.runs.source import Source
+from unbraid.formats.runs.started import started
 from unbraid.models.mass_jumps import STEP, find_jumps, jump_warnings, scan_steps
 from unbraid.runtime.files import refuse_overwrite, run_name
 from unbraid.runtime.kernels import Array
@@ -111,6 +112,7 @@ def _store(source: Source, out: Path, settings: ConvertSettings, name: str, slid
         metadata |= {
             "source_format": source.format,
             "instrument": source.instrument,
+            "started": started(source),
             "scheme": scheme,
             "msx": source.msx,
         }

@@ -57,18 +57,26 @@ def write_models(path: Path, models: PeptideModels, metadata: Metadata) -> None:
     _write(path, MODELS, models, metadata)
 
 
-def read_models(path: Path) -> PeptideModels:
-    stored = _read(path, MODELS)[0]
-    for name, like in _arrays(shipped_models()):
+def _peptide_models(path: Path, form: TableFormat, prefix: str) -> PeptideModels:
+    stored = _read(path, form)[0]
+    for name, like in _arrays(shipped_models(), prefix):
         if name not in stored or stored[name].shape != like.shape:
-            raise InputError(path, f"its {name} does not fit the shipped models", "Run `unbraid adapt-models` again")
+            raise InputError(path, f"its {name} does not fit the shipped models", f"Run `unbraid {form.command}` again")
         stored[name] = stored[name].astype(like.dtype)
-    return _assembled(PeptideModels, stored)
+    return _assembled(PeptideModels, stored, prefix)
+
+
+def read_models(path: Path) -> PeptideModels:
+    return _peptide_models(path, MODELS, "")
 
 
 def write_run_model(path: Path, model: Any, store: RunStore) -> None:
     """`model` has a SignalModel as its field `signal`."""
     _write(path, RUN_MODEL, model, {"run": store.run, "store": fingerprint(store)})
+
+
+def read_run_predictors(path: Path) -> PeptideModels:
+    return _peptide_models(path, RUN_MODEL, "predictors.models.")
 
 
 def read_signal_model(path: Path, store: RunStore) -> SignalModel:

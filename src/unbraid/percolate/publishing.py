@@ -60,7 +60,7 @@ def _log_run(summary: Metadata, fdr: float) -> None:
         log.warning("%s: no spectrum has a candidate. Check that the run is no blank and the FASTA fits it.", run)
         return
     if summary["fallback"]:
-        log.warning("%s: ranked by the fixed score %s, as %s.", run, summary["fixed_score"], summary["fallback"])
+        log.info("%s: ranked by the fixed score %s, as %s.", run, summary["fixed_score"], summary["fallback"])
     if summary["precursors"]:
         counts = ", ".join(f"{summary[name]:,} {name}" for name in REPORTS)
         log.info("%s: %s at %g%% FDR", run, counts.replace("psms", "PSMs"), 100 * fdr)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from unbraid.errors import InputError
+from unbraid.formats.design.samplesheet import RunInput
 from unbraid.pipeline.config import resolve_settings
 from unbraid.pipeline.study import run_study
 from unbraid.simulate import judge, simulate
@@ -27,10 +28,12 @@ def run_demo(out: Path, *, seed: int = 1, threads: int | None = None) -> str:
     timstof = simulated("diapasef", name="diapasef")
     # Two instruments have no common scale of intensity.
     settings = resolve_settings(normalise=False)
-    run_study([timstof.run, orbitrap.run], [orbitrap.fasta], results, settings, threads=threads)
+    runs = [RunInput(own.run, sample=name, batch=name) for name, own in zip(SCHEMES, (timstof, orbitrap), strict=True)]
+    run_study(runs, [orbitrap.fasta], results, settings, threads=threads)
     lines = ["Simulated runs, at a claimed FDR of 1%:"]
     for scheme in SCHEMES:
         verdict = judge(results / "precursors.parquet", orbitrap.truth, scheme)
         lines.append(f"  {scheme}: {verdict.reported:,} precursors, of which {verdict.false} are false by the truth")
     files = ("report.html", "precursors.tsv", "proteins.tsv", "matrices", "library", "pseudo")
-    return "\n".join([*lines, f"Results are in {results}:", *(f"  {results / name}" for name in files)])
+    lines += [f"Results are in {results}:", *(f"  {results / name}" for name in files)]
+    return "\n".join([*lines, f"To see the peaks: unbraid view {results}"])

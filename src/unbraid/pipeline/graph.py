@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from unbraid.pipeline.forecast import Forecast
 from unbraid.pipeline.ledger import Ledger, Step
 from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
@@ -56,10 +57,12 @@ class Progress:
             steps = plan.analysis()
             self._ledger.withdraw_others(steps, [*plan.layout.reports, *(path for own in steps for path in own.inputs)])
             demands = demands_of(steps, index_is_slow=plan.settings.index.specificity != "full")
+            forecast = Forecast(steps, plan.names)
             for number, outcome in as_they_end(self._ledger.do, steps, demands):
                 step = steps[number]
                 with self._roster.working_on(step.run if step.run in plan.names else None):
-                    self._note(step, outcome.result())
+                    self._note(step, record := outcome.result())
+                    forecast.note(step, reused=record["reused"])
             if len(self._roster.runs) == len(plan.runs):
                 return plan
 
@@ -71,5 +74,6 @@ class Progress:
             whole = joined.setdefault((step.stage, step.run), dict(record))
             if step.part:
                 whole["seconds"] = round(whole["seconds"] + record["seconds"], 2)
+                whole["warnings"] = [*whole.get("warnings", ()), *record.get("warnings", ())]
                 whole["reused"] &= record["reused"]
         return list(joined.values())

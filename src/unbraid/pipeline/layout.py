@@ -36,13 +36,21 @@ class Layout:
         return self.out / "warnings.tsv"
 
     @property
+    def methods(self) -> Path:
+        return self.out / "methods.md"
+
+    @property
+    def log(self) -> Path:
+        return self.out / "unbraid.log"
+
+    @property
     def multiqc(self) -> Path:
         return self.out / "unbraid_mqc.tsv"
 
     @property
     def reports(self) -> list[Path]:
         """What the last step writes."""
-        return [self.report, self.warnings, self.multiqc]
+        return [self.report, self.warnings, self.methods, self.multiqc]
 
     def of_run(self, run: str, table: str) -> Path:
         return self.work / "runs" / run / f"{table}.parquet"
@@ -69,4 +77,4 @@ class Layout:
     def published(self, runs: Sequence[str]) -> list[Path]:
         """Every file that a call on these runs may write or remove outside the work folder."""
         tables = [*self.search_tables(), *self.library(), *self.quantities(runs), *self.de_novo()]
-        return [*self.reports, self.record, *tables, *map(self.pseudo, [*runs, JOINED_RUN])]
+        return [*self.reports, self.record, self.log, *tables, *map(self.pseudo, [*runs, JOINED_RUN])]

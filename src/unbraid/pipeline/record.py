@@ -9,6 +9,7 @@ from typing import Any
 
 from unbraid import __version__
 from unbraid.formats.design.samplesheet import RunInput
+from unbraid.runtime.journal import journal_of_call, journal_of_thread
 from unbraid.runtime.resources import peak_memory
 from unbraid.settings import Settings
 from unbraid.tables.record import RECORD_VERSION
@@ -26,16 +27,21 @@ def versions() -> dict[str, str]:
 
 def study_record(runs: Sequence[RunInput], settings: Settings) -> dict[str, Any]:
     """What is known before any stage has run."""
+    with journal_of_call() as journal:
+        warnings = list(dict.fromkeys(journal.warnings))
     return {
         "format_version": RECORD_VERSION,
         "versions": versions(),
         "design": {run.name: run.design() for run in runs},
         "settings": settings.flat(),
+        "warnings": warnings,
     }
 
 
 def timed_step(stage: str, run: str | None, work: Callable[[], dict[str, int]]) -> dict[str, Any]:
     started = time.perf_counter()
-    counts = work()
+    with journal_of_thread() as journal:
+        counts = work()
     seconds = round(time.perf_counter() - started, 2)
-    return {"stage": stage, "run": run, "seconds": seconds, "counts": counts, "peak_memory_so_far": peak_memory()}
+    step = {"stage": stage, "run": run, "seconds": seconds, "counts": counts, "peak_memory_so_far": peak_memory()}
+    return step | {"warnings": journal.warnings}

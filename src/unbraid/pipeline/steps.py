@@ -255,6 +255,7 @@ class Plan:
             write_text(stored, json.dumps(record))
             if self.database.paths():
                 write_multiqc(main, self.layout.multiqc)
-            return report(main, self.layout.report, record=stored, warnings=self.layout.warnings, **more)
+            written = {"warnings": self.layout.warnings, "methods": self.layout.methods}
+            return report(main, self.layout.report, record=stored, **written | more)
 
         return Step("report", None, [main, *more.values()], self.layout.reports, record, work)

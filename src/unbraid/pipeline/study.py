@@ -1,11 +1,13 @@
 """From runs and a database to the published tables."""
 
 import json
+import logging
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from unbraid import __version__
 from unbraid.formats.design.contrasts import check_design
 from unbraid.formats.design.covariates import log_unused
 from unbraid.formats.design.samplesheet import RunInput
@@ -21,10 +23,13 @@ from unbraid.pipeline.record import study_record
 from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
 from unbraid.runtime.files import refuse_overwrite, remove_unfinished, write_text
+from unbraid.runtime.journal import Journal, journal_of_call
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.resources import available_threads
 from unbraid.runtime.tasks import workers
 from unbraid.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 @takes_text_paths
@@ -49,8 +54,9 @@ def run_study(
     skip_failed_runs: finish without the runs that fail, and name them in the record under `skipped_runs`.
     """
     threads = threads or available_threads()
-    with workers(threads, memory, preload=__name__):
-        return _run_study(runs, database, Layout(out), settings, threads, memory, predictions, skip_failed_runs)
+    with journal_of_call() as journal, workers(threads, memory, preload=__name__):
+        inputs = runs, database, Layout(out), settings, threads, memory, predictions
+        return _run_study(*inputs, skip_failed_runs, journal)
 
 
 def _run_study(
@@ -62,6 +68,7 @@ def _run_study(
     memory: int | None,
     predictions: Path | None,
     skip_failed_runs: bool,
+    journal: Journal,
 ) -> dict[str, Any]:
     began = time.perf_counter()
     given = [run if isinstance(run, RunInput) else RunInput(run) for run in runs]
@@ -83,13 +90,20 @@ def _run_study(
             if not ledger.is_current(plan.conversion(run)):
                 with roster.working_on(run.name):
                     check_ends(run.path)
+        journal.write_to(layout.log)
+        log.info("unbraid %s on %d runs, with %d threads", __version__, len(plan.runs), threads)
         _clear_leftovers(layout, plan.names)
+        warned = list(dict.fromkeys(journal.warnings))
         progress = Progress(ledger, roster)
         plan = progress.analyse(plan)
         steps = plan.analysis()
         record = study_record(plan.runs, settings) | {"skipped_runs": roster.skipped}
-        times = [{"stage": step["stage"], "seconds": step["seconds"]} for step in progress.records(steps)]
-        progress.do(last := plan.reporting(record | {"stages": times}))
+        times = [
+            {name: step.get(name) for name in ("stage", "seconds", "warnings")} for step in progress.records(steps)
+        ]
+        last = plan.reporting(record | {"stages": times})
+        # What the stages logged in this call alone is no reason to write the report again in the next.
+        progress.do(last := last._replace(settings=record | {"stages": times, "warnings": warned}))
         record |= {
             "runs": {run.name: str(run.path) for run in plan.runs},
             "fasta": [str(path) for path in database.fasta],

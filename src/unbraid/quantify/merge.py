@@ -29,7 +29,7 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import workers
 from unbraid.settings import QuantifySettings
-from unbraid.tables.notices import Notice
+from unbraid.tables.notices import RUN, Notice
 from unbraid.tables.parquet import Metadata, read_metadata
 from unbraid.tables.precursors import PRECURSORS
 from unbraid.tables.quantities import QUANTITIES, read_weighed
@@ -77,8 +77,10 @@ def _repeated_runs(measured: Sequence[Metadata]) -> Iterator[Notice]:
     first_of: dict[int, str] = {}
     for own in (own for own in measured if "store" in own):
         if (first := first_of.setdefault(own["store"], own["run"])) != own["run"]:
-            problem = f"{first} and {own['run']} are the same run under two names."
-            yield Notice("", problem, "Remove one. As replicates they hide the variance, and make changes look sure.")
+            problem = f"{RUN} is the same run as {first}, under another name."
+            yield Notice(
+                own["run"], problem, "Remove one. As replicates they hide the variance, and make changes look sure."
+            )
 
 
 def _comparers(

@@ -16,7 +16,8 @@ from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.proteome import LETTER_CODE, STOP, cut_before, joined
 from unbraid.runtime.kernels import Array, gather_ranges, kernel, starts_of
 from unbraid.tables.candidates import accessions
-from unbraid.tables.columns import numbers, text_column, whole
+from unbraid.tables.columns import joined as joined_text
+from unbraid.tables.columns import numbers, text_bytes, text_column, whole
 
 WINDOW_REACH = 7  # residues on each side
 OBSERVABLE = 7, 30  # the lengths of the peptides that iBAQ counts, as in MaxQuant
@@ -140,3 +141,14 @@ class Places:
         peptides = np.bincount(np.searchsorted(proteins.end, cuts[:-1][is_observable]), minlength=len(proteins.end))
         columns = {"Description": proteins.description, "Coverage": coverage.round(4), "observable": peptides}
         return pa.table(columns).take(pa.array(self.protein, mask=self.protein < 0))
+
+    def fasta(self) -> bytes:
+        """Of the proteins that hold a precursor."""
+        proteins = self.proteins
+        rows = np.unique(self.protein[self.protein >= 0])
+        length = (proteins.end - proteins.start[: len(proteins.end)])[rows]
+        letters = text_column(starts_of(length), proteins.letters[gather_ranges(proteins.start[rows], length)])
+        described = pc.utf8_rtrim_whitespace(
+            joined_text(proteins.accession.take(rows), " ", proteins.description.take(rows))
+        )
+        return text_bytes(joined_text(">", described, "\n", letters, "\n")).tobytes()

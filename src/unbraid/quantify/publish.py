@@ -40,7 +40,7 @@ from unbraid.tables.tsv import tsv_lines
 MATRICES = ("precursors", "peptides", "proteins", "genes", "proteins_by_sample", "shifts")
 FILES = (
     "precursors.parquet", *LONG_TABLES, *(f"matrices/{name}.tsv" for name in MATRICES), "runs.tsv", "comparisons.tsv",
-    "condition_tests.tsv", "matrices/proteins.h5ad", *PEPTIDE_FILES, *LIGAND_FILES,
+    "condition_tests.tsv", "reported.fasta", "matrices/proteins.h5ad", *PEPTIDE_FILES, *LIGAND_FILES,
 )  # fmt: skip
 OUTPUTS = (*FILES, FRAGMENT_FILE, "mzidentml")
 COUNTS = ("rows", "matched", "precursors", "peptides", "genes", "proteins", "compared", "sites")
@@ -99,6 +99,10 @@ class Publisher(Shared):
         paths["runs.tsv"].write_bytes(
             tsv_lines(pa.table(columns | {"Run.Failed": self.normalisation.failed}), header=True)
         )
+        return {}
+
+    def _write_sequences(self, paths: dict[str, Path]) -> dict[str, int]:
+        paths["reported.fasta"].write_bytes(self.facts.places.fasta())
         return {}
 
     def _write_level(self, paths: dict[str, Path], name: str, columns: list[str]) -> dict[str, int]:
@@ -222,6 +226,7 @@ class Publisher(Shared):
                 partial(self._write_genes, paths),
                 partial(self._write_shifts, paths),
                 partial(self._write_runs, paths),
+                partial(self._write_sequences, paths),
                 partial(self._peptide_tables.write_peptides, paths),
                 partial(self._peptide_tables.write_cleavages, paths),
                 partial(write_ligands, paths, self.facts, self._members),

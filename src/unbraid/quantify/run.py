@@ -51,6 +51,9 @@ SHORTEST = 4
 LONGEST = MAX_SLOTS - 3
 OTHER_CONFORMER = 3.0  # deviations of a peak in mobility, from the library's
 FEWEST_OWN_IONS = 3  # with this many, the fragments that a stronger peptide owns are left out of a quantity
+UNALIGNED = (
+    "too few library precursors are found in it to align it, so none is matched. Check that it belongs to this study."
+)
 log = logging.getLogger(__name__)
 
 
@@ -157,6 +160,7 @@ def _summary(measurer: Measurer) -> Metadata:
     masses = measurer.precursor_calibration if measurer.is_dda else measurer.fragment_calibration
     return {
         "acquisition": store.metadata["acquisition"],
+        "started": store.metadata.get("started"),
         "has_ms1": bool(store.lanes_of("ms1")),
         "minutes": [round(float(end(np.concatenate(times))) / 60, 3) for end in (np.min, np.max)],
         "cycle_seconds": round(float(np.median([cycle_seconds(times[lane]) for lane in lanes] or [0])), 4),
@@ -226,6 +230,7 @@ def quantify(
     traced = FeatureFile(features, run) if features else None
     precursors = traced.precursors() if traced else FEATURES.schema.empty_table()
     signal = _stored_signal(run_model, run)
+    warnings = []
     # A search has put the allowance into its entries' PEPs.
     allowance = 0.0 if psms else scoring.homology_allowance
     criteria = Criteria(fdr, allowance, scoring, max_shared_evidence, search.get("site_tempering"))
@@ -235,7 +240,8 @@ def quantify(
             anchors = max(own, scout(run, shape, entries, np.flatnonzero(wanted)), key=lambda some: len(some.entry))
         expected, summary = _expected(run, shape, entries, anchors, own)
         if not summary and wanted.any():
-            log.warning("%s: too few library precursors are found in it to align it, so none is matched.", run.run)
+            log.warning("%s: %s", run.run, UNALIGNED)
+            warnings.append(UNALIGNED)
             wanted[:] = False
         if signal is None:
             signal = SignalModel.of(run, precursors, shape, calibrate_masses(run, shape, entries, anchors))
@@ -247,6 +253,7 @@ def quantify(
     is_own = numbers(rows["identified"])
     counts = {"sought": len(rows), "identified": int(accepted[is_own].sum()), "matched": int(accepted[~is_own].sum())}
     summary |= counts | _summary(measurer) | {"anchors": len(anchors.entry)}
+    summary["warnings"] += warnings
     metadata = {"run": run.run, "library": identity, "searched": psms is not None, "fdr": fdr, "labels": labels}
     metadata |= {"fixed_mods": search.get("fixed_mods"), "settings": asdict(settings), "summary": summary}
     metadata |= {"allowance": allowance, "store": fingerprint(run)}

@@ -46,9 +46,9 @@ def _listed(runs: Sequence[str]) -> str:
 
 
 def window_notices(measured: Sequence[Metadata], injections: Sequence[Injection]) -> Iterator[Notice]:
-    """Each scheme is held against the commonest of its fraction. A DDA run has no windows."""
-    fraction = {own.run: own.fraction for own in injections}
-    schemes: dict[str, list[tuple[Array, list[str]]]] = defaultdict(list)
+    """Each scheme is held against the commonest of its fraction and batch. A DDA run has no windows."""
+    fraction = {own.run: (own.fraction, own.batch) for own in injections}
+    schemes: dict[tuple[str, str], list[tuple[Array, list[str]]]] = defaultdict(list)
     for own in measured:
         if len(windows := np.array(own["summary"].get("windows", []), np.float64).reshape(-1, 4)):
             known = schemes[fraction[own["run"]]]

@@ -1,12 +1,14 @@
 """Warnings in plain words, each with what to do."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.peptides import cleavages
 from unbraid.report.digest import Matches, StudyDigest, median
+from unbraid.report.notice_boxes import logged_notices
 from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.groups import group_numbers
@@ -23,6 +25,10 @@ MOST_MISSED = 0.3
 GAP_BINS = 3
 GAP_FACTOR = 10
 BUSY_STRETCH = 50
+FIXED_SCORE = (
+    f"Matches in {RUN} were ranked by a fixed score, as a learned one did no better.",
+    "The error rates hold. This is usual for a short or nearly empty run.",
+)
 
 
 def outliers(digest: StudyDigest) -> list[int]:
@@ -62,22 +68,40 @@ def _logged(summaries: Sequence[Metadata]) -> list[Notice]:
     return list(dict.fromkeys(Notice(run, f"{RUN}: {text.removeprefix(run + ': ')}") for run, text in texts))
 
 
-def warnings(digest: StudyDigest, matches: Matches | None, enzyme: str, skipped: Mapping[str, str]) -> Iterator[Notice]:
+class Advice(NamedTuple):
+    warnings: list[Notice]
+    consequences: list[Notice]  # warnings of a run in which nothing passes, which one of the others names
+    notes: list[Notice]
+
+
+def advice(
+    digest: StudyDigest, matches: Matches | None, enzyme: str, record: Metadata, more: Iterable[Notice]
+) -> Advice:
     """What is wrong, and what to do about it. `enzyme` is empty where peptides need not be cut by one.
 
     Nothing is wrong with a blank, or with a run that is not published.
     """
-    searched = {run["run"] for run in (matches.runs if matches else []) if "joined" not in run}
-    silent = searched - {run["run"] for run in digest.runs} | {
-        run["run"] for run in digest.runs if run["role"] == "blank"
-    }
-    yield from skipped_warnings(skipped)
-    yield from (notice for notice in _of_study(digest, matches, enzyme) if notice.run not in silent)
+    searches = matches.runs if matches else []
+    published = {run["run"] for run in digest.runs}
+    known = {*record.get("design", ()), *(run["run"] for run in searches if "joined" not in run)}
+    silent = known - published | {run["run"] for run in digest.runs if run["role"] == "blank"}
+    empty = {run["run"] for run in digest.runs if not run["precursors"]}
+    own = [*digest.notices, *_of_study(digest, enzyme), *more]
+    logged = _logged([*searches, *digest.runs])
+    logged += logged_notices(record, published | known, [*logged, *own])
+    found = Advice(list(skipped_warnings(record.get("skipped_runs", {}))), [], [])
+    for notices, of_empty in ((logged, found.consequences), (own, found.warnings)):
+        for notice in notices:
+            (found.notes if notice.run in silent else of_empty if notice.run in empty else found.warnings).append(
+                notice
+            )
+    found.notes.extend(
+        Notice(run["run"], *FIXED_SCORE) for run in searches if run.get("fallback") and run.get("precursors")
+    )
+    return found
 
 
-def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iterator[Notice]:
-    yield from _logged([*(matches.runs if matches else []), *digest.runs])
-    yield from digest.notices
+def _of_study(digest: StudyDigest, enzyme: str) -> Iterator[Notice]:
     named = {notice.run for notice in digest.notices}
     runs = digest.runs
     source = "FASTA" if digest.searched else "library"
@@ -89,7 +113,7 @@ def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iter
             f"That is right for a blank. Otherwise check that the {source} fits the sample, or raise --fdr.",
         ),
         (
-            [runs[at] for at in outliers(digest) if runs[at]["precursors"]],
+            [runs[at] for at in outliers(digest) if runs[at]["precursors"] and runs[at]["run"] not in named],
             "The number of precursors in {} is far from that in the other runs.",
             "Check the injection, the spray and the column, and leave the run out if the cause is technical.",
         ),
@@ -97,11 +121,6 @@ def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iter
             [run for run in filled if run["run"] not in named and _has_gap(run)],
             "Hardly a precursor is found in one stretch of the gradient of {}.",
             "Look at the plots along the gradient. The spray may have failed there.",
-        ),
-        (
-            [run for run in filled if "alignment_seconds" not in run],
-            "Retention could not be aligned for {}, so nothing was matched there from other runs.",
-            "Too few of the library's peptides were found. Check that the run belongs to this study.",
         ),
         (
             [run for run in filled if run["points"] < FEWEST_POINTS],
@@ -113,18 +132,14 @@ def _of_study(digest: StudyDigest, matches: Matches | None, enzyme: str) -> Iter
             f"The signal in {{}} is over {LARGEST_FACTOR:g} times from the typical run's, and was scaled to it.",
             "Check the amount loaded. If the difference is real, as in a pull-down, use --no-normalise.",
         ),
-        (
-            [run for run in (matches.runs if matches else []) if run.get("fallback") and run.get("precursors")],
-            "Matches in {} were ranked by a fixed score, as learning one did not work.",
-            "The error rates hold, but fewer peptides are found. This is usual for a short or nearly empty run.",
-        ),
     ]
     for affected, problem, remedy in by_run:
         yield from (Notice(run["run"], problem.format(RUN), remedy) for run in affected)
-    for name, members in digest.conditions().items():
-        if name and runs[members[0]]["role"] != "blank" and (cv := median(digest.variation(members))) > HIGHEST_CV:
-            remedy = "Look for a run that stands apart in the PCA, and check the conditions in the samplesheet."
-            yield Notice("", f"Replicates of {name} differ by a median CV of {cv:.0f}%.", remedy)
+    # Samples may differ as much as people do, but QC runs are of one pool.
+    controls = [at for at, run in enumerate(runs) if run["role"] == "qc"]
+    if controls and (cv := median(digest.variation(controls))) > HIGHEST_CV:
+        remedy = "Look for a run that stands apart in the PCA, and at the plots along the queue."
+        yield Notice("", f"The QC runs differ by a median CV of {cv:.0f}%.", remedy)
     if enzyme and len(missed := missed_cleavages(digest, enzyme)) and (share := np.mean(missed > 0)) > MOST_MISSED:
         remedy = "Digest for longer or with more enzyme, and search with a higher --missed-cleavages."
         yield Notice("", f"{share:.0%} of the peptides hold a missed cleavage.", remedy)

@@ -8,8 +8,9 @@ import numpy as np
 
 from unbraid.errors import InputError
 from unbraid.report.browser import rounded
+from unbraid.report.conditions import condition_colours, sample_conditions
 from unbraid.report.page import card
-from unbraid.report.svg import colour
+from unbraid.report.svg import GREY
 from unbraid.runtime.files import require_file
 
 MOST_COMPARED = 100_000  # rows in the page; a budget of its size
@@ -40,7 +41,7 @@ def _not_ours(path: Path) -> InputError:
 
 
 def read_comparisons(path: Path | None) -> list[dict[str, Any]]:
-    """Each comparison's name and its rows of COMPARED, the surest changes first."""
+    """Each comparison's name and its rows of COMPARED, the surest changes first. One with no test comes last."""
     if not path:
         return []
     lines = _lines(path, "Comparison")
@@ -55,7 +56,8 @@ def read_comparisons(path: Path | None) -> list[dict[str, Any]]:
             )
     except ValueError:
         raise _not_ours(path) from None
-    return [{"name": name, "rows": rows[: MOST_COMPARED // len(found)]} for name, rows in found.items()]
+    tested_first = sorted(found.items(), key=lambda own: own[1][0][COMPARED.index("P.Value")] is None)
+    return [{"name": name, "rows": rows[: MOST_COMPARED // len(found)]} for name, rows in tested_first]
 
 
 def read_profiles(path: Path | None, design: Mapping[str, Any], comparisons: list[dict[str, Any]]) -> dict[str, Any]:
@@ -64,9 +66,9 @@ def read_profiles(path: Path | None, design: Mapping[str, Any], comparisons: lis
         return {"samples": [], "proteins": []}
     lines = _lines(path, "Protein.Group")
     samples = next(lines)[1:]
-    known = {own["sample"]: own["condition"] for run in design.values() for own in run.get("channels", [run])}
-    conditions = [known.get(name, known.get(name.rpartition(".")[0], "")) for name in samples]
-    ranks = list(dict.fromkeys([*known.values(), *conditions]))
+    conditions = sample_conditions(design, samples)
+    colours = condition_colours(design)
+    ranks = list(dict.fromkeys([*colours, *conditions]))
     order = np.argsort([ranks.index(name) for name in conditions], kind="stable")
     most = MOST_CELLS // max(len(samples), 1)
     wanted = {row[0] for own in comparisons for row in own["rows"][: most // (2 * len(comparisons))]}
@@ -82,7 +84,7 @@ def read_profiles(path: Path | None, design: Mapping[str, Any], comparisons: lis
         raise _not_ours(path) from None
     flat = rounded(np.concatenate([np.empty(0), *values]), 3)
     proteins = [[group, flat[at * len(samples) : (at + 1) * len(samples)]] for at, group in enumerate(groups)]
-    listed = [[samples[at], conditions[at], colour(ranks.index(conditions[at]))] for at in order]
+    listed = [[samples[at], conditions[at], colours.get(conditions[at], GREY)] for at in order]
     return {"samples": listed, "proteins": proteins}
 
 

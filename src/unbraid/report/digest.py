@@ -1,10 +1,10 @@
 """What the report needs from a study's tables, of which a task reads one run."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.errors import InputError
+from unbraid.report.conditions import Design, condition_colours, run_condition
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.columns import numbers, whole
@@ -26,6 +27,7 @@ LABELS = [
     "Precursor.Id", "Modified.Sequence", "Stripped.Sequence", "Precursor.Charge", "Precursor.Mz", "RT", "IM",
     "Protein.Group", "Protein.Names", "Genes", "Global.Q.Value", "Global.PG.Q.Value", "Mass.Shift", "Mass.Shift.Name",
 ]  # fmt: skip
+LATER_LABELS = ["FDR.Class", "In.Source", "Before"]  # which the files of earlier releases lack
 MEASURED = ["Run", "Precursor.Quantity", "Precursor.Normalised", "PG.MaxLFQ", "FWHM", "Matched"]
 MASS_ERRORS = ("precursor_ppm", "calibrated_ppm")
 SAMPLED = 200_000  # values over all runs behind a histogram
@@ -45,6 +47,11 @@ class StudyDigest(NamedTuple):
     widths: Array  # seconds
     points: Array  # across a peak
     notices: list[Notice]  # of the merge
+    colours: dict[str, str]  # by condition
+    is_timed: bool  # whether the runs are in their order of acquisition; otherwise in the samplesheet's
+
+    def run_colours(self) -> list[str]:
+        return [self.colours[run["condition"]] for run in self.runs]
 
     def conditions(self) -> dict[str, list[int]]:
         """The runs of each condition. The name is empty for runs without one."""
@@ -95,8 +102,12 @@ def median(values: Array) -> float:
     return float(np.median(known)) if len(known := values[np.isfinite(values)]) else np.nan
 
 
+def _columns(file: RowGroups) -> list[str]:
+    return LABELS + [name for name in LATER_LABELS if name in file.schema.names]
+
+
 def _labels(file: RowGroups, wanted: tuple[int, Array]) -> pa.Table:
-    return file.read(wanted[0], LABELS).take(wanted[1])
+    return file.read(wanted[0], _columns(file)).take(wanted[1])
 
 
 def _known(file: RowGroups, fdr: float) -> pa.Table:
@@ -110,7 +121,7 @@ def _known(file: RowGroups, fdr: float) -> pa.Table:
             ids = pa.concat_arrays([ids, whole(rows["Precursor.Id"].take(new))])
             wanted.append((part, new))
     labels = in_order(partial(_labels, file), wanted, file.memory(ROW_BYTES))
-    return pa.concat_tables([PRECURSORS.schema.empty_table().select(LABELS), *labels]).combine_chunks()
+    return pa.concat_tables([file.schema.empty_table().select(_columns(file)), *labels]).combine_chunks()
 
 
 def _run_figures(run: Metadata, rows: pa.Table, fdr: float, widths: Array) -> Metadata:
@@ -145,8 +156,8 @@ class _RunDigest(NamedTuple):
     proteins: Array  # of every group
 
 
-def _run_digest(file: RowGroups, ids: pa.Array, group: Array, part: int) -> _RunDigest:
-    """A row group lies in one run. `ids` and `group` have a value for each known precursor."""
+def _run_digest(file: RowGroups, ids: pa.Array, group: Array, minutes: Array, part: int) -> _RunDigest:
+    """A row group lies in one run. `ids`, `group` and `minutes` have a value for each known precursor."""
     labels = ["Precursor.Id", "Stripped.Sequence", "RT", "Protein.Group", "Global.Q.Value", "Global.PG.Q.Value"]
     rows = file.read(part, [*labels, *MEASURED, *{"Channel"}.intersection(file.schema.names)])
     fdr = file.metadata["settings"]["fdr"]
@@ -156,11 +167,12 @@ def _run_digest(file: RowGroups, ids: pa.Array, group: Array, part: int) -> _Run
     figures = _run_figures(runs[name], rows, fdr, widths)
     rows = rows.filter(numbers(rows["Global.Q.Value"]) <= fdr)
     column = numbers(pc.index_in(rows["Precursor.Id"], ids))
+    figures["drift"] = 60 * median(numbers(rows["RT"]) - minutes[column])
     proteins = _protein_totals(rows, group[column], group.max(initial=-1) + 1)
     return _RunDigest(name, figures, widths, column, numbers(rows["Precursor.Normalised"]), proteins)
 
 
-def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> StudyDigest:
+def read_digest(path: Path, design: Design) -> StudyDigest:
     file = RowGroups(path, PRECURSORS)
     metadata = file.metadata
     if not set(MEASURED) <= set(file.schema.names):
@@ -171,9 +183,11 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> StudyDig
         run | blank | {"condition": "", "fraction": "", "role": "sample"} | dict(design.get(run["run"], {}))
         for run in metadata["runs"]
     ]
-    for run in runs:  # a labelled run can hold several conditions
-        run["condition"] = " + ".join(dict.fromkeys(own["condition"] for own in run.get("channels", [run])))
-        run["condition"] = {"qc": "QC", "blank": "blank"}.get(run["role"], run["condition"])
+    for run in runs:
+        run["condition"] = run_condition(run)
+    is_timed = len({run.get("started") for run in runs} - {None}) == len(runs)
+    listed = {name: at for at, name in enumerate(design)}
+    runs.sort(key=lambda run: run["started"] if is_timed else listed.get(run["run"], len(listed)))
     place = {run["run"]: at for at, run in enumerate(runs)}
     widths = [np.empty(0)]
     points = [np.empty(0)]
@@ -182,7 +196,7 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> StudyDig
     proteins = known.take(np.unique(group, return_index=True)[1])
     passing = (numbers(proteins["Global.PG.Q.Value"]) <= fdr) & numbers(pc.not_equal(proteins["Protein.Group"], ""))
     quantities, of_proteins = (np.zeros((len(runs), size), np.float32) for size in (len(known), passing.sum()))
-    digest = partial(_run_digest, file, whole(known["Precursor.Id"]), group)
+    digest = partial(_run_digest, file, whole(known["Precursor.Id"]), group, numbers(known["RT"]))
     for own in in_order(digest, iter(file.filled), file.memory(ROW_BYTES)):
         at = place[own.run]
         widths.append(own.widths)
@@ -197,6 +211,7 @@ def read_digest(path: Path, design: Mapping[str, Mapping[str, Any]]) -> StudyDig
     return StudyDigest(
         runs, fdr, metadata["searched"], known, quantities, proteins.filter(passing), of_proteins,
         np.concatenate(widths), np.concatenate(points), [Notice(**own) for own in metadata.get("warnings", [])],
+        condition_colours(design), is_timed,
     )  # fmt: skip
 
 

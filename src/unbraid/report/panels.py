@@ -13,6 +13,7 @@ from unbraid.report.digest import Matches, StudyDigest, median, totals
 from unbraid.report.page import card, table
 from unbraid.report.scanning import bin_profiles
 from unbraid.report.svg import BLUE, GREEN, GREY, ORANGE, RED, Plot, bars, colour, histogram, span
+from unbraid.runtime.kernels import Array
 from unbraid.statistics.robust import robust_spread
 from unbraid.tables.columns import numbers
 
@@ -20,8 +21,6 @@ CLOUD_POINTS = 5000
 DRAWN_SHIFTS = 6
 SHIFT_COLUMNS = "Name", "Mass", "Count", "Residues", "N.Terminal", "RT.Shift", "Similarity", "Marker.Ions"
 NAMED_SHIFTS = 12
-NAMED_RUNS = 12
-FEWEST_PROTEINS = 10
 Rows = Sequence[Mapping[str, str]]
 
 
@@ -29,21 +28,16 @@ def figure(value: float | None, form: str) -> str:
     return format(value, form) if value is not None and math.isfinite(value) else "n/a"
 
 
-def _run_colours(digest: StudyDigest) -> list[str]:
-    conditions = list(digest.conditions())
-    return [colour(conditions.index(run["condition"])) for run in digest.runs]
-
-
-def _add_conditions(plot: Plot, digest: StudyDigest) -> None:
-    for number, name in enumerate(digest.conditions()):
-        if name:
-            plot.key(name, colour(number))
+def add_conditions(plot: Plot, digest: StudyDigest) -> None:
+    for name, fill in digest.colours.items():
+        if name and name in digest.conditions():
+            plot.key(name, fill)
 
 
 def counts(digest: StudyDigest) -> Iterator[str]:
     runs = digest.runs
     flagged = outliers(digest)
-    fills = _run_colours(digest)
+    fills = digest.run_colours()
     names = [run["run"] for run in runs]
     top = max(run["precursors"] for run in runs)
     spare = 0.6 + max(6 - len(runs), 0) / 2
@@ -56,7 +50,7 @@ def counts(digest: StudyDigest) -> Iterator[str]:
         plot.box(x, (own, run["precursors"]), fills[at], f"{run['run']}: {matched:,} matched between runs", 0.35)
         count = f"{run['precursors']:,}" * (len(runs) <= 14)
         plot.label(at, run["precursors"], *((f"▼ {count}", RED) if at in flagged else (count,)))
-    _add_conditions(plot, digest)
+    add_conditions(plot, digest)
     note = "The pale part of a bar was matched from other runs. " * digest.searched
     yield card("Precursors in each run", plot.html(), note + "A red triangle marks an outlier.", 2)
     plot = bars(names, [run["proteins"] for run in runs], "", "Protein groups", fills)
@@ -65,7 +59,7 @@ def counts(digest: StudyDigest) -> Iterator[str]:
 
 def gradient(digest: StudyDigest) -> Iterator[str]:
     """A line for each run. Those that have a warning of their own are red, and lie on top."""
-    fills = _run_colours(digest)
+    fills = digest.run_colours()
     named = {notice.run for notice in digest.notices}
     filled = [
         (run["run"] in named, run, fill) for run, fill in zip(digest.runs, fills, strict=True) if run["precursors"]
@@ -90,7 +84,7 @@ def gradient(digest: StudyDigest) -> Iterator[str]:
             plot = Plot(span(minutes, pad=0.02), (0, 1.05 * top), "Retention time (min)", label)
             for line in lines:
                 plot.line(*line, width=1.2)
-            _add_conditions(plot, digest)
+            add_conditions(plot, digest)
             yield card(title, plot.html(), note + " Red ones have a warning." * any(own[0] for own in filled))
 
 
@@ -111,7 +105,7 @@ def run_table(digest: StudyDigest) -> str:
 
 
 def _variation(digest: StudyDigest) -> str:
-    groups = [(name, digest.variation(runs), colour(at)) for at, (name, runs) in enumerate(digest.conditions().items())]
+    groups = [(name, digest.variation(runs), digest.colours[name]) for name, runs in digest.conditions().items()]
     series = [
         (f"{name or 'All runs'}: median {median(cv):.1f}%", cv, fill)
         for name, cv, fill in groups
@@ -129,37 +123,13 @@ def _variation(digest: StudyDigest) -> str:
     )
 
 
-def _principal_components(digest: StudyDigest) -> str:
-    seen = np.isfinite(digest.protein_quantities)
-    runs = np.flatnonzero(seen.sum(axis=1) >= max(0.25 * seen.sum(axis=1).max(), 1))
-    complete = seen[runs].mean(axis=0) >= 0.7 if len(runs) >= 3 else np.zeros(0, bool)
-    if complete.sum() < FEWEST_PROTEINS:
-        return ""
-    logs = np.log2(digest.protein_quantities[runs][:, complete]).astype(np.float64)
-    centred = np.nan_to_num(logs - np.nanmean(logs, axis=0))
-    variance, vectors = (part[..., ::-1] for part in np.linalg.eigh(centred @ centred.T))
-    x, y = (vectors[:, :2] * np.where(vectors[0, :2] > 0, -1, 1) * np.sqrt(variance[:2].clip(0))).T
-    titles = [f"PC{at + 1} ({variance[at] / (variance.sum() or 1):.0%} of variance)" for at in range(2)]
-    plot = Plot(span(x, pad=0.15), span(y, pad=0.2), titles[0], titles[1])
-    fills = _run_colours(digest)
-    for run, across, up in zip(runs, x, y, strict=True):
-        plot.dot(across, up, fills[run], digest.runs[run]["run"])
-    for run, across, up in zip(runs[:NAMED_RUNS], x, y, strict=False):
-        plot.label_if_free(across, up, digest.runs[run]["run"][-14:])
-    _add_conditions(plot, digest)
-    return card(
-        "Principal components", plot.html(), f"Of {complete.sum():,} proteins seen in most runs, on a log scale."
-    )
-
-
 def quantities(digest: StudyDigest) -> Iterator[str]:
     if len(digest.runs) > 1 and len(digest.precursors):
         missing = np.array([100 * np.isnan(row).mean() for row in digest.quantities])
-        plot = bars([run["run"] for run in digest.runs], missing, "", "Missing (%)", _run_colours(digest))
+        plot = bars([run["run"] for run in digest.runs], missing, "", "Missing (%)", digest.run_colours())
         everywhere = np.mean(totals(digest.quantities, range(len(missing)))[1] == len(missing))
         yield _variation(digest)
         yield card("Missing values", plot.html(), f"{everywhere:.0%} of the precursors have a quantity in every run.")
-        yield _principal_components(digest)
 
 
 def _scheme(digest: StudyDigest) -> str:
@@ -275,20 +245,21 @@ def modifications(shifts: Rows, sites: Rows) -> Iterator[str]:
         yield card("Modified sites", listing(sites), f"{len(sites):,} rows; sites.tsv holds them all.", 3)
 
 
+def share_by_run(digest: StudyDigest, title: str, chosen: Array, note: str) -> str:
+    shares = [100 * np.nansum(row[chosen]) / max(np.nansum(row), 1e-30) for row in digest.quantities]
+    plot = bars([run["run"] for run in digest.runs], shares, "", "% of the signal", digest.run_colours())
+    add_conditions(plot, digest)
+    return card(title, plot.html(), note)
+
+
 def shift_shares(digest: StudyDigest) -> Iterator[str]:
     """The commonest shifts' share of the signal in each run."""
     mass = np.nan_to_num(numbers(digest.precursors["Mass.Shift"])).round(3)
     masses, first, counts = np.unique(mass, return_index=True, return_counts=True)
     commonest = [at for at in np.argsort(-counts, kind="stable") if masses[at]][:DRAWN_SHIFTS]
-    conditions = digest.conditions()
-    order = [run for runs in conditions.values() for run in runs]
-    fills = [colour(number) for number, runs in enumerate(conditions.values()) for _ in runs]
-    for at in commonest if len(order) > 1 else ():
-        rows = (digest.quantities[run] for run in order)
-        shares = [100 * np.nansum(row[mass == masses[at]]) / max(np.nansum(row), 1e-30) for row in rows]
-        plot = bars([digest.runs[run]["run"] for run in order], shares, "Run", "% of the signal", fills)
+    for at in commonest if len(digest.runs) > 1 else ():
         name = (digest.precursors["Mass.Shift.Name"][first[at]].as_py() or "").partition(" | ")[0]
-        yield card(name or f"{masses[at]:+.3f}", plot.html(), f"{counts[at]:,} precursors; colours are conditions.")
+        yield share_by_run(digest, name or f"{masses[at]:+.3f}", mass == masses[at], f"{counts[at]:,} precursors.")
 
 
 def processing(record: Mapping[str, Any]) -> Iterator[str]:

@@ -1,9 +1,7 @@
 """The report stage."""
 
-import json
 from collections.abc import Iterator, Sequence
 from functools import partial
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +11,26 @@ import pyarrow as pa
 from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.errors import InputError
 from unbraid.formats.design.samplesheet import RunInput
-from unbraid.report import panels
+from unbraid.report import forms, panels
 from unbraid.report.across_runs import across_runs, joining_warnings
-from unbraid.report.advice import skipped_warnings
-from unbraid.report.advice import warnings as warnings_of
+from unbraid.report.advice import advice, skipped_warnings
 from unbraid.report.browser import browsed_tables, browser
 from unbraid.report.changes import changes, profile_card, read_comparisons, read_profiles
 from unbraid.report.de_novo import de_novo_headline, de_novo_panels, de_novo_warnings, read_de_novo
 from unbraid.report.digest import Matches, StudyDigest, median, read_digest, read_matches, totals
+from unbraid.report.likeness import likeness
+from unbraid.report.methods import methods_text
 from unbraid.report.motifs import motifs
+from unbraid.report.notice_boxes import logged_notices, notice_boxes
 from unbraid.report.page import embedded, section, tiles, write_page
-from unbraid.runtime.files import read_text, refuse_overwrite
+from unbraid.report.queue import queue, trends
+from unbraid.runtime.files import read_text, refuse_overwrite, write_text
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import side_by_side, workers
 from unbraid.tables.de_novo import DE_NOVO
 from unbraid.tables.notices import Notice
 from unbraid.tables.parquet import is_format
-from unbraid.tables.record import RECORD_VERSION
+from unbraid.tables.record import read_record
 from unbraid.tables.tsv import write_tsv
 
 
@@ -42,19 +43,6 @@ def _rows(path: Path | None, numeric: Sequence[str] = ()) -> list[dict[str, str]
     except (ValueError, KeyError):
         pass
     raise InputError(path or "", "its rows do not have the expected columns", "Give the table that percolate writes")
-
-
-def _record(path: Path | None) -> dict[str, Any]:
-    try:
-        record = json.loads(read_text(path)) if path else {"format_version": RECORD_VERSION}
-    except ValueError:
-        record = None
-    if not isinstance(record, dict) or "format_version" not in record:
-        raise InputError(path or "", "this is not the record of a study", "Give the run.json that unbraid writes")
-    if record["format_version"] != RECORD_VERSION:
-        cause = f"its format is version {record['format_version']}, and {RECORD_VERSION} is known here"
-        raise InputError(path or "", cause, "Use the unbraid that wrote it, or leave --run-json out")
-    return record
 
 
 def _headline(digest: StudyDigest) -> Iterator[tuple[str, str]]:
@@ -72,31 +60,24 @@ def _headline(digest: StudyDigest) -> Iterator[tuple[str, str]]:
         yield f"{width:.1f} s", "peak width at half height"
 
 
-def _advice(notices: Sequence[Notice]) -> list[str]:
-    """Runs with the same problem share a box."""
-    runs: dict[Notice, list[str]] = {}
-    for notice in notices:
-        runs.setdefault(notice._replace(run=notice.run and "some"), []).append(notice.run)
-    boxes = [
-        f'<div class="advice"><b>{escape(own.named(names))}</b> {escape(own.remedy)}</div>'
-        for own, names in runs.items()
-    ]
-    return boxes or ['<div class="advice fine"><b>No warnings.</b> Nothing in these runs needs your attention.</div>']
-
-
 def _write_warnings(path: Path | None, found: Sequence[Notice]) -> None:
     if path:
         columns = {"Run": [own.run for own in found], "Message": [own.message for own in found]}
         write_tsv(path, pa.table({name: pa.array(texts, "string") for name, texts in columns.items()}))
 
 
-def _without_database(denovo: Path, out: Path, recorded: dict[str, Any], warnings: Path | None) -> dict[str, int]:
+def _without_database(
+    denovo: Path, out: Path, recorded: dict[str, Any], warnings: Path | None, methods: Path | None
+) -> dict[str, int]:
     sequenced = read_de_novo(denovo)
     found = [*skipped_warnings(recorded.get("skipped_runs", {})), *de_novo_warnings(sequenced)]
+    found += logged_notices(recorded, sequenced.runs, found)
     runs = len(sequenced.runs)
+    if methods:
+        write_text(methods, methods_text(recorded, runs, searched=None, is_dia=False, compared=False))
     parts = [
         tiles(de_novo_headline(sequenced)),
-        *_advice(found),
+        *notice_boxes(found),
         section("De novo sequences", de_novo_panels(sequenced)),
         section("Processing", panels.processing(recorded)),
     ]
@@ -116,7 +97,8 @@ def _read_changes(
 
 
 def _modifications(mass_shifts: Path | None, sites: Path | None) -> list[str]:
-    return list(panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), _rows(sites)))
+    of_sites = _rows(sites)
+    return [*forms.sites(of_sites), *panels.modifications(_rows(mass_shifts, ["Mass", "Count"]), of_sites)]
 
 
 def _matches(psms: Path | None) -> Matches | None:
@@ -138,19 +120,20 @@ def report(
     proteins_by_sample: Path | None = None,
     warnings: Path | None = None,
     denovo: Path | None = None,
+    methods: Path | None = None,
     threads: int | None = None,
 ) -> dict[str, int]:
     """Write one self-contained HTML page from the precursors.parquet that quantify publishes.
 
     Each other input adds its panels. `record` is run.json, for stage times, settings, and the design if none is given.
-    The page's warnings are also written to the table `warnings`. Returns the numbers of runs and of warnings.
-    For a study without a database, `precursors` is its denovo.parquet.
+    The page's warnings are also written to the table `warnings`, and a paragraph for a paper to `methods`.
+    Returns the numbers of runs and of warnings. For a study without a database, `precursors` is its denovo.parquet.
     """
     inputs = [precursors, psms, record, mass_shifts, sites, entrapment, comparisons, proteins_by_sample, denovo]
-    refuse_overwrite([out, warnings], inputs)
-    recorded = _record(record)
+    refuse_overwrite([out, warnings, methods], inputs)
+    recorded = read_record(record)
     if is_format(precursors, DE_NOVO):
-        return _without_database(precursors, out, recorded, warnings)
+        return _without_database(precursors, out, recorded, warnings, methods)
     designs = {run.name: run.design() for run in design} or recorded.get("design", {})
     settings = recorded.get("settings", {})
     with workers(threads):
@@ -161,31 +144,36 @@ def report(
             partial(_matches, psms),
         )
     enzyme = settings.get("enzyme", "trypsin") if settings.get("specificity") != "none" else ""
-    found = list(warnings_of(digest, matches, enzyme, recorded.get("skipped_runs", {})))
-    found += joining_warnings(matches.runs if matches else [])
     sequenced = read_de_novo(denovo) if denovo else None
-    found += de_novo_warnings(sequenced) if sequenced else []
+    more = [*trends(digest), *joining_warnings(matches.runs if matches else [])]
+    advised = advice(digest, matches, enzyme, recorded, [*more, *(de_novo_warnings(sequenced) if sequenced else ())])
+    found = advised.warnings + advised.consequences
     parts = [
         tiles(_headline(digest)),
-        *_advice(found),
+        *notice_boxes(advised.warnings, advised.consequences + advised.notes),
         section("Identifications", [*panels.counts(digest), *panels.gradient(digest)]),
         section("Changes", changes(compared, bool(profiles["proteins"]))),
-        section("Quantities", panels.quantities(digest)),
+        section("Quantities", [*panels.quantities(digest), *likeness(digest)]),
+        section("Along the queue", queue(digest)),
         section("Acquisition", [*panels.acquisition(digest), panels.run_table(digest)]),
         section("Search", panels.search(matches, digest.fdr, _rows(entrapment)) if matches else []),
         section("Across runs", across_runs(digest, psms, matches.runs) if psms and matches else []),
         section("Peptides", panels.peptides(digest, enzyme)),
         section("Motifs", [] if enzyme and parse_enzyme(enzyme) else motifs(digest.precursors["Stripped.Sequence"])),
-        section("Modifications", [*modifications, *panels.shift_shares(digest)]),
+        section("Modifications", [*forms.enrichment(digest), *modifications, *panels.shift_shares(digest)]),
+        section("Ragged ends", forms.ragged_ends(digest)),
         section("De novo sequences", de_novo_panels(sequenced) if sequenced else []),
         section("Proteins and peptides", [browser(digest), profile_card(3) if profiles["proteins"] else ""]),
         section("Processing", panels.processing(recorded)),
         embedded({"tables": browsed_tables(digest), "comparisons": compared, "profiles": profiles}),
     ]
     runs = len(digest.runs)
-    conditions = sum(map(bool, digest.conditions()))
+    conditions = len({run["condition"] for run in digest.runs if run["role"] == "sample"} - {""})
     subtitle = f"{runs} run{'s' * (runs != 1)}" + f" in {conditions} conditions" * (conditions > 1)
     subtitle += f", {'searched without a library' if digest.searched else 'matched to a library'}"
     _write_warnings(warnings, found)
+    if methods:
+        facts = {"is_dia": any(run["acquisition"] == "dia" for run in digest.runs), "compared": bool(compared)}
+        write_text(methods, methods_text(recorded, runs, searched=digest.searched, **facts))
     write_page(out, "unbraid report", f"{subtitle}, at a false discovery rate of {100 * digest.fdr:g}%", parts)
     return {"runs": runs, "warnings": len(found)}

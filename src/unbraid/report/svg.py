@@ -1,6 +1,9 @@
 """Plots as inline SVG. Every text passes through `escape`."""
 
+import base64
 import math
+import struct
+import zlib
 from collections.abc import Sequence
 from html import escape
 
@@ -15,6 +18,7 @@ ORANGE = PALETTE[1]
 GREEN = PALETTE[2]
 RED = PALETTE[5]
 GREY = "#9aa5b1"
+ION_COLOURS = {"b": BLUE, "y": RED, "loss": PALETTE[3], "marker": GREEN}
 LEFT = 54
 RIGHT = 14
 TOP = 12
@@ -50,6 +54,16 @@ def short(value: float) -> str:
 
 def _tip(text: str) -> str:
     return f"<title>{escape(text)}</title>" if text else ""
+
+
+def _picture(darkness: Array) -> str:
+    """A PNG with a pixel for each cell, as a thousand runs would make a million boxes."""
+    pixels = 255 - darkness.clip(0, 1)[:, :, None] * (255 - np.array(list(bytes.fromhex(BLUE[1:]))))
+    rows = np.pad(pixels.astype(np.uint8).reshape(len(darkness), -1), ((0, 0), (1, 0)))  # each begins with its filter
+    header = struct.pack(">IIBBBBB", *darkness.shape[::-1], 8, 2, 0, 0, 0)  # 8 bits each of red, green and blue
+    chunks = b"IHDR" + header, b"IDAT" + zlib.compress(rows.tobytes()), b"IEND"
+    framed = (struct.pack(">I", len(own) - 4) + own + struct.pack(">I", zlib.crc32(own)) for own in chunks)
+    return base64.b64encode(b"\x89PNG\r\n\x1a\n" + b"".join(framed)).decode()
 
 
 class Plot:
@@ -151,9 +165,18 @@ class Plot:
         path = "".join(f"M{self.x(a):.1f} {self.y(b):.1f}h0" for a, b in zip(x, y, strict=True))
         self._parts.append(f'<path d="{path}" stroke="{stroke}" stroke-width="2" stroke-linecap="round" opacity=".6"/>')
 
-    def dot(self, x: float, y: float, fill: str, tip: str) -> None:
+    def shades(self, darkness: Array) -> None:
+        """Fill the axes with cells from white at 0 to blue at 1, the first row at the bottom."""
+        place = f'x="{LEFT}" y="{TOP}" width="{self._right - LEFT}" height="{self._floor - TOP}"'
+        look = 'preserveAspectRatio="none" style="image-rendering:pixelated"'
+        self._parts.append(f'<image {place} {look} href="data:image/png;base64,{_picture(darkness[::-1])}"/>')
+
+    def dot(self, x: float, y: float, fill: str, tip: str, *, is_ring: bool = False) -> None:
         place = f'cx="{self.x(x):.1f}" cy="{self.y(y):.1f}"'
-        self._parts.append(f'<circle {place} r="5" fill="{fill}" stroke="#fff">{_tip(tip)}</circle>')
+        paint = (
+            f'r="4" fill="#fff" stroke="{fill}" stroke-width="2"' if is_ring else f'r="5" fill="{fill}" stroke="#fff"'
+        )
+        self._parts.append(f"<circle {place} {paint}>{_tip(tip)}</circle>")
 
     def letter(self, x: Range, y: Range, letter: str, fill: str, tip: str) -> None:
         """A capital that is stretched to fill a box."""

@@ -1,6 +1,5 @@
 """The published files of one study. Each is read when it is asked for."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +11,14 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.labels import NO_LABELS, channel_texts
 from unbraid.errors import InputError
-from unbraid.results.text_tables import header_of, read_tsv
-from unbraid.runtime.files import read_text, require_file
+from unbraid.runtime.files import require_file
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.tables.fragment_quantities import FRAGMENT_QUANTITIES
 from unbraid.tables.parquet import TableFormat, read_metadata
 from unbraid.tables.precursors import PRECURSORS
+from unbraid.tables.record import read_record
 from unbraid.tables.row_groups import RowGroups
+from unbraid.tables.tsv_reading import header_of, read_tsv
 
 Names = Sequence[str] | None
 
@@ -62,7 +62,7 @@ class Results:
 
     def table(self, name: str) -> pd.DataFrame:
         """A TSV file by its name without the suffix, such as comparisons."""
-        return read_tsv(self._file(self.folder, name, "table"))
+        return read_tsv(self._file(self.folder, name, "table")).to_pandas()
 
     def matrix(self, name: str = "proteins") -> pd.DataFrame:
         """A file of the folder `matrices`, with its labels as the index. NaN is missing."""
@@ -73,7 +73,7 @@ class Results:
         while labels > 1 and names[labels - 1] in left:
             labels -= 1
             left.remove(names[labels])
-        table = read_tsv(path, labels)
+        table = read_tsv(path, labels).to_pandas()
         if labels == len(names):  # such as the shifts, which have a row for each run
             return table
         index = pd.MultiIndex.from_frame(table.iloc[:, :labels])
@@ -81,11 +81,7 @@ class Results:
 
     def record(self) -> dict[str, Any]:
         """run.json: the versions, the settings, the design, and each stage's counts."""
-        path = self.folder / "run.json"
-        try:
-            return json.loads(read_text(path))
-        except ValueError:
-            raise InputError(path, "it is damaged", "Run the study again") from None
+        return read_record(self.folder / "run.json")
 
     def to_anndata(self) -> Any:
         """The protein matrix as an AnnData, of runs by protein groups."""

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
+from unbraid.runtime.journal import LOGGER, Journal
 from unbraid.runtime.tasks import is_helper
 
 Item = TypeVar("Item")
@@ -13,9 +14,15 @@ SECONDS_BETWEEN_LINES = 15
 log = logging.getLogger(__name__)
 
 
+def _is_wanted() -> bool:
+    """Not with --quiet, where only the journal takes such lines."""
+    handlers = [own for own in LOGGER.handlers if not isinstance(own, Journal)]
+    return log.isEnabledFor(logging.INFO) and all(own.level <= logging.INFO for own in handlers)
+
+
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
     """Pass `items` through, showing how many of `total` are done."""
-    if not is_helper() and sys.stderr.isatty() and log.isEnabledFor(logging.INFO):  # several bars would clash
+    if not is_helper() and sys.stderr.isatty() and _is_wanted():  # several bars would clash
         from rich.console import Console
         from rich.markup import escape
         from rich.progress import Progress

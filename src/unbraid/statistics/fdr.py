@@ -17,8 +17,9 @@ LEVEL_KEYS = {
 ENOUGH_DECOYS = 10  # from this many on, a class relies on its own count
 TAIL_DECOYS = 20
 FEWEST_TAIL_DECOYS = 5
-LONG_TAIL_DECOYS = 100  # with fewer, the luck of a fitted rate doubles the errors of a small class
-OWN_TAIL_DECOYS = 5 * LONG_TAIL_DECOYS  # so that those are a tail, and not the bulk
+LONG_TAIL_DECOYS = 100
+FEWEST_OWN_TAIL_DECOYS = 40  # with half as many, the luck of a fitted rate doubles the errors of a small class
+DECOYS_PER_TAIL_DECOY = 5  # so that those are a tail, and not the bulk
 USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
 LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
 PRIOR_DECOYS = 2  # so that a study with few decoys keeps its PEPs
@@ -70,8 +71,8 @@ def mean_errors_of_groups(pep: Array, group: Array) -> Array:
     return mean_errors(pep, pep[best_rows(group, -pep)])
 
 
-def _beyond_decoys(null: Array, thresholds: Array, most: int = TAIL_DECOYS) -> Array:
-    """The chance matches to expect at each threshold above the best of the rising scores `null`; at most 1.
+def _tail_count(null: Array, thresholds: Array, most: int) -> Array:
+    """The chance matches to expect from each threshold on, by the tail of the rising scores `null`; at most 1.
 
     Let the k best exceed the next, u, by S in all. If the tail is exponential, with an unknown rate, that is
     (k + 1) · (1 + (threshold - u) / S)^-k. A tail that falls faster, as a normal one does, gives fewer.
@@ -79,8 +80,12 @@ def _beyond_decoys(null: Array, thresholds: Array, most: int = TAIL_DECOYS) -> A
     count = min(len(null) - 1, most)
     if count < FEWEST_TAIL_DECOYS or (excess := np.sum(null[-count:] - null[-count - 1])) <= 0:
         return np.ones(len(thresholds))
-    expected = (count + 1) * (1 + np.maximum(thresholds - null[-count - 1], 0) / excess) ** -count
-    return np.where(thresholds > null[-1], np.minimum(expected, 1), 1.0)
+    return np.minimum((count + 1) * (1 + np.maximum(thresholds - null[-count - 1], 0) / excess) ** -count, 1)
+
+
+def _beyond_decoys(null: Array, thresholds: Array) -> Array:
+    """The same above the best decoy, and 1 up to it."""
+    return np.where(thresholds > null.max(initial=-np.inf), _tail_count(null, thresholds, TAIL_DECOYS), 1.0)
 
 
 def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array, targets: Array) -> Array:
@@ -88,18 +93,16 @@ def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array, target
 
     Up to its tenth best decoy a class counts its own decoys plus one. Above that, this figure shrinks in step with
     the pooled one, but stays within one of the class's own count. A borrowed tail is taken to fall half as fast.
-    A class with a long tail of its own needs no other above its best decoy.
+    A class with a long tail of its own adds what that tail expects, in place of the one.
     """
     own = _at_least(own_decoys, thresholds)
     anchor = np.array([own_decoys[-ENOUGH_DECOYS] if len(own_decoys) >= ENOUGH_DECOYS else -np.inf])
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
     pooled = (_at_least(all_decoys, thresholds) + 1) * np.sqrt(_beyond_decoys(all_decoys, thresholds))
     borrowed = np.clip(share * pooled, own, own + 1)
-    if len(own_decoys) >= OWN_TAIL_DECOYS:
-        modelled = _beyond_decoys(own_decoys, thresholds, LONG_TAIL_DECOYS).clip(
-            np.minimum(LOWEST_MODELLED * targets, 1)
-        )
-        borrowed = np.where(own == 0, modelled, borrowed)
+    if (tail := min(len(own_decoys) // DECOYS_PER_TAIL_DECOY, LONG_TAIL_DECOYS)) >= FEWEST_OWN_TAIL_DECOYS:
+        least = np.minimum(LOWEST_MODELLED * targets, 1)
+        borrowed = own + _tail_count(own_decoys, thresholds, tail).clip(least)
     return np.where(thresholds > anchor, borrowed, own + 1)
 
 

@@ -53,7 +53,8 @@ def inert_text(column: pa.Array) -> pa.Array:
     text = cell_text(column)
     if _is_number(column) or not _may_start_formula(text):
         return text
-    return pc.replace_substring_regex(text, r'^( *[=+\-@"])', r"'\1")
+    inert = pc.replace_substring_regex(text, r'^( *[=+\-@"])', r"'\1")
+    return pc.if_else(pc.equal(text, "-"), text, inert)  # a protein's end, which no spreadsheet takes for a formula
 
 
 def tsv_lines(table: pa.Table, *, header: bool) -> bytes:

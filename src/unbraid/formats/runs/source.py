@@ -31,6 +31,7 @@ class Source:
     path: Path
     format: str = ""
     instrument: str | None = None
+    started: str = ""  # as a database of the run has it
     acquisition: str = ""  # dia or dda, where the format tells
     sliced: bool = False  # MS2 comes as whole diagonal frames
     scanning: Scanning | None = None  # where MS2 comes as the bins of a scanning quadrupole

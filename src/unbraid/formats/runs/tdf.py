@@ -95,6 +95,7 @@ class TdfRun(Shared):
             self._precursors_of: dict[tuple[int, int], Row] = {}
             self._compression = int(metadata["TimsCompressionType"])
             source.instrument = str(metadata.get("InstrumentName") or "").strip() or None
+            source.started = str(metadata.get("AcquisitionDateTime") or "")
             self._size = (source.folder / FRAMES).stat().st_size
             if any(frame["NumPeaks"] and frame["TimsId"] + HEADER_BYTES > self._size for frame in self.frames):
                 raise source.damaged(f"{FRAMES} is shorter than the table of frames says")

@@ -18,7 +18,7 @@ from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.proteome import LETTER_CODE
 from unbraid.refine.derived.changes import CLASSES, RAGGED
 from unbraid.refine.derived.expecting import Expectations
-from unbraid.refine.derived.families import is_decoy, mz_of
+from unbraid.refine.derived.families import mz_of
 from unbraid.refine.derived.ions import group_ions
 from unbraid.refine.derived.parents import plain_picks
 from unbraid.refine.derived.seeking import Seeker, ions_in_place
@@ -93,7 +93,6 @@ class Derived(Shared):
         is_same = (np.abs(self.shifts(twins) - shift[row]) <= reach[row]) & (
             twins["charge"] == numbers(free["charge"])[row]
         )
-        is_same &= ~twins["is_reversed"]
         is_same &= np.abs(twins["time"] - time) <= SAME_APEX * measurer.widths.at(time)
         return np.isin(np.arange(len(searched)), rows[row[is_same]])
 
@@ -130,7 +129,7 @@ class Derived(Shared):
         whole = fragmented._replace(shift=self.shifts(forms))
         spelt = spell_out(index, whole)
         spelt.masses[spelt.residue_start[:-1] + forms["site"]] += fragmented.shift - whole.shift
-        labelled = families.backbones(forms)._replace(decoy=is_decoy(forms).astype(np.int64))
+        labelled = families.backbones(forms)._replace(decoy=(forms["false_mass"] != 0).astype(np.int64))
         kind = families.of_change(forms, "kind")
         is_shown = (kind == RAGGED) | (families.of_change(forms, "shift") != 0)
         return form_columns(index, labelled, spelt, self._places(forms)) | {

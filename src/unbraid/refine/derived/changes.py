@@ -8,7 +8,7 @@ and cannot show that error. So the decoy of a form is the same form with a false
     decoy     A D E F[+39] G H K     and so are they here
 
 A labile form can also be wrong in its peptide alone, as any of that mass has the same marker and Y ions. So it has a
-reversed decoy too.
+second decoy, with the right group on a reversed peptide that holds the false mass.
 """
 
 from collections.abc import Iterator, Sequence
@@ -147,6 +147,15 @@ def _substitutions(index: PeptideIndex) -> Iterator[Change]:
             yield Change(SUBSTITUTION, RARE_COST, mass[ord(new)] - mass[ord(old)], residues, new_letter=ord(new))
 
 
+def _is_lone_twin(change: Change, substitutions: Sequence[Change]) -> bool:
+    """Whether a shift that the study does not show has the formula of a substitution, as formyl on T has of T to E.
+
+    A modification would have come on many peptides, and a variant comes alone.
+    """
+    twins = (own for own in substitutions if abs(own.shift - change.shift) < SAME_FORMULA)
+    return change.kind == SHIFT and not change.is_likely and any(change.residues in own.residues for own in twins)
+
+
 def _is_searched(change: Change, index: PeptideIndex) -> bool:
     """Whether the database has such forms already, as variable modifications."""
     chemistry = index.chemistry
@@ -180,7 +189,8 @@ class Changes:
             named = search["search"] == "offset" and "common" not in search["offsets"].lower()
             changes += (own for own in _shifts(search, study, named) if not _is_searched(own, index))
         if "substitutions" in kinds:
-            changes += (own for own in _substitutions(index) if not _is_searched(own, index))
+            substitutions = [own for own in _substitutions(index) if not _is_searched(own, index)]
+            changes = [own for own in changes if not _is_lone_twin(own, substitutions)] + substitutions
         for group in parse_labile(settings.labile_mods) if "labile" in kinds else ():
             changes.append(Change(LABILE, UNLIKELY_COST, group.kept, group.residues, is_likely=True, group=group))
         for group in n_glycans(settings.glycans) if "glycans" in kinds else ():

@@ -55,10 +55,6 @@ def mz_of(forms: Array) -> Array:
     return forms["mass"] / forms["charge"] + PROTON
 
 
-def is_decoy(forms: Array) -> Array:
-    return (forms["false_mass"] != 0) | forms["is_reversed"]
-
-
 @kernel
 def _masses(chemistry: Chemistry, letters: Array, position: Array, length: Array, mods: Array) -> Array:
     """NaN where a letter has no mass."""
@@ -102,9 +98,12 @@ class Families:
         flags = np.where(forms["length"] == length, flags, flags & ~FULLY_SPECIFIC)
         return plain_picks(position + forms["first"], forms["length"], flags, mods, forms["charge"])
 
+    def kept_false_mass(self, forms: Array) -> Array:
+        """That of a labile group is lost with it, and that of a reversed decoy lies in its peptide."""
+        return forms["false_mass"] * ((self.of_change(forms, "lost") == 0) | forms["is_reversed"])
+
     def as_fragmented(self, forms: Array) -> Picks:
-        """The false mass of a labile group is lost with it."""
-        shift = self.of_change(forms, "shift") + forms["false_mass"] * (self.of_change(forms, "lost") == 0)
+        shift = self.of_change(forms, "shift") + self.kept_false_mass(forms)
         site = forms["site"].astype(np.int64)
         return self.backbones(forms)._replace(shift=shift, site=site, decoy=forms["is_reversed"].astype(np.int64))
 
@@ -177,7 +176,7 @@ class Families:
         of_ragged = self.changes.false_ends[end, dealt]
         is_ragged = self.of_change(forms, "kind") == RAGGED
         decoys["false_mass"] = np.where(is_ragged, of_ragged, self.changes.false_masses[forms["change"], dealt])
-        backwards = forms[self.of_change(forms, "lost") > 0]
+        backwards = decoys[self.of_change(decoys, "lost") > 0]
         backwards["is_reversed"] = True
         forms = np.concatenate([forms, decoys, backwards])
         forms["mass"] += self.of_change(forms, "shift") + self.of_change(forms, "lost") + forms["false_mass"]

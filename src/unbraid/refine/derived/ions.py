@@ -68,7 +68,8 @@ def _of_groups(families: Families, forms: Array, name: str, width: int) -> Array
 
 def _stub_ions(families: Families, forms: Array, stubs: int, fewer_charges: range) -> Array:
     """The unbroken peptide with what its group leaves on it; 0 for no ion."""
-    bare = forms["mass"] - forms["false_mass"] - families.of_change(forms, "lost") - families.of_change(forms, "shift")
+    group = families.of_change(forms, "lost") + families.of_change(forms, "shift")
+    bare = forms["mass"] - group - forms["false_mass"] + families.kept_false_mass(forms)
     mass = bare[:, None] + _of_groups(families, forms, "stubs", stubs)
     charges = (forms["charge"][:, None] - fewer for fewer in fewer_charges)
     return np.nan_to_num(np.hstack([(mass / np.maximum(charge, 1) + PROTON) * (charge > 0) for charge in charges]))

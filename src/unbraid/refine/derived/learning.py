@@ -13,7 +13,7 @@ from unbraid.evidence.features import Evidence
 from unbraid.evidence.place import place_errors
 from unbraid.refine.derived.candidates import Derived
 from unbraid.refine.derived.changes import RAGGED
-from unbraid.refine.derived.families import is_decoy, mz_of
+from unbraid.refine.derived.families import mz_of
 from unbraid.refine.modified_forms import as_unmodified
 from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Shared
@@ -70,7 +70,7 @@ class Learned(Shared):
         forms = derived.forms
         families = derived.expectations.families
         is_confident = np.isin(np.arange(len(forms)), confident)
-        is_target = ~is_decoy(forms)
+        is_target = forms["false_mass"] == 0
         known = forms["change"], is_confident & is_target, fold_of(families.of_parent(forms, "pair"))
         kind = families.of_change(forms, "kind")
         is_seen = families.of_parent(forms, "is_seen")

@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -28,7 +27,7 @@ def _restored(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, r"""^'( *[=+\-@"])""", r"\1")
 
 
-def read_tsv(path: Path, labels: int | None = None) -> pd.DataFrame:
+def read_tsv(path: Path, labels: int | None = None) -> pa.Table:
     """In a matrix, all columns after the first `labels` are numbers, whatever their names."""
     names = header_of(path)
     labels = len(names) if labels is None else labels
@@ -45,4 +44,4 @@ def read_tsv(path: Path, labels: int | None = None) -> pd.DataFrame:
     except pa.ArrowInvalid as error:
         raise InputError(path, f"this is not a table as unbraid writes it ({error})", "Run the study again") from None
     columns = [_restored(column) if column.type == pa.string() else column for column in table.columns]
-    return pa.table(columns, places).to_pandas().set_axis(names, axis="columns")
+    return pa.Table.from_arrays(columns, names)
