@@ -15,7 +15,6 @@ from unbraid.evidence.areas import IonAreas, measure_areas
 from unbraid.evidence.assays import Places
 from unbraid.evidence.measuring import Measurer
 from unbraid.formats.libraries.readers import library_fingerprint, read_library
-from unbraid.formats.libraries.times import predicted_time_warnings
 from unbraid.models.peak_shape import measure_shape
 from unbraid.models.signal import SignalModel, log_calibration, mass_warnings
 from unbraid.models.stored import read_signal_model
