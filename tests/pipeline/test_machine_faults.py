@@ -185,3 +185,20 @@ def test_sigterm_leaves_no_unpacked_run_and_no_lock(simulated, packed, tmp_path,
         assert process.wait() == -signal.SIGTERM
         assert not list(scratch.iterdir()) and not list(tmp_path.glob("out/**/.*"))
         assert "stopped by SIGTERM" in process.stderr.read()
+
+
+NO_MEMORY_IN_WORKERS = """
+import sys
+def watch(event, arguments):
+    if event == "import" and arguments[0] == "numba" and "unbraid.runtime.worker_process" in sys.orig_argv:
+        raise ImportError("libllvmlite.so: failed to map segment from shared object")
+sys.addaudithook(watch)
+"""
+
+
+def test_a_worker_that_has_no_memory_to_start_says_so(simulated, tmp_path, monkeypatch, capfd):
+    (tmp_path / "sitecustomize.py").write_text(NO_MEMORY_IN_WORKERS)
+    monkeypatch.syspath_prepend(tmp_path)
+    assert unbraid("run", *study_options(simulated), "--out", tmp_path / "out", "--threads", 2) == 137
+    said = capfd.readouterr().err
+    assert "the memory ran out" in said and "Traceback" not in said

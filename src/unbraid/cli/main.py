@@ -19,13 +19,12 @@ from unbraid.cli.registry import STAGES
 from unbraid.cli.short_help import ShortHelp
 from unbraid.cli.study import demo, run
 from unbraid.errors import InputError, WorkerLostError
-from unbraid.runtime.faults import disk_message, machine_fault
+from unbraid.runtime.faults import OUT_OF_MEMORY, disk_message, machine_fault
 from unbraid.runtime.journal import log_line
 from unbraid.runtime.resources import prepare_process, require_address_space
 from unbraid.runtime.termination import tidying_on_signals
 
 KILLED = 128  # a shell adds the signal's number to this
-OUT_OF_MEMORY = 137  # as if the kernel had killed the process, so that Nextflow retries it with more
 
 app = typer.Typer(
     no_args_is_help=True,

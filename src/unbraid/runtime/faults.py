@@ -9,6 +9,7 @@ import re
 import sqlite3
 from collections.abc import Iterator
 
+OUT_OF_MEMORY = 137  # an exit status, as if the kernel had killed the process, so that Nextflow retries it with more
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 TOO_MANY_FILES = (errno.EMFILE, errno.ENFILE)
 UNREACHABLE = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)

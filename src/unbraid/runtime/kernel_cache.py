@@ -92,7 +92,7 @@ class KernelCache(FunctionCache):
         return f"{self._py_func.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
 
     @property
-    def cache_path(self) -> str:
+    def cache_path(self) -> str:  # type: ignore[override]
         return str(kernel_folders(self._py_func)[1] or "")
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -20,6 +20,7 @@ from typing import IO, Any
 
 from unbraid.errors import WorkerLostError
 from unbraid.runtime import termination
+from unbraid.runtime.faults import OUT_OF_MEMORY
 from unbraid.runtime.files import temporary_folder
 from unbraid.runtime.scheduler import Resume, Scheduler, Start, TaskId
 from unbraid.runtime.task_log import TaskLog
@@ -77,7 +78,8 @@ class Pool:
         try:
             for report in iter(self._inbox.get, None):
                 if isinstance(report, int):
-                    raise WorkerLostError(self._processes[report].wait())
+                    status = self._processes[report].wait()
+                    raise MemoryError("in a worker process") if status == OUT_OF_MEMORY else WorkerLostError(status)
                 self._starting.discard(report.worker)
                 self._log.heard(report)
                 for event in report.events:
@@ -151,11 +153,15 @@ class Pool:
         threading.Thread(target=self._read, args=(number,), daemon=True).start()
 
     def _read(self, number: int) -> None:
-        if pipe := self._processes[number].stdout:
-            with pipe:
-                for report in messages(pipe):
-                    self._inbox.put(report)
-        self._inbox.put(number)
+        try:
+            if pipe := self._processes[number].stdout:
+                with pipe:
+                    for report in messages(pipe):
+                        self._inbox.put(report)
+        except MemoryError as error:  # the caller would else wait for ever
+            self._own_orders.put(error)
+        else:
+            self._inbox.put(number)
 
     def close(self) -> None:
         """End every process, whatever it is doing. Each first removes the files that it has not finished."""

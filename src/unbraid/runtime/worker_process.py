@@ -14,6 +14,7 @@ from functools import partial
 from typing import IO, Any
 
 from unbraid.runtime import tasks
+from unbraid.runtime.faults import OUT_OF_MEMORY, machine_fault
 from unbraid.runtime.files import abandon_unfinished
 from unbraid.runtime.pool import messages
 from unbraid.runtime.resources import prepare_process, require_address_space
@@ -73,4 +74,10 @@ def serve() -> None:
 
 
 if __name__ == "__main__":
-    serve()
+    try:
+        serve()
+    except Exception as error:
+        if not isinstance(machine_fault(error), MemoryError):
+            raise
+        abandon_unfinished()
+        os._exit(OUT_OF_MEMORY)  # the caller says so
