@@ -46,8 +46,8 @@ def content(path):
 
 
 def differences(one, other):
-    """The files that only one folder has, or that differ. The record and the report hold times, and so may differ."""
-    shared = published(one) & published(other) - {"run.json", "report.html"}
+    """The files that only one folder has, or that differ. The record, report and log hold times, and may differ."""
+    shared = published(one) & published(other) - {"run.json", "report.html", "unbraid.log"}
     assert "precursors.parquet" in shared
     unequal = {name for name in shared if content(one / name) != content(other / name)}
     return sorted(unequal | (published(one) ^ published(other)))

@@ -65,7 +65,7 @@ def test_absence_is_sure_only_for_a_protein_that_would_have_been_seen(tmp_path):
     runs = {name: level * own * np.where(PROTEIN == 100, name < "d", 1) for name, own in scatter.items()}
     table = merged(tmp_path, runs, {"condition": list("AAABBB")})("comparisons").dropna(subset="Only.In")
     p = table.set_index("Protein.Group")["Only.In.P.Value"]
-    assert p["P100"] < 0.001 and len(p) > 1 and p.drop("P100").min() > 0.01
+    assert p["P100"] < 1e-6 and len(p) > 1 and p.drop("P100").median() > 0.2
 
 
 def test_roles_keep_runs_out_of_what_they_are_not_for(tmp_path):

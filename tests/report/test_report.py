@@ -1,7 +1,7 @@
 import json
-import shutil
 
 import pytest
+from report.browsing import chromium
 from synthetic_study import make_study
 
 from unbraid.errors import InputError
@@ -37,29 +37,14 @@ def study(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def visit():
-    api = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not installed")
-    troubles = []
-    with api.sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
-
-        def opened(path):
-            page = browser.new_context(offline=True).new_page()
-            for event in ("console", "pageerror", "dialog"):
-                page.on(event, troubles.append)
-            page.on("request", lambda request: request.url == path.as_uri() or troubles.append(request.url))
-            page.goto(path.as_uri())
-            return page, troubles
-
-        yield opened
-        browser.close()
+    with chromium() as opened:
+        yield lambda path: opened(path.as_uri())
 
 
 def test_the_report_works_offline_and_names_stay_text(study, visit):
     page, troubles = visit(study.folder / "report.html")
     assert page.locator(".tiles b").all_inner_texts()[:3] == ["200", "600", "600"]
-    assert "Nothing passes in X1" in page.locator(".advice").nth(3).inner_text()
+    assert "Nothing passes in X1" in page.locator(".advice").nth(2).inner_text()
     titles = {"Principal components", "Mass error", "Mass shifts", "Entrapment", "Time per stage", "Points per peak"}
     assert titles <= set(page.locator("h3").all_inner_texts())
     for typed, expected in (("<script", HOSTILE), ("=1", "=1+1")):
@@ -86,9 +71,10 @@ def test_the_volcano_its_table_and_the_profile_follow_each_other(study, visit):
 
 def test_the_table_of_warnings_has_those_of_the_page(study):
     header, *rows = (line.split("\t") for line in (study.folder / "warnings.tsv").read_text().splitlines())
-    assert header == ["Run", "Message"] and [run for run, _ in rows[:4]] == ["'=lost", "X1", "", "X1"]
+    assert header == ["Run", "Message"] and [run for run, _ in rows[:4]] == ["'=lost", "", "X1", "X1"]
     assert rows[0][1].endswith("It is cut off.")
-    assert (study.folder / "report.html").read_text().count('<div class="advice">') == len(rows)
+    page = (study.folder / "report.html").read_text()
+    assert (page.count('<div class="advice">'), page.count("<li>")) == (3, len(rows) - 3)
 
 
 def test_show_draws_spectrum_chromatograms_and_mobilogram(study, visit, tmp_path):
@@ -123,8 +109,15 @@ def test_bad_input_is_named(study, tmp_path):
         (lambda: report(folder / "precursors.parquet", out, record=folder / "shifts.tsv"), "not the record"),
         (lambda: report(folder / "precursors.parquet", out, mass_shifts=folder / "entrapment.tsv"), "columns"),
         (lambda: show(folder, peptide[:-1] + "R", out), f"Did you mean {peptide}"),
-        (lambda: show(folder, peptide, out, run="X1"), "Choose from A1"),
+        (lambda: show(folder, peptide, out, run="X9"), "Choose from A1"),
     ):
         with pytest.raises(InputError, match=cause):
             call()
     assert not out.exists()
+
+
+def test_show_takes_a_protein_and_the_run_that_lacks_it(study, tmp_path):
+    assert show(study.folder, "p9", tmp_path / "a.html", run="B1") == {"rows": 6}
+    page = (tmp_path / "a.html").read_text()
+    row = next(row for row in range(27, 30) if f"<h1>{study.sample.sequence[row]} " in page)
+    assert "Not found" in page and f"{study.sample.times(2)[row] / 60:.2f} min" in page

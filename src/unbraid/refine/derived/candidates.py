@@ -69,6 +69,7 @@ class Derived(Shared):
         forms = Seeker(expectations).forms()
         if len(forms) == 0:
             return None
+        forms = expectations.families.without_true_decoys(forms)
         return Derived(expectations, forms, expectations.offsets(forms), _group_evidence(expectations, forms))
 
     @cached_property
@@ -90,7 +91,7 @@ class Derived(Shared):
         row, twin = pairs_within(pair, pair, self.expectations.families.of_parent(self.forms, "pair"))
         time = numbers(free["time"])[row]
         twins = self.forms[twin]
-        is_same = (np.abs(self.shifts(twins) - shift[row]) <= reach[row]) & (
+        is_same = (np.abs(self.expectations.families.shifts(twins) - shift[row]) <= reach[row]) & (
             twins["charge"] == numbers(free["charge"])[row]
         )
         is_same &= np.abs(twins["time"] - time) <= SAME_APEX * measurer.widths.at(time)
@@ -126,7 +127,7 @@ class Derived(Shared):
         index = families.changes.index
         forms = self.forms[rows]
         fragmented = families.as_fragmented(forms)
-        whole = fragmented._replace(shift=self.shifts(forms))
+        whole = fragmented._replace(shift=families.shifts(forms))
         spelt = spell_out(index, whole)
         spelt.masses[spelt.residue_start[:-1] + forms["site"]] += fragmented.shift - whole.shift
         labelled = families.backbones(forms)._replace(decoy=(forms["false_mass"] != 0).astype(np.int64))
@@ -144,11 +145,6 @@ class Derived(Shared):
             "is_labile": families.of_change(forms, "lost") > 0,
             "form_odds": STUB_ODDS * self.of_groups["stub_fits"][rows] - families.of_change(forms, "cost"),
         }
-
-    def shifts(self, forms: Array) -> Array:
-        """What the precursor has beyond its residues."""
-        families = self.expectations.families
-        return families.of_change(forms, "shift") + families.of_change(forms, "lost") + forms["false_mass"]
 
     def _rivals(self, forms: Array) -> Array:
         """For each, the first form of its competition. Labile ones on one precursor peak live on the same ions."""

@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.peptides.columns import spell_out
 from unbraid.peptides.digest import FULLY_SPECIFIC
 from unbraid.peptides.forms import MAX_SLOTS, RESIDUE, Chemistry, Picks, weigh
+from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.proteome import CUT
 from unbraid.refine.derived.changes import (
     CODES,
@@ -67,6 +69,14 @@ def _masses(chemistry: Chemistry, letters: Array, position: Array, length: Array
     return total
 
 
+def _mass_keys(index: PeptideIndex, picks: Picks) -> Array:
+    """Equal for peptides whose residues weigh the same in turn, to a mDa."""
+    spelt = spell_out(index, picks)
+    place = gather_ranges(np.zeros_like(picks.length), picks.length)
+    weights = np.random.default_rng(0).integers(2**62, size=MAX_SLOTS)
+    return np.add.reduceat(np.rint(1000 * spelt.masses).astype(np.int64) * weights[place], spelt.residue_start[:-1])
+
+
 def _repeated(forms: Array, name: str, lowest: Array, highest: Array) -> Array:
     """Each form with each value of a field in its range."""
     counts = np.maximum(highest - lowest + 1, 0).astype(np.int64)
@@ -106,6 +116,18 @@ class Families:
         shift = self.of_change(forms, "shift") + self.kept_false_mass(forms)
         site = forms["site"].astype(np.int64)
         return self.backbones(forms)._replace(shift=shift, site=site, decoy=forms["is_reversed"].astype(np.int64))
+
+    def shifts(self, forms: Array) -> Array:
+        """What the precursor has beyond its residues."""
+        return self.of_change(forms, "shift") + self.of_change(forms, "lost") + forms["false_mass"]
+
+    def without_true_decoys(self, forms: Array) -> Array:
+        """A decoy that spells another form or a parent, as it can among paralogues, would match rightly."""
+        index = self.changes.index
+        own = _mass_keys(index, self.as_fragmented(forms)._replace(shift=self.shifts(forms)))
+        columns = (self._of_parents[name] for name in ("position", "length", "flags", "mods", "charge"))
+        is_decoy = forms["false_mass"] != 0
+        return forms[~is_decoy | ~np.isin(own, np.append(own[~is_decoy], _mass_keys(index, plain_picks(*columns))))]
 
     @cached_property
     def _tokens(self) -> tuple[Array, Array]:

@@ -86,7 +86,7 @@ class Learned(Shared):
             "shares_parents_window": (mz_of(forms) >= low) & (mz_of(forms) <= high),
             **as_unmodified(len(forms)),
         }
-        shift = derived.shifts(forms)
+        shift = families.shifts(forms)
         groups = [change.group for change in families.changes.each]
         columns = {
             "mass_shift": shift,
