@@ -3,6 +3,7 @@
 The anndata package is not used to write it, as it would bring zarr and an upper bound on pandas into the merge.
 """
 
+import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -57,8 +58,10 @@ def write_h5ad(path: Path, observations: pa.Table, variables: pa.Table, values: 
     held = values.any(axis=0)
     values = values[:, held].astype(np.float32)
     values[values <= 0] = np.nan
-    with h5py.File(path, "w", locking=False) as file:  # many cluster file systems have no locks
+    content = io.BytesIO()  # HDF5 crashes the process when its own write meets a full disk
+    with h5py.File(content, "w") as file:
         _marked(file, "anndata", "0.1.0")
         _marked(file.create_dataset("X", data=values), "array", "0.2.0")
         _write_frame(file.create_group("obs"), observations, h5py.string_dtype())
         _write_frame(file.create_group("var"), variables.filter(held), h5py.string_dtype())
+    path.write_bytes(content.getbuffer())
