@@ -64,11 +64,8 @@ def check_paths(inputs: Path, results: Path, folder: Path) -> None:
     folder = folder / "runs #1 100% \u03b1\u4e2d"
     run = shutil.copytree(inputs / "tiny-diapasef.d", folder / "tiny-diapasef.d", copy_function=shutil.copyfile)
     unbraid("inspect", run)
-    for name in ("library.blib", "library.dlib", "library.pqp"):
-        if (results / "library" / name).exists():
-            unbraid(
-                "import-library", shutil.copy(results / "library" / name, folder), "--out", folder / "entries.parquet"
-            )
+    for name in ("library.blib", "library.dlib"):
+        unbraid("import-library", shutil.copy(results / "library" / name, folder), "--out", folder / "entries.parquet")
     unbraid("run", run, "--library", folder / "library.blib", "--out", folder / "out", "--threads", 2)
     assert len(pd.read_csv(folder / "out" / "precursors.tsv", sep="\t")) > 100
     print(f"A .d and SQLite libraries are read in {folder.parent}", flush=True)

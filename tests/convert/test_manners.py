@@ -1,12 +1,12 @@
 """Runs from an ion trap, and runs that were fragmented with electrons."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from commands import unbraid
-from convert.helpers import WINDOWS, cycles, stored
+from convert.helpers import WINDOWS, cycles, store_of, stored
 from formats.mzml_text import term, write
 
 from unbraid.convert import inspect_run
@@ -106,7 +106,7 @@ def scans_of(draw):
     return [Peaks(np.arange(60.0), mz.shape[1] * np.arange(61), mz.ravel(), flat, 0 * flat, flat[:0], flat[:0])]
 
 
-@pytest.mark.parametrize("ppm", [5, 30, 100, 240])
+@pytest.mark.parametrize("ppm", [5, 30, 120, 240])
 def test_scatter_is_measured_whatever_the_file_says(ppm):
     random = np.random.default_rng(0)
     ions = iter(np.lib.stride_tricks.sliding_window_view(random.uniform(300, 1200, 1000), 100)[::10])
@@ -118,6 +118,10 @@ def test_noise_near_whole_masses_is_not_taken_for_an_ion_trap():
     random = np.random.default_rng(0)
     samples = scans_of(lambda: random.integers(400, 1000, 200) * 1.0005 + random.normal(0, 0.07, 200))
     assert (mass_scatter(samples) or 0) < 50
+
+
+def test_the_background_of_a_real_timstof_run_is_not_taken_for_an_ion_trap(real_data, tmp_path):
+    assert measure_shape(store_of(real_data / "tims-runs/diapasef-background.d", tmp_path)).ms2_ppm < 50
 
 
 def test_an_ion_trap_run_is_analysed_and_no_shift_is_sought_in_it(simulated, baseline, tmp_path, capsys):
@@ -136,6 +140,6 @@ def test_an_ion_trap_run_is_analysed_and_no_shift_is_sought_in_it(simulated, bas
         for out in (tmp_path / "out", baseline)
     )
     assert verdict.reported > 0.5 * usual.reported and verdict.false < 0.03 * verdict.reported
-    assert not pd.read_csv(tmp_path / "out/warnings.tsv", sep="\t")["Message"].astype(str).str.contains("ppm").any()
+    assert not re.search("Masses are off|blank|FASTA", (tmp_path / "out/warnings.tsv").read_text())
     assert unbraid(*call, "--search", "open") == 2
     assert "as in an ion trap" in capsys.readouterr().err

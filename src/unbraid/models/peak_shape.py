@@ -23,6 +23,7 @@ NARROWEST_PPM = 1.5
 FALLBACK_PPM = 7.0
 TRAP_SCALE = 20  # of the steps in an ion trap, whose masses scatter by hundreds of ppm
 TRAP_FALLBACK_PPM = 240.0  # measured in a Stellar's DIA scans
+LEAST_UNDECLARED_PPM = 90.0  # on that scale, the faint background of a real timsTOF run measures 74
 FEWEST_REPEATS = 30
 CLEAR_EXCESS = 8.0  # in deviations of the count of chance neighbours
 FIRST_MOBILITY_WIDTH = 0.008
@@ -90,6 +91,8 @@ def _trap_deviation(samples: list[Peaks], is_declared: bool) -> float | None:
     histogram = _histogram(samples, float(TRAP_SCALE))
     if (deviation := _deviation(histogram)[0]) is None:
         return None
+    if not is_declared and TRAP_SCALE * deviation / math.sqrt(2) < LEAST_UNDECLARED_PPM:
+        return None
     inside = slice(round(deviation * STEPS_PER_PPM))
     chance = 0.0 if is_declared else _histogram(samples, float(TRAP_SCALE), is_distant=True)[inside].sum()
     return TRAP_SCALE * deviation if histogram[inside].sum() - chance > CLEAR_EXCESS * math.sqrt(chance) else None
@@ -98,7 +101,7 @@ def _trap_deviation(samples: list[Peaks], is_declared: bool) -> float | None:
 def mass_scatter(samples: list[Peaks], in_ion_trap: bool = False) -> float | None:
     """The deviation of one point's m/z. `in_ion_trap` is what the file says; what the points show clearly wins."""
     deviation, is_clear = _deviation(_histogram(samples, 1.0))
-    if not is_clear:
+    if not (is_clear or any(own.mobility.any() for own in samples)):  # no ion trap measures 1/K0
         deviation = _trap_deviation(samples, in_ion_trap) or (None if in_ion_trap else deviation)
     return deviation and max(deviation / math.sqrt(2), NARROWEST_PPM)
 
@@ -192,7 +195,7 @@ def _scatters(store: RunStore, *samples: list[Peaks]) -> list[float]:
         for level, own, scatter, sample in zip((1, 2), measured, scatters, samples, strict=True)
         if sample
     ]
-    if any(sample and not own for sample, own in zip(samples, measured, strict=True)):
+    if not shared and any(sample and not own for sample, own in zip(samples, measured, strict=True)):
         log.warning("%s: too few ions recur to measure it, so points scatter %s", store.run, " and ".join(facts))
     elif facts:
         log.info("%s: points scatter %s", store.run, " and ".join(facts))

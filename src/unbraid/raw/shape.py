@@ -9,7 +9,7 @@ BIWEIGHT_REACH = 7**0.5  # where a biweight of unit variance ends
 MOBILITY_KERNEL = 1.2  # the width of the kernel in mobility, in deviations of a peak
 OFFSET_VARIANCE = 0.05  # of a true fragment's offset, at any height
 COUNTING_VARIANCE = 0.6  # the same for a single ion
-TRAP_PPM = 50.0  # points that scatter more come from an ion trap; real time-of-flight runs stay under 20
+TRAP_PPM = 50.0  # only for an ion trap is a larger scatter of points ever measured
 
 
 class PeakShape(NamedTuple):
