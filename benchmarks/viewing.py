@@ -2,8 +2,8 @@
 
     python benchmarks/viewing.py RESULTS --work build/viewing
 
-RESULTS are those of `unbraid run` on one diaPASEF run of 5 minutes, with its work folder. The study is made of copies of
-that run, in which each precursor stands for several, and each run lacks a fifth of them. Twelve have a store.
+RESULTS are those of `unbraid run` on one diaPASEF run of 5 minutes, with its work folder. The study is made of copies
+of that run, in which each precursor stands for several, and each run lacks a fifth of them. Twelve have a store.
 """
 
 import argparse

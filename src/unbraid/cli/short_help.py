@@ -32,8 +32,10 @@ def _entry(parameter: Any) -> Iterator[str]:
         yield flags
         flags = ""
     width = min(max(shutil.get_terminal_size().columns, 2 * INDENT), WIDEST)
-    indents = {"initial_indent": flags.ljust(INDENT), "subsequent_indent": " " * INDENT}
-    yield from textwrap.TextWrapper(width, break_on_hyphens=False, break_long_words=False, **indents).wrap(text)
+    wrapper = textwrap.TextWrapper(
+        width, flags.ljust(INDENT), " " * INDENT, break_on_hyphens=False, break_long_words=False
+    )
+    yield from wrapper.wrap(text)
 
 
 def _listing(title: str, parameters: Iterable[Any]) -> str:

@@ -255,7 +255,7 @@ class Plan:
             write_text(stored, json.dumps(record))
             if self.database.paths():
                 write_multiqc(main, self.layout.multiqc)
-            written = {"warnings": self.layout.warnings, "methods": self.layout.methods}
+            written: dict[str, Any] = {"warnings": self.layout.warnings, "methods": self.layout.methods}
             return report(main, self.layout.report, record=stored, **written | more)
 
         return Step("report", None, [main, *more.values()], self.layout.reports, record, work)

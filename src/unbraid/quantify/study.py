@@ -1,6 +1,6 @@
 """A study as the merge holds it: its runs, and what is reported."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -73,7 +73,7 @@ class Study(Shared):
     fdr: float
     has_library_runs: bool
 
-    def weighed(self, run: int, columns: Sequence[str] | None = None) -> pa.Table:
+    def weighed(self, run: int, columns: list[str] | None = None) -> pa.Table:
         return read_weighed(self.paths[run], self.has_library_runs, columns)
 
     @property

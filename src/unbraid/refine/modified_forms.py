@@ -76,8 +76,8 @@ def change_evidence(site: Array, slot_start: Array, heights: Array, measured: Me
     }
 
 
-def behind_parents(weighed: Weighed, claims: Array, passes: Array, seconds: float) -> Array:
-    """The claims, where a derived form that MS1 does not show comes after any plainer one on its peak.
+def behind_parents(weighed: Weighed, claims: Array, passes: Array, seconds: float) -> tuple[Array, Array]:
+    """The claims, where a derived form that MS1 does not show comes after any plainer one on its peak; and those forms.
 
     Of the many forms of a faint peptide, some always fit its ions a little better by chance.
     """
@@ -95,7 +95,7 @@ def behind_parents(weighed: Weighed, claims: Array, passes: Array, seconds: floa
     is_near = (np.abs(time[form] - time[other]) <= TOGETHER * seconds) & (mz[other] >= low) & (mz[other] <= high)
     claims = claims.copy()
     np.minimum.at(claims, form[is_near], np.nextafter(claims[other[is_near]], -np.inf))
-    return claims
+    return claims, form[is_near]
 
 
 def matched_without_shift(candidates: pa.Table, score: Array) -> Array:

@@ -215,9 +215,11 @@ class Settler(Shared):
         order = np.flatnonzero(passes & (strength >= rules.rival_strength))
         claims = claims_of(strength, weighed.evidence, numbers(table["is_shifted"]))
         may_own = passes & wins(table, np.where(passes, strength, -np.inf)) & (strength >= rules.owner_strength)
+        behind = np.empty(0, np.int64)
         if self.has_derived:
-            claims = behind_parents(weighed, claims, passes, self.measurer.shape.seconds)
+            claims, behind = behind_parents(weighed, claims, passes, self.measurer.shape.seconds)
         standing = _standing(weighed, order[np.argsort(-claims[order], kind="stable")], may_own)
+        standing.shifted[behind] = True  # like a free shift, such a form beats no relative
         most_shared = self.settings.max_shared_evidence
         return share_peaks(self.measurer, table, weighed.measured, sequences, standing, most_shared)
 

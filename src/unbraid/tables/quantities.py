@@ -7,7 +7,6 @@ Those before 0.2.0 lack the `allowance` for relatives that their matches were gi
 columns `decoy_score` and IN_WHOLE_LIST, and the fingerprint of their `store`.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -46,7 +45,7 @@ QUANTITIES = TableFormat(
 )
 
 
-def read_weighed(path: Path, in_whole_list: bool, columns: Sequence[str] | None = None) -> pa.Table:
+def read_weighed(path: Path, in_whole_list: bool, columns: list[str] | None = None) -> pa.Table:
     """A run's quantities, with its matches judged in the whole list, or else among themselves."""
     table = read_table(path, QUANTITIES, None if in_whole_list else columns)[0]
     stored = {name: own for name, own in IN_WHOLE_LIST.items() if in_whole_list and own in table.column_names}

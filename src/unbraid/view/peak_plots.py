@@ -43,12 +43,12 @@ def chromatograms(traced: Traced, minutes: Sequence[float], tops: tuple[float, f
     """Fragments above isotopes, on the time of the run that all are aligned to."""
     at, fragments, isotopes = traced
     traces = []
-    for number, name in enumerate(fragments.names) if fragments else ():
-        x = fragments.minutes - traced.offset
-        traces.append(plots.line(name, x, fragments.chromatograms[number], colour(number), yaxis="y2"))
-    for number, name in enumerate(isotopes.names) if isotopes else ():
-        x = isotopes.minutes - traced.offset
-        traces.append(plots.line(name, x, isotopes.chromatograms[number], *ISOTOPE_STYLES[number]))
+    if fragments:
+        for number, (name, heights) in enumerate(zip(fragments.names, fragments.chromatograms, strict=True)):
+            traces.append(plots.line(name, fragments.minutes - traced.offset, heights, colour(number), yaxis="y2"))
+    if isotopes:
+        for name, heights, style in zip(isotopes.names, isotopes.chromatograms, ISOTOPE_STYLES, strict=True):
+            traces.append(plots.line(name, isotopes.minutes - traced.offset, heights, *style))
     shapes = [plots.rule(at.minutes - traced.offset)]
     if at.row and at.row["RT.Stop"]:
         shapes.append(plots.band(at.row["RT.Start"] - traced.offset, at.row["RT.Stop"] - traced.offset))

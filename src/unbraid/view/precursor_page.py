@@ -53,7 +53,7 @@ class _View:
     def _signal(self, precursor: int, peptide: Peptide, run: str) -> RunSignal | None:
         findings = self.published.findings
         store = findings.store(run)
-        return store and RunSignal(findings, store, peptide, findings.sighting(precursor, run))
+        return RunSignal(findings, store, peptide, findings.sighting(precursor, run)) if store else None
 
     @cached_property
     def _pages(self) -> list[list[str]]:
@@ -112,7 +112,9 @@ class _View:
             if own.at.mobility > 0:
                 top = highest([one.fragments or one.isotopes for one in scaled], "mobilograms")
                 mobile.append(Figure(run, peak_plots.mobilograms(own, top), "", *look, "mobility"))
-        yield from [Key("Mobilograms", keys[: len(ions)], ""), *mobile] if mobile else []
+        if mobile:
+            yield Key("Mobilograms", keys[: len(ions)], "")
+            yield from mobile
 
     @cached_property
     def _relatives(self) -> dict[str, int]:

@@ -108,7 +108,8 @@ def search(published: Published, arguments: Arguments) -> Page:
     nothing = Note(
         "Nothing is found.", "Try an accession, a gene, a word of a description, a sequence or a modification."
     )
-    return Page(f"Search for {typed}".removesuffix(" for "), "", [own for own in tables if len(own.rows)] or [nothing])
+    found: list[Block] = [own for own in tables if len(own.rows)]
+    return Page(f"Search for {typed}".removesuffix(" for "), "", found or [nothing])
 
 
 def _volcano(rows: pa.Table, level: str, comparison: str, prefix: str) -> Figure:
@@ -182,7 +183,7 @@ def shifts(published: Published, _: Arguments) -> Page:
     )
     hrefs = [address("search", shift=own) for own in mass]
     traces = plots.sticks("", mass, count, BLUE, 2), plots.points("", mass, count, BLUE, tips, customdata=hrefs)
-    labels = []
+    labels: list[plots.Spec] = []
     for at in np.argsort(-count, kind="stable")[:NAMED_SHIFTS]:
         near = (
             abs(own["x"] - mass[at]) < np.ptp(mass) / 12 and abs(own["y"] - count[at]) < count.max() / 15

@@ -28,6 +28,6 @@ def started(source: Source) -> str | None:
     """In UTC, so that texts sort as their times do. A time without a zone is taken as UTC."""
     try:
         stamp = _stamp(source)
-        return stamp and stamp.replace(tzinfo=stamp.tzinfo or UTC).astimezone(UTC).isoformat(timespec="seconds")
+        return stamp.replace(tzinfo=stamp.tzinfo or UTC).astimezone(UTC).isoformat("T", "seconds") if stamp else None
     except (ValueError, OverflowError):
         return None
