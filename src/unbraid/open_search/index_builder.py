@@ -1,5 +1,6 @@
 """Building the peptide index from FASTA files, a slice of mass at a time."""
 
+import errno
 import json
 import logging
 import shutil
@@ -17,6 +18,7 @@ from unbraid import __version__
 from unbraid.chemistry.enzymes import parse_enzyme
 from unbraid.errors import InputError
 from unbraid.formats.fasta import Protein, named_files, read_fasta
+from unbraid.formats.fasta_size import MOST_RESIDUES
 from unbraid.peptides.digest import FULLY_SPECIFIC, DigestRules, PeptideSpans, census, digest
 from unbraid.peptides.entrapment import shuffled_twins
 from unbraid.peptides.forms import Chemistry, count_mods, list_forms, tabulate
@@ -38,7 +40,6 @@ BYTES_PER_RESIDUE = 12  # for the proteome
 LARGEST_SLICE = 4_000_000
 SMALLEST_SLICE = 1_000
 MOST_FORMS = 5_000_000_000
-MOST_RESIDUES = 2**31 - 2
 FEWEST_SLICES = 4  # each is a task
 USUAL_FORMS = 2  # of a peptide; where there are more, they are listed a second time
 MASS_BITS = 22
@@ -131,10 +132,12 @@ def _check_room(slicer: Slicer, out: Path) -> int:
     folder = next(parent for parent in out.absolute().parents if parent.exists())
     size = forms * BYTES_PER_FORM
     free = shutil.disk_usage(folder).free
-    if forms > MOST_FORMS or size > free:
-        limit = f"the limit is {MOST_FORMS:,} forms" if forms > MOST_FORMS else f"{free / 2**30:.1f} GB are free"
-        cause = f"the index would hold about {forms:,} peptide forms in {size / 2**30:.1f} GB, and {limit}"
-        raise InputError(out, cause, "Allow fewer modifications, missed cleavages or lengths, or use a smaller FASTA")
+    cause = f"the index would hold about {forms:,} peptide forms in {size / 2**20:,.0f} MB"
+    if forms > MOST_FORMS:
+        remedy = "Allow fewer modifications, missed cleavages or lengths, or use a smaller FASTA"
+        raise InputError(out, f"{cause}, and the limit is {MOST_FORMS:,} forms", remedy)
+    if size > free:
+        raise OSError(errno.ENOSPC, f"{cause}, and {free / 2**20:,.0f} MB are free", str(out))
     return forms
 
 

@@ -104,7 +104,7 @@ def _in_order_of_appearance(values: Array) -> Array:
 def _notes(metadata: Metadata) -> Metadata:
     settings = metadata.get("settings", {})
     notes = {name: value for name, value in settings.items() if name in NOTED_SETTINGS}
-    measured = "warnings", "site_likelihood", "marker_ions", "tolerances"
+    measured = "warnings", "site_likelihood", "marker_ions", "tolerances", "lacks_b_and_y"
     return notes | {name: metadata[name] for name in measured if metadata.get(name)}
 
 

@@ -85,8 +85,10 @@ def advice(
     published = {run["run"] for run in digest.runs}
     known = {*record.get("design", ()), *(run["run"] for run in searches if "joined" not in run)}
     silent = known - published | {run["run"] for run in digest.runs if run["role"] == "blank"}
-    empty = {run["run"] for run in digest.runs if not run["precursors"]}
-    own = [*digest.notices, *_of_study(digest, enzyme), *more]
+    # Such a run's own warning says why little is found in it, and a remedy from here would be for another cause.
+    explained = {run["run"] for run in digest.runs if run.get("lacks_b_and_y")}
+    empty = {run["run"] for run in digest.runs if not run["precursors"]} - explained
+    own = [notice for notice in (*digest.notices, *_of_study(digest, enzyme), *more) if notice.run not in explained]
     logged = _logged([*searches, *digest.runs])
     logged += logged_notices(record, published | known, [*logged, *own])
     found = Advice(list(skipped_warnings(record.get("skipped_runs", {}))), [], [])

@@ -14,9 +14,10 @@ from functools import partial
 from typing import IO, Any
 
 from unbraid.runtime import tasks
+from unbraid.runtime.faults import OUT_OF_MEMORY, machine_fault
 from unbraid.runtime.files import abandon_unfinished
 from unbraid.runtime.pool import messages
-from unbraid.runtime.resources import prepare_process
+from unbraid.runtime.resources import prepare_process, require_address_space
 from unbraid.runtime.worker import Report, Worker
 
 
@@ -64,6 +65,8 @@ def serve() -> None:
     logger = logging.getLogger("unbraid")
     logger.handlers = [_Forwarder(worker)]
     logger.setLevel(log_level)
+    with suppress(MemoryError):  # a caller from Python has set the limit, and a task will meet it
+        require_address_space()
     for name in modules:
         importlib.import_module(name)
     with tasks.working_as(worker):
@@ -71,4 +74,10 @@ def serve() -> None:
 
 
 if __name__ == "__main__":
-    serve()
+    try:
+        serve()
+    except Exception as error:
+        if not isinstance(machine_fault(error), MemoryError):
+            raise
+        abandon_unfinished()
+        os._exit(OUT_OF_MEMORY)  # the caller says so

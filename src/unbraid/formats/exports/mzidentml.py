@@ -116,4 +116,5 @@ class MzIdentML:
 </MzIdentML>
 """,
             "utf-8",
+            newline="\n",
         )
