@@ -33,6 +33,7 @@ def test_an_image_is_built_for_every_module():
 def test_every_dependency_is_pinned_to_a_version_that_the_project_allows():
     pins = dict(re.findall(r"(?m)^([\w-]+)==(\S+)$", (ROOT / "containers" / "requirements.txt").read_text()))
     declared = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    declared = [need for need in declared if need.name not in ("flask", "plotly")]  # only `unbraid view` needs these
     assert [need.name for need in declared if need.name not in pins or pins[need.name] not in need.specifier] == []
     assert {package for _, _, *packages in IMAGES for package in packages} <= pins.keys()
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from unbraid.runtime.kernels import Array
 from unbraid.tables.groups import best_rows
@@ -115,6 +114,8 @@ def _modelled_rates(null: Array, levels: Array, targets: Array) -> Array:
 
 def _pep(levels: Array, false: Array, targets: Array) -> Array:
     """The slope of false targets over all targets, made to fall as the score rises."""
+    from scipy.optimize import isotonic_regression  # which the images of the stages that only count decoys lack
+
     has_target = np.diff(targets, append=0) < 0
     if not has_target.any():
         return np.ones(len(levels))

@@ -16,7 +16,7 @@ from unbraid.tables.columns import flat_column, list_column, numbers, text_bytes
 from unbraid.unimod_ptm.catalogue import Entry, name_of
 from unbraid.unimod_ptm.placing import SHIFT, UNUSED, Modified, Placed, Tables
 
-SURE_SUBSTITUTION = 0.4  # under this site probability the sequence stays, and the shift keeps its mass
+SURE_SUBSTITUTION = 0.4  # if no tempering gives its site this probability, the shift keeps its mass
 SAME_MASS = 0.001  # Da; names this close in mass
 AS_LIKELY = 0.2  # and this close in prior, fit equally
 PRIOR_UNIT = 0.002  # half the prior of the rarest name, so that `shift_prior` parts a rare name from none
@@ -108,7 +108,7 @@ def rewritten(
     shifted = holder[~variable]
     where = at[~variable]
     new_letter = np.array([known.new_letter for known in entries] + [0])[entry[shifted]]
-    unsure = (new_letter > 0) & (probability[~variable] < SURE_SUBSTITUTION)
+    unsure = (new_letter > 0) & (curves[~variable].max(axis=1, initial=0) < SURE_SUBSTITUTION)
     chosen = np.where(unsure, -1, entry[shifted])
     new_letter = new_letter * ~unsure
     named = chosen >= 0
