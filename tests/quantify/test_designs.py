@@ -21,8 +21,8 @@ def test_studies_with_a_third_changing_one_way_keep_their_error_rate(monkeypatch
     monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
     import designs
 
-    false, found = np.mean([designs.shares(name, 1 / 3, seed, 600) for name in designs.DESIGNS for seed in (1, 2)], 0)
-    assert false < 0.06 and found > 0.5
+    false, found = np.array([designs.shares(name, 1 / 3, seed, 600) for name in designs.DESIGNS for seed in (1, 2)]).T
+    assert np.average(false, weights=found) < 0.06 and found.mean() > 0.5
 
 
 def test_subjects_nested_in_arms_are_tested_between_arms_and_by_their_change(tmp_path):
