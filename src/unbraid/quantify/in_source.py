@@ -19,7 +19,7 @@ from unbraid.statistics.robust import FWHM_TO_DEVIATION
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
 
-SAME_APEX = 0.5  # deviations of a peak: about twice the error of a faint one's apex
+SAME_APEX = 0.35  # deviations of a peak; chosen on simulated plasma, where more also takes in true ragged ends
 NEARLY_ALL = 0.7  # of the runs that hold both, or of a shift's precursors
 FEWEST_OF_SHIFT = 5  # precursors that show a shift of any other name to be the source's
 LOSS_ERROR = 0.002  # Da
