@@ -91,8 +91,8 @@ class KernelCache(FunctionCache):
         build = f"{_describe(self._dispatcher)} {numba.__version__} {getattr(numba.config, 'BOUNDSCHECK', None)}"
         return f"{self._py_func.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
 
-    @property
-    def cache_path(self) -> str:  # type: ignore[override]
+    @cached_property
+    def cache_path(self) -> str:
         return str(kernel_folders(self._py_func)[1] or "")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
