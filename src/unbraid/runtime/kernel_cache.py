@@ -86,12 +86,12 @@ class KernelCache(FunctionCache):
         self.turn = ExitStack()
 
     @cached_property
-    def _name(self) -> str:
+    def _stem(self) -> str:
         """With names like these, all installations can share one chosen folder."""
         build = f"{_describe(self._dispatcher)} {numba.__version__} {getattr(numba.config, 'BOUNDSCHECK', None)}"
         return f"{self._py_func.__name__}-{hashlib.sha256(build.encode()).hexdigest()[:20]}"
 
-    @cached_property
+    @property
     def cache_path(self) -> str:
         return str(kernel_folders(self._py_func)[1] or "")
 
@@ -100,10 +100,10 @@ class KernelCache(FunctionCache):
         rtsys.initialize(context)
         key = self._index_key(signature, context.codegen())
         folders, own = kernel_folders(self._py_func)
-        stored = next(filter(None, (KernelFiles(folder, self._name).load_whole(key) for folder in folders)), None)
+        stored = next(filter(None, (KernelFiles(folder, self._stem).load_whole(key) for folder in folders)), None)
         if stored is None and own:
-            self.turn.enter_context(own_turn(own / f"{self._name}.lock"))
-            stored = KernelFiles(own, self._name).load_whole(key, may_remove=True)
+            self.turn.enter_context(own_turn(own / f"{self._stem}.lock"))
+            stored = KernelFiles(own, self._stem).load_whole(key, may_remove=True)
         return stored and CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -114,7 +114,7 @@ class KernelCache(FunctionCache):
             _warn_not_kept("neither the installation nor the home folder can be written")
             return
         try:
-            KernelFiles(own, self._name).save(self._index_key(signature, compiled.codegen), compiled._reduce())
+            KernelFiles(own, self._stem).save(self._index_key(signature, compiled.codegen), compiled._reduce())
         except MemoryError:
             raise
         except Exception as error:  # a full disk, or a damaged index that could not be removed
