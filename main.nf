@@ -193,7 +193,12 @@ workflow {
         done = source ? analyse(study, source) : sequenceOnly(study)
 
         done.record.collectFile(name: 'run.json', storeDir: params.outdir, cache: false)
-        done.records.toList().map { steps -> studyLog(steps) }.collectFile(name: 'unbraid.log', storeDir: params.outdir, cache: false)
+        done.records
+            .toList()
+            .map { steps -> [steps] }
+            .combine(done.record)
+            .map { steps, _record -> studyLog(steps) }
+            .collectFile(name: 'unbraid.log', storeDir: params.outdir, cache: false)
         done.record.subscribe { text -> warnOfSkipped(text) }
         done.versions
             .map { path -> path.text }

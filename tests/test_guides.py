@@ -21,7 +21,7 @@ def bench(tmp_path_factory):
     small = {"minutes": 0.2, "fwhm": 3.0}
     for number, name in enumerate(["a1", "a2", "b1", "b2"], 1):
         sample = small | {"replicate": number, "fold_change": 4 if name[0] == "b" else 1}
-        simulate(folder, "orbitrap", name=name, modified_share=0.15, semi_share=0.4, **sample)
+        simulate(folder, "orbitrap", name=name, modified_share=0.15, semi_share=0.24, **sample)
         simulate(folder, "orbitrap", name=f"{name}_enriched", kind="phospho", **sample)
     for number in (1, 2):
         simulate(folder, "orbitrap", name=f"low{number}", load=0.1, replicate=number, **small)

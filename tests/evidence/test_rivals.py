@@ -111,7 +111,7 @@ def test_of_two_relatives_the_one_with_ions_of_its_own_stays_though_it_was_the_w
 
 
 def test_a_longer_relative_pays_for_the_ions_that_it_misses():
-    assert standing([TRUE], ["WWGHVEMYR" + TRUE, TRUE]) == [False, True]
+    assert standing([TRUE], ["WGHVE" + TRUE, TRUE]) == [False, True]
 
 
 def test_where_no_fragment_decides_the_precursor_does_and_then_the_fewer_assumptions():

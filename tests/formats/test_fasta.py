@@ -8,7 +8,7 @@ from unbraid.formats.fasta import Protein, read_fasta
 from unbraid.tables.candidates import accessions
 
 CLEAN = ">sp|P1|A_HUMAN Café GN=AAA PE=1\nMKTAYIAK\nQRUOISF\n>second\nPEPTIDEK\n"
-PROTEINS = [Protein("sp|P1|A_HUMAN", "AAA", "MKTAYIAKQRUOISF"), Protein("second", "", "PEPTIDEK")]
+PROTEINS = [Protein("sp|P1|A_HUMAN", "AAA", "MKTAYIAKQRUOISF", "Café"), Protein("second", "", "PEPTIDEK")]
 
 
 def read(tmp_path, *contents):
@@ -76,12 +76,15 @@ def test_genes_of_each_database(tmp_path, header, gene):
 @pytest.mark.parametrize("prefix", ["contam_", "CON__", "Cont_", "CONTAMINANT_", "cRAP-"])
 def test_an_accession_survives_a_contaminant_prefix_which_moves_to_the_name(tmp_path, prefix):
     (protein,) = read(tmp_path, f">{prefix}sp|P02769|ALBU_BOVIN Albumin GN=ALB\nAAAK")
-    assert protein == Protein(f"sp|P02769|{prefix}ALBU_BOVIN", "ALB", "AAAK")
+    assert protein == Protein(f"sp|P02769|{prefix}ALBU_BOVIN", "ALB", "AAAK", "Albumin")
 
 
 def test_other_headers_give_their_first_word_and_any_gene(tmp_path):
     text = ">ENSP1.2 pep gene_symbol:TP53\nAAAK\n>gi|7|ref|NP_1| a protein\nGGGK\n"
-    assert read(tmp_path, text) == [Protein("ENSP1.2", "TP53", "AAAK"), Protein("gi|7|ref|NP_1|", "", "GGGK")]
+    assert read(tmp_path, text) == [
+        Protein("ENSP1.2", "TP53", "AAAK", "pep gene_symbol:TP53"),
+        Protein("gi|7|ref|NP_1|", "", "GGGK", "a protein"),
+    ]
 
 
 @pytest.mark.parametrize(

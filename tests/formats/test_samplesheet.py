@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from unbraid.errors import InputError
@@ -34,7 +36,7 @@ def read(tmp_path):
     ],
 )
 def test_a_sheet_reads_the_same_however_it_was_saved(read, tmp_path, caplog, text, encoding):
-    assert read(text, encoding) == [
+    assert [replace(run, others=()) for run in read(text, encoding)] == [
         RunInput(tmp_path / "a 1.mzML", "dda", sample="líver", condition="wt", replicate="1", fraction="2"),
         RunInput(tmp_path / "raw" / "b.d", sample="heart"),
     ]

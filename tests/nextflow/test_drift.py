@@ -12,6 +12,7 @@ from unbraid.cli.main import STAGES, run
 from unbraid.settings import Settings
 
 RENAMED = {"runs": "input", "samplesheet": "input", "out": "outdir", "threads": "max_cpus", "memory": "max_memory"}
+RENAMED |= {"help_all": "help"}
 
 
 def parameters():

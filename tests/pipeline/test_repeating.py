@@ -7,6 +7,8 @@ import shutil
 import pytest
 from commands import published, unbraid
 
+from unbraid.quantify import FILES as QUANTITY_FILES
+
 STUDY_WIDE = {"percolate", "build-lib", "quantify", "merge-quantities", "report"}
 SEARCH = {"open-search", "refine", "unimod-ptm", "rescore", *STUDY_WIDE}
 
@@ -104,9 +106,8 @@ def test_a_library_skips_the_search_whose_files_are_withdrawn_unless_edited(repe
     library = ("--library", shutil.copy(folder / "out" / "library" / "library.tsv", folder))
     (folder / "out" / "peptides.tsv").write_text("my notes")
     assert repeated(database=library) == {"import-library", "quantify", "merge-quantities", "report"}
-    reports = {"report.html", "run.json", "unbraid_mqc.tsv", "warnings.tsv"}
-    left = {name for name in published(folder / "out") if not name.startswith(("matrices/", "precursors."))}
-    assert left == {"proteins.tsv", "msstats.csv", "comparisons.tsv", "site_comparisons.tsv", "peptides.tsv"} | reports
+    runner = {"report.html", "run.json", "unbraid_mqc.tsv", "warnings.tsv", "methods.md", "unbraid.log"}
+    assert published(folder / "out") == {*QUANTITY_FILES, "peptides.tsv"} | runner
     assert len((folder / "out" / "precursors.tsv").read_text().splitlines()) > 300
 
     for edge in (399.5, 399.0):

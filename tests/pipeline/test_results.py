@@ -12,7 +12,7 @@ RUNS = ["tiny-diapasef", "tiny-orbitrap"]
 
 def test_the_final_tables_are_published_and_mostly_true(simulated, baseline):
     layout = Layout(baseline)
-    on_request = {*layout.de_novo(), layout.pseudo("across-runs")}
+    on_request = {*layout.de_novo(), layout.pseudo("across-runs"), baseline / "fragments.parquet"}
     assert {baseline / name for name in published(baseline)} == set(layout.published(RUNS)) - on_request
     for run in RUNS:
         verdict = judge(baseline / "precursors.parquet", simulated / "truth.tsv", run)

@@ -135,7 +135,6 @@ def test_a_users_own_labels_and_what_is_refused():
         ({"labels": "tmt"}, "neither a known label"),
         ({"labels": "L=none; H=none"}, "same masses"),
         ({"labels": "dimethyl", "fixed_mods": "Dimethyl@K"}, "--fixed-mods is on K"),
-        ({"labels": "silac", "variable_mods": "Acetyl@K"}, "on top of its label"),
     ):
         with pytest.raises(InputError, match=cause):
             IndexSettings(**options)

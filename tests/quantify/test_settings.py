@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 from commands import unbraid
 
+from unbraid.chemistry.masses import PROTON
+
 CHANGES = {
     "--max-shared-evidence": 0.05,
     "--homology-allowance": 8,
@@ -14,11 +16,12 @@ CHANGES = {
 
 def analysed(simulated, baseline, out, *flags):
     run = simulated / "tiny-orbitrap.mzML"
-    if not (library := out / "library.tsv").exists():  # a third of its entries are at another's time, so decoys win
+    if not (library := out / "library.tsv").exists():  # a third of its entries have another charge, so decoys win
         ions = pd.read_csv(baseline / "library/library.tsv", sep="\t")
-        time = ions["NormalizedRetentionTime"]
-        is_moved = pd.factorize(ions["TransitionGroupId"])[0] % 3 == 0
-        ions.assign(NormalizedRetentionTime=time.mask(is_moved, time.to_numpy()[::-1])).to_csv(library, sep="\t")
+        more = pd.factorize(ions["TransitionGroupId"])[0] % 3 == 0
+        charge = ions["PrecursorCharge"] + more
+        mz = (ions["PrecursorMz"] * ions["PrecursorCharge"] + PROTON * more) / charge
+        ions.assign(PrecursorCharge=charge, PrecursorMz=mz).to_csv(library, sep="\t")
     assert unbraid("run", run, "--library", library, "--fdr", 0.1, "--out", out / "out", *flags) == 0
     return pd.read_parquet(out / "out/work/runs/tiny-orbitrap/quantities.parquet")[["score", "q"]]
 

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from unbraid.chemistry.labile import MOST_MARKERS
 from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, RESIDUE_MASSES, WATER
 from unbraid.models import slots
 from unbraid.open_search import build_index
@@ -44,7 +45,8 @@ def families(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def forms(families):
-    return families.at_all_sites(families.listed(np.arange(1)))
+    listed = families.at_all_sites(families.listed(np.arange(1)))
+    return listed[~listed["is_reversed"]]
 
 
 def sequence_of(form):
@@ -118,6 +120,28 @@ def test_a_glycopeptide_and_its_decoy_have_the_same_oxonium_and_y_ions(families,
     y1 = (residue_masses(PARENT).sum() + WATER + 203.079373) / 2 + PROTON
     assert target == pytest.approx(decoy)
     assert all(np.abs(target - mz).min() < 1e-4 for mz in (204.08665, 366.13947, y1))
+
+
+def test_a_labile_form_has_a_second_decoy_with_its_markers_on_another_peptide(families):
+    number = next(at for at, own in enumerate(families.changes.each) if own.group and own.group.unimod == 137)
+    listed = families.at_all_sites(families.listed(np.arange(1)))
+    forms = listed[listed["change"] == number]
+    assert forms["is_reversed"].tolist() == [False, False, True] and forms["mass"][1] == forms["mass"][2]
+    target, _, decoy = group_ions(families, forms).ions
+    assert decoy[:MOST_MARKERS] == pytest.approx(target[:MOST_MARKERS])
+    assert decoy[MOST_MARKERS] - target[MOST_MARKERS] == pytest.approx(forms["false_mass"][2] / 3)
+    target, _, decoy = sought_ions(families, forms).ions
+    assert np.isclose(target[:BACKBONE_IONS], decoy[:BACKBONE_IONS]).sum() <= 2
+
+
+def test_a_decoy_that_spells_a_real_form_is_dropped(families, forms):
+    real = of_kind(families, forms, changes.SUBSTITUTION)[0]
+    twin, other = real.copy(), real.copy()
+    twin["change"] = other["change"] = 0  # a ragged change, which adds no mass of its own
+    twin["false_mass"] = families.changes.each[real["change"]].shift
+    other["false_mass"] = twin["false_mass"] + 1
+    kept = families.without_true_decoys(np.array([real, twin, other]))
+    assert kept["false_mass"].tolist() == [0, other["false_mass"]]
 
 
 def test_a_form_learns_from_the_other_folds_alone():

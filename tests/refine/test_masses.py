@@ -43,6 +43,8 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
             "charge": np.full(101, charge),
             "theoretical_mz": mz,
             "is_ragged": first * ragged,
+            "is_labile": np.zeros(101, bool),
+            "derived": np.full(101, -1),
         }
     )
     isolation = Isolation(np.array([mz - window, mz + window]), ms1, msx)

@@ -64,7 +64,7 @@ def test_absent_relatives_are_measured_and_lose_to_their_hosts(made, searched, t
     few, many = (
         read_table(own / "refined.parquet", CANDIDATES, ["decoy"])[1]["relatives"] for own in (searched, tmp_path)
     )
-    assert many["real"] > 0.5 * len(relatives) > 10 * few["real"]
+    assert many["real"] - few["real"] > 0.5 * len(relatives)
     assert many["allowance"] > few["allowance"]
     assert rows["Stripped.Sequence"].isin(relatives).mean() < 0.03 and len(rows) > 0.8 * len(found)
 

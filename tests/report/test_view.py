@@ -63,7 +63,7 @@ def figures(response):
 def test_runs_are_aligned_and_a_knocked_out_peptide_is_drawn_flat_where_it_should_be(study, client):
     for row, is_in_b in ((30, True), (27, False)):
         drawn = figures(client.get(f"/precursor?id={study.sample.sequence[row]}2"))
-        totals = {run: np.sum([own["y"] for own in drawn[run]["data"][:6]], axis=0) for run in RUNS}
+        totals = {run: np.median([own["y"] for own in drawn[run]["data"][:6]], axis=0) for run in RUNS}
         apexes = [drawn[run]["data"][0]["x"][totals[run].argmax()] for run in RUNS[: 2 + 2 * is_in_b]]
         assert np.ptp(apexes) < 1.5 / 60 < np.ptp([study.sample.times(at)[row] for at in (0, 3)]) / 60
         assert (totals["B1"].max() > 0.1 * totals["A1"].max()) == is_in_b

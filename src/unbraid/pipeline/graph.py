@@ -10,6 +10,7 @@ from unbraid.pipeline.forecast import Forecast
 from unbraid.pipeline.ledger import Ledger, Step
 from unbraid.pipeline.skipping import Roster
 from unbraid.pipeline.steps import Plan
+from unbraid.runtime.journal import Journal
 from unbraid.runtime.scheduler import Demand
 from unbraid.runtime.tasks import as_they_end
 
@@ -36,12 +37,14 @@ def demands_of(steps: Sequence[Step], *, index_is_slow: bool = False) -> list[De
 class Progress:
     """The steps that this call has done, or found done."""
 
-    def __init__(self, ledger: Ledger, roster: Roster) -> None:
+    def __init__(self, ledger: Ledger, roster: Roster, journal: Journal) -> None:
+        self._journal = journal
         self._ledger = ledger
         self._roster = roster
         self._records: dict[tuple[str, str | None], dict[str, Any]] = {}
 
     def _note(self, step: Step, record: dict[str, Any]) -> None:
+        self._journal.write_to(self._ledger.layout.log)  # only now, so that a call that is refused leaves nothing
         if not record["reused"]:
             self._records[step.name, step.run] = record
         elif self._records.setdefault((step.name, step.run), record) is record and not step.part:

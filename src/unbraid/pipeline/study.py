@@ -90,11 +90,10 @@ def _run_study(
             if not ledger.is_current(plan.conversion(run)):
                 with roster.working_on(run.name):
                     check_ends(run.path)
-        journal.write_to(layout.log)
         log.info("unbraid %s on %d runs, with %d threads", __version__, len(plan.runs), threads)
         _clear_leftovers(layout, plan.names)
         warned = list(dict.fromkeys(journal.warnings))
-        progress = Progress(ledger, roster)
+        progress = Progress(ledger, roster, journal)
         plan = progress.analyse(plan)
         steps = plan.analysis()
         record = study_record(plan.runs, settings) | {"skipped_runs": roster.skipped}

@@ -100,10 +100,10 @@ class RunPieces(Shared):
 
     def _write_for_others(self, rows: _Rows) -> None:
         table = rows.table
-        self._write_long_csv(rows.run, "msstats.csv", table)
         study = self.source.study
-        is_sample = study.injections[rows.run * study.channels].role == "sample"
-        sure = table.filter(self._is_localised(table) & (numbers(table["In.Source"]) == 0) & is_sample)
+        role = study.injections[rows.run * study.channels].role
+        self._write_long_csv(rows.run, "msstats.csv", table if role == study.protein_role else table.slice(0, 0))
+        sure = table.filter(self._is_localised(table) & (numbers(table["In.Source"]) == 0) & (role == "sample"))
         sites = with_columns(sure, {"Protein.Group": self.names.msstats_ptm.take(sure["precursor"])})
         self._write_long_csv(rows.run, "msstats_ptm.csv", sites)
         lines = boundary_lines(table, self.names.skyline, header=rows.run == 0)

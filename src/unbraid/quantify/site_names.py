@@ -1,4 +1,4 @@
-"""The names under which MSstatsPTM takes modified precursors: the protein group, then each site, as in P1_S12_T15."""
+"""The names under which MSstatsPTM takes modified precursors: the protein, then each site, as in P1_S12_T15."""
 
 import numpy as np
 import pyarrow as pa
@@ -24,4 +24,5 @@ def site_names(facts: Facts, fixed_mods: str | None) -> pa.Array:
     name = pc.if_else(is_mixed, joined(name, ".", sites["Modification.Name"]), name)
     order = np.lexsort((numbers(sites["Peptide.Position"]), holder))
     names = joined_by_owner(holder[order], name.take(order), len(known), "_")
-    return pc.if_else(pc.equal(names, ""), "", joined(known["Protein.Group"], "_", names))
+    leader = pc.replace_substring_regex(known["Protein.Group"], ";.*", "")  # MSstatsPTM adjusts no name with a list
+    return pc.if_else(pc.equal(names, ""), "", joined(leader, "_", names))

@@ -15,7 +15,7 @@ def logged_notices(record: Mapping[str, Any], runs: Iterable[str], known: Sequen
     of_stages = (text for step in record.get("stages", []) for text in step.get("warnings") or ())
     names = "|".join(map(re.escape, sorted({*runs, *record.get("design", ())}, key=len, reverse=True))) or "(?!)"
     of_run = re.compile(rf"(?:[^:]*[/\\]|\w:[^:]*\\)?({names})(?:\.[A-Za-z.]+)?/?(?=[: ])")
-    told = {notice.message for notice in known}
+    told = {text for notice in known for text in (notice.message, notice.named([notice.run]))}
     for text in dict.fromkeys([*record.get("warnings", ()), *of_stages]):
         found = of_run.match(text)
         notice = Notice(found[1], RUN + text[found.end() :]) if found else Notice("", text)

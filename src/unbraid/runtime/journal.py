@@ -36,6 +36,8 @@ class Journal(logging.Handler):
 
     def write_to(self, path: Path) -> None:
         """After what earlier calls have left there, as a repeated call rests on their stages."""
+        if self._path == path:
+            return
         held, self.lines = self.lines, []
         self._path = path
         for line in held:

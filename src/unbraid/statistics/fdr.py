@@ -92,14 +92,15 @@ def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array, target
 
     Up to its tenth best decoy a class counts its own decoys plus one. Above that, this figure shrinks in step with
     the pooled one, but stays within one of the class's own count. A borrowed tail is taken to fall half as fast.
-    A class with a long tail of its own adds what that tail expects, in place of the one.
+    One of several classes, with a long tail of its own, adds what that tail expects, in place of the one.
     """
     own = _at_least(own_decoys, thresholds)
     anchor = np.array([own_decoys[-ENOUGH_DECOYS] if len(own_decoys) >= ENOUGH_DECOYS else -np.inf])
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
     pooled = (_at_least(all_decoys, thresholds) + 1) * np.sqrt(_beyond_decoys(all_decoys, thresholds))
     borrowed = np.clip(share * pooled, own, own + 1)
-    if (tail := min(len(own_decoys) // DECOYS_PER_TAIL_DECOY, LONG_TAIL_DECOYS)) >= FEWEST_OWN_TAIL_DECOYS:
+    tail = min(len(own_decoys) // DECOYS_PER_TAIL_DECOY, LONG_TAIL_DECOYS)
+    if tail >= FEWEST_OWN_TAIL_DECOYS and len(own_decoys) < len(all_decoys):
         least = np.minimum(LOWEST_MODELLED * targets, 1)
         borrowed = own + _tail_count(own_decoys, thresholds, tail).clip(least)
     return np.where(thresholds > anchor, borrowed, own + 1)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unbraid.errors import InputError
+from unbraid.formats.design.sheet_text import NO_VALUE
 
 Cells = tuple[tuple[str, str], ...]
-NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "-", "?")
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?")
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,7 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from unbraid.errors import InputError
-from unbraid.formats.design.covariates import NO_VALUE
-from unbraid.formats.design.sheet_text import unicode_key
+from unbraid.formats.design.sheet_text import NO_VALUE, unicode_key
 from unbraid.runtime.files import ARCHIVE_SUFFIXES, RUN_SUFFIXES, run_name
 
 COLUMNS = ["sample", "file", "condition", "replicate", "acquisition", "role"]

@@ -12,6 +12,7 @@ MOST_BYTES = 2**25
 MOST_LINES = 1_100_000  # a spreadsheet may save all of its 2^20 rows
 LONGEST_LINE = 2**17
 RIGHT_FILE = "Check that it is the right file"
+NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "null", "-", "?")
 
 
 def sheet_text(path: Path) -> str:
