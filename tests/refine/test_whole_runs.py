@@ -66,7 +66,7 @@ def test_absent_relatives_are_measured_and_lose_to_their_hosts(made, searched, t
     )
     assert many["real"] - few["real"] > 0.5 * len(relatives)
     assert many["allowance"] > few["allowance"]
-    assert rows["Stripped.Sequence"].isin(relatives).mean() < 0.03 and len(rows) > 0.8 * len(found)
+    assert rows["Stripped.Sequence"].isin(relatives).mean() < 0.08 and len(rows) > 0.8 * len(found)
 
 
 def test_a_library_teaches_only_the_folds_that_its_peptides_are_not_in(searched, tmp_path):

@@ -9,7 +9,8 @@ pair of them is weighed directly, in log odds:
 
 s is the chance that an ion is seen, by its predicted height; one that is missed has a fit of 0, and counts against A. p
 is how well MS1 shows a precursor, from 0 to 1. It is 0 where that is an isotope peak of the relative's. e is the sum of
-ln(1 + z² / 6) over A's time and its mobility, each z deviations from the prediction.
+ln(1 + z² / 6) over A's time and its mobility, each z deviations from the prediction, and of what the caller adds to it
+for an unlikely change or for a protein that shows no other peptide.
 """
 
 from typing import NamedTuple

@@ -161,10 +161,6 @@ def _more_set_aside(
     return pack(both.take(rows[np.argsort(both.time[rows], kind="stable")]), scratch), result
 
 
-def _of_part(function: Callable[[Weighed], Result], part: Parcel[Weighed]) -> Result:
-    return function(part.mapped())
-
-
 def _memory(stretch: Stretch) -> int:
     return SMALL_TASK_BYTES + BYTES_PER_CANDIDATE * stretch.candidates
 
@@ -201,9 +197,6 @@ class WeighedRun(Shared):
         done = in_order(partial(_more_set_aside, weigh, replaced, scratch), parts, lambda part: _memory(part[0]))
         parcels, results = zip(*done, strict=True)
         return replace(self, parts=list(parcels)), list(results)
-
-    def of_each(self, function: Callable[[Weighed], Result]) -> Iterator[Result]:
-        return in_order(partial(_of_part, function), self.parts, max(map(_memory, self.stretches)))
 
     def sample(self, chosen: Callable[[Array], Array]) -> Weighed:
         """The candidates whose times are `chosen`, from all along the run."""

@@ -1,6 +1,6 @@
 """Learning a run's rules from its weighed candidates, and settling by them which of a stretch's stand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -48,6 +48,7 @@ FEWEST_RIVALS = 10_000  # in each of the run's stretches of 160 s; this and the 
 RIVALS_PER_OWNER = 7
 FEWEST_COMPARED_IONS = 2  # clear ones; a candidate with fewer lives on no other form's
 DECISIVE_LEAD = 0.5  # about one clear ion
+UNSEEN_PROTEIN_COST = 2.0  # in log odds: as much as a precursor, and less than a variant shows of its own
 STRENGTH_PER_ODDS = 0.15  # about what the classifier gives for one clear ion
 NO_MS1_CORRELATION = 0.4  # below this, MS1 shows nothing of a candidate; fitted on simulated runs
 
@@ -71,24 +72,6 @@ def _odds(weighed: Weighed) -> IonOdds:
     return IonOdds.of(weighed.measured.ions, weighed.measured.weights, *flat_column(weighed.table["predicted_heights"]))
 
 
-def _standing(weighed: Weighed, order: Array, may_own: Array) -> Standing:
-    table, _, evidence = weighed
-    misplacement = evidence["retention_error"] + evidence["mobility_error"] - numbers(table["form_odds"])
-    return Standing(
-        order=order,
-        odds=_odds(weighed),
-        may_own=may_own,
-        competition=numbers(table["contest"]),
-        peptidoform=group_numbers(table, ["modified_sequence"]),
-        peptide=group_numbers(table, ["sequence"]),
-        shifted=numbers(table["mass_shift"]) != 0,
-        misplacement=misplacement.astype(np.float32),
-        is_certain=np.zeros(len(table), bool),
-        precursor=precursor_support(evidence, len(table)),
-        modifications=numbers(table["variable_mods"]),
-    )
-
-
 @dataclass(frozen=True)
 class Settler(Shared):
     measurer: Measurer
@@ -97,6 +80,17 @@ class Settler(Shared):
     settings: RefineSettings
     misfit_residues: str = ""  # those whose fixed modification the sample does not have
     has_derived: bool = False  # whether any stretch has derived forms, so that all get their evidence
+    found_proteins: Array | None = None  # those with several peptides that own a peak
+
+    def knowing(self, owners: pa.Table) -> "Settler":
+        """A target and its decoy count as one peptide of their protein, so no label is read."""
+        if not self.settings.protein_evidence:
+            return self
+        first = np.unique(numbers(owners["pair"]), return_index=True)[1]
+        proteins, peptides = np.unique(
+            self.index.parent_proteins(numbers(owners["position"])[first]), return_counts=True
+        )
+        return replace(self, found_proteins=proteins[peptides > 1])
 
     def learn(self, run: WeighedRun, budgets: int) -> Rules:
         """From slices of time all along the run, which has so many `budgets` of FEWEST_RIVALS."""
@@ -166,7 +160,7 @@ class Settler(Shared):
         rows = rows[~_is_derived(weighed.table)[rows]]
         return leads_over_unsearched(self.measurer, self.index.chemistry.fixed_mass, weighed, _odds(weighed), rows)
 
-    def owners(self, rules: Rules, weighed: Weighed) -> pa.Table:
+    def owners(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
         """The strong candidates that keep their peaks, decoys among them, with their strength, window and ions."""
         strength = _strength(rules, weighed)
         rows = np.flatnonzero(strength >= rules.owner_strength)
@@ -185,6 +179,7 @@ class Settler(Shared):
         }
         table = with_columns(weighed.table, columns)
         is_owner = stays & wins(table, np.where(stays, strength, -np.inf))
+        is_owner &= stretch.holds(numbers(table["time"]))
         return table.select(
             list(dict.fromkeys([*HOST_COLUMNS, *columns, "predicted_heights", "precursor_intensity"]))
         ).filter(is_owner)
@@ -195,9 +190,29 @@ class Settler(Shared):
         none = np.zeros(len(strength), bool)
         passes = self._passes(weighed, Sequences.of(weighed.table), none, rules.due_height)
         rows, hosts = np.split(np.arange(len(strength)), 2)
-        standing = _standing(weighed, rows, none)
+        standing = self._standing(weighed, rows, none)
         leads = leads_in_pairs(self.measurer, weighed.table, weighed.measured, standing, rows, hosts)
         return np.where(passes[rows] & (leads > 0), strength[rows], -np.inf)
+
+    def _standing(self, weighed: Weighed, order: Array, may_own: Array) -> Standing:
+        table, _, evidence = weighed
+        misplacement = evidence["retention_error"] + evidence["mobility_error"] - numbers(table["form_odds"])
+        if self.found_proteins is not None:
+            is_found = np.isin(self.index.parent_proteins(numbers(table["position"])), self.found_proteins)
+            misplacement = misplacement + UNSEEN_PROTEIN_COST * ~is_found
+        return Standing(
+            order=order,
+            odds=_odds(weighed),
+            may_own=may_own,
+            competition=numbers(table["contest"]),
+            peptidoform=group_numbers(table, ["modified_sequence"]),
+            peptide=group_numbers(table, ["sequence"]),
+            shifted=numbers(table["mass_shift"]) != 0,
+            misplacement=misplacement.astype(np.float32),
+            is_certain=np.zeros(len(table), bool),
+            precursor=precursor_support(evidence, len(table)),
+            modifications=numbers(table["variable_mods"]),
+        )
 
     def _judge_masses(self, weighed: Weighed, sequences: Sequences, due: float) -> MassVerdict:
         store = self.measurer.store
@@ -218,7 +233,7 @@ class Settler(Shared):
         behind = np.empty(0, np.int64)
         if self.has_derived:
             claims, behind = behind_parents(weighed, claims, passes, self.measurer.shape.seconds)
-        standing = _standing(weighed, order[np.argsort(-claims[order], kind="stable")], may_own)
+        standing = self._standing(weighed, order[np.argsort(-claims[order], kind="stable")], may_own)
         standing.shifted[behind] = True  # like a free shift, such a form beats no relative
         most_shared = self.settings.max_shared_evidence
         return share_peaks(self.measurer, table, weighed.measured, sequences, standing, most_shared)

@@ -159,7 +159,8 @@ class _Refinement:
         made_up = MadeUpScores(np.empty(0), np.empty(0))
         derived = None
         if not measurer.is_dda:
-            owners = best_of_precursors(pa.concat_tables(weighed.of_each(partial(settler.owners, rules))))
+            owners = best_of_precursors(pa.concat_tables(weighed.settled(partial(settler.owners, rules))))
+            settler = settler.knowing(owners)
             weighed, made_up = with_relatives(weighed, owners, weigher, settler, rules, self.scratch)
             derived = self._derived(owners, settler.predictors) if is_final else None
         if derived:

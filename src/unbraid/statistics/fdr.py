@@ -19,6 +19,7 @@ FEWEST_TAIL_DECOYS = 5
 LONG_TAIL_DECOYS = 100
 FEWEST_OWN_TAIL_DECOYS = 40  # with half as many, the luck of a fitted rate doubles the errors of a small class
 DECOYS_PER_TAIL_DECOY = 5  # so that those are a tail, and not the bulk
+OWN_TAIL_DECOYS = 3 * FEWEST_OWN_TAIL_DECOYS
 USUAL_FDR = 0.01  # a list in which counting cannot reach this is judged by the tail of the decoys
 LOWEST_MODELLED = 0.001  # a model of chance says nothing of other errors, so it claims no less than this
 PRIOR_DECOYS = 2  # so that a study with few decoys keeps its PEPs
@@ -99,8 +100,8 @@ def _class_false(own_decoys: Array, all_decoys: Array, thresholds: Array, target
     share = (_at_least(own_decoys, anchor) + 1) / (_at_least(all_decoys, anchor) + 1)
     pooled = (_at_least(all_decoys, thresholds) + 1) * np.sqrt(_beyond_decoys(all_decoys, thresholds))
     borrowed = np.clip(share * pooled, own, own + 1)
-    tail = min(len(own_decoys) // DECOYS_PER_TAIL_DECOY, LONG_TAIL_DECOYS)
-    if tail >= FEWEST_OWN_TAIL_DECOYS and len(own_decoys) < len(all_decoys):
+    if OWN_TAIL_DECOYS <= len(own_decoys) < len(all_decoys):
+        tail = int(np.clip(len(own_decoys) // DECOYS_PER_TAIL_DECOY, FEWEST_OWN_TAIL_DECOYS, LONG_TAIL_DECOYS))
         least = np.minimum(LOWEST_MODELLED * targets, 1)
         borrowed = own + _tail_count(own_decoys, thresholds, tail).clip(least)
     return np.where(thresholds > anchor, borrowed, own + 1)
