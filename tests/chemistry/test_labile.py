@@ -43,7 +43,7 @@ def test_a_users_group_keeps_what_is_known_unless_it_says_otherwise():
 )
 def test_a_composition_may_be_spelt_as_other_tools_do(text):
     (glycan,) = n_glycans(text)
-    assert (glycan.name, glycan.unimod) == ("HexNAc(4)Hex(5)NeuAc(2)", 1408)
+    assert (glycan.name, glycan.unimod) == ("Hex(5)HexNAc(4)NeuAc(2)", 1408)
     assert glycan.markers[-2:] == weights("C11H17NO8", "C11H15NO7", charge=1)
 
 

@@ -166,5 +166,9 @@ def n_glycans(text: str) -> tuple[LabileGroup, ...]:
         name = "".join(f"{sugar}({count})" for sugar, count in counts.items() if count)
         record = next((record for known, record in _n_glycan_records() if abs(known - mass) < SAME_FORMULA), 0)
         stubs = tuple(stub for stub in CORE if stub < mass - SAME_FORMULA)
-        groups.append(LabileGroup(name, record, mass, "N", markers=_oxonium_ions(counts), stubs=stubs))
+        groups.append(
+            LabileGroup(
+                name_of(record) if record else name, record, mass, "N", markers=_oxonium_ions(counts), stubs=stubs
+            )
+        )
     return tuple(groups)

@@ -142,7 +142,7 @@ def mirrored(peptide: Peptide, above: Spectrum, below: Spectrum) -> Spec:
     for spectrum, side in ((above, 1), (below, -1)):
         own, labels = _annotated(spectrum.mz, spectrum.height, spectrum.matched, side)
         traces += own
-        corner = plots.label(0, side * 0.95 * TOP, spectrum.title, xref="paper", xanchor="left")
+        corner = plots.label(1, side * 0.95 * TOP, spectrum.title, xref="paper", xanchor="right")
         layout["annotations"] += [*labels, corner]
     for part, spec in _ladder(peptide, list(above.matched.values())):
         layout[part].append(spec)

@@ -72,7 +72,8 @@ class _View:
             Link("the same in all runs", self._href(scale=""), not is_own),
             Link("each run's own", self._href(scale="own"), is_own),
         )
-        yield Choices("Scale", scales)
+        if self.runs[1:]:
+            yield Choices("Scale", scales)
         if self._pages[1:]:
             pages = [Link(str(at), self._href(run=own[0]), own is self.runs) for at, own in enumerate(self._pages, 1)]
             yield Choices("Runs, by page", pages)
@@ -104,10 +105,13 @@ class _View:
         yield Key("Chromatograms", keys, note)
         mobile = []
         for own in traced:
-            scaled = [own] if self.arguments.get("scale") == "own" else traced
+            # Instruments with and without mobility have no common scale.
+            alike = [one for one in traced if (one.at.mobility > 0) == (own.at.mobility > 0)]
+            scaled = [own] if self.arguments.get("scale") == "own" else alike
             tops = highest([one.fragments for one in scaled]), highest([one.isotopes for one in scaled])
             run = own.at.run
-            look = QUARTER, self._href(run=run) + "#spectrum", findings.colours.get(findings.condition(run), "")
+            width = QUARTER if len(traced) > 2 else HALF
+            look = width, self._href(run=run) + "#spectrum", findings.colours.get(findings.condition(run), "")
             yield Figure(run, peak_plots.chromatograms(own, minutes, tops), self._caption(own), *look, "time")
             if own.at.mobility > 0:
                 top = highest([one.fragments or one.isotopes for one in scaled], "mobilograms")
@@ -195,7 +199,13 @@ def precursor(published: Published, arguments: Arguments) -> Page:
     labels = findings.labels(view.precursor)
     comparison = arguments.get("comparison", "")
     quantities = precursor_quantities(published, view.precursor, "Its quantity by condition", comparison)
-    blocks = [*view.choices(), *view.peaks(), *view.spectra(), quantities, view.listing(view.runs)]
+    blocks = [
+        *view.choices(),
+        *view.peaks(),
+        *view.spectra(),
+        *[quantities] * (len(findings.runs) > 1),
+        view.listing(view.runs),
+    ]
     facts = [(f"{labels['Precursor.Mz']:.4f}", "m/z"), (f"{labels['Global.Q.Value']:.2g}", "q-value in the study")]
     facts.append((f"{findings.run_counts[view.precursor]} of {len(findings.runs)}", "runs"))
     names = published.listed(found)["Modifications"][0].as_py()

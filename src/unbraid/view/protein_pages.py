@@ -87,12 +87,13 @@ def _woods(published: Published, group: str, comparison: str, length: int) -> Fi
     return Figure(f"Its peptides in {comparison}", plots.figure(traces, *axes), "Click a peptide to open it.", HALF)
 
 
-def _quantities(published: Published, group: str) -> Block:
+def _quantities(published: Published, group: str) -> Block | None:
     table = published.table("matrices/proteins_by_sample", 1)
     if not len(table) or group not in (groups := table.column(0).to_pylist()):
         cause = "It fails the error rate of proteins, or has no peptide of its own."
         return Note("This group has no quantity.", cause, HALF)
-    samples = table.column_names[1:]
+    if len(samples := table.column_names[1:]) < 2:
+        return None
     values = np.array([column[groups.index(group)].as_py() for column in table.columns[1:]], float)
     conditions = sample_conditions(published.findings.design, samples)
     spec = plots.by_condition(values, samples, conditions, published.findings.colours)
@@ -182,7 +183,7 @@ def peptide(published: Published, arguments: Arguments) -> Page:
     blocks: list[Block] = [
         Table("Its forms and charges", listed, "Open one to see its peaks.", {"comparison": comparison})
     ]
-    for precursor in precursors[:DRAWN_FORMS]:
+    for precursor in precursors[:DRAWN_FORMS] if findings.runs[1:] else ():
         name = findings.labels(precursor)["Precursor.Id"]
         figure = precursor_quantities(published, precursor, name, comparison)
         blocks.append(figure._replace(href=address("precursor", id=name, comparison=comparison)))
