@@ -19,7 +19,7 @@ def write_copies(path: Path, form: TableFormat, copies: Sequence[Path]) -> None:
     file, metadata = open_table(path, form)
     with file:
         parts = [file.read_row_group(part).replace_schema_metadata() for part in range(file.num_row_groups)]
-        compression = file.metadata.row_group(0).column(0).compression.lower()
+        compression = file.metadata.row_group(0).column(0).compression.lower().replace("uncompressed", "none")
     for copy in copies:
         (metadata if "run" in metadata else metadata["summary"])["run"] = copy.stem
         with table_writer(copy, form, metadata, parts[0].schema, compression=compression) as writer:

@@ -6,7 +6,7 @@ import pytest
 from unbraid.convert import convert
 from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.formats.runs.readers import read_scans
-from unbraid.models.mass_jumps import find_jumps, scan_steps
+from unbraid.models.mass_jumps import STEP, find_jumps, scan_steps
 from unbraid.tables.scan import MassJump, Scan
 from unbraid.tables.store import RunStore
 
@@ -67,3 +67,10 @@ def test_a_real_run_has_no_jump_and_reads_as_before_when_it_is_given_one(real_da
 def test_real_timstof_runs_have_no_jump(real_data, tmp_path, name):
     convert(real_data / "tims-runs" / name, tmp_path / "store")
     assert RunStore(tmp_path / "store").mass_jumps == []
+
+
+def test_one_lane_at_the_start_of_a_run_makes_no_jump():
+    before = np.arange(400) * 0.05
+    steps = np.array([(time, time + 2, 0, 1, 30) for time in before], STEP)
+    steps[0] = 0, 2, -56, 1, 6
+    assert find_jumps(steps, 2) == []

@@ -120,3 +120,9 @@ def test_places_flanks_and_cleavages_come_from_the_fasta(tmp_path):
     (other := tmp_path / "keratins.fasta").write_text(f">P7\n{proteins['P7']}\n")
     read = merged(tmp_path, {"a": 1}, fasta=[fasta, other], contaminant_fasta="keratins.fasta")
     assert set(read("proteins").query("Contaminant == 1")["Protein.Group"]) == {"Cont_P2", "P7"}
+
+
+def test_sites_that_all_rise_are_not_taken_for_unchanged(tmp_path):
+    runs = {name: np.where(PHOSPHO, 4, 1) if name > "c" else 1 for name in "abcdef"}
+    sites = merged(tmp_path, runs, {"condition": list("AAABBB")})("site_comparisons")
+    assert sites[["Log2.Ratio", "Adjusted.Log2.Ratio"]].median().tolist() == pytest.approx([2, 2], abs=0.05)

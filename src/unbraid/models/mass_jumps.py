@@ -19,6 +19,7 @@ COMPARED_BINS = 64  # a budget
 LARGEST_STEP_PPM = 100.0
 SAME_MOBILITY = 0.03  # of 1/K0: a little over a peak's width
 FEWEST_IONS = 6
+FEWEST_LANES = 3  # of a level that has so many
 LEAST_SCATTER_PPM = 0.5
 MEDIAN_ERROR = 1.25  # a median's standard error over a mean's, for normal values
 SMALLEST_JUMP_PPM = 5.0  # smaller ones lie within the tolerances, and the calibration's curve follows them
@@ -96,11 +97,14 @@ def find_jumps(steps: Array, level: int) -> list[MassJump]:
         """Summed over the steps that span each gap between two of `times`."""
         return np.cumsum(np.bincount(first, values, len(times)) - np.bincount(end, values, len(times)))
 
+    # At a run's ends a single lane spans a gap, and a few chance ions of it must not pass for all.
+    lanes = spanning(np.ones(len(steps)))
+    is_told = lanes >= min(FEWEST_LANES, np.median(lanes))
     jumps: list[MassJump] = []
     while len(jumps) < MOST_JUMPS:
         moment = spanning(weight * steps["ppm"])
         total = np.maximum(spanning(weight), 1e-3)
-        z = np.abs(moment) / np.sqrt(total) * (np.abs(moment) >= SMALLEST_JUMP_PPM * total)
+        z = np.abs(moment) / np.sqrt(total) * (np.abs(moment) >= SMALLEST_JUMP_PPM * total) * is_told
         gap = int(np.argmax(z))
         if z[gap] < JUMP_DEVIATIONS:
             break

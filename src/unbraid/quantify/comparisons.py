@@ -1,5 +1,6 @@
 """Which proteins, peptides and sites differ between conditions."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ class Features(NamedTuple):
     may_test: Array | None = None
     of_protein: Array | None = None  # the quantity that each is adjusted for
     is_unplaced: Array | None = None  # its peptide is there, with no sure site
+    is_selection: bool = False  # as sites are, which may all change
 
 
 def _significant(values: Array) -> Array:
@@ -49,6 +51,7 @@ class Comparer:
         self._settings = settings
         self._design = Design(samples, settings.covariates)
         self.contrasts = [own for own in contrasts if set(own.conditions) <= set(self._design.names)]
+        self._level_doubts: dict[str, float] = {}
         self.notices = list(self._notices(contrasts)) if contrasts else []
 
     def _notices(self, wanted: Sequence[Contrast]) -> Iterator[Notice]:
@@ -83,7 +86,8 @@ class Comparer:
         found = design.estimates(logs, steps, self._abundance(logs))
         levels = {design.names[0]: 0.0}
         for (name, earlier), ratio, error in zip((own.conditions for own in steps), *found[:2], strict=True):
-            levels[name] = levels[earlier] + null_centre(ratio, error)[0]
+            centre, self._level_doubts[name] = null_centre(ratio, error)
+            levels[name] = levels[earlier] + centre
         mean = sum(levels.values()) / len(levels)
         return {name: round(level - mean, 4) for name, level in levels.items()}
 
@@ -91,13 +95,21 @@ class Comparer:
         """By condition of the contrast and feature."""
         return np.array([seen[self._design.condition == name].sum(axis=0) for name in contrast.conditions])
 
-    def _tests(self, logs: Array, abundance: Array | None, may_test: Array) -> tuple[Estimates, list[list[Array]]]:
+    def _centre(self, contrast: Contrast, ratio: Array, error: Array, is_selection: bool) -> tuple[float, float]:
+        """And its standard error. A selection rests on the `condition_levels`, which its quantities have had."""
+        if is_selection or not self._settings.normalise:
+            return 0.0, math.hypot(*(self._level_doubts.get(name, 0.0) for name in contrast.conditions))
+        return null_centre(ratio, error)
+
+    def _tests(
+        self, logs: Array, abundance: Array | None, may_test: Array, is_selection: bool
+    ) -> tuple[Estimates, list[list[Array]]]:
         """Also returns the TESTS of each contrast, centred on its unchanged features, with that centre's doubt."""
         settings = self._settings
         found = self._design.estimates(logs, self.contrasts, abundance)
         tests = []
         for contrast, ratio, error, freedom in zip(self.contrasts, *found[:3], strict=True):
-            centre, doubt = null_centre(ratio, error) if settings.normalise else (0.0, 0.0)
+            centre, doubt = self._centre(contrast, ratio, error, is_selection)
             p = t_test(ratio - centre, np.hypot(error, doubt), freedom, np.log2(settings.min_fold_change))
             has_values = self._counts(np.isfinite(logs), contrast).min(axis=0) >= settings.min_values
             p = _significant(np.where(may_test & has_values, p, np.nan))
@@ -143,10 +155,11 @@ class Comparer:
         variances = [unknown]
         tests = adjusted = [[unknown] * len(TESTS)]
         if self.contrasts:
-            found, tests = self._tests(logs, self._abundance(logs), may_test)
+            found, tests = self._tests(logs, self._abundance(logs), may_test, features.is_selection)
             variances = list(found.variance)
             if features.of_protein is not None:
-                adjusted = self._tests(logs - self._logs(features.of_protein), self._abundance(logs), may_test)[1]
+                relative = logs - self._logs(features.of_protein)
+                adjusted = self._tests(relative, self._abundance(logs), may_test, features.is_selection)[1]
         tables = []
         rows = []
         for number, contrast in enumerate(self.contrasts or [NOTHING]):

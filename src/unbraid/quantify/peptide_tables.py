@@ -82,7 +82,9 @@ class PeptideTables(Shared):
         if self.comparer.contrasts:
             quantities = level.whole(self.matrix, self.comparer.samples, usable)
             of_protein = self._of_proteins(level)
-        table, rows = self.comparer.compared(Features(labels, quantities, None, of_protein, unplaced))
+        table, rows = self.comparer.compared(
+            Features(labels, quantities, None, of_protein, unplaced, is_selection=True)
+        )
         path.write_bytes(tsv_lines(table, header=True))
         return table, rows
 

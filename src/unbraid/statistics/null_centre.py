@@ -17,6 +17,7 @@ SIZES = np.array([2.0, 3.0, 4.5, 7.0, 11.0, 18.0, 30.0])  # in median errors; a 
 SIZE_SPREAD = 0.25
 FEWEST_FEATURES = 50
 LEAST_UNCHANGED = 0.5
+PRIOR_UNCHANGED = 20  # features; without them, the chance shape of a short list passes for small changes to one side
 # Budgets. The centres are in median errors from the commonest estimate.
 CENTRES = np.linspace(-1.2, 1.2, 41)
 MOST_FEATURES = 1500
@@ -32,10 +33,11 @@ def _log_likelihoods(offset: Array, error: Array) -> Array:
     shares = np.full((len(CENTRES), len(means), 1), (1 - LEAST_UNCHANGED) / (len(means) - 1), np.float32)
     shares[:, 0] = LEAST_UNCHANGED
     for _ in range(ROUNDS):
-        shares *= density.transpose(0, 2, 1) @ (1 / (density @ shares)) / len(offset)
+        shares *= density.transpose(0, 2, 1) @ (1 / (density @ shares)) / (len(offset) + PRIOR_UNCHANGED)
         shares[:, 1:] *= np.minimum((1 - LEAST_UNCHANGED) / shares[:, 1:].sum(axis=1, keepdims=True), 1)
         shares[:, 0] = 1 - shares[:, 1:].sum(axis=1)
-    return np.asarray(np.log(density @ shares).sum(axis=(1, 2), dtype=np.float64))
+    likelihood = np.log(density @ shares).sum(axis=(1, 2), dtype=np.float64)
+    return np.asarray(likelihood + PRIOR_UNCHANGED * np.log(shares[:, 0, 0]))
 
 
 def null_centre(estimate: Array, error: Array) -> tuple[float, float]:
