@@ -177,19 +177,20 @@ def decide(
     decoy = peaks.loses & ~identified
     is_searched = in_family_of(identified)
 
-    def judged(among: Array) -> tuple[Array, Array, Array]:
-        q, pep = _match_rates(own, peaks, among, identified, criteria.fdr)
+    def judged(among: Array, seen: Array) -> tuple[Array, Array, Array]:
+        q, pep = _match_rates(own, peaks, among, seen, criteria.fdr)
         q = np.nan_to_num(np.where(is_searched, channel_q, np.fmax(q, channel_q)), nan=1.0)
         pep = np.nan_to_num(np.where(is_searched, channel_pep, pep), nan=1.0)
         passes = ~decoy & stays[::2] & ~is_isomers & (q <= criteria.fdr)
         return passes | (identified & ~in_family_of(passes)), q, pep
 
-    accepted, q, pep = judged(~is_searched)
+    accepted, q, pep = judged(~is_searched, identified)
     winner = 2 * np.arange(count) + decoy
     decoy_score = np.where(has_decoy & ~identified, peaks.decoy, -np.inf)
     rates = {"decoy": decoy, "score": score[winner], "q": q, "pep": pep, "match_q": q}
     rates |= level_rates(own, np.where(decoy, -np.inf, peaks.target), decoy_score, criteria.allowance)
     rates |= {"channel_q": channel_q, "site_confidence": site_confidence, "decoy_score": decoy_score}
     if identified.any():
-        rates |= dict(zip(IN_WHOLE_LIST.values(), judged(np.ones(count, bool)), strict=True))
+        everything = np.ones(count, bool)  # in one list and one class, as in a library search
+        rates |= dict(zip(IN_WHOLE_LIST.values(), judged(everything, everything), strict=True))
     return Decisions(winner, accepted, rates, criteria.allowance)
