@@ -100,6 +100,9 @@ def find_jumps(steps: Array, level: int) -> list[MassJump]:
     # At a run's ends a single lane spans a gap, and a few chance ions of it must not pass for all.
     lanes = spanning(np.ones(len(steps)))
     is_told = lanes >= min(FEWEST_LANES, np.median(lanes))
+    # A jump moves every lane, so one far step must not carry a mean.
+    moved = np.sign(steps["ppm"]) * (np.abs(steps["ppm"]) >= SMALLEST_JUMP_PPM / 2)
+    is_told &= np.abs(spanning(moved)) > lanes / 2
     jumps: list[MassJump] = []
     while len(jumps) < MOST_JUMPS:
         moment = spanning(weight * steps["ppm"])
