@@ -10,6 +10,7 @@ from unbraid.evidence.measuring import Measured
 from unbraid.evidence.ownership import share_out
 from unbraid.evidence.relatives import IonOdds
 from unbraid.evidence.rivals import Rivals
+from unbraid.evidence.sightings import SIGHTING
 from unbraid.evidence.strength import claims_of
 from unbraid.models.mass_error import fit_calibration
 from unbraid.raw.points import index_points
@@ -42,7 +43,11 @@ def measured(present, texts, times):
         np.full(count, 0.8),
     )
     calibration = fit_calibration(*np.empty((3, 0)), np.empty(0, np.int64))
-    return own, mz, measure_ions(index_points(peaks, 30.0), peptides, calibration, SHAPE, 8.0)[0]
+    return (
+        own,
+        mz,
+        measure_ions(index_points(peaks, 30.0), peptides, calibration, SHAPE, 8.0, np.zeros((count, 0), SIGHTING))[0],
+    )
 
 
 def rivals_of(own, mz, texts, times, precursor, modifications):

@@ -7,6 +7,15 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING, WATER
+from unbraid.evidence.sightings import (
+    TOP_OFFSET,
+    TOP_RATE,
+    add_sighted_agreement,
+    consensus_share,
+    correlation_level,
+    count_level,
+    level,
+)
 from unbraid.models.mass_error import Calibration, interpolate
 from unbraid.models.slots import SERIES, charge_of, is_sought, residues_in, slot_mz, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
@@ -100,31 +109,10 @@ def matched_filter(points: Points, peptides: Peptides, row: int) -> MatchedFilte
 
 
 @leaf
-def _isotopes(
-    points: Points,
-    box: Box,
-    weights: Array,
-    mz: float,
-    charge: int,
-    rate: float,
-    total: float,
-    trace: Array,
-    beside: Array,
-) -> tuple[bool, float]:
-    """Whether a peak is more likely another ion's isotope, and how well its own next isotope fits.
-
-    `rate` is the expected ratio of the next isotope to this peak. `beside` is scratch space as long as `trace`.
-    """
-    spacing = ISOTOPE_SPACING / charge
-    below = probe(points, mz - spacing, box, weights, beside)[0]
-    is_isotope = (
-        below * NEUTRONS_PER_DALTON * mz * charge > ISOTOPE_SHARE * total
-        and pearson(beside, trace) > ISOTOPE_CORRELATION
-    )
-    above = probe(points, mz + spacing, box, weights, beside)[0]
-    if above <= 0 or rate <= 0:
-        return is_isotope, 0.0
-    return is_isotope, max(pearson(beside, trace), 0.0) / (1 + math.log(above / (total * rate)) ** 2)
+def _beside(points: Points, box: Box, weights: Array, mz: float, trace: Array, beside: Array) -> tuple[float, float]:
+    """The signal at another m/z, and its correlation with an ion's `trace`. `beside` is room for a trace."""
+    total = probe(points, mz, box, weights, beside)[0]
+    return total, pearson(beside, trace) if total > 0 else 0.0
 
 
 @leaf
@@ -138,9 +126,11 @@ def _add_agreement(values: Array, traces: Array, consensus: Array, others: Array
 
 @kernel
 def measure_ions(
-    points: Points, peptides: Peptides, calibration: Calibration, shape: PeakShape, ppm: float
+    points: Points, peptides: Peptides, calibration: Calibration, shape: PeakShape, ppm: float, sightings: Array
 ) -> tuple[MeasuredIons, Array]:
     """The candidates' ions, and how many were looked for in each bin of `chance_bin`. `ppm` is the m/z kernel's width.
+
+    `sightings` [candidate, ion] is from `expected_sightings`, and is filled in; it may have no columns.
 
     Each ion's points are summed scan by scan, and that chromatogram is held against the candidate's profile:
 
@@ -158,12 +148,18 @@ def measure_ions(
     count = 0
     theoretical = np.empty(SERIES * MAX_SLOTS)
     targets = np.empty(SERIES * MAX_SLOTS)
+    sighted_at = np.empty(SERIES * MAX_SLOTS, np.int64)
     for row in range(len(peptides.time)):
         first, weights, offsets, power, noise = matched_filter(points, peptides, row)
         residues = peptides.masses[peptides.residue_start[row] : peptides.residue_start[row + 1]]
         traces = np.empty((SERIES * len(residues), len(weights)))
         beside = np.empty(len(weights))
         consensus = np.zeros(len(weights))
+        sighted_traces = np.empty((sightings.shape[1], len(weights)))
+        sighted_at[: SERIES * len(residues)] = -1
+        for at in range(sightings.shape[1]):
+            if sightings[row, at].slot >= 0:
+                sighted_at[sightings[row, at].slot] = at
         mobility = peptides.mobility[row]
         fold = peptides.fold[row]
         box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
@@ -190,6 +186,12 @@ def measure_ions(
             mz = theoretical[at]
             target = targets[at]
             trace = traces[count - start[row]]
+            charge = charge_of(slot)
+            rate = peptides.neutrons[row] * mz * charge / mass  # of its next isotope; it has its share of the neutrons
+            place = sighted_at[slot]
+            if place >= 0:
+                sightings[row, place].chance_bin = chance_bin(mz, slot)
+                sightings[row, place].isotope_rate = level(rate, TOP_RATE)
             total, mz_offset, mobility_offset, _ = probe(points, target, box, weights, trace)
             if total <= 0:
                 continue
@@ -203,14 +205,34 @@ def measure_ions(
             error = mz_offset * ppm / math.sqrt(CALIBRATION_SHARE * calibration.spread**2 + scatter)
             fit = belonging(correlation, time_offset, mobility_offset, ion_count)
             fit = fit / (1 + error * error / MASS_ERROR_TAIL) ** 2 * ion_count / (ion_count + HALF_FIT_ION_COUNT)
+            below = above = correlation_below = correlation_above = isotope = 0.0
+            if fit > ISOTOPES_FROM_FIT or (fit >= FAINTEST_FIT and place >= 0):
+                spacing = ISOTOPE_SPACING / charge
+                below, correlation_below = _beside(points, box, weights, target - spacing, trace, beside)
+                above, correlation_above = _beside(points, box, weights, target + spacing, trace, beside)
+            if fit > ISOTOPES_FROM_FIT:
+                if above > 0 and rate > 0:
+                    isotope = max(correlation_above, 0.0) / (1 + math.log(above / (total * rate)) ** 2)
+                is_explained = below * NEUTRONS_PER_DALTON * target * charge > ISOTOPE_SHARE * total
+                fit *= ISOTOPE_PENALTY if is_explained and correlation_below > ISOTOPE_CORRELATION else 1.0
+            if place >= 0:
+                seen = sightings[row, place]
+                seen.count = max(count_level(ion_count), 1)
+                seen.fit = level(fit, 1.0)
+                seen.correlation = correlation_level(correlation)
+                seen.time_offset = level(time_offset, TOP_OFFSET)
+                seen.mobility_offset = level(mobility_offset, TOP_OFFSET)
+                seen.mass_error = level(error, TOP_OFFSET)
+                seen.mz_offset = level(mz_offset, TOP_OFFSET)
+                seen.count_below = count_level(below / noise)
+                seen.count_above = count_level(above / noise)
+                seen.correlation_below = level(max(correlation_below, 0.0), 1.0)
+                seen.correlation_above = level(max(correlation_above, 0.0), 1.0)
+                share = consensus_share(signed(seen.expected), correlation, ion_count) / total
+                for step in range(len(weights)):
+                    sighted_traces[place, step] = share * trace[step]
             if fit < FAINTEST_FIT:
                 continue
-            isotope = 0.0
-            charge = charge_of(slot)
-            if fit > ISOTOPES_FROM_FIT:
-                rate = peptides.neutrons[row] * mz * charge / mass  # a fragment has its share of them
-                is_isotope, isotope = _isotopes(points, box, weights, target, charge, rate, total, trace, beside)
-                fit *= ISOTOPE_PENALTY if is_isotope else 1.0
             for step in range(len(weights)):
                 trace[step] *= fit / total
                 consensus[step] += trace[step]
@@ -226,5 +248,6 @@ def measure_ions(
             ion.isotope = isotope
             count += 1
         _add_agreement(values[start[row] : count], traces, consensus, beside)
+        add_sighted_agreement(sightings[row], sighted_traces, consensus, beside)
         start[row + 1] = count
     return MeasuredIons(start, slots[:count].copy(), values[:count].copy()), tried

@@ -14,6 +14,7 @@ from unbraid.evidence.features import by_name
 from unbraid.evidence.ion_sums import ion_rarity, ion_weights
 from unbraid.evidence.ions import ION, MZ_BINS, TIME_REACH, MeasuredIons, Peptides, measure_ions
 from unbraid.evidence.ms1 import MS1_EVIDENCE, measure_envelopes
+from unbraid.evidence.sightings import SIGHTING
 from unbraid.models.mass_error import Calibration, folds_of, matched_fragments
 from unbraid.models.peak_widths import PeakWidths
 from unbraid.models.signal import SignalModel
@@ -197,13 +198,15 @@ class Measurer(Shared):
             evidence[reading.rows] = part
         return by_name(evidence) if self.store.lanes_of("ms1") else {}
 
-    def _raw_ions(self, columns: _Columns, reading: Reading) -> tuple[MeasuredIons, Array]:
+    def _raw_ions(self, columns: _Columns, expected: Array, reading: Reading) -> tuple[MeasuredIons, Array, Array]:
         points = index_points(self._peaks(columns, reading), self.fragment_ppm)
         peptides = self._peptides(columns, *reading)
-        ions, tried = measure_ions(points, peptides, self.fragment_calibration, self.shape, self.fragment_ppm)
+        sightings = expected.take(reading.rows, axis=0)
+        limits = self.fragment_calibration, self.shape, self.fragment_ppm
+        ions, tried = measure_ions(points, peptides, *limits, sightings)
         if scanning := self.store.scanning:
             place_in_bins(ions, points, peptides, self.fragment_calibration, self.fragment_ppm, scanning.window)
-        return ions, tried.astype(np.int32)
+        return ions, tried.astype(np.int32), sightings
 
     def _searched_ions(self, candidates: pa.Table) -> Measured:
         """A DDA scan has no chromatograms, so its ions are the search's matches, judged by their calibrated error."""
@@ -218,24 +221,28 @@ class Measurer(Shared):
         ions = MeasuredIons(starts_of(np.bincount(row, minlength=candidates.num_rows)), slot.astype(np.int16), values)
         return Measured(ions, values["fit"].copy(), np.zeros((2, candidates.num_rows)))
 
-    def ions(self, candidates: pa.Table) -> Measured:
+    def ions(self, candidates: pa.Table, sightings: Array | None = None) -> Measured:
         """The b and y ions of each candidate, in the lanes that isolate it, at its time and mobility.
 
-        A column `isolated_mz` chooses the lanes in place of the candidates' own m/z.
+        A column `isolated_mz` chooses the lanes in place of the candidates' own m/z. In DIA, `sightings` from
+        `expected_sightings` are filled in.
         """
-        return self._searched_ions(candidates) if self.is_dda else self._read_ions(candidates)[0]
+        return self._searched_ions(candidates) if self.is_dda else self._read_ions(candidates, sightings)[0]
 
-    def _read_ions(self, candidates: pa.Table) -> tuple[Measured, Array]:
+    def _read_ions(self, candidates: pa.Table, sightings: Array | None = None) -> tuple[Measured, Array]:
         """Also returns how many ions were looked for, by `chance_bin`."""
         mz = numbers(candidates["isolated_mz" if "isolated_mz" in candidates.column_names else "theoretical_mz"])
         columns = self._columns(candidates)
         place = columns.charge, columns.time, columns.mobility, numbers(candidates["faims"])
         readings = plan_readings(self.store, self._margin, mz, *place)
-        parts = list(each_reading(partial(self._raw_ions, columns), readings, self.store, columns.time, self._margin))
+        sightings = np.zeros((len(mz), 0), SIGHTING) if sightings is None else sightings
+        work = partial(self._raw_ions, columns, sightings)
+        parts = list(each_reading(work, readings, self.store, columns.time, self._margin))
         counts = np.zeros(candidates.num_rows, np.int64)
         windows = np.zeros((2, candidates.num_rows))
         tried = np.zeros(2 * MZ_BINS)
-        for (lanes, rows), (part, own_tried) in parts:
+        for (lanes, rows), (part, own_tried, sighted) in parts:
+            sightings.view(np.uint8)[rows] = sighted.view(np.uint8)
             counts[rows] = np.diff(part.start)
             low, high = isolation_of(self.store, lanes, mz[rows])
             windows[0, rows] = low - ISOTOPES_BELOW
@@ -244,7 +251,7 @@ class Measurer(Shared):
         start = starts_of(counts)
         ions = MeasuredIons(start, np.empty(start[-1], np.int16), np.empty(start[-1], ION))
         while parts:
-            (_, rows), (part, _) = parts.pop()
+            (_, rows), (part, *_) = parts.pop()
             places = gather_ranges(start[rows], counts[rows])
             ions.slot[places] = part.slot
             ions.values.put(places, part.values)

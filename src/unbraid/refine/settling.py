@@ -13,6 +13,7 @@ from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.ownership import Ownership
 from unbraid.evidence.relatives import IonOdds
+from unbraid.evidence.sightings import mark_shared, sightings_column, sightings_of
 from unbraid.evidence.strength import claims_of, confident_strength, fit_strength, fixed_score, lead, strength_of, wins
 from unbraid.evidence.weighing import (
     Standing,
@@ -251,7 +252,10 @@ class Settler(Shared):
         if self.has_derived:
             evidence |= change_evidence(numbers(table["changed_site"]), slot_start, heights, measured, shared)
         intensity = list_column(*measured.intensities(sequences.lengths, ~shared))
-        return Weighed(with_columns(table, {"fragment_intensity": intensity}), measured, evidence)
+        sightings = sightings_of(table["sightings"])
+        mark_shared(sightings, measured.ions.start, measured.ions.slot, shared)
+        columns = {"fragment_intensity": intensity, "sightings": sightings_column(sightings)}
+        return Weighed(with_columns(table, columns), measured, evidence)
 
     def _with_context(self, table: pa.Table, evidence: Evidence, strength: Array, rules: Rules) -> pa.Table:
         """Add what other candidates say of each one, and make columns of all the evidence."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from unbraid.evidence.ion_network import IonNetworks
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.place import least_odds
 from unbraid.evidence.rivals import FLANKS
@@ -29,6 +30,7 @@ from unbraid.refine.derived.learning import Learned
 from unbraid.refine.derived.parents import parents_of
 from unbraid.refine.fixed_modifications import find_misfits
 from unbraid.refine.inputs import calibrated_measurer, check_index, check_origin
+from unbraid.refine.ion_odds import example_strengths, learn_ion_networks, with_ion_odds
 from unbraid.refine.learning import (
     Confident,
     Searched,
@@ -89,6 +91,7 @@ class _Settled(NamedTuple):
     shifts: ConfidentShifts
     winners: pa.Table  # but for derived forms
     derived: Array  # the rows of those, if their mass is confirmed
+    example_strengths: Array
 
 
 def _set_aside(settler: Settler, rules: Rules, scratch: Path, weighed: Weighed, stretch: Stretch) -> _Settled:
@@ -97,13 +100,17 @@ def _set_aside(settler: Settler, rules: Rules, scratch: Path, weighed: Weighed, 
     derived = numbers(settled["derived"])
     winners = settled.select(["modified_sequence", "charge", "decoy", "strength"]).filter(is_confident & (derived < 0))
     derived = derived[is_confident & (derived >= 0) & numbers(settled["mass_is_confirmed"])]
-    return _Settled(pack(settled, scratch), ConfidentShifts.of(settled), winners, derived)
+    return _Settled(pack(settled, scratch), ConfidentShifts.of(settled), winners, derived, example_strengths(settled))
 
 
 def _finished(
-    settled: Parcel[pa.Table], shifts: ConfidentShifts, learned: Learned | None, measurer: Measurer
+    settled: Parcel[pa.Table],
+    shifts: ConfidentShifts,
+    learned: Learned | None,
+    networks: IonNetworks | None,
+    measurer: Measurer,
 ) -> pa.Table:
-    table = with_popularity(settled.taken(), shifts, measurer)
+    table = with_ion_odds(with_popularity(settled.taken(), shifts, measurer), networks)
     return (learned.applied_to(table) if learned else table).drop_columns(["is_confident", "strength", "derived"])
 
 
@@ -169,8 +176,12 @@ class _Refinement:
         settled = list(weighed.settled(partial(_set_aside, settler, rules, self.scratch)))
         shifts = ConfidentShifts(*map(np.concatenate, zip(*(own.shifts for own in settled), strict=True)))
         learned = Learned.of(derived, np.concatenate([own.derived for own in settled])) if derived else None
-        relatives = made_up.summary(best_of_precursors(pa.concat_tables(own.winners for own in settled)))
-        return rules, (partial(_finished, own.candidates, shifts, learned, measurer) for own in settled), relatives
+        winners = best_of_precursors(pa.concat_tables(own.winners for own in settled))
+        parcels = [own.candidates for own in settled]
+        strengths = [own.example_strengths for own in settled]
+        networks = learn_ion_networks(measurer, parcels, strengths, len(winners)) if is_final else None
+        parts = (partial(_finished, parcel, shifts, learned, networks, measurer) for parcel in parcels)
+        return rules, parts, made_up.summary(winners)
 
     def _learned(self, examples: pa.Table, models: PeptideModels) -> Predictors:
         return calibrated(adapt(models, examples), examples, motif_of(examples, self.searched))

@@ -14,6 +14,7 @@ from unbraid.evidence.ms1 import LARGEST_ERROR
 from unbraid.evidence.next_window import next_window_evidence
 from unbraid.evidence.place import plausible, precursor_evidence, predicted_place
 from unbraid.evidence.precursor_search import with_precursors
+from unbraid.evidence.sightings import expected_sightings, sightings_column
 from unbraid.evidence.weighing import Stretch, Weighed, summed_evidence
 from unbraid.models.intensities import predict_heights
 from unbraid.models.motif import all_motif_odds
@@ -118,9 +119,11 @@ class Weigher(Shared):
 
     def _measured(self, candidates: pa.Table, place: Evidence) -> Weighed:
         sequences = Sequences.of(candidates)
-        measured = self.measurer.ions(candidates)
-        none_shared = np.zeros(len(measured.weights), bool)
         heights = flat_column(candidates["predicted_heights"])[1]
+        sightings = expected_sightings(sequences.slot_start, heights)
+        measured = self.measurer.ions(candidates, sightings)
+        candidates = with_columns(candidates, {"sightings": sightings_column(sightings)})
+        none_shared = np.zeros(len(measured.weights), bool)
         support = modification_support(sequences, self.index.chemistry.fixed_mass, measured.ions, measured.weights)
         calibration = self.measurer.precursor_calibration
         reach = max(OFF_DEVIATIONS * calibration.spread, LARGEST_ERROR * self.measurer.precursor_ppm)

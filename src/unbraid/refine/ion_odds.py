@@ -1,0 +1,65 @@
+"""Teaching the ion networks by a run's settled candidates, and adding what they say to the evidence."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from unbraid.evidence.ion_network import MOST_EXAMPLES, IonNetworks, Sighted
+from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.sightings import sightings_of
+from unbraid.evidence.strength import wins
+from unbraid.runtime.kernels import Array
+from unbraid.runtime.parcels import Parcel
+from unbraid.statistics.learner import finite
+from unbraid.tables.columns import flat_column, numbers, with_columns
+
+EXAMPLES_PER_OWNER = 2.5  # so that about a third of the examples are decoys
+# All that tells of a candidate but its fragments; a run without MS1 lacks some.
+CONTEXT = (
+    *("log_length", "missed_cleavages", "modifications", "log_charge_share", "other_charge"),
+    *("retention_error", "mobility_error", "precursor_error", "has_no_precursor", "precursor_is_taken"),
+    *("ms1_correlation", "ms1_second_correlation", "ms1_third_correlation", "ms1_envelope_cosine"),
+    *("ms1_peak_below", "ms1_log_signal", "ms1_mass_error"),
+)
+
+
+def _context(table: pa.Table) -> list[str]:
+    return [name for name in CONTEXT if name in table.column_names]
+
+
+def _sighted(table: pa.Table) -> Sighted:
+    lengths = np.diff(flat_column(table["residue_masses"])[0])
+    context = [finite(numbers(table[name])) for name in _context(table)]
+    return Sighted(sightings_of(table["sightings"]), lengths, numbers(table["pair"]), context)
+
+
+def example_strengths(settled: pa.Table) -> Array:
+    """That of each winner, and -inf for the others. A derived form's decoy is no example of a chance match."""
+    strength = numbers(settled["strength"])
+    return np.where(wins(settled, strength) & (numbers(settled["derived"]) < 0), strength, -np.inf)
+
+
+def learn_ion_networks(
+    measurer: Measurer, settled: Sequence[Parcel[pa.Table]], strengths: Sequence[Array], owners: int
+) -> IonNetworks | None:
+    """`strengths` are the `example_strengths` of each stretch, and so many candidates are confident."""
+    strength = np.concatenate(strengths)
+    wanted = min(int(EXAMPLES_PER_OWNER * owners), np.count_nonzero(strength > -np.inf))
+    if measurer.is_dda or wanted == 0:
+        return None
+    rows = np.flatnonzero(strength >= np.partition(strength, -wanted)[-wanted])
+    is_example = np.zeros(len(strength), bool)
+    is_example[rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_EXAMPLES)).astype(int)]] = True
+    parts = []
+    for parcel, own in zip(settled, np.split(is_example, np.cumsum(list(map(len, strengths)))), strict=False):
+        table = parcel.mapped()
+        parts.append(table.select(["sightings", "residue_masses", "pair", "decoy", *_context(table)]).filter(own))
+    examples = pa.concat_tables(parts)
+    return IonNetworks.learned(_sighted(examples), numbers(examples["decoy"]), measurer.model.ion_rarity)
+
+
+def with_ion_odds(settled: pa.Table, networks: IonNetworks | None) -> pa.Table:
+    """In place of the sightings."""
+    odds = networks.log_odds(_sighted(settled)) if networks else np.zeros(len(settled), np.float32)
+    return with_columns(settled, {"ion_network_odds": odds}).drop_columns("sightings")
