@@ -16,7 +16,8 @@ from unbraid.settings import TraceSettings
 from unbraid.tables.columns import list_column
 from unbraid.tables.features import FEATURES
 from unbraid.tables.store import RunStore
-from unbraid.trace4d.envelopes import group_isotopes
+from unbraid.trace4d.envelopes import group_isotopes, without_repeats
+from unbraid.trace4d.hidden_isotopes import with_hidden_charges
 from unbraid.trace4d.scanning import with_precursor_centres
 from unbraid.trace4d.traces import FLANK, Traces, trace_seeds
 
@@ -26,6 +27,8 @@ NARROWEST_PEAK = 0.6  # in cycles: a narrower deviation could not be told from t
 # In deviations of time: how far outside a block its isotopes may peak, and how far around those their rivals count.
 SEED_MARGIN = 1.5
 SMOOTHED_MARGIN = 2.0
+# Of the scatter of points. That is a lone ion's, and a real timsTOF's MS1 holds clear peaks 15 ppm apart.
+CROWDED_SEEDING = 0.6
 
 
 class LeastSignal(NamedTuple):
@@ -74,6 +77,7 @@ class _Tracing:
     block: Block
     seeded: slice  # the scans, among those that are read, in which seeds are looked for
     ppm: float
+    seeding_ppm: float
     seconds: float
     cycle: float
     mobility: float
@@ -86,7 +90,8 @@ class _Tracing:
         width = self.seconds / self.cycle
         inner = peaks.scans(self.seeded.start, self.seeded.stop)
         least = self.needed.neighbour_units
-        seeds = find_maxima(inner, self.ppm, width, self.mobility, least, self.summed_frames, band.unit[self.seeded])
+        unit = band.unit[self.seeded]
+        seeds = find_maxima(inner, self.seeding_ppm, width, self.mobility, least, self.summed_frames, unit)
         seeds = seeds._replace(scan=seeds.scan + self.seeded.start)
         time = peaks.time[seeds.scan]
         margin = SEED_MARGIN * self.seconds + self.cycle
@@ -111,6 +116,7 @@ def trace_block(store: RunStore, shape: PeakShape, settings: TraceSettings, bloc
         block=block,
         seeded=slice(*(scan - first for scan in scan_range(store, lane, begin - margin, end + margin))),
         ppm=ppm,
+        seeding_ppm=ppm * (CROWDED_SEEDING if is_ms1 and shape.mobility else 1),
         seconds=seconds,
         cycle=cycle,
         mobility=shape.mobility,
@@ -121,7 +127,10 @@ def trace_block(store: RunStore, shape: PeakShape, settings: TraceSettings, bloc
     peaks = store.read(lane, first, last)
     traces = Traces.joined(list(in_order(tracing.of_band, bands_of(peaks), BAND_BYTES)))
     by_mz = np.argsort(traces.mz, kind="stable")
+    by_mz = without_repeats(traces, by_mz, ppm, seconds, shape.mobility)
     found = group_isotopes(traces, by_mz, ppm, seconds, shape.mobility, settings.max_charge)
+    if is_ms1:
+        found = with_hidden_charges(found, traces, peaks, ppm, shape.mobility, settings.max_charge)
     table = FEATURES.table(
         {
             "lane": np.full(len(found.trace), lane),

@@ -28,6 +28,7 @@ CENTRE_VARIANCE = 0.06  # of the strongest feature's centre, in squared peak dev
 # The log of an isotope's height may miss the expected one by the first, plus the second over the root of its S/N.
 HEIGHT_SLACK = 0.6
 HEIGHT_SLACK_OF_NOISE = 1.5
+SAME_CENTRE = 0.7  # in deviations: two seeds that end this close have found one peak
 
 
 class Envelopes(NamedTuple):
@@ -39,6 +40,25 @@ class Envelopes(NamedTuple):
     mz: Array
     time: Array
     mobility: Array
+
+
+@kernel
+def without_repeats(traces: Traces, order: Array, ppm: float, seconds: float, mobility_width: float) -> Array:
+    """The features in `order` of rising m/z, less the lower of any two that have one centre."""
+    stays = np.ones(len(order), np.bool_)
+    for at in range(len(order)):
+        own = order[at]
+        scale = mobility_scale(np.float64(traces.mobility[own]), mobility_width)
+        for later in range(at + 1, len(order)):
+            other = order[later]
+            mz_offset = 1e6 * (traces.mz[other] / traces.mz[own] - 1) / ppm
+            if mz_offset > SAME_CENTRE:
+                break
+            time_offset = (traces.time[other] - traces.time[own]) / seconds
+            mobility_offset = (traces.mobility[other] - traces.mobility[own]) * scale
+            if mz_offset**2 + time_offset**2 + mobility_offset**2 <= SAME_CENTRE**2:
+                stays[at if traces.intensity[own] < traces.intensity[other] else later] = False
+    return order[stays]
 
 
 @leaf
@@ -103,7 +123,7 @@ def group_isotopes(
     ratio = traces.signal_to_noise
     size = len(order)
     mzs = traces.mz[order]
-    explained = np.zeros(size)
+    explained = np.zeros(len(intensity))
     most = size * highest_charge
     monos = np.empty(most, np.int64)
     charges = np.empty(most, np.int64)
