@@ -43,7 +43,7 @@ def spectra_table(
 def scans_for(store: RunStore, lanes: tuple[int, ...], time: Array, shape: PeakShape) -> Scans:
     """The points around anchors that peak at these times."""
     margin = TIME_REACH * shape.seconds
-    return order_by_mobility(read_view(store, lanes, time.min() - margin, time.max() + margin), shape)
+    return order_by_mobility(read_view(store, lanes, time.min() - margin, time.max() + margin, shape.seconds), shape)
 
 
 def anchored_spectra(

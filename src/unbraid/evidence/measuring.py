@@ -166,10 +166,10 @@ class Measurer(Shared):
             neutrons=passed_isotopes(mz, charge, *isolation_of(self.store, lanes, mz))[1],
         )
 
-    def _peaks(self, columns: _Columns, reading: Reading) -> Peaks:
+    def _peaks(self, columns: _Columns, reading: Reading, deviation: float = 0.0) -> Peaks:
         time = columns.time[reading.rows]
         margin = TIME_REACH * self.widths.at(time)
-        return read_view(self.store, reading.lanes, (time - margin).min(), (time + margin).max())
+        return read_view(self.store, reading.lanes, (time - margin).min(), (time + margin).max(), deviation)
 
     def _band_envelopes(self, columns: _Columns, reading: Reading, points: Points, rows: Array) -> Array:
         peptides = self._peptides(columns, reading.lanes, reading.rows[rows])
@@ -199,7 +199,7 @@ class Measurer(Shared):
         return by_name(evidence) if self.store.lanes_of("ms1") else {}
 
     def _raw_ions(self, columns: _Columns, expected: Array, reading: Reading) -> tuple[MeasuredIons, Array, Array]:
-        points = index_points(self._peaks(columns, reading), self.fragment_ppm)
+        points = index_points(self._peaks(columns, reading, self.shape.seconds), self.fragment_ppm)
         peptides = self._peptides(columns, *reading)
         sightings = expected.take(reading.rows, axis=0)
         limits = self.fragment_calibration, self.shape, self.fragment_ppm

@@ -26,6 +26,7 @@ TRAP_FALLBACK_PPM = 240.0  # measured in a Stellar's DIA scans
 LEAST_UNDECLARED_PPM = 90.0  # on that scale, the faint background of a real timsTOF run measures 74
 FEWEST_REPEATS = 30
 CLEAR_EXCESS = 8.0  # in deviations of the count of chance neighbours
+MOST_OVER_LEVELLED = 1.2  # levelling takes some faint ions away too: 1.15 on a real timsTOF run that is not crowded
 FIRST_MOBILITY_WIDTH = 0.008
 SAMPLE_PEAKS = 2_000_000
 SAMPLE_LANES = 8
@@ -83,7 +84,17 @@ def _deviation(histogram: Array) -> tuple[float | None, bool]:
             return None, False
         # The mean absolute step, as a normal deviation: faint points count, and the tails do not rule.
         deviation = float(np.clip(math.sqrt(math.pi / 2) * (excess @ ppm[inside]) / excess.sum(), 2, WIDEST_PPM / 4))
-    return deviation, deviation < WIDEST_PPM / 4 and excess.sum() > CLEAR_EXCESS * math.sqrt(chance * len(excess))
+    return deviation, deviation < WIDEST_PPM / 4 and excess.sum() > CLEAR_EXCESS * math.sqrt(abs(chance) * len(excess))
+
+
+def _levelled(histogram: Array, distant: Array) -> Array:
+    """With a flat background in place of the one that `distant` scans show too.
+
+    Chance neighbours gather near the masses that peptides can have. In a crowded run that hump passes for the scatter.
+    """
+    outer = slice(len(histogram) // 2, None)
+    background = distant * histogram[outer].sum() / max(distant[outer].sum(), 1e-9)
+    return histogram - background + background.mean()
 
 
 def _trap_deviation(samples: list[Peaks], is_declared: bool) -> float | None:
@@ -100,8 +111,13 @@ def _trap_deviation(samples: list[Peaks], is_declared: bool) -> float | None:
 
 def mass_scatter(samples: list[Peaks], in_ion_trap: bool = False) -> float | None:
     """The deviation of one point's m/z. `in_ion_trap` is what the file says; what the points show clearly wins."""
-    deviation, is_clear = _deviation(_histogram(samples, 1.0))
-    if not (is_clear or any(own.mobility.any() for own in samples)):  # no ion trap measures 1/K0
+    histogram = _histogram(samples, 1.0)
+    deviation, is_clear = _deviation(histogram)
+    if any(own.mobility.any() for own in samples):  # single ions are recorded, and no ion trap measures 1/K0
+        levelled, is_clear = _deviation(_levelled(histogram, _histogram(samples, 1.0, is_distant=True)))
+        if deviation and levelled and is_clear:
+            deviation = min(deviation, MOST_OVER_LEVELLED * levelled)
+    elif not is_clear:
         deviation = _trap_deviation(samples, in_ion_trap) or (None if in_ion_trap else deviation)
     return deviation and max(deviation / math.sqrt(2), NARROWEST_PPM)
 

@@ -15,6 +15,7 @@ from unbraid.runtime.tasks import SMALL_TASK_BYTES, in_batches
 from unbraid.tables.store import Peaks, RunStore
 
 Result = TypeVar("Result")
+POOLS_PER_DEVIATION = 1.4  # of a peak in time; empirical
 PEAKS_PER_BLOCK = 5_000_000  # a budget: what one task reads
 PEAKS_PER_STRETCH = 80_000_000  # a budget: those of a stretch whose results are held at once
 SECONDS_PER_BLOCK = 160  # a budget, on average; few peaks can give many spectra and candidates, as on an Orbitrap
@@ -181,9 +182,26 @@ def scan_range(store: RunStore, lane: int, begin: float, end: float) -> tuple[in
     return max(int(np.searchsorted(times, begin)) - 2, 0), min(int(np.searchsorted(times, end)) + 2, len(times))
 
 
-def read_view(store: RunStore, lanes: Sequence[int], begin: float, end: float) -> Peaks:
-    """The scans of the lanes between two times, merged in time order."""
-    parts = [store.read(lane, *scan_range(store, lane, begin, end)) for lane in lanes]
+def _read_pooled(store: RunStore, lane: int, begin: float, end: float, deviation: float) -> Peaks:
+    """Pools begin at the same scans whatever is read, and keep the mean height of their scans."""
+    first, last = scan_range(store, lane, begin, end)
+    times = store.scans(lane, "time")
+    size = round(deviation / (POOLS_PER_DEVIATION * cycle_seconds(times))) if deviation and store.has_mobility else 1
+    if size <= 1 or len(times) < size:
+        return store.read(lane, first, last)
+    pools = max(first // size - 2, 0), min(-(-last // size) + 2, len(times) // size)
+    peaks = store.read(lane, size * pools[0], size * pools[1])
+    time = peaks.time.reshape(-1, size).mean(axis=1)
+    return peaks._replace(time=time, start=peaks.start[::size].copy(), intensity=peaks.intensity / np.float32(size))
+
+
+def read_view(store: RunStore, lanes: Sequence[int], begin: float, end: float, deviation: float = 0.0) -> Peaks:
+    """The scans of the lanes between two times, merged in time order.
+
+    A timsTOF that samples a peak finely has few ions in each scan, and their counting noise passes for a bad shape. So
+    where the `deviation` of a peak in seconds is given, such scans are pooled. A pool's points are not in order of m/z.
+    """
+    parts = [_read_pooled(store, lane, begin, end, deviation) for lane in lanes]
     if len(parts) == 1:
         return parts[0]
     time = np.concatenate([part.time for part in parts])

@@ -17,8 +17,8 @@ from unbraid.trace4d.traces import Traces
 
 # Empirical, set on a real timsTOF run.
 CLEAR_FEATURE = 8.0  # a signal-to-noise ratio
-NARROWING = 0.7  # of the kernels in m/z and in mobility, which shuts a neighbour out
-LEAST_CORRELATION = 0.7
+NARROWING = 0.8  # of the kernels in m/z and in mobility, which shuts a neighbour out
+LEAST_CORRELATION = 0.65
 LEAST_SHARE = 0.5  # of an isotope's expected height
 MOST_TIMES = 4.0  # that height, as the neighbour adds to it
 LOWEST_CHARGE = 2  # the isotopes of a singly charged ion lie where those of every other do
