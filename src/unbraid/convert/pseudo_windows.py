@@ -1,6 +1,7 @@
 """Pseudo-windows: fixed, abutting m/z ranges for schemes whose quadrupole does not stand still.
 
-Each gets one scan a cycle, with every point whose isolation touched it. The points keep their true isolation.
+Each gets one scan a cycle, with every point whose isolation touched it. The points keep their true isolation. In a
+diagonal scheme only the lowest of those scans holds a point, and the others borrow it (see `tables/store.py`).
 """
 
 import math
@@ -15,9 +16,10 @@ from unbraid.convert.lookahead import look_ahead
 from unbraid.convert.stacking import as_slice, stack, take
 from unbraid.runtime.kernels import Array, kernel
 from unbraid.tables.scan import Scan
+from unbraid.tables.store import EDGE_MARGIN
 
 DIAGONAL_WIDTH = 30.0  # Th, as in diaTracer
-MAX_COPIES = 2.5  # of a point, on average
+MAX_COPIES = 2.5  # pseudo-windows that a point belongs to, on average
 SAMPLE_FRAMES = 64
 WHOLE_PASS = 0.65  # of the scheme's area; frames between two MS1 frames that cover this much are a cycle of their own
 SAME_PLACE = 0.4  # of a window's width; staggered windows lie further apart
@@ -26,6 +28,7 @@ SAME_PLACE = 0.4  # of a window's width; staggered windows lie further apart
 class WindowGrid(NamedTuple):
     origin: float
     width: float
+    borrows: bool
 
 
 def stack_diagonal_frames(scans: Iterator[Scan]) -> Iterator[Scan]:
@@ -38,7 +41,7 @@ def stack_diagonal_frames(scans: Iterator[Scan]) -> Iterator[Scan]:
         return
     every = np.concatenate([scan.slices for scan in sample if scan.slices is not None])
     width = max(DIAGONAL_WIDTH, math.ceil(np.mean(every[:, 1] - every[:, 0]) / (MAX_COPIES - 1)))
-    grid = WindowGrid(math.floor(every[:, 0].min()), width)
+    grid = WindowGrid(math.floor(every[:, 0].min()), width, borrows=True)
     whole = _area(every, every)
     cycle: dict[bytes, Scan] = {}
     is_pass: dict[frozenset[bytes], bool] = {frozenset(): False}
@@ -65,7 +68,7 @@ def stack_sliding_windows(scans: Iterator[Scan]) -> Iterator[Scan]:
     """A cycle ends where the quadrupole returns to about a place where it has been."""
     sample, scans = look_ahead(scans)
     windows = np.array([scan.window for scan in sample if scan.level == 2 and scan.window])
-    grid = WindowGrid(float(windows.min()), float(np.mean(np.diff(windows))))
+    grid = WindowGrid(float(windows.min()), float(np.mean(np.diff(windows))), borrows=False)
     cycles: defaultdict[float | None, tuple[list[Scan], list[float]]] = defaultdict(lambda: ([], []))
     for scan in scans:
         if scan.level == 1 or scan.window is None:
@@ -108,10 +111,12 @@ def _pseudo_scans(frames: Sequence[Scan], grid: WindowGrid) -> Iterator[Scan]:
     count = int((high.max() - grid.origin) // grid.width) + 2
     lowest = int((low.min() - grid.origin) // grid.width)
     edges = grid.origin + grid.width * np.arange(lowest, count)
-    slice_start, slice_rows = members(low, high, edges)
-    start, rows = members(cast(Array, points.isolated_low), cast(Array, points.isolated_high), edges)
+    slice_start, slice_rows, _ = members(low, high, edges, False)
+    bounds = cast(Array, points.isolated_low), cast(Array, points.isolated_high)
+    start, rows, touching = members(*bounds, edges, grid.borrows)
     for lane in np.flatnonzero(np.diff(slice_start)):
         scan = take(points, rows[start[lane] : start[lane + 1]])
+        scan.borrowed_peaks = int(touching[lane]) - len(scan.mz)
         own = slice_rows[slice_start[lane] : slice_start[lane + 1]]
         scan.window = (float(edges[lane]), float(edges[lane + 1]))
         scan.time = float(times[own].mean())
@@ -123,17 +128,24 @@ def _pseudo_scans(frames: Sequence[Scan], grid: WindowGrid) -> Iterator[Scan]:
 
 
 @kernel
-def members(low: Array, high: Array, edges: Array) -> tuple[Array, Array]:
-    """For each step between evenly spaced edges, the ranges that reach into it: rows[start[i]:start[i + 1]]."""
+def members(low: Array, high: Array, edges: Array, lowest_only: bool) -> tuple[Array, Array, Array]:
+    """For each step between evenly spaced edges, the ranges that reach into it: rows[start[i]:start[i + 1]].
+
+    With `lowest_only`, a range is listed for its first step alone. The last result counts them all even so.
+    """
     lanes = len(edges) - 1
     scale = 1 / (edges[1] - edges[0])
     first = np.empty(len(low), np.int32)
     end = np.empty(len(low), np.int32)
     start = np.zeros(lanes + 1, np.int64)
+    touching = np.zeros(lanes, np.int64)
     for row in range(len(low)):
-        # The margin keeps rounding from putting a range that ends on an edge into the next step.
-        first[row] = max(0, int((low[row] - edges[0]) * scale + 1e-4))
-        end[row] = min(lanes, int((high[row] - edges[0]) * scale + (1 - 1e-4)))
+        first[row] = max(0, int((low[row] - edges[0]) * scale + EDGE_MARGIN))
+        end[row] = min(lanes, int((high[row] - edges[0]) * scale + (1 - EDGE_MARGIN)))
+        for lane in range(first[row], end[row]):
+            touching[lane] += 1
+        if lowest_only:
+            end[row] = min(end[row], first[row] + 1)
         for lane in range(first[row], end[row]):
             start[lane + 1] += 1
     start = np.cumsum(start)
@@ -143,4 +155,4 @@ def members(low: Array, high: Array, edges: Array) -> tuple[Array, Array]:
         for lane in range(first[row], end[row]):
             rows[filled[lane]] = row
             filled[lane] += 1
-    return start, rows
+    return start, rows, touching

@@ -46,6 +46,7 @@ class Scan:
     # Where the quadrupole moves inside a scan, as in a pseudo-window: the m/z range isolated when each peak arrived.
     isolated_low: Array | None = None
     isolated_high: Array | None = None
+    borrowed_peaks: int = 0  # further ones of a pseudo-window, which the scans of lower ones hold
     slices: Array | None = None  # of a whole diagonal frame: low and high m/z, then low and high 1/K0, in each row
     other_windows: tuple[tuple[float, float], ...] = ()  # isolated together with `window`, in MSX
     collision_energy: float = 0.0

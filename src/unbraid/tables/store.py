@@ -1,7 +1,13 @@
 """The run store: one Parquet file with a row for each scan, and each row group inside one lane.
 
-In version 2, the first row of a group holds the peaks of all its scans, a packed column in each cell (see `packing`),
-and the cell is empty for a column that the scans lack. In version 1, each row holds its own as lists of float32.
+The first row of a group holds the peaks of all its scans, a packed column in each cell (see `packing`), and the cell is
+empty for a column that the scans lack. `isolated_high` is stored as its distance from `isolated_low`.
+
+A point of a diagonal scheme belongs to each pseudo-window that its isolation touches, and is stored once, in the
+lowest. `peak_count` is that of a scan as it is read. Of those, `borrowed_peaks` lie in the scans of the same `number`
+in the lanes below, no further than the metadata's `widest_isolation`.
+
+Version 2 borrows nothing, and stores `isolated_high` itself. In version 1, each row holds its own peaks, as lists.
 
 Masses are stored as they were measured. The `mass_jumps` that the metadata lists are undone when they are read.
 """
@@ -17,6 +23,7 @@ import pyarrow as pa
 from unbraid.runtime.kernels import Array, starts_of
 from unbraid.runtime.parcels import Shared
 from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.merging import merged_points
 from unbraid.tables.packing import BLOCK, packed_count, unpack
 from unbraid.tables.parquet import TableFormat, open_table, reading
 from unbraid.tables.scan import MassJump, Scanning
@@ -34,8 +41,10 @@ SCAN_FIELDS = [
     ("precursor_mobility", pa.float32()),
 ]
 RUN_STORE = TableFormat(
-    "run store", 2, "convert", pa.schema(SCAN_FIELDS + [(name, pa.binary()) for name in PEAK_COLUMNS])
+    "run store", 3, "convert", pa.schema(SCAN_FIELDS + [(name, pa.binary()) for name in PEAK_COLUMNS])
 )
+BORROWED = "borrowed_peaks"
+EDGE_MARGIN = 1e-4  # of a pseudo-window: an isolation that ends on its edge does not touch it, however that is rounded
 
 
 @dataclass(frozen=True)
@@ -81,14 +90,15 @@ class RunStore(Shared):
         self._file, self.metadata = open_table(path, RUN_STORE)
         with reading(path, RUN_STORE):
             footer = self._file.metadata
-            table = self._file.read([name for name, _ in SCAN_FIELDS], use_threads=False)
+            borrowed = [BORROWED] * (self.metadata["format_version"] > 2)
+            table = self._file.read([name for name, _ in SCAN_FIELDS] + borrowed, use_threads=False)
         self.run: str = self.metadata["run"]
         self.lanes = [Lane(**lane) for lane in self.metadata["lanes"]]
         self.mass_jumps = [MassJump(**jump) for jump in self.metadata.get("mass_jumps", ())]
         columns = {name: numbers(table[name]) for name in table.column_names}
         sizes = np.array([footer.row_group(i).num_rows for i in range(footer.num_row_groups)], np.int64)
         self._group_start = starts_of(sizes)
-        self._peak_start = starts_of(columns["peak_count"])
+        self._peak_start = starts_of(columns["peak_count"] - columns.get(BORROWED, 0))
         self._group_peaks = np.diff(self._peak_start[self._group_start])
         self._row = np.argsort(columns["lane"], kind="stable")  # in the file, of each scan in order of lane
         self._columns = {name: values[self._row] for name, values in columns.items()}
@@ -124,18 +134,47 @@ class RunStore(Shared):
         """One of the per-scan columns, for the scans of a lane. It is a view, and must not be changed."""
         return self._columns[column][self.lane_start[lane] : self.lane_start[lane + 1]]
 
-    def read(self, lane: int, first: int = 0, end: int | None = None) -> Peaks:
-        """The scans first:end of a lane."""
-        rows = self._row[self.lane_start[lane] : self.lane_start[lane + 1]][first:end]
-        if len(rows) == 0:
-            return Peaks(np.empty(0), np.zeros(1, np.int64), *(np.empty(0, np.float32) for _ in PEAK_COLUMNS))
-        groups = np.unique(np.searchsorted(self._group_start, rows, "right") - 1)
+    def _rows(self, lane: int) -> Array:
+        return self._row[self.lane_start[lane] : self.lane_start[lane + 1]]
+
+    def _stored(self, rows: Array) -> tuple[list[Array], Array, Array]:
+        """PEAK_COLUMNS of the row groups that hold these rows, and where each row's peaks begin and end in them."""
+        groups, group = np.unique(np.searchsorted(self._group_start, rows, "right") - 1, return_inverse=True)
         with reading(self.path, RUN_STORE):
             columns = self._peak_columns(groups)
-        time = self.scans(lane, "time")[first:end].copy()
-        start = starts_of(self.scans(lane, "peak_count")[first:end])
-        skipped = self._peak_start[rows[0]] - self._peak_start[self._group_start[groups[0]]]
-        mz, intensity, mobility, low, high = (column[skipped : skipped + start[-1]] for column in columns)
+        lead = starts_of(self._group_peaks[groups])[:-1] - self._peak_start[self._group_start[groups]]
+        return columns, self._peak_start[rows] + lead[group], self._peak_start[rows + 1] + lead[group]
+
+    def _with_borrowed(self, lane: int, scans: slice) -> tuple[Array, list[Array]]:
+        own = self.lanes[lane]
+        reach = self.metadata["widest_isolation"]
+        lenders = [other for other in self.lanes_of("dia") if own.low - reach < self.lanes[other].high <= own.high]
+        number = self.scans(lane, "number")[scans]
+        rows = np.full((len(lenders), len(number)), -1)
+        for lent, lender in zip(rows, lenders, strict=True):
+            _, here, there = np.intersect1d(number, self.scans(lender, "number"), return_indices=True)
+            lent[here] = self._rows(lender)[there]
+        first, end = np.zeros((2, *rows.shape), np.int64)
+        columns, first[rows >= 0], end[rows >= 0] = self._stored(rows[rows >= 0])
+        lowest = own.low + EDGE_MARGIN * (own.high - own.low)
+        start, points = merged_points(columns[0], columns[-1], first, end, lowest)
+        points = points.astype(np.intp)
+        return start, [column.take(points) if len(column) else column for column in columns]
+
+    def read(self, lane: int, first: int = 0, end: int | None = None) -> Peaks:
+        """The scans first:end of a lane."""
+        scans = slice(first, end)
+        rows = self._rows(lane)[scans]
+        if len(rows) == 0:
+            return Peaks(np.empty(0), np.zeros(1, np.int64), *(np.empty(0, np.float32) for _ in PEAK_COLUMNS))
+        time = self.scans(lane, "time")[scans].copy()
+        if BORROWED in self._columns and self.scans(lane, BORROWED)[scans].any():
+            start, columns = self._with_borrowed(lane, scans)
+        else:
+            columns, firsts, ends = self._stored(rows)
+            start = starts_of(ends - firsts)
+            columns = [column[firsts[0] : ends[-1]] for column in columns]
+        mz, intensity, mobility, low, high = columns
         if len(mobility) == 0:
             mobility = np.zeros(len(mz), np.float32)
         if self.mass_jumps:
@@ -165,4 +204,6 @@ class RunStore(Shared):
                     unpack(values, columns[place][first:])
                 else:
                     columns[place][first:end] = values
+        if self.metadata["format_version"] > 2 and len(columns[-1]):
+            columns[-1][: start[-1]] += columns[-2][: start[-1]]
         return columns

@@ -13,11 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.tasks import in_order
 from unbraid.tables.packing import pack
 from unbraid.tables.parquet import Metadata, table_writer
 from unbraid.tables.scan import Scan
-from unbraid.tables.store import PEAK_COLUMNS, RUN_STORE, Lane
+from unbraid.tables.store import BORROWED, PEAK_COLUMNS, RUN_STORE, Lane
 
 Finding = TypeVar("Finding")
 PEAKS_PER_GROUP = 500_000  # a budget: the least that is read at once
@@ -30,8 +31,15 @@ class _RowGroup(NamedTuple):
     before: list[Scan]  # the lane's last scan so far, if there is one
 
 
+def _stored(scan: Scan, column: str) -> Array | None:
+    if column == "isolated_high" and scan.isolated_high is not None:
+        return scan.isolated_high - scan.isolated_low  # widths are few, so they take few bits
+    values: Array | None = getattr(scan, column)
+    return values
+
+
 def _packed(scans: list[Scan], column: str) -> bytes:
-    parts = [getattr(scan, column) for scan in scans]
+    parts = [_stored(scan, column) for scan in scans]
     if all(part is None for part in parts):
         return b""
     filled = [np.zeros_like(scan.mz) if part is None else part for scan, part in zip(scans, parts, strict=True)]
@@ -40,8 +48,9 @@ def _packed(scans: list[Scan], column: str) -> bytes:
 
 def _rows(lane: int, scans: list[Scan]) -> pa.Table:
     windows = np.array([scan.window or (math.nan, math.nan) for scan in scans])
-    columns: dict[str, list[Any]] = {"lane": [lane] * len(scans), "peak_count": [len(scan.mz) for scan in scans]}
-    for name in ("number", "time", "precursor_mz", "precursor_charge", "precursor_mobility"):
+    columns: dict[str, list[Any]] = {"lane": [lane] * len(scans)}
+    columns["peak_count"] = [len(scan.mz) + scan.borrowed_peaks for scan in scans]
+    for name in ("number", "time", "precursor_mz", "precursor_charge", "precursor_mobility", BORROWED):
         columns[name] = [getattr(scan, name) for scan in scans]
     for name in PEAK_COLUMNS:
         columns[name] = [_packed(scans, name)] + [b""] * (len(scans) - 1)
@@ -57,6 +66,7 @@ class StoreWriter:
 
     def __init__(self, writer: pq.ParquetWriter) -> None:
         self.lanes: list[Lane] = []
+        self.widest_isolation = 0.0
         self._writer = writer
         self._scans: defaultdict[int, list[Scan]] = defaultdict(list)
         self._peak_counts: defaultdict[int, int] = defaultdict(int)
@@ -96,6 +106,8 @@ class StoreWriter:
 
     def _full_groups(self, lane: int, scan: Scan) -> Iterator[_RowGroup]:
         self._scans[lane].append(scan)
+        if (widths := _stored(scan, "isolated_high")) is not None:
+            self.widest_isolation = max(self.widest_isolation, float(widths.max(initial=0)))
         self._peak_counts[lane] += len(scan.mz)
         self._buffered += len(scan.mz)
         if self._peak_counts[lane] >= PEAKS_PER_GROUP:
@@ -116,8 +128,10 @@ class StoreWriter:
 @contextmanager
 def write_store(path: Path, metadata: Metadata) -> Iterator[StoreWriter]:
     """`metadata` must hold `run` and `acquisition` (dia or dda) by the end of the block."""
-    with table_writer(path, RUN_STORE, metadata, compression="none") as writer:
+    schema = RUN_STORE.schema.append(pa.field(BORROWED, pa.int64()))
+    with table_writer(path, RUN_STORE, metadata, schema, compression="none") as writer:
         store = StoreWriter(writer)
         yield store
         store.flush()
+        metadata["widest_isolation"] = store.widest_isolation
         metadata["lanes"] = [asdict(lane) for lane in store.lanes]
