@@ -22,11 +22,19 @@ from unbraid.statistics.set_network import SetNetwork, Sets, logits, train_set_n
 
 FEWEST_EXAMPLES = 150  # of targets, and of decoys; fewer teach nothing that the sums do not tell
 MOST_EXAMPLES = 40_000  # a budget
+EXAMPLES_PER_CONFIDENT = 2.5  # of the best candidates, so that about a third of the examples are decoys
 ROWS_PER_PART = 4096  # a budget
 LONGEST_ION = 6  # residues; longer ions are all as specific
 HEIGHT_FLOOR = np.float32(0.05)  # added to expected heights, as low ones are the least sure
 LARGEST_MISFIT = 3
 FAINT_SAY = np.float32(1e-3)  # of an ion that is seen and does not fit, in the candidate's height
+# All that tells of a candidate but its fragments. A library's entries lack some, and so does a run without MS1.
+CONTEXT = (
+    *("log_length", "missed_cleavages", "modifications", "log_charge_share", "other_charge"),
+    *("retention_error", "mobility_error", "precursor_error", "has_no_precursor", "precursor_is_taken"),
+    *("ms1_correlation", "ms1_second_correlation", "ms1_third_correlation", "ms1_envelope_cosine"),
+    *("ms1_peak_below", "ms1_log_signal", "ms1_mass_error"),
+)
 
 
 class Sighted(NamedTuple):
@@ -35,11 +43,18 @@ class Sighted(NamedTuple):
     sightings: Array
     length: Array
     pair: Array
-    context: Sequence[Array]  # columns of what else is known of it, such as its retention and its precursor
+    context: Sequence[Array]  # columns of CONTEXT
 
     def take(self, rows: Array | slice) -> "Sighted":
         context = [values[rows] for values in self.context]
         return Sighted(self.sightings[rows], self.length[rows], self.pair[rows], context)
+
+
+def example_rows(score: Array, confident: int) -> Array:
+    """The best candidates by an earlier `score`, by which so many are confident. One that scores -inf is none."""
+    wanted = min(int(EXAMPLES_PER_CONFIDENT * confident), np.count_nonzero(score > -np.inf))
+    rows = np.flatnonzero(score >= (np.partition(score, -wanted)[-wanted] if wanted else np.inf))
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_EXAMPLES)).astype(int)]
 
 
 def _ion_inputs(sighted: Sighted, rarity: Array) -> Array:
@@ -111,7 +126,7 @@ class IonNetworks(Shared):
 
     @staticmethod
     def learned(examples: Sighted, is_decoy: Array, rarity: Array) -> "IonNetworks | None":
-        """`examples` are the best candidates, taken without regard to their label. None if there are too few."""
+        """`examples` are the `example_rows`. None if there are too few."""
         if min(np.count_nonzero(is_decoy), np.count_nonzero(~is_decoy)) < FEWEST_EXAMPLES:
             return None
         scales = _Scales.of(examples, rarity)

@@ -14,6 +14,7 @@ from unbraid.evidence.features import by_name
 from unbraid.evidence.ion_sums import ion_rarity, ion_weights
 from unbraid.evidence.ions import ION, MZ_BINS, TIME_REACH, MeasuredIons, Peptides, measure_ions
 from unbraid.evidence.ms1 import MS1_EVIDENCE, measure_envelopes
+from unbraid.evidence.phosphate_losses import sight_phosphate_losses
 from unbraid.evidence.sightings import SIGHTING
 from unbraid.models.mass_error import Calibration, folds_of, matched_fragments
 from unbraid.models.peak_widths import PeakWidths
@@ -204,6 +205,7 @@ class Measurer(Shared):
         sightings = expected.take(reading.rows, axis=0)
         limits = self.fragment_calibration, self.shape, self.fragment_ppm
         ions, tried = measure_ions(points, peptides, *limits, sightings)
+        sight_phosphate_losses(points, peptides, *limits, sightings)
         if scanning := self.store.scanning:
             place_in_bins(ions, points, peptides, self.fragment_calibration, self.fragment_ppm, scanning.window)
         return ions, tried.astype(np.int32), sightings

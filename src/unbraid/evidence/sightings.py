@@ -36,6 +36,9 @@ MEASURES = (
     "correlation_below",
     "correlation_above",
     "isotope_rate",  # what is expected of the peak above
+    "phosphates",  # on its serines and threonines; the next two are of the ion that has lost one as H3PO4
+    "count_lost",
+    "correlation_lost",
     "is_shared",  # with a stronger candidate
 )
 SIGHTING = np.dtype([("slot", "i2"), ("chance_bin", "i2"), *((name, "u1") for name in MEASURES)], align=True)

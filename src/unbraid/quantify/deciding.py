@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from unbraid.evidence.assays import Places
 from unbraid.evidence.features import Evidence
+from unbraid.evidence.ion_network import CONTEXT, IonNetworks, Sighted, example_rows
 from unbraid.evidence.measuring import Measurer
+from unbraid.evidence.strength import OWNER_FDR
 from unbraid.quantify.assays import pairs_of
 from unbraid.quantify.rows import level_rates
 from unbraid.quantify.sites import carriers, site_confidences
@@ -17,7 +20,8 @@ from unbraid.quantify.weighing import Proposals, Settled
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array
 from unbraid.settings import PercolateSettings
-from unbraid.statistics.fdr import PEP_PER_Q, error_rates, match_rates, wrong_entry_peps
+from unbraid.statistics.fdr import PEP_PER_Q, confident_targets, error_rates, match_rates, wrong_entry_peps
+from unbraid.statistics.learner import finite
 from unbraid.statistics.rescore import Competition, rescore
 from unbraid.tables.columns import numbers
 from unbraid.tables.groups import group_numbers
@@ -79,6 +83,22 @@ def place_evidence(proposals: Proposals, expected: Places, shape: PeakShape) -> 
     mobility /= np.hypot(expected.slack, MOBILITY_ERROR * shape.mobility + 1e-9)
     errors = {"retention_error": time, "mobility_error": np.log1p(mobility)}
     return errors | {f"squared_{name}": error**2 for name, error in errors.items()}
+
+
+def _ion_odds(
+    measurer: Measurer, entries: pa.Table, proposals: Proposals, sightings: Array, evidence: Evidence
+) -> Evidence:
+    """Of the ion networks, unless there is nothing to match or too little to learn from. `entries` are the pairs'."""
+    if proposals.identified[::2].all():
+        return {}
+    length = numbers(pc.utf8_length(entries["sequence"])).repeat(2)
+    context = [finite(evidence[name].astype(np.float32)) for name in CONTEXT if name in evidence]
+    sighted = Sighted(sightings, length, pairs_of(entries).repeat(2), context)
+    score = np.where(proposals.takes_part, proposals.located.score, -np.inf)
+    rows = np.flatnonzero(proposals.takes_part)
+    rows = example_rows(score, np.count_nonzero(confident_targets(score[rows], proposals.decoy[rows], OWNER_FDR)))
+    networks = IonNetworks.learned(sighted.take(rows), proposals.decoy[rows], measurer.model.ion_rarity)
+    return {"ion_network_odds": networks.log_odds(sighted)} if networks else {}
 
 
 def _learned_scores(
@@ -150,6 +170,7 @@ def decide(
     own = entries.take(proposals.entry[::2])
     count = len(own)
     evidence = weighed.evidence | place_evidence(proposals, expected, measurer.shape)
+    evidence |= _ion_odds(measurer, own, proposals, weighed.sightings, evidence)
     # Where the better place of a pair is another peptide's, the worse one has beaten nothing, and both go.
     has_decoy = proposals.takes_part[1::2]
     located = proposals.located.score

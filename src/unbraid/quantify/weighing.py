@@ -17,6 +17,7 @@ from unbraid.evidence.locating import Located, cosine
 from unbraid.evidence.measuring import Measured, Measurer
 from unbraid.evidence.ms1 import precursor_support
 from unbraid.evidence.relatives import IonOdds
+from unbraid.evidence.sightings import expected_sightings, mark_shared, sightings_column, sightings_of
 from unbraid.evidence.weighing import Standing, Stretch, Weighed, WeighedRun, share_peaks, summed_evidence
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import SERIES, specific_slots
@@ -56,6 +57,7 @@ class Settled(NamedTuple):
     stays: Array  # false where the peak is another peptide's
     windows: Array  # the lowest and the highest precursor m/z that passed with it
     is_shared: Array  # for each of the assay's ions, whether a stronger peptide owns it
+    sightings: Array
 
 
 def _table(candidates: Candidates, rows: Array, located: Located) -> pa.Table:
@@ -81,14 +83,14 @@ def _sequences(candidates: Candidates) -> Sequences:
     return Sequences(candidates.start, candidates.letters, candidates.masses, charge, fold)
 
 
-def _odds(candidates: Candidates, measured: Measured) -> IonOdds:
-    """By the library's heights."""
+def _library_heights(candidates: Candidates, unlisted: float) -> tuple[Array, Array]:
+    """Where each candidate's slots begin, and their heights. An ion that the library lacks is `unlisted`."""
     start = _sequences(candidates).slot_start
-    heights = np.full(start[-1], UNPREDICTED, np.float32)
+    heights = np.full(start[-1], unlisted, np.float32)
     shares = candidates.assays.shares
     row, ion = np.nonzero(candidates.slots >= 0)
     heights[start[row] + candidates.slots[row, ion]] = np.sqrt(shares[row, ion] / (shares.max(axis=1)[row] + 1e-30))
-    return IonOdds.of(measured.ions, measured.weights, start, heights)
+    return start, heights
 
 
 def _standing(entries: pa.Table, proposals: Proposals, order: Array, odds: IonOdds, ms1: Evidence) -> Standing:
@@ -164,7 +166,10 @@ class _Weigher(Shared):
         rows = rows[np.argsort(time[rows], kind="stable")]
         proposals, _, candidates = self.proposed(rows)
         table = _table(candidates, rows, proposals.located)
-        return Weighed(table, self.measurer.ions(table), self.measurer.envelopes(table))
+        sightings = expected_sightings(*_library_heights(candidates, 0.0))
+        measured = self.measurer.ions(table, sightings)
+        table = table.append_column("sightings", sightings_column(sightings))
+        return Weighed(table, measured, self.measurer.envelopes(table))
 
     def settle(self, weighed: Weighed, stretch: Stretch) -> tuple[Array, Settled]:
         """The stretch's rows among the proposals, and what is left to each."""
@@ -175,9 +180,12 @@ class _Weigher(Shared):
         foreign = foreign_to_channel(candidates, 2 * numbers(entries["family"]) + proposals.decoy, measured.ions)
         measured = measured._replace(weights=measured.weights * ~foreign)
         order, claimed = _claims(proposals, candidates, measured, ms1)
-        standing = _standing(entries, proposals, order, _odds(candidates, measured), ms1)
+        odds = IonOdds.of(measured.ions, measured.weights, *_library_heights(candidates, UNPREDICTED))
+        standing = _standing(entries, proposals, order, odds, ms1)
         ownership = share_peaks(self.measurer, table, claimed, sequences, standing, self.most_shared)
         shared = ownership.shared | foreign
+        sightings = sightings_of(table["sightings"])
+        mark_shared(sightings, measured.ions.start, measured.ions.slot, shared)
 
         ion = _assay_ions(candidates, measured.ions)
         seen = measured.ions.values["height"], measured.ions.values["fit"], measured.weights
@@ -191,6 +199,7 @@ class _Weigher(Shared):
             ownership.stays[own],
             measured.windows.T[own],
             np.append(ownership.shared, False)[ion][own],
+            sightings[own],
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from unbraid.evidence.ion_network import MOST_EXAMPLES, IonNetworks, Sighted
+from unbraid.evidence.ion_network import CONTEXT, IonNetworks, Sighted, example_rows
 from unbraid.evidence.measuring import Measurer
 from unbraid.evidence.sightings import sightings_of
 from unbraid.evidence.strength import wins
@@ -13,15 +13,6 @@ from unbraid.runtime.kernels import Array
 from unbraid.runtime.parcels import Parcel
 from unbraid.statistics.learner import finite
 from unbraid.tables.columns import flat_column, numbers, with_columns
-
-EXAMPLES_PER_OWNER = 2.5  # so that about a third of the examples are decoys
-# All that tells of a candidate but its fragments; a run without MS1 lacks some.
-CONTEXT = (
-    *("log_length", "missed_cleavages", "modifications", "log_charge_share", "other_charge"),
-    *("retention_error", "mobility_error", "precursor_error", "has_no_precursor", "precursor_is_taken"),
-    *("ms1_correlation", "ms1_second_correlation", "ms1_third_correlation", "ms1_envelope_cosine"),
-    *("ms1_peak_below", "ms1_log_signal", "ms1_mass_error"),
-)
 
 
 def _context(table: pa.Table) -> list[str]:
@@ -44,13 +35,11 @@ def learn_ion_networks(
     measurer: Measurer, settled: Sequence[Parcel[pa.Table]], strengths: Sequence[Array], owners: int
 ) -> IonNetworks | None:
     """`strengths` are the `example_strengths` of each stretch, and so many candidates are confident."""
-    strength = np.concatenate(strengths)
-    wanted = min(int(EXAMPLES_PER_OWNER * owners), np.count_nonzero(strength > -np.inf))
-    if measurer.is_dda or wanted == 0:
+    if measurer.is_dda:
         return None
-    rows = np.flatnonzero(strength >= np.partition(strength, -wanted)[-wanted])
+    strength = np.concatenate(strengths)
     is_example = np.zeros(len(strength), bool)
-    is_example[rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_EXAMPLES)).astype(int)]] = True
+    is_example[example_rows(strength, owners)] = True
     parts = []
     for parcel, own in zip(settled, np.split(is_example, np.cumsum(list(map(len, strengths)))), strict=False):
         table = parcel.mapped()

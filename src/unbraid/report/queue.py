@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import spearmanr, theilslopes
 
 from unbraid.report.digest import StudyDigest, median
 from unbraid.report.page import card
@@ -39,6 +38,14 @@ def _values(digest: StudyDigest, measure: Measure) -> Array:
     return np.array([measure.of_run(run) if run["precursors"] else None for run in digest.runs], float)
 
 
+def _change(places: Array, values: Array) -> float:
+    """From the first place to the last, or 0 without a trend."""
+    from scipy.stats import spearmanr, theilslopes  # it takes half a second, and a small study needs none of it
+
+    has_trend = spearmanr(places, values)[1] < TREND_P
+    return float(theilslopes(values, places)[0] * np.ptp(places)) if has_trend else 0.0
+
+
 def trends(digest: StudyDigest) -> Iterator[Notice]:
     """Within the runs of one kind. A samplesheet's order is often that of the conditions, and so tells none."""
     kinds = defaultdict(list)
@@ -50,8 +57,8 @@ def trends(digest: StudyDigest) -> Iterator[Notice]:
         changes = [0.0]
         for members in kinds.values():
             places = np.array([at for at in members if np.isfinite(values[at])])
-            if len(places) >= FEWEST_RUNS and np.ptp(values[places]) and spearmanr(places, values[places])[1] < TREND_P:
-                changes.append(theilslopes(values[places], places)[0] * np.ptp(places))
+            if len(places) >= FEWEST_RUNS and np.ptp(values[places]):
+                changes.append(_change(places, values[places]))
         if abs(change := max(changes, key=abs)) > measure.notable(median(digest.widths)):
             way = "rises" if change > 0 else "falls"
             yield Notice("", f"{measure.title} {way} along the queue, by {abs(change):.1f} ({measure.unit}).", REMEDY)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from unbraid.runtime.kernels import Array
 
@@ -91,4 +90,6 @@ def consensus_correlation(values: Array, design: Array, block: Array) -> float:
     before, at, after = (cost[best.clip(1, CORRELATIONS - 2) + step, np.arange(len(best))] for step in (-1, 0, 1))
     is_inside = (best > 0) & (best < CORRELATIONS - 1)
     vertex = best + is_inside * (before - after) / np.maximum(2 * (before - 2 * at + after), NEGLIGIBLE)
-    return float(np.tanh(trim_mean(np.interp(vertex, np.arange(CORRELATIONS), tried), TRIMMED)))
+    estimates = np.sort(np.interp(vertex, np.arange(CORRELATIONS), tried))
+    trimmed = int(TRIMMED * len(estimates))
+    return float(np.tanh(estimates[trimmed : len(estimates) - trimmed].mean()))
