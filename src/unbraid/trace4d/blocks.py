@@ -23,6 +23,7 @@ from unbraid.trace4d.traces import FLANK, Traces, trace_seeds
 
 # These constants are empirical, set on simulated runs and checked on real slices.
 SPARSE_SAMPLING = 1.3  # with cycles longer than this many deviations, a fragment may show in one scan only
+FEW_PEAKS = 150  # so it may in scans that keep no more than this, where a lone point is seldom chance
 NARROWEST_PEAK = 0.6  # in cycles: a narrower deviation could not be told from the scans
 # In deviations of time: how far outside a block its isotopes may peak, and how far around those their rivals count.
 SEED_MARGIN = 1.5
@@ -39,8 +40,10 @@ class LeastSignal(NamedTuple):
     neighbour_units: float  # signal around its seed, in noise units
 
 
-def _needed_support(is_ms1: bool, cycle: float, shape: PeakShape) -> LeastSignal:
-    scans = 2 if is_ms1 or cycle < SPARSE_SAMPLING * shape.seconds else 1
+def _needed_support(store: RunStore, lane: int, cycle: float, shape: PeakShape) -> LeastSignal:
+    is_ms1 = store.lanes[lane].kind == "ms1"
+    is_thinned = not shape.mobility and np.quantile(store.scans(lane, "peak_count"), 0.9) <= FEW_PEAKS
+    scans = 1 if not is_ms1 and (is_thinned or cycle >= SPARSE_SAMPLING * shape.seconds) else 2
     if not shape.mobility:  # an ion has one point in each scan; with mobility it spreads over many
         return LeastSignal(scans, points=scans, neighbour_units=0.02 * (scans - 1))
     return (
@@ -120,7 +123,7 @@ def trace_block(store: RunStore, shape: PeakShape, settings: TraceSettings, bloc
         seconds=seconds,
         cycle=cycle,
         mobility=shape.mobility,
-        needed=_needed_support(is_ms1, cycle, shape),
+        needed=_needed_support(store, lane, cycle, shape),
         lowest_signal_to_noise=settings.min_signal_to_noise if is_ms1 else settings.fragment_signal_to_noise,
         summed_frames=settings.summed_frames,
     )
