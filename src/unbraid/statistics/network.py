@@ -18,9 +18,9 @@ from unbraid.statistics.dense import add_rows, rectify
 from unbraid.statistics.learner import Model
 
 # Budgets of time.
-MEMBERS = 3
+MEMBERS = 2
 BATCH = 256  # rows
-EPOCHS = 8
+EPOCHS = 6
 FEWEST_STEPS = 300
 MOST_STEPS = 2500
 # Empirical.
