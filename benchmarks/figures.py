@@ -34,7 +34,14 @@ ROUGH_RUNS = [
     ("astral", "Astral", ["--scheme", "astral", "--minutes", 2]),
     ("low", "Orbitrap, `--load 0.05`", ["--scheme", "orbitrap", "--minutes", 5, "--load", 0.05]),
 ]
-OTHER_SCHEMES = {"staggered": 2, "scanning": 1, "synchro": 1, "slice": 1}  # and their minutes
+OTHER_SCHEMES = {
+    "staggered": ["--rough", "--minutes", 2],
+    "scanning": ["--rough", "--minutes", 1],
+    "synchro": ["--minutes", 1],
+    "slice": ["--minutes", 1],
+}
+FRESH_SEED = 4  # nothing was chosen on it
+TRIED_SEED = 3  # designs were tried on it
 IDENTIFIED = ["Minutes", "Right", "False", "Wrong form", "Protein groups", "False", "CPU s", "Wall s", "Peak GB"]
 WHOLE_STUDY = ["Right rows", "False precursors", "Matched rows", "Not right"]
 
@@ -93,37 +100,55 @@ def _rough(bench: Workbench, seed: int) -> Rows:
     for name, label, options in ROUGH_RUNS:
         sample = bench.simulated(f"{name}{seed}", "--rough", "--seed", seed, *options)
         yield [label, *_identified(sample, *bench.judged(sample))]
+        if name in ("orb", "pasef"):
+            flag = "--no-protein-evidence"
+            yield [f"{label}, `{flag}`", *_identified(sample, *bench.judged(sample, flag))]
 
 
 def yardstick(bench: Workbench) -> Rows:
-    """Simulated with `--rough`, seed 1"""
-    return _rough(bench, 1)
+    """Simulated with `--rough`, on the fresh seed"""
+    return _rough(bench, FRESH_SEED)
 
 
 def second_seed(bench: Workbench) -> Rows:
-    """Simulated with `--rough`, seed 2"""
-    return _rough(bench, 2)
+    """Simulated with `--rough`, on the tried seed"""
+    return _rough(bench, TRIED_SEED)
 
 
 def schemes(bench: Workbench) -> Rows:
-    """Other schemes, simulated with `--rough`, seed 1"""
+    """Other schemes, simulated on the fresh seed; the diagonal ones are not `--rough`"""
     yield ["Scheme", *IDENTIFIED]
-    for scheme, minutes in OTHER_SCHEMES.items():
-        sample = bench.simulated(f"{scheme}1", "--rough", "--scheme", scheme, "--minutes", minutes)
+    for scheme, options in OTHER_SCHEMES.items():
+        sample = bench.simulated(f"{scheme}{FRESH_SEED}", "--scheme", scheme, "--seed", FRESH_SEED, *options)
         yield [scheme, *_identified(sample, *bench.judged(sample))]
 
 
+def phospho(bench: Workbench) -> Rows:
+    """`--preset phospho` on 6 minutes of `--rough` phosphopeptides, against the human proteome"""
+    yield ["Seed", "Right phosphopeptides", "Localised", "Wrong sites", "Claimed", *IDENTIFIED]
+    for seed in (FRESH_SEED, TRIED_SEED):
+        options = "--rough", "--sample", "phospho", "--minutes", 6, "--density", 2000, "--seed", seed
+        sample = bench.simulated(f"ph{seed}", *options)
+        done, score = bench.judged(sample, preset="phospho")
+        shares = [_percent(score[name]) for name in ("wrong_site_share", "claimed_wrong_site_share")]
+        yield [seed, score["right_by_kind"]["phospho"], score["localised"], *shares, *_identified(sample, done, score)]
+
+
+def hla(bench: Workbench) -> Rows:
+    """`--preset hla` on 2 minutes of simulated ligands, against the human proteome, on the fresh seed"""
+    yield IDENTIFIED
+    sample = bench.simulated(f"hla{FRESH_SEED}", "--sample", "hla", "--minutes", 2, "--seed", FRESH_SEED)
+    yield _identified(sample, *bench.judged(sample, preset="hla"))
+
+
 def presets(bench: Workbench) -> Rows:
-    """Presets on simulated Orbitrap runs, seed 1; the phospho and hla samples are not `--rough`"""
+    """Presets on 2 minutes of simulated Orbitrap data, `--rough`, seed 1"""
     yield ["Preset", "Right of the kind sought", "Modified rows not right", "Wrong sites", *IDENTIFIED]
-    cases = [("open", "unexpected"), ("offset", "unexpected"), ("semi", "semi"), ("phospho", ""), ("hla", "")]
-    for preset, kind in cases:
-        options = ["--rough"] if kind else ["--sample", preset]
-        sample = bench.simulated("short1" if kind else f"{preset}1", *options, "--minutes", 2)
+    sample = bench.simulated("short1", "--rough", "--minutes", 2)
+    for preset, kind in (("open", "unexpected"), ("offset", "unexpected"), ("semi", "semi")):
         done, score = bench.judged(sample, preset=preset)
-        sought = score.get("right_by_kind", {}).get(kind, 0) if kind else score["right"]
         shares = [_percent(score.get(name)) for name in ("not_right_share_of_modified", "wrong_site_share")]
-        yield [f"`{preset}`", sought, *shares, *_identified(sample, done, score)]
+        yield [f"`{preset}`", score["right_by_kind"].get(kind, 0), *shares, *_identified(sample, done, score)]
 
 
 def discovery(bench: Workbench) -> Rows:
@@ -131,10 +156,10 @@ def discovery(bench: Workbench) -> Rows:
     kinds = "semi", "unexpected", "labile", "variant", "glycan"
     shares = "not_right_share_of_modified", "artefacts_flagged", "ragged_flagged"
     yield ["Run", "Preset", *kinds, "Plain", *shares, *IDENTIFIED]
-    for scheme, minutes, seed in (("orbitrap", 15, 1), ("orbitrap", 15, 2), ("diapasef", 5, 1)):
+    for scheme, minutes, seed in (("orbitrap", 15, 7), ("orbitrap", 15, 6), ("diapasef", 5, 6), ("diapasef", 5, 5)):
         options = "--scheme", scheme, "--minutes", minutes, "--seed", seed
         sample = bench.simulated(f"plasma-{scheme}{seed}", "--sample", "plasma", "--density", 2400, *options)
-        for preset in ("default", "discovery"):
+        for preset in ("default", "discovery") if scheme == "orbitrap" else ("discovery",):
             done, score = bench.judged(sample, preset=preset)
             found = [*map(score["as_often_as_plain"].get, kinds), score["right_by_kind"]["plain"]]
             rates = [_percent(score.get(name)) for name in shares]
@@ -147,14 +172,14 @@ def _whole_study(score: dict[str, Any]) -> list[object]:
 
 
 def mix(bench: Workbench) -> Rows:
-    """Three species in six simulated runs of 2 minutes, `--rough`, seed 1"""
-    yield ["Scheme", *WHOLE_STUDY, "Completeness", "Median CV", "Median log2 error", "Largest bias"]
-    for scheme in ("orbitrap", "diapasef"):
-        sample = bench.simulated(f"mix-{scheme}1", "--rough", "--sample", "mix", "--scheme", scheme, "--minutes", 2)
+    """Three species in six simulated Orbitrap runs of 2 minutes, `--rough`"""
+    yield ["Seed", *WHOLE_STUDY, "Completeness", "Median CV", "Median log2 error", "Largest bias"]
+    for seed in (TRIED_SEED, 5):
+        sample = bench.simulated(f"mix{seed}", "--rough", "--sample", "mix", "--minutes", 2, "--seed", seed)
         score = bench.judged(sample)[1]
         bias = max(map(abs, score["median_log2_bias"].values()))
         figures = [score[name] for name in ("completeness", "median_cv", "median_abs_log2_error")]
-        yield [scheme, *_whole_study(score), *(f"{figure:.3f}" for figure in (*figures, bias))]
+        yield [seed, *_whole_study(score), *(f"{figure:.3f}" for figure in (*figures, bias))]
 
 
 def _share_of_true_ratios(sample: Path, done: Analysis) -> list[str]:
@@ -171,7 +196,7 @@ def _share_of_true_ratios(sample: Path, done: Analysis) -> list[str]:
 def cohort(bench: Workbench) -> Rows:
     """Twelve simulated people in two conditions, Orbitrap runs of 2 minutes, `--rough`"""
     yield ["Seed", *WHOLE_STUDY, "Right changes at 5%", "False", "Log ratios over the truth: slope", "Median"]
-    for seed in (1, 2):
+    for seed in (FRESH_SEED, TRIED_SEED):
         sample = bench.simulated(f"cohort{seed}", "--rough", "--sample", "cohort", "--minutes", 2, "--seed", seed)
         done, score = bench.judged(sample)
         changes = [score["changed_right"], _percent(score["changed_false_share"])]
@@ -217,6 +242,8 @@ SECTIONS: dict[str, Callable[[Workbench], Rows]] = {
         yardstick,
         second_seed,
         schemes,
+        phospho,
+        hla,
         presets,
         discovery,
         mix,

@@ -40,8 +40,26 @@ def test_staggered_orbitrap_run(hela):
 def test_thinned_swath_run(real_data, tmp_path):
     fasta = [real_data / "fasta" / f"{species}.fasta.gz" for species in ("human", "yeast", "ecoli")]
     assert (
-        identify(real_data / "dia" / "swath-hye.mzXML", fasta, tmp_path)["Stripped.Sequence"].nunique() >= 600
+        identify(real_data / "dia" / "swath-hye.mzXML", fasta, tmp_path)["Stripped.Sequence"].nunique() >= 820
     )  # Sage gets 308
+
+
+def test_real_timstof_precursors_have_their_feature(real_data, human, tmp_path):
+    """Those that the run's own MS2 scans identify, away from its ends."""
+    found = identify(real_data / "tims-runs" / "hela-ddapasef.d", None, tmp_path, human)
+    found = found[(60 * found["RT"]).between(2412, 2448)]
+    features = pd.read_parquet(tmp_path / "features.parquet", columns=["mz", "time", "mobility", "charge"])
+    has_feature = [
+        (
+            ((features["mz"] / mz - 1).abs() < 15e-6)
+            & ((features["time"] - 60 * minutes).abs() <= 15)
+            & ((features["mobility"] - mobility).abs() <= 0.03)
+            & (features["charge"] == charge)
+        ).any()
+        for mz, minutes, mobility, charge in found[["Precursor.Mz", "RT", "IM", "Precursor.Charge"]].to_numpy()
+    ]
+    assert len(has_feature) > 500
+    assert np.mean(has_feature) >= 0.915
 
 
 def test_dda_run(real_data, human, tmp_path):

@@ -5,6 +5,7 @@ from convert.helpers import bounds, store_of
 from unbraid.formats.runs.pasef import FramePeaks, Window
 from unbraid.formats.runs.tdf_calibration import scan_to_mobility
 from unbraid.formats.runs.tdf_writer import MOBILITY_ROW, SCAN_COUNT, Frame, write_tdf
+from unbraid.tables.store import BORROWED
 
 MOBILITY = scan_to_mobility(MOBILITY_ROW, np.arange(SCAN_COUNT)).astype(np.float32)
 
@@ -59,6 +60,8 @@ def test_each_lane_holds_just_the_points_that_isolated_part_of_it(tmp_path, grou
         stored += len(expected)
     assert len(store.scans(len(store.lanes) // 2, "time")) == 4 * passes
     assert len(points) <= stored <= 2.55 * len(points)
+    counts = [store.scans(lane, "peak_count") - store.scans(lane, BORROWED) for lane in store.lanes_of("dia")]
+    assert np.concatenate(counts).sum() == len(points)
 
 
 def test_many_tall_windows_in_a_frame_are_ordinary(tmp_path):

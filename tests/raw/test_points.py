@@ -109,6 +109,15 @@ def test_mass_scatter_is_measured(ppm):
     assert mass_scatter([ion_peaks(random, ions, ppm=ppm, noise=20_000)]) == pytest.approx(ppm, rel=0.15)
 
 
+def test_a_haze_around_the_masses_of_peptides_does_not_pass_for_the_scatter():
+    random = np.random.default_rng(0)
+    mz = random.integers(600, 640, 300) + random.normal(0, 0.035, 300)
+    ions = np.column_stack([mz, random.uniform(5, 55, 300), np.ones(300), np.full(300, 60)])
+    haze = [random.integers(600, 640, 60_000) + random.normal(0, 0.035, 60_000), random.uniform(0, 59, 60_000)]
+    ions = np.vstack([ions, np.column_stack([*haze, np.ones((60_000, 2))])])
+    assert mass_scatter([ion_peaks(random, ions, ppm=7.0)]) == pytest.approx(8, rel=0.2)
+
+
 def test_a_digitisers_steps_do_not_pass_for_the_scatter_of_a_dense_sample(monkeypatch):
     random = np.random.default_rng(0)
     ions = np.column_stack(

@@ -7,8 +7,9 @@ from unbraid.chemistry.isotopes import envelope
 from unbraid.chemistry.masses import ISOTOPE_SPACING
 from unbraid.raw.maxima import find_maxima
 from unbraid.raw.points import index_points
-from unbraid.trace4d.envelopes import group_isotopes
-from unbraid.trace4d.traces import savitzky_golay, trace_seeds
+from unbraid.trace4d.envelopes import group_isotopes, without_repeats
+from unbraid.trace4d.hidden_isotopes import hidden_charges
+from unbraid.trace4d.traces import Traces, savitzky_golay, trace_seeds
 
 
 def traced(ions, seed, summed_frames=0):
@@ -51,3 +52,20 @@ def test_noise_alone_gives_no_feature():
 def test_savitzky_golay():
     trace = np.random.default_rng(0).random(12)
     assert [savitzky_golay(trace, at) for at in range(12)] == pytest.approx(savgol_filter(trace, 5, 2, mode="nearest"))
+
+
+@pytest.mark.parametrize(("charge", "time", "expected"), [(2, 30, 2), (3, 30, 3), (2, 37, 0)])
+def test_isotopes_beside_a_brighter_ion_give_the_charge_if_they_elute_with_the_feature(charge, time, expected):
+    shares = 3000 * envelope(np.array([700.4 * charge]), 3)[0]
+    isotopes = [(700.4 + n * ISOTOPE_SPACING / charge, time, 1.0, shares[n]) for n in (1, 2)]
+    ions = [(700.4, 30, 1.0, shares[0]), *isotopes, *((mz * (1 + 16e-6), 32, 1.0, 6000) for mz, *_ in isotopes)]
+    traces = traced(ions, 0)
+    points = index_points(ion_peaks(np.random.default_rng(0), ions), 5.0)
+    rows = np.flatnonzero(np.abs(traces.mz - 700.4) < 0.01)
+    assert hidden_charges(points, traces, rows, 5.0, 0.01, 4).tolist() == [expected]
+
+
+def test_of_two_traces_with_one_centre_the_higher_stays():
+    traces = traced([(600.3, 20, 0.9, 900), (600.3, 34, 0.9, 900)], 0)
+    both = Traces.joined([traces._replace(intensity=traces.intensity / 2, time=traces.time + 0.5), traces])
+    assert sorted(without_repeats(both, np.argsort(both.mz), 5.0, 2.0, 0.01)) == [2, 3]

@@ -88,13 +88,13 @@ def loss_gradient(network: SetNetwork, sets: Sets, is_target: Array) -> SetNetwo
 
 
 def logits(network: SetNetwork, sets: Sets) -> Array:
-    """Every batch is filled up to one size, so a set's logit does not depend on how many others there are."""
-    count = len(sets.context)
-    found = np.empty(count + -count % BATCH, np.float32)
-    for first in range(0, count, BATCH):
-        rows = np.minimum(np.arange(first, first + BATCH), count - 1)
-        found[first : first + BATCH] = _forward(network, sets.take(rows)).logit
-    return found[:count]
+    """How BLAS rounds a row depends on its place. In double precision that lies far below what is returned."""
+    precise = SetNetwork._make(layer.astype(np.float64) for layer in network)
+    found = np.empty(len(sets.context), np.float32)
+    for first in range(0, len(found), BATCH):
+        batch = slice(first, first + BATCH)
+        found[batch] = _forward(precise, sets.take(batch)).logit
+    return found
 
 
 def first_weights(sets: Sets, random: np.random.Generator) -> tuple[Array, SetNetwork]:
