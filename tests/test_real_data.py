@@ -44,11 +44,23 @@ def test_thinned_swath_run(real_data, tmp_path):
     )  # Sage gets 308
 
 
-def test_real_timstof_precursors_have_their_feature(real_data, human, tmp_path):
+@pytest.fixture(scope="module")
+def ddapasef(real_data, human, tmp_path_factory):
+    out = tmp_path_factory.mktemp("ddapasef")
+    return out, identify(real_data / "tims-runs" / "hela-ddapasef.d", None, out, human)
+
+
+def test_deamidated_peptides_do_not_pass_as_second_isotopes(ddapasef):
+    psms = pd.read_parquet(ddapasef[0] / "psms.parquet").query("psm_q <= 0.01 and isotope_error > 0 and not decoy")
+    error = 1e-6 * psms["calibrated_ppm"] * psms["theoretical_mz"] * psms["charge"]
+    assert error.between(-0.025, -0.013).sum() < 0.3 * error.between(-0.006, 0.006).sum()
+
+
+def test_real_timstof_precursors_have_their_feature(ddapasef):
     """Those that the run's own MS2 scans identify, away from its ends."""
-    found = identify(real_data / "tims-runs" / "hela-ddapasef.d", None, tmp_path, human)
+    out, found = ddapasef
     found = found[(60 * found["RT"]).between(2412, 2448)]
-    features = pd.read_parquet(tmp_path / "features.parquet", columns=["mz", "time", "mobility", "charge"])
+    features = pd.read_parquet(out / "features.parquet", columns=["mz", "time", "mobility", "charge"])
     has_feature = [
         (
             ((features["mz"] / mz - 1).abs() < 15e-6)
@@ -59,7 +71,7 @@ def test_real_timstof_precursors_have_their_feature(real_data, human, tmp_path):
         for mz, minutes, mobility, charge in found[["Precursor.Mz", "RT", "IM", "Precursor.Charge"]].to_numpy()
     ]
     assert len(has_feature) > 500
-    assert np.mean(has_feature) >= 0.915
+    assert np.mean(has_feature) >= 0.92
 
 
 def test_dda_run(real_data, human, tmp_path):

@@ -155,10 +155,10 @@ class Settler(Shared):
         return self._judge_masses(weighed, sequences, due).passes & ~explained_otherwise
 
     def _leads_over_unsearched(self, weighed: Weighed) -> Array:
+        is_compared = (weighed.evidence["clear_ions"] >= FEWEST_COMPARED_IONS) & ~_is_derived(weighed.table)
         if self.measurer.is_dda:
-            return np.full(len(weighed.table), np.inf)
-        rows = np.flatnonzero(weighed.evidence["clear_ions"] >= FEWEST_COMPARED_IONS)
-        rows = rows[~_is_derived(weighed.table)[rows]]
+            is_compared &= numbers(weighed.table["isotope_error"]) > 0
+        rows = np.flatnonzero(is_compared)
         return leads_over_unsearched(self.measurer, self.index.chemistry.fixed_mass, weighed, _odds(weighed), rows)
 
     def owners(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:

@@ -7,13 +7,16 @@ compared as any relatives are (`evidence/relatives.py`). The other form's own fr
 
     candidate    S G E F P K S G P S A P D L A L R     y4 to y9 are seen, and no precursor
     ragged                   S G P S A P D L A L R     has the same six, and a precursor on the peak: the candidate goes
+
+In DDA this is asked of a match with an isotope error, as deamidation weighs only 0.019 Da less than a neutron.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from unbraid.chemistry.masses import PROTON, WATER
+from unbraid.chemistry.masses import ISOTOPE_SPACING, PROTON, WATER
 from unbraid.chemistry.modifications import USUAL_MODS, parse_rules
 from unbraid.evidence.ions import MeasuredIons
 from unbraid.evidence.measuring import Measurer
@@ -23,6 +26,7 @@ from unbraid.evidence.precursor_search import Features, calibrated_features
 from unbraid.evidence.relatives import IonOdds, form_claim
 from unbraid.evidence.rivals import TOGETHER
 from unbraid.evidence.weighing import Weighed
+from unbraid.models.mass_error import folds_of
 from unbraid.models.sequences import Sequences
 from unbraid.models.slots import bond_of, is_y
 from unbraid.peptides.forms import MAX_SLOTS, N_TERM, RESIDUE, added_mass, sites_of
@@ -161,14 +165,28 @@ def _leads(
     return leads
 
 
+def _isolated_precursors(measurer: Measurer, table: pa.Table) -> Features:
+    """Each DDA candidate's own, with all but one isotope of its error taken off."""
+    mz, time, charge = (numbers(table[name]) for name in ("precursor_mz", "time", "charge"))
+    mz = mz - (numbers(table["isotope_error"]) - 1) * ISOTOPE_SPACING / charge
+    mz /= 1 + 1e-6 * measurer.precursor_calibration.ppm(mz, time, folds_of(table))
+    return Features(time, mz, charge, numbers(table["mobility"]), numbers(table["faims"]))
+
+
 def leads_over_unsearched(measurer: Measurer, fixed_mass: Array, weighed: Weighed, odds: IonOdds, rows: Array) -> Array:
     """The least lead of some `rows` over any such form. It is inf without one, and for the other candidates."""
     table, measured, evidence = weighed
     time = weighed.time
     seconds = measurer.widths.at(time)
-    features = calibrated_features(measurer, (time - seconds).min(initial=np.inf), (time + seconds).max(initial=0))
+    if measurer.is_dda:
+        features = _isolated_precursors(measurer, table)
+        window = features.mz, features.mz
+    else:
+        features = calibrated_features(measurer, (time - seconds).min(initial=np.inf), (time + seconds).max(initial=0))
+        window = measured.windows[0], measured.windows[1]
     place = time, seconds, numbers(table["mobility"]), numbers(table["faims"])
-    compared = _Compared._make([*place, *measured.windows, precursor_support(evidence, len(table))])
+    support = precursor_support(evidence, len(table)) * (not measurer.is_dda)
+    compared = _Compared._make([*place, *window, support])
     spreads = 1e-6 * measurer.precursor_calibration.spread, float(measurer.shape.mobility)
     ions = measured.ions, odds.seen.clip(0)
     return _leads(compared, Sequences.of(table), *ions, rows, features, _chemistry(fixed_mass), spreads)
