@@ -32,7 +32,9 @@ NARROW_SHARE = 0.7
 FEWEST_PROPOSALS = 200
 TIMED = 7.0  # precursors that the first screen passes for each proposal
 SCANNED = 2.5  # and the second
-SCANNING_FACTOR = 2  # on those two, as the screens know nothing of the centres that a scanning quadrupole gives
+# On those two, where the quadrupole moves. Its lanes are crowded, and the screens know neither the mobility nor the
+# centre that tells their features apart.
+MOVING_FACTOR = 2
 STRETCHES_PER_TASK = 3  # which share one list of the lane's precursors
 TASK_BYTES = 120 * 2**20  # measured on a human tryptic index
 
@@ -60,7 +62,8 @@ class Proposer(Shared):
         predictors = self.predictors
         rough = self.rough
         spread = predictors.gradient.spread
-        screened = wanted * SCANNING_FACTOR if self.measurer.store.scanning else wanted
+        is_moving = self.measurer.store.scanning or not self.measurer.is_isolation_sharp
+        screened = wanted * MOVING_FACTOR if is_moving else wanted
         scores = rough_scores(index, sought, precursors, rough, (spread, rough.retention_spread), screen)
         precursors = precursors.take(_highest(scores, int(TIMED * screened)))
         precursors = with_network_retention(index, sought, precursors, predictors)
