@@ -70,11 +70,14 @@ def test_resume_after_new_search_settings_keeps_the_spectra(nextflow, first):
     (folder / "my settings.toml").write_text("candidates = 3\nfragment_ppm = 50\n")
     options = ["--config", "my settings.toml", "--fragment_ppm", "25", "--clip_methionine", "false"]
     (folder / "foreign.fasta").write_text(">other\nMSTNWEQALDRHPIVGYFKEESLLNAQTRGGWDVPYHK\n")
-    options += ["--entrapment_fasta", "foreign.fasta"]
+    options += ["--entrapment_fasta", "foreign.fasta", "--publish_stores"]
     again = launch(
         nextflow, folder, "-profile", "test", "-resume", *COPYING, *options, "--variable_mods", mods, out="again"
     )
     assert again.succeeded().processes("CACHED") == {"testData", "convert", "trace4d", "demux"}
+    for_view = {path.name for path in (again.out / "work" / "runs" / "tiny-orbitrap").iterdir()}
+    assert for_view == {"store.parquet", "spectra.parquet", "model.parquet"}
+    assert not (first.out / "work").exists()
     assert not again.processes("CACHED") & again.processes("COMPLETED")
     flags = ["--candidates", "3", "--fragment-ppm", "25", "--no-clip-methionine", "--variable-mods", mods]
     flags += ["--entrapment-fasta", folder / "foreign.fasta", *study_options(simulated_input(first))]

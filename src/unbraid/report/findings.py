@@ -34,7 +34,7 @@ FEWEST_NEIGHBOURS = 5
 KEPT_RUNS = 32  # whose rows stay in memory; a budget
 
 
-class Sighting(NamedTuple):
+class Whereabouts(NamedTuple):
     """Where a precursor is in one run or, if it was not found there, where it should be."""
 
     run: str
@@ -162,14 +162,14 @@ class Findings:
         )
         return time, mobility
 
-    def sighting(self, precursor: int, run: str) -> Sighting:
+    def whereabouts(self, precursor: int, run: str) -> Whereabouts:
         """Runs are aligned to the precursor's best one. One that cannot be is taken to have the same times."""
         reference = self.best_run(precursor)
         best = self.row(precursor, reference) or {}
         offset, drift = self._offsets(run, reference, best["RT"])
         if row := self.row(precursor, run):
-            return Sighting(run, row["RT"], row["IM"], offset, row)
-        return Sighting(run, best["RT"] + np.nan_to_num(offset), max(round(best["IM"] + drift, 4), 0), offset, None)
+            return Whereabouts(run, row["RT"], row["IM"], offset, row)
+        return Whereabouts(run, best["RT"] + np.nan_to_num(offset), max(round(best["IM"] + drift, 4), 0), offset, None)
 
     def work_file(self, run: str, table: str) -> Path:
         """It lies beside the run's store."""

@@ -12,7 +12,7 @@ from unbraid.models.predictors import shipped_models
 from unbraid.models.stored import read_run_predictors
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import plan_readings, read_view
-from unbraid.report.findings import Findings, Sighting
+from unbraid.report.findings import Findings, Whereabouts
 from unbraid.report.peptide_ions import Ion, Peptide
 from unbraid.runtime.kernels import Array, gather_ranges
 from unbraid.tables.columns import flat_column
@@ -56,7 +56,7 @@ def peptide_of(findings: Findings, precursor: int) -> tuple[Peptide, bool]:
 class RunSignal:
     """What one run's store holds of a peptide, where it was found or should be."""
 
-    def __init__(self, findings: Findings, store: RunStore, peptide: Peptide, at: Sighting) -> None:
+    def __init__(self, findings: Findings, store: RunStore, peptide: Peptide, at: Whereabouts) -> None:
         summary = findings.summaries[at.run]
         self._spectra = findings.work_file(at.run, "spectra")
         self._store = store

@@ -106,7 +106,7 @@ def show(folder: Path, peptide: str, out: Path, *, run: str | None = None, store
         raise InputError(path, "the run's raw signal is not here", remedy)
     refuse_overwrite([out], [folder / "precursors.parquet", path, findings.work_file(run, "spectra")])
     precursor = next((own for own in precursors if findings.row(own, run)), precursors[0])
-    at = findings.sighting(precursor, run)
+    at = findings.whereabouts(precursor, run)
     labels = findings.labels(precursor)
     facts = [(f"{labels['Precursor.Mz']:.4f}", "m/z"), (f"{at.minutes:.2f} min", "retention time")]
     facts += [(f"{at.mobility:.3f}", "1/K0")] * (at.mobility > 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.report.findings import Sighting
+from unbraid.report.findings import Whereabouts
 from unbraid.report.peptide_ions import Ion, Peptide
 from unbraid.report.raw_signal import Signal, Spectrum
 from unbraid.report.svg import GREY, ION_COLOURS, colour
@@ -22,7 +22,7 @@ LADDER_HEIGHT = 0.17  # of the figure
 
 
 class Traced(NamedTuple):
-    at: Sighting
+    at: Whereabouts
     fragments: Signal | None
     isotopes: Signal | None
 

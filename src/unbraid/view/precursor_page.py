@@ -53,7 +53,7 @@ class _View:
     def _signal(self, precursor: int, peptide: Peptide, run: str) -> RunSignal | None:
         findings = self.published.findings
         store = findings.store(run)
-        return RunSignal(findings, store, peptide, findings.sighting(precursor, run)) if store else None
+        return RunSignal(findings, store, peptide, findings.whereabouts(precursor, run)) if store else None
 
     @cached_property
     def _pages(self) -> list[list[str]]:
