@@ -62,7 +62,7 @@ def _pseudo_scans(sweep: list[Scan], scanning: Scanning) -> Iterator[Scan]:
     edges = width * np.arange(centres[0] // width, centres[-1] // width + 2)
     low = cast(Array, points.isolated_low)
     high = cast(Array, points.isolated_high)
-    start, rows = members(low - np.float32(ISOTOPE_REACH), high, edges)
+    start, rows, _ = members(low - np.float32(ISOTOPE_REACH), high, edges, False)
     for lane, nearest in enumerate(np.searchsorted(centres, edges[:-1] + width / 2).clip(0, len(bins) - 1)):
         scan = take(points, rows[start[lane] : start[lane + 1]])
         scan.number = bins[nearest].number

@@ -52,7 +52,7 @@ class Sighted(NamedTuple):
 
 def example_rows(score: Array, confident: int) -> Array:
     """The best candidates by an earlier `score`, by which so many are confident. One that scores -inf is none."""
-    wanted = min(int(EXAMPLES_PER_CONFIDENT * confident), np.count_nonzero(score > -np.inf))
+    wanted = min(int(EXAMPLES_PER_CONFIDENT * confident), int(np.count_nonzero(score > -np.inf)))
     rows = np.flatnonzero(score >= (np.partition(score, -wanted)[-wanted] if wanted else np.inf))
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_EXAMPLES)).astype(int)]
 

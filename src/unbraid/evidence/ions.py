@@ -7,15 +7,7 @@ import numpy as np
 
 from unbraid.chemistry.isotopes import NEUTRONS_PER_DALTON
 from unbraid.chemistry.masses import ISOTOPE_SPACING, WATER
-from unbraid.evidence.sightings import (
-    TOP_OFFSET,
-    TOP_RATE,
-    add_sighted_agreement,
-    consensus_share,
-    correlation_level,
-    count_level,
-    level,
-)
+from unbraid.evidence.sightings import TOP_RATE, add_sighted_agreement, consensus_share, level, note_isotopes, note_peak
 from unbraid.models.mass_error import Calibration, interpolate
 from unbraid.models.slots import SERIES, charge_of, is_sought, residues_in, slot_mz, slot_of
 from unbraid.peptides.forms import MAX_SLOTS
@@ -109,6 +101,12 @@ def matched_filter(points: Points, peptides: Peptides, row: int) -> MatchedFilte
 
 
 @leaf
+def fragment_box(peptides: Peptides, row: int, first: int, shape: PeakShape, ppm: float) -> Box:
+    mobility = peptides.mobility[row]
+    return Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
+
+
+@leaf
 def _beside(points: Points, box: Box, weights: Array, mz: float, trace: Array, beside: Array) -> tuple[float, float]:
     """The signal at another m/z, and its correlation with an ion's `trace`. `beside` is room for a trace."""
     total = probe(points, mz, box, weights, beside)[0]
@@ -160,9 +158,8 @@ def measure_ions(
         for at in range(sightings.shape[1]):
             if sightings[row, at].slot >= 0:
                 sighted_at[sightings[row, at].slot] = at
-        mobility = peptides.mobility[row]
         fold = peptides.fold[row]
-        box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
+        box = fragment_box(peptides, row, first, shape, ppm)
         drift = interpolate(calibration.time_knots, calibration.by_time[fold], peptides.time[row])
         mass = residues.sum() + WATER
         prefix = 0.0
@@ -217,17 +214,8 @@ def measure_ions(
                 fit *= ISOTOPE_PENALTY if is_explained and correlation_below > ISOTOPE_CORRELATION else 1.0
             if place >= 0:
                 seen = sightings[row, place]
-                seen.count = max(count_level(ion_count), 1)
-                seen.fit = level(fit, 1.0)
-                seen.correlation = correlation_level(correlation)
-                seen.time_offset = level(time_offset, TOP_OFFSET)
-                seen.mobility_offset = level(mobility_offset, TOP_OFFSET)
-                seen.mass_error = level(error, TOP_OFFSET)
-                seen.mz_offset = level(mz_offset, TOP_OFFSET)
-                seen.count_below = count_level(below / noise)
-                seen.count_above = count_level(above / noise)
-                seen.correlation_below = level(max(correlation_below, 0.0), 1.0)
-                seen.correlation_above = level(max(correlation_above, 0.0), 1.0)
+                note_peak(seen, ion_count, fit, correlation, (time_offset, mobility_offset, error, mz_offset))
+                note_isotopes(seen, (below / noise, above / noise), (correlation_below, correlation_above))
                 share = consensus_share(signed(seen.expected), correlation, ion_count) / total
                 for step in range(len(weights)):
                     sighted_traces[place, step] = share * trace[step]

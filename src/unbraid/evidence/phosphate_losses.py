@@ -3,13 +3,13 @@
 import numpy as np
 
 from unbraid.chemistry.masses import RESIDUE_MASSES, WATER
-from unbraid.evidence.ions import Peptides, matched_filter
+from unbraid.evidence.ions import Peptides, fragment_box, matched_filter
 from unbraid.evidence.sightings import count_level, level
 from unbraid.models.mass_error import Calibration, interpolate
 from unbraid.models.residues import PHOSPHATE
 from unbraid.models.slots import bond_of, charge_of, is_y, slot_mz
-from unbraid.raw.points import Box, Points, pearson, probe
-from unbraid.raw.shape import MOBILITY_KERNEL, PeakShape, mobility_scale
+from unbraid.raw.points import Points, pearson, probe
+from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array, kernel, signed
 
 LOSING_RESIDUES = np.array([RESIDUE_MASSES[letter] + PHOSPHATE for letter in "ST"])  # phosphotyrosine keeps it
@@ -35,9 +35,8 @@ def _sight(
         prefix = np.cumsum(peptides.masses[own])
         first, weights, _, _, noise = matched_filter(points, peptides, row)
         trace = np.empty(len(weights))
-        mobility = peptides.mobility[row]
         fold = peptides.fold[row]
-        box = Box(first, ppm, mobility, mobility_scale(mobility, MOBILITY_KERNEL * shape.mobility), peptides.mz[row])
+        box = fragment_box(peptides, row, first, shape, ppm)
         drift = interpolate(calibration.time_knots, calibration.by_time[fold], peptides.time[row])
         for at in range(sightings.shape[1]):
             seen = sightings[row, at]

@@ -5,6 +5,7 @@ absence of an ion says nothing where that would be too faint to see. So each of 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -87,6 +88,29 @@ def expected_sightings(slot_start: Array, heights: Array) -> Array:
             sightings[row, at].slot = slots[at]
             sightings[row, at].expected = level(np.float64(highest[at]), 1.0)
     return sightings
+
+
+@leaf
+def note_peak(
+    sighting: Any, noise_units: float, fit: float, correlation: float, offsets: tuple[float, float, float, float]
+) -> None:
+    """`offsets` are in time and in mobility, and then the mass error and the offset in m/z."""
+    sighting.count = max(count_level(noise_units), 1)
+    sighting.fit = level(fit, 1.0)
+    sighting.correlation = correlation_level(correlation)
+    sighting.time_offset = level(offsets[0], TOP_OFFSET)
+    sighting.mobility_offset = level(offsets[1], TOP_OFFSET)
+    sighting.mass_error = level(offsets[2], TOP_OFFSET)
+    sighting.mz_offset = level(offsets[3], TOP_OFFSET)
+
+
+@leaf
+def note_isotopes(sighting: Any, noise_units: tuple[float, float], correlations: tuple[float, float]) -> None:
+    """Each is of the peak below and of the peak above."""
+    sighting.count_below = count_level(noise_units[0])
+    sighting.count_above = count_level(noise_units[1])
+    sighting.correlation_below = level(max(correlations[0], 0.0), 1.0)
+    sighting.correlation_above = level(max(correlations[1], 0.0), 1.0)
 
 
 @leaf

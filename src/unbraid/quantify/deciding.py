@@ -96,7 +96,7 @@ def _ion_odds(
     sighted = Sighted(sightings, length, pairs_of(entries).repeat(2), context)
     score = np.where(proposals.takes_part, proposals.located.score, -np.inf)
     rows = np.flatnonzero(proposals.takes_part)
-    rows = example_rows(score, np.count_nonzero(confident_targets(score[rows], proposals.decoy[rows], OWNER_FDR)))
+    rows = example_rows(score, int(confident_targets(score[rows], proposals.decoy[rows], OWNER_FDR).sum()))
     networks = IonNetworks.learned(sighted.take(rows), proposals.decoy[rows], measurer.model.ion_rarity)
     return {"ion_network_odds": networks.log_odds(sighted)} if networks else {}
 
