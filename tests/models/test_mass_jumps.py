@@ -74,3 +74,11 @@ def test_one_lane_at_the_start_of_a_run_makes_no_jump():
     steps = np.array([(time, time + 2, 0, 1, 30) for time in before], STEP)
     steps[0] = 0, 2, -56, 1, 6
     assert find_jumps(steps, 2) == []
+
+
+def test_a_stray_step_beside_a_jump_makes_no_second_one():
+    before = np.arange(400) * 0.05
+    steps = np.array([(time, time + 2, 25 * (time < 10.02 < time + 2), 1, 30) for time in before], STEP)
+    steps[201] = 10.05, 12.05, -90, 1, 30
+    steps[160] = 8.0, 10.0, -90, 1, 30
+    assert [jump.ppm for jump in find_jumps(steps, 2)] == [pytest.approx(25, abs=3.5)]

@@ -1,11 +1,12 @@
 """The odds that a candidate is there, by a network that reads its sightings and is trained in the run itself.
 
-There is a network for each fold, and none has seen a peptide that it judges, as a target or as a decoy.
+Each fold has its own networks, and none has seen a peptide that it judges, as a target or as a decoy.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -84,10 +85,11 @@ def _ion_inputs(sighted: Sighted, rarity: Array) -> Array:
     return np.array(inputs, np.float32)
 
 
-def _trained(sets: Sets, is_target: Array, fold: Array, held_out: int) -> SetNetwork:
+def _trained(sets: Sets, is_target: Array, fold: Array, task: tuple[int, int]) -> SetNetwork:
+    held_out, seed = task
     rows = np.flatnonzero(fold != held_out)
     with threadpool_limits(1, "blas"):  # sums inside BLAS depend on its thread count
-        return train_set_network(sets.take(rows), is_target[rows])
+        return train_set_network(sets.take(rows), is_target[rows], seed)
 
 
 class _Scales(NamedTuple):
@@ -122,24 +124,27 @@ class _Scales(NamedTuple):
 @dataclass(frozen=True)
 class IonNetworks(Shared):
     scales: _Scales
-    by_fold: list[SetNetwork]
+    by_fold: list[list[SetNetwork]]  # whose log odds are averaged
 
     @staticmethod
-    def learned(examples: Sighted, is_decoy: Array, rarity: Array) -> "IonNetworks | None":
+    def learned(examples: Sighted, is_decoy: Array, rarity: Array, members: int = 1) -> "IonNetworks | None":
         """`examples` are the `example_rows`. None if there are too few."""
         if min(np.count_nonzero(is_decoy), np.count_nonzero(~is_decoy)) < FEWEST_EXAMPLES:
             return None
         scales = _Scales.of(examples, rarity)
         sets = scales.sets(examples)
         work = partial(_trained, sets, ~is_decoy, fold_of(examples.pair))
-        return IonNetworks(scales, list(in_order(work, range(FOLDS), SMALL_TASK_BYTES + 2 * sets.items.nbytes)))
+        tasks = list(product(range(FOLDS), range(members)))
+        networks = list(in_order(work, tasks, SMALL_TASK_BYTES + 2 * sets.items.nbytes))
+        return IonNetworks(scales, [networks[fold * members : (fold + 1) * members] for fold in range(FOLDS)])
 
     def log_odds(self, sighted: Sighted) -> Array:
         odds = np.empty(len(sighted.pair), np.float32)
         fold = fold_of(sighted.pair)
         with threadpool_limits(1, "blas"):
-            for number, network in enumerate(self.by_fold):
+            for number, networks in enumerate(self.by_fold):
                 own = np.flatnonzero(fold == number)
                 for rows in np.array_split(own, 1 + len(own) // ROWS_PER_PART):
-                    odds[rows] = logits(network, self.scales.sets(sighted.take(rows)))
+                    sets = self.scales.sets(sighted.take(rows))
+                    odds[rows] = np.mean([logits(network, sets) for network in networks], axis=0)
         return odds

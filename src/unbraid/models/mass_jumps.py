@@ -84,7 +84,8 @@ def find_jumps(steps: Array, level: int) -> list[MassJump]:
     """From the steps of all lanes of one MS level, in order of time.
 
     A jump at time t moves all steps that span t. With w = 1 / (a step's standard error)², its size is Σ w·step / Σ w
-    over those, and z = Σ w·step / √(Σ w). The time of greatest |z| is taken, and its steps are set aside.
+    over those, and z = Σ w·step / √(Σ w). The time of greatest |z| is taken, if most of its steps move one way, and
+    these are set aside.
     """
     if len(steps) == 0:
         return []
@@ -97,14 +98,13 @@ def find_jumps(steps: Array, level: int) -> list[MassJump]:
         """Summed over the steps that span each gap between two of `times`."""
         return np.cumsum(np.bincount(first, values, len(times)) - np.bincount(end, values, len(times)))
 
-    # At a run's ends a single lane spans a gap, and a few chance ions of it must not pass for all.
-    lanes = spanning(np.ones(len(steps)))
-    is_told = lanes >= min(FEWEST_LANES, np.median(lanes))
-    # A jump moves every lane, so one far step must not carry a mean.
+    # At a run's ends, and beside a jump, few lanes span a gap. A few chance ions of one must not pass for all.
+    fewest_lanes = min(FEWEST_LANES, np.median(spanning(np.ones(len(steps)))))
     moved = np.sign(steps["ppm"]) * (np.abs(steps["ppm"]) >= SMALLEST_JUMP_PPM / 2)
-    is_told &= np.abs(spanning(moved)) > lanes / 2
     jumps: list[MassJump] = []
     while len(jumps) < MOST_JUMPS:
+        lanes = spanning(weight > 0)
+        is_told = (lanes >= fewest_lanes) & (np.abs(spanning(moved * (weight > 0))) > lanes / 2)
         moment = spanning(weight * steps["ppm"])
         total = np.maximum(spanning(weight), 1e-3)
         z = np.abs(moment) / np.sqrt(total) * (np.abs(moment) >= SMALLEST_JUMP_PPM * total) * is_told

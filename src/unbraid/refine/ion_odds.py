@@ -14,6 +14,8 @@ from unbraid.runtime.parcels import Parcel
 from unbraid.statistics.learner import finite
 from unbraid.tables.columns import flat_column, numbers, with_columns
 
+MEMBERS = 2  # networks of each fold; one alone leaves the count of a short list to chance
+
 
 def _context(table: pa.Table) -> list[str]:
     return [name for name in CONTEXT if name in table.column_names]
@@ -45,7 +47,7 @@ def learn_ion_networks(
         table = parcel.mapped()
         parts.append(table.select(["sightings", "residue_masses", "pair", "decoy", *_context(table)]).filter(own))
     examples = pa.concat_tables(parts)
-    return IonNetworks.learned(_sighted(examples), numbers(examples["decoy"]), measurer.model.ion_rarity)
+    return IonNetworks.learned(_sighted(examples), numbers(examples["decoy"]), measurer.model.ion_rarity, MEMBERS)
 
 
 def with_ion_odds(settled: pa.Table, networks: IonNetworks | None) -> pa.Table:

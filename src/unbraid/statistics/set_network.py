@@ -15,9 +15,9 @@ from unbraid.statistics.adam import new_adam, take_step
 # Budgets of time.
 UNITS = 32
 BATCH = 128  # sets
-EPOCHS = 6
-FEWEST_STEPS = 300
-MOST_STEPS = 1200
+EPOCHS = 25
+FEWEST_STEPS = 150
+MOST_STEPS = 550
 # Empirical.
 LEARNING_RATE = 6e-3
 WARM_UP_STEPS = 20
@@ -108,9 +108,8 @@ def first_weights(sets: Sets, random: np.random.Generator) -> tuple[Array, SetNe
     return weights, SetNetwork._make(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
 
 
-def train_set_network(sets: Sets, is_target: Array) -> SetNetwork:
-    """From a fixed seed."""
-    random = np.random.default_rng(0)
+def train_set_network(sets: Sets, is_target: Array, seed: int) -> SetNetwork:
+    random = np.random.default_rng(seed)
     weights, network = first_weights(sets, random)
     gradient = np.zeros_like(weights)
     adam = new_adam(weights, gradient, WEIGHT_DECAY)
