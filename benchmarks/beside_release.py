@@ -1,7 +1,7 @@
 """This source beside an earlier commit, in turns: `unbraid run` with the index built in the time, and a first demo.
 
-    python benchmarks/beside_release.py --commit 03a6a2c                   # every case
-    python benchmarks/beside_release.py orbitrap demo --commit 03a6a2c
+    python benchmarks/beside_release.py --commit 4a13784                   # every case
+    python benchmarks/beside_release.py orbitrap demo --commit 4a13784
 
 Each side has a cache of kernels of its own, which its first demo fills. Leave the machine idle meanwhile.
 """
@@ -10,24 +10,27 @@ import argparse
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from figures import FRESH_SEED
 from stages import measured
 from workbench import Workbench
 
 ROOT = Path(__file__).resolve().parents[1]
-# The input's name, its minutes, its other options, and the flags of the analysis.
+# The input's name less its seed, its minutes, its other options, and the flags of the analysis.
 CASES: dict[str, tuple[str, float, list[str], list[str]]] = {
-    "orbitrap": ("orb1", 5, ["--rough", "--scheme", "orbitrap"], []),
-    "astral": ("astral1", 2, ["--rough", "--scheme", "astral"], []),
-    "diapasef": ("pasef1", 5, ["--rough", "--scheme", "diapasef"], []),
-    "scanning": ("scan1", 1.5, ["--rough", "--scheme", "scanning"], []),
-    "open": ("orb1", 5, ["--rough", "--scheme", "orbitrap"], ["--preset", "open"]),
-    "synchro": ("plain-synchro1", 1, ["--scheme", "synchro"], []),
-    "slice": ("plain-slice1", 1, ["--scheme", "slice"], []),
+    "orbitrap": ("orb", 5, ["--rough", "--scheme", "orbitrap"], []),
+    "astral": ("astral", 2, ["--rough", "--scheme", "astral"], []),
+    "diapasef": ("pasef", 5, ["--rough", "--scheme", "diapasef"], []),
+    "bright": ("bright", 1, ["--rough", "--scheme", "bright"], []),
+    "scanning": ("scanning", 1, ["--rough", "--scheme", "scanning"], []),
+    "open": ("orb", 5, ["--rough", "--scheme", "orbitrap"], ["--preset", "open"]),
+    "synchro": ("synchro", 1, ["--scheme", "synchro"], []),
+    "slice": ("slice", 1, ["--scheme", "slice"], []),
 }
 
 
@@ -59,10 +62,11 @@ def _print_row(*cells: object) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"all by default: demo, {', '.join(CASES)}")
-    parser.add_argument("--commit", default="03a6a2c", help="the first release by default")
+    parser.add_argument("--commit", default="4a13784", help="the last release by default")
     parser.add_argument("--work", type=Path, default=ROOT / "build" / "figures")
     parser.add_argument("--yardstick", type=Path, default=ROOT.parent / "shared" / "yardstick")
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--turns", type=int, default=3, help="the table has their median; a first demo is timed once")
     given = parser.parse_args()
     if unknown := set(given.cases) - {"demo", *CASES}:
         parser.error(f"'{min(unknown)}' is no case; choose from demo, {', '.join(CASES)}")
@@ -84,10 +88,12 @@ def main() -> None:
             _print_row("first demo", side.name, *side.cost("demo", "--threads", given.threads), *[""] * 4)
     for case in (case for case in cases if case != "demo"):
         name, minutes, options, flags = CASES[case]
-        sample = bench.simulated(name, *options, "--minutes", minutes)
+        sample = bench.simulated(f"{name}{FRESH_SEED}", *options, "--minutes", minutes, "--seed", FRESH_SEED)
         inputs = ["--samplesheet", sample / "samplesheet.csv", "--fasta", sample / "proteins.fasta"]
+        command = ["run", *inputs, *flags, "--threads", given.threads]
+        turns = [{side: side.cost(*command) for side in sides} for _ in range(given.turns)]
         for side in sides:
-            cost = side.cost("run", *inputs, *flags, "--threads", given.threads)
+            cost = map(statistics.median, zip(*(turn[side] for turn in turns), strict=True))
             scorer = [sys.executable, bench.yardstick / "score.py", sample, side.folder / "out" / "precursors.parquet"]
             score = json.loads(subprocess.run(scorer, check=True, capture_output=True).stdout)
             precursors = f"{score['right']:,}", f"{score['false_share']:.2%}"

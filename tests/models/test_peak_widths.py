@@ -7,8 +7,15 @@ import pytest
 from unbraid.models.peak_widths import measure_widths
 from unbraid.raw.shape import PeakShape
 from unbraid.raw.views import passed_isotopes
+from unbraid.tables.columns import with_columns
 
-STORE = SimpleNamespace(times=np.arange(700.0), lane_start=np.array([0, 700]))
+
+def store_of(cycle):
+    times = np.arange(0, 700, cycle)
+    return SimpleNamespace(times=times, lane_start=np.array([0, len(times)]), scans=lambda lane, column: times)
+
+
+STORE = store_of(1.0)
 
 
 def features(count):
@@ -25,6 +32,18 @@ def features(count):
 def test_the_width_follows_time_and_not_the_overloaded_peaks():
     widths = measure_widths(features(800), STORE, PeakShape(3.5, 0, 3, 3))
     assert widths.at(np.array([60.0, 300, 570])) == pytest.approx([2.2, 3, 3.9], rel=0.04)
+
+
+def test_counting_noise_does_not_narrow_finely_sampled_peaks():
+    random = np.random.default_rng(0)
+    cycle, deviation, count = 0.3, 2.0, 800
+    time = random.uniform(30, 600, count)
+    first = (time / cycle).astype(int) - 25
+    expected = 12 * np.exp(-0.5 * (((first[:, None] + np.arange(50)) * cycle - time[:, None]) / deviation) ** 2)
+    traces = list(random.poisson(expected).astype(np.float32))
+    noisy = with_columns(features(count), {"time": time, "first_scan": first, "chromatogram": pa.array(traces)})
+    widths = measure_widths(noisy, store_of(cycle), PeakShape(deviation, 0, 3, 3))
+    assert widths.at(np.array([300.0])) == pytest.approx([deviation], rel=0.06)
 
 
 def test_with_few_peaks_the_run_has_one_width():

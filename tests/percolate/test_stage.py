@@ -89,6 +89,7 @@ def test_constant_and_missing_evidence_does_no_harm(tmp_path):
 
 
 def test_too_little_data_is_explained(tmp_path, caplog):
+    caplog.set_level("INFO", "unbraid")
     run = write_candidates(tmp_path / "a.parquet", candidate_columns(0, 20, 18, separation=4))
     assert percolate([run], tmp_path / "out")["precursors"] == 0
     assert how_scored(tmp_path / "out")["scoring"] == "fixed"

@@ -31,6 +31,7 @@ def lead(change, y_ions, added=0.0, shown=0.0, later=0.0):
     evidence |= dict.fromkeys(("ms1_mass_error", "ms1_peak_below"), nothing)
     measurer = SimpleNamespace(
         widths=SimpleNamespace(at=lambda time: np.full(len(time), 2.0)),
+        is_dda=False,
         precursors=features,
         precursor_calibration=fit_calibration(*np.empty((4, 0)))._replace(spread=1.0),
         shape=SimpleNamespace(mobility=0.0),

@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from unbraid.models.peak_shape import half_height_width
-from unbraid.raw.profiles import chromatogram_times
+from unbraid.raw.profiles import Chromatograms, smoothed_chromatograms
 from unbraid.raw.shape import PeakShape
 from unbraid.runtime.kernels import Array, kernel, signed
 from unbraid.statistics.curves import fit_curve
 from unbraid.statistics.robust import FWHM_TO_DEVIATION
-from unbraid.tables.columns import flat_column, numbers
+from unbraid.tables.columns import numbers
 from unbraid.tables.store import RunStore
 
 # Noise makes a peak look narrow. Widths come from the clearest third, within these signal-to-noise ratios.
@@ -36,7 +36,8 @@ class PeakWidths(NamedTuple):
 
 
 @kernel
-def _full_widths(times: Array, first: Array, start: Array, values: Array) -> Array:
+def _full_widths(chromatograms: Chromatograms) -> Array:
+    times, first, start, values, _ = chromatograms
     widths = np.full(len(first), np.nan)
     for feature in range(len(first)):
         heights = values[start[feature] : start[feature + 1]]
@@ -52,12 +53,11 @@ def measure_widths(precursors: pa.Table, store: RunStore, shape: PeakShape) -> P
     floor = min(np.quantile(ratios, 1 - CLEAREST_SHARE), CLEAR_PEAK) if len(ratios) else np.inf
     clear = precursors.filter(ratio >= floor)
     if clear.num_rows >= FEWEST_PEAKS:
-        widths = FWHM_TO_DEVIATION * _full_widths(
-            *chromatogram_times(clear, store), *flat_column(clear["chromatogram"])
-        )
+        chromatograms = smoothed_chromatograms(clear, store, shape)
+        variances = (FWHM_TO_DEVIATION * _full_widths(chromatograms)) ** 2 - chromatograms.blur
         height = numbers(clear["intensity"])
-        usable = (widths > 0) & (height <= np.quantile(height, 1 - OVERLOADED_SHARE))
+        usable = (variances > 0) & (height <= np.quantile(height, 1 - OVERLOADED_SHARE))
         if usable.sum() >= FEWEST_PEAKS:
-            curve = fit_curve(numbers(clear["time"])[usable], np.log(widths[usable]), most_knots=MOST_KNOTS)
+            curve = fit_curve(numbers(clear["time"])[usable], np.log(variances[usable]) / 2, most_knots=MOST_KNOTS)
             return PeakWidths(curve.knots, np.exp(curve.values).clip(NARROWEST * shape.seconds, WIDEST * shape.seconds))
     return PeakWidths(np.zeros(1), np.full(1, shape.seconds))

@@ -1,11 +1,13 @@
 """Elution profiles: what a feature's chromatogram says its fragments should look like in time."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from unbraid.raw.shape import PeakShape
+from unbraid.raw.views import cycle_seconds
 from unbraid.runtime.kernels import Array, first_at_or_after, kernel, leaf, signed
 from unbraid.tables.columns import flat_column, numbers
 from unbraid.tables.store import RunStore
@@ -21,17 +23,47 @@ MOST_FOR_USUAL = 2000
 Widths = Callable[[Array], Array]  # from times to the deviation of a peak there, both in seconds
 
 
+class Chromatograms(NamedTuple):
+    """Feature i has the heights values[start[i]:start[i + 1]], from times[first[i]] on."""
+
+    times: Array
+    first: Array
+    start: Array
+    values: Array
+    blur: Array  # the variance, in squared seconds, that smoothing has added to each peak
+
+
+def smoothed_chromatograms(features: pa.Table, store: RunStore, shape: PeakShape) -> Chromatograms:
+    """Each height is the mean of the scans within half a deviation.
+
+    Only finely sampled peaks have several there. Their scans hold few ions each, and a spike would pass for the apex.
+    """
+    lane = numbers(features["lane"])
+    lanes, of_lane = np.unique(lane, return_inverse=True)
+    cycle = np.array([cycle_seconds(store.scans(own, "time")) for own in lanes])[of_lane]
+    reach = (shape.seconds / 2 // cycle).astype(np.int64)
+    start, values = flat_column(features["chromatogram"])
+    if reach.any():
+        values = _running_means(start, values, reach)
+    first = store.lane_start[lane] + numbers(features["first_scan"])
+    return Chromatograms(store.times, first, start, values, cycle**2 * reach * (reach + 1) / 3)
+
+
+def _running_means(start: Array, values: Array, reach: Array) -> Array:
+    """Over `reach` places to each side, and no further than a chromatogram goes."""
+    feature = np.repeat(np.arange(len(reach)), np.diff(start))
+    place = np.arange(len(values))
+    low = np.maximum(place - reach[feature], start[feature])
+    high = np.minimum(place + reach[feature] + 1, start[feature + 1])
+    so_far = np.append(0, np.cumsum(values, dtype=np.float64))
+    means = ((so_far[high] - so_far[low]) / (high - low)).astype(values.dtype)
+    means.flags.writeable = values.flags.writeable  # or the kernels would be compiled for both
+    return means
+
+
 @kernel
-def _resample(
-    times: Array,
-    first: Array,
-    start: Array,
-    values: Array,
-    apex: Array,
-    signal_to_noise: Array,
-    seconds: Array,
-    usual: Array,
-) -> Array:
+def _resample(chromatograms: Chromatograms, apex: Array, signal_to_noise: Array, seconds: Array, usual: Array) -> Array:
+    times, first, start, values, _ = chromatograms
     profiles = np.zeros((len(apex), PROFILE_POINTS))
     for feature in range(len(apex)):
         size = start[feature + 1] - start[feature]
@@ -53,11 +85,6 @@ def _resample(
     return profiles
 
 
-def chromatogram_times(features: pa.Table, store: RunStore) -> tuple[Array, Array]:
-    """The times of all scans, lane after lane, and where among them each feature's chromatogram begins."""
-    return store.times, store.lane_start[numbers(features["lane"])] + numbers(features["first_scan"])
-
-
 def elution_profiles(
     features: pa.Table, store: RunStore, shape: PeakShape, usual: Array = GAUSSIAN, widths: Widths | None = None
 ) -> Array:
@@ -68,8 +95,7 @@ def elution_profiles(
     apex = numbers(features["time"])
     signal_to_noise = numbers(features["signal_to_noise"])
     seconds = widths(apex) if widths else np.full(len(apex), shape.seconds)
-    chromatograms = *chromatogram_times(features, store), *flat_column(features["chromatogram"])
-    return _resample(*chromatograms, apex, signal_to_noise, seconds, usual)
+    return _resample(smoothed_chromatograms(features, store, shape), apex, signal_to_noise, seconds, usual)
 
 
 def profiles_or_usual(

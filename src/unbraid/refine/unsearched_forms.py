@@ -49,6 +49,7 @@ class _Compared(NamedTuple):
     low: Array  # of its window
     high: Array
     precursor: Array  # how well MS1 shows it
+    own_change: float  # the `change` of a feature that is the candidate's own precursor
 
 
 class _Chemistry(NamedTuple):
@@ -156,8 +157,9 @@ def _leads(
             claim, error = _best_form(chemistry, letters, masses, b_from, y_to, change, MASS_DEVIATIONS * deviation)
             shown = np.exp(-0.5 * ((features.time[feature] - compared.time[row]) / seconds) ** 2)
             own = compared.precursor[row]
-            if abs(change) < 0.1:  # one peak is claimed by both, and goes to each by the likelihood of its mass error
-                odds = (MASS_FREEDOM + (change / deviation) ** 2) / (MASS_FREEDOM + (error / deviation) ** 2)
+            own_error = change - compared.own_change
+            if abs(own_error) < 0.1:  # both claim one peak, which goes to each by the likelihood of its mass error
+                odds = (MASS_FREEDOM + (own_error / deviation) ** 2) / (MASS_FREEDOM + (error / deviation) ** 2)
                 share = 1 / (1 + odds ** ((MASS_FREEDOM + 1) / 2))
                 own *= share
                 shown = 1 - share
@@ -181,12 +183,13 @@ def leads_over_unsearched(measurer: Measurer, fixed_mass: Array, weighed: Weighe
     if measurer.is_dda:
         features = _isolated_precursors(measurer, table)
         window = features.mz, features.mz
+        precursor = np.ones(len(table), np.float32), ISOTOPE_SPACING
     else:
         features = calibrated_features(measurer, (time - seconds).min(initial=np.inf), (time + seconds).max(initial=0))
         window = measured.windows[0], measured.windows[1]
+        precursor = precursor_support(evidence, len(table)), 0.0
     place = time, seconds, numbers(table["mobility"]), numbers(table["faims"])
-    support = precursor_support(evidence, len(table)) * (not measurer.is_dda)
-    compared = _Compared._make([*place, *window, support])
+    compared = _Compared._make([*place, *window, *precursor])
     spreads = 1e-6 * measurer.precursor_calibration.spread, float(measurer.shape.mobility)
     ions = measured.ions, odds.seen.clip(0)
     return _leads(compared, Sequences.of(table), *ions, rows, features, _chemistry(fixed_mass), spreads)
