@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 from synthetic_candidates import PRESENT, candidate_columns
 
 from unbraid.settings import PercolateSettings
-from unbraid.statistics.learner import PENALTY, finite, linear_svm, standardised
+from unbraid.statistics.learner import MOST_DEVIATIONS, PENALTY, finite, linear_svm, standardised
 from unbraid.statistics.rescore import TRAINING_FDRS, Competition, confident_for_training, rescore
 
 
@@ -113,3 +113,11 @@ def test_awkward_evidence_is_tamed():
     matrix = standardised([np.ones(1000), skewed, (np.arange(1000) < 100) * np.float32(3e38)])
     assert matrix.std(axis=0) == pytest.approx([1, 1], abs=1e-3)
     assert np.abs(matrix).max() < 12
+
+
+def test_a_column_that_few_rows_have_does_not_put_them_far_out():
+    usual = np.random.default_rng(0).normal(size=50_000).astype(np.float32)
+    rare = (np.arange(len(usual)) < 4).astype(np.float32)
+    matrix = standardised([usual, rare])
+    assert np.abs(matrix).max() <= MOST_DEVIATIONS + 1e-3
+    assert matrix[:, 0].std() == pytest.approx(1, abs=1e-3)

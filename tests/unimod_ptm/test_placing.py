@@ -34,7 +34,7 @@ def ions_with(site, shift):
 USUAL = np.searchsorted(TEMPERINGS, 0.25)
 
 
-def moved(tables, ions, rule, shift=0.0, slot=3):
+def moved(tables, ions, rule, shift=0.0, slot=3, is_variant=False):
     mz = np.unique(np.append(ions, np.random.default_rng(0).uniform(150, 1700, 50))).astype(np.float32)
     heights = np.where(np.isin(mz, np.float32(ions)), 50, 20).astype(np.float32)
     rules, letters = np.array([[rule] + [UNUSED] * (MOST_MODS - 1)]), np.frombuffer(PEPTIDE.encode(), np.uint8).copy()
@@ -47,6 +47,7 @@ def moved(tables, ions, rule, shift=0.0, slot=3):
         0 * rules + slot,
         np.array([shift]),
         np.array([0.008]),
+        np.array([is_variant]),
         np.array([0]),
         np.array([True]),
     )
@@ -83,6 +84,14 @@ def test_a_shift_gets_its_site_and_its_name(known, site, shift, slot, name):
     slots, probabilities, found = placed(known, ions_with(site, shift), SHIFT, shift)
     assert (slots, found) == ([slot], name)
     assert probabilities[0] > 0.6
+
+
+@pytest.mark.parametrize(("is_variant", "name"), [(False, "Oxidation"), (True, "Phe->Tyr")])
+def test_a_shift_that_was_sought_as_a_substitution_stays_one(known, is_variant, name):
+    entries, tables = known
+    oxygen = 15.994915
+    found = moved(tables, ions_with(7, oxygen), SHIFT, oxygen, is_variant=is_variant)
+    assert (found.slot[0, 0, 0], entries[found.entry[0, 0]].name) == (8, name)
 
 
 @pytest.mark.parametrize(("enzyme", "may_be_last"), [("trypsin", False), ("lys-c", True)])

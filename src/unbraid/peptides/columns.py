@@ -17,6 +17,7 @@ from unbraid.tables.columns import list_column, text_column
 
 # Later classes win. Refine adds "no MS1".
 SEPARATE = "separate FASTA"
+VARIANT = "substitution"  # the class of the derived forms that are such
 CLASSES = pa.array(["plain", "modified", "singly charged", "semi-specific", "shifted", SEPARATE])
 
 

@@ -15,6 +15,8 @@ Learner = Callable[[Array, Array, Model | None], Model]
 SAMPLE_ROWS = 20_000
 LINEAR_RANGE = 4.0  # in robust standard deviations; evidence further out is compressed logarithmically
 FARTHEST = 1e30  # in those ranges; a float32 holds it
+# A column that few rows have would put them very many deviations out, where no penalty holds its weight.
+MOST_DEVIATIONS = 10.0
 PENALTY = 40.0
 NEWTON_STEPS = 30
 
@@ -33,7 +35,7 @@ def finite(values: Array) -> Array:
 
 
 class ColumnScale(NamedTuple):
-    """Draws a column's long tails in, and gives it unit variance. It uses no label."""
+    """Draws a column's long tails in, and gives it unit variance, or less if it is rare. It uses no label."""
 
     middle: float
     linear_range: float
@@ -48,7 +50,9 @@ class ColumnScale(NamedTuple):
         low, middle, high = np.quantile(sample, [0.16, 0.5, 0.84]).tolist()
         drawing = ColumnScale(middle, LINEAR_RANGE * ((high - low) / 2 or values.std(dtype=np.float64)), 0.0, 1.0)
         drawn = drawing(values)
-        return drawing._replace(mean=float(drawn.mean(dtype=np.float64)), deviation=float(drawn.std()) or 1.0)
+        mean = float(drawn.mean(dtype=np.float64))
+        farthest = max(float(drawn.max()) - mean, mean - float(drawn.min()))
+        return drawing._replace(mean=mean, deviation=max(float(drawn.std()), farthest / MOST_DEVIATIONS) or 1.0)
 
     def __call__(self, values: Array) -> Array:
         values = np.subtract(values, self.middle, dtype=np.float64)

@@ -52,6 +52,7 @@ class Names(NamedTuple):
     letter: Array
     prior: Array
     loss: Array
+    new_letter: Array
     blocked_ends: Array  # [entry, FIRST or LAST]
 
 

@@ -48,6 +48,7 @@ class Modified(NamedTuple):
     slot: Array  # (candidates, MOST_MODS) 0 is the N-terminus, then come the residues, and last the C-terminus
     shift: Array  # in Da, or 0
     reach: Array  # how far off the shift may be, in Da
+    is_variant: Array  # whether the shift was sought as a substitution, and so stays one
     spectrum: Array  # the number of its peak list
     teaches: Array  # whether it is confident enough to calibrate by
 
@@ -87,15 +88,25 @@ def fixed_delta(tables: Tables, kind: int, letter: int) -> float:
 
 
 @leaf
-def best_name(tables: Tables, kind: int, letter: int, shift: float, reach: float) -> tuple[int, float]:
-    """The entry that best fits a shift on a site, or -1, and its weight: the prior times the fit of its mass."""
+def _site(peptides: Modified, row: int, slot: int) -> tuple[int, int]:
+    """A slot's kind and letter."""
+    kind, site = site_of(slot, peptides.start[row + 1] - peptides.start[row])
+    return kind, peptides.letters[peptides.start[row] + site]
+
+
+@leaf
+def _best_name(tables: Tables, peptides: Modified, row: int, slot: int) -> tuple[int, float]:
+    """The entry that best fits a shift on a slot, or -1, and its weight: the prior times the fit of its mass."""
     names = tables.names
-    total = shift + fixed_delta(tables, kind, letter)
+    kind, letter = _site(peptides, row, slot)
+    total = peptides.shift[row] + fixed_delta(tables, kind, letter)
+    reach = peptides.reach[row]
+    is_free = not peptides.is_variant[row]
     low = first_at_or_after(names.mass, signed(0), len(names.mass), total - reach)
     best = -1
-    weight = UNNAMED_PRIOR * (kind == RESIDUE)
+    weight = UNNAMED_PRIOR * (kind == RESIDUE and is_free)
     while low < len(names.mass) and names.mass[low] <= total + reach:
-        if names.kind[low] == kind and names.letter[low] == letter:
+        if names.kind[low] == kind and names.letter[low] == letter and (is_free or names.new_letter[low] > 0):
             fit = names.prior[low] * math.exp(-MASS_FIT_FALL * ((names.mass[low] - total) / reach) ** 2)
             if fit > weight:
                 best = low
@@ -105,17 +116,9 @@ def best_name(tables: Tables, kind: int, letter: int, shift: float, reach: float
 
 
 @leaf
-def _site(peptides: Modified, row: int, slot: int) -> tuple[int, int]:
-    """A slot's kind and letter."""
-    kind, site = site_of(slot, peptides.start[row + 1] - peptides.start[row])
-    return kind, peptides.letters[peptides.start[row] + site]
-
-
-@leaf
 def _shift_name(tables: Tables, peptides: Modified, row: int, slot: int) -> tuple[int, float]:
-    """As `best_name`. No shift is named for an end residue where it would have stopped the enzyme."""
-    kind, letter = _site(peptides, row, slot)
-    entry, weight = best_name(tables, kind, letter, peptides.shift[row], peptides.reach[row])
+    """As `_best_name`. No shift is named for an end residue where it would have stopped the enzyme."""
+    entry, weight = _best_name(tables, peptides, row, slot)
     at_end = entry >= 0 and (slot == 1 or slot == peptides.start[row + 1] - peptides.start[row])
     if at_end and tables.names.blocked_ends[entry, FIRST if slot == 1 else LAST]:
         return -1, UNNAMED_PRIOR
@@ -156,8 +159,7 @@ def _loss(tables: Tables, peptides: Modified, row: int, mod: int, slot: int) -> 
     """On a decoy residue a modification loses what it does where the search had it, so that it has as many ions."""
     rule = _rule_at(tables, peptides, row, mod, slot)
     if rule == SHIFT:
-        kind, letter = _site(peptides, row, slot)
-        entry = best_name(tables, kind, letter, peptides.shift[row], peptides.reach[row])[0]
+        entry = _best_name(tables, peptides, row, slot)[0]
         return tables.names.loss[entry] if entry >= 0 else 0.0
     if rule == UNUSED:
         return tables.rule_loss[peptides.rule[row, mod], _site(peptides, row, peptides.slot[row, mod])[1]]

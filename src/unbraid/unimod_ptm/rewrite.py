@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from unbraid.chemistry.masses import PROTON, WATER
 from unbraid.chemistry.modifications import parse_rules
+from unbraid.peptides.columns import VARIANT
 from unbraid.peptides.forms import C_TERM, N_TERM, RESIDUE, unpacked
 from unbraid.runtime.kernels import Array, gather_ranges, starts_of
 from unbraid.settings import IndexSettings
@@ -35,7 +36,9 @@ def modified_of(candidates: pa.Table, shift: Array, reach: Array, spectrum: Arra
     slot[rows, last] = numbers(candidates["shift_site"])[rows]
     charge = numbers(candidates["charge"]).astype(np.int64)
     letters = text_bytes(candidates["sequence"])
-    return Modified(start, letters, charge, numbers(candidates["flags"]), rule, slot, shift, reach, spectrum, teaches)
+    flags = numbers(candidates["flags"])
+    is_variant = numbers(pc.equal(candidates["fdr_class"], VARIANT))
+    return Modified(start, letters, charge, flags, rule, slot, shift, reach, is_variant, spectrum, teaches)
 
 
 def _equal_names(entries: list[Entry], used: Array) -> list[str]:

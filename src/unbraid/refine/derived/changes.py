@@ -33,6 +33,7 @@ from unbraid.chemistry.modifications import (
 from unbraid.chemistry.unimod import specificities
 from unbraid.evidence.relatives import PRECURSOR_ISOTOPES
 from unbraid.models.study_shifts import StudyShift
+from unbraid.peptides.columns import VARIANT
 from unbraid.peptides.forms import N_TERM, RESIDUE
 from unbraid.peptides.index import PeptideIndex
 from unbraid.runtime.kernels import Array
@@ -40,7 +41,7 @@ from unbraid.settings import DERIVED_KINDS, RefineSettings, derived_kinds
 from unbraid.tables.parquet import Metadata
 
 RAGGED, SHIFT, SUBSTITUTION, LABILE, GLYCAN = range(len(DERIVED_KINDS))
-CLASSES = ("semi-specific", "derived shift", "substitution", "labile", "glycan")
+CLASSES = ("semi-specific", "derived shift", VARIANT, "labile", "glycan")
 # A residue's token is its role times CODES, plus its letter or SEQUON.
 FIRST, INNER, LAST = range(3)
 SEQUON = ord("n")  # an asparagine in N-X-S or N-X-T
