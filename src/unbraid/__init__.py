@@ -1,3 +1,3 @@
 """Library-free DIA and diaPASEF proteomics. docs/api.md lists what is public."""
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"

@@ -12,16 +12,18 @@ from unbraid.tables.store import PEAK_COLUMNS, RUN_STORE, SCAN_FIELDS, Lane, Run
 from unbraid.tables.store_writer import write_store
 
 
-def test_merged_points_are_those_that_reach_the_lane_in_rising_mz():
+@pytest.mark.parametrize("by_mz", [True, False])
+def test_merged_points_are_those_that_reach_the_lane(by_mz):
     random = np.random.default_rng(0)
     counts = random.integers(0, 12, (3, 20))
     end = np.cumsum(counts).reshape(counts.shape)
     mz = np.concatenate([np.sort(random.random(count, np.float32)) for count in counts.ravel()])
     high = random.random(len(mz), np.float32)
-    start, points = merged_points(mz, high, end - counts, end, 0.4)
+    start, points = merged_points(mz, high, end - counts, end, 0.4, by_mz)
     for scan, own in enumerate(np.split(points, start[1:-1])):
         held = [point for lane in range(3) for point in range(end[lane, scan] - counts[lane, scan], end[lane, scan])]
-        assert own.tolist() == sorted((point for point in held if high[point] > 0.4), key=mz.__getitem__)
+        passing = [point for point in held if high[point] > 0.4]
+        assert own.tolist() == (sorted(passing, key=mz.__getitem__) if by_mz else passing)
 
 
 def test_a_pseudo_window_of_version_2_keeps_its_isolation(tmp_path):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ from unbraid.tables.features import FeatureFile, features_between, rows_between
 from unbraid.tables.spectra import SPECTRA
 from unbraid.tables.store import RunStore
 
+ANCHORS_PER_SECOND = 250  # a budget
+SURE_ANCHOR = 4.0  # the signal-to-noise ratio from which a precursor always gets a spectrum; empirical
 NO_ROWS = np.empty(0, np.int64)
 
 
@@ -50,6 +52,20 @@ class Demultiplexer(Shared):
     def margin(self) -> float:
         return TIME_REACH * self.shape.seconds
 
+    @cached_property
+    def _faintest_anchor(self) -> float:
+        """Most features of a dense timsTOF run have a few ions, and a spectrum that matches nothing.
+
+        They stay features, so the second pass still finds their peptides.
+        """
+        wanted = int(ANCHORS_PER_SECOND * np.ptp(self.store.times))
+        if not self.store.has_mobility or self.settings.method != "hybrid" or len(self.precursors) <= wanted:
+            return 0.0
+        return min(float(np.sort(numbers(self.precursors["signal_to_noise"]))[-wanted - 1]), SURE_ANCHOR)
+
+    def _is_anchor(self, precursors: pa.Table) -> Array:
+        return numbers(precursors["signal_to_noise"]) >= self._faintest_anchor
+
     def _fragments(self, lane: int, begin: float, end: float) -> pa.Table:
         return self.features.fragments(lane, begin - self.margin, end + self.margin)
 
@@ -65,7 +81,7 @@ class Demultiplexer(Shared):
         near = features_between(self.precursors, begin - 2 * self.margin, end + 2 * self.margin)
         groups = (partial(centred_groups, window=scanning.window) if scanning else fragment_groups)(
             self._fragments(lane, begin, end),
-            near if self.settings.method == "hybrid" else near.slice(0, 0),
+            near.filter(self._is_anchor(near)) if self.settings.method == "hybrid" else near.slice(0, 0),
             self.store.lanes[lane],
             scans,
             max(2, math.ceil(self.margin / cycle_seconds(scans))),
@@ -104,9 +120,10 @@ class Demultiplexer(Shared):
         if is_grouping:
             by_lanes = dict.fromkeys(zip(self.store.lanes_of("dia")), NO_ROWS) | by_lanes
         time = numbers(inside["time"])
+        is_anchor = self._is_anchor(inside)
         for lanes, rows in by_lanes.items():
             has_groups = is_grouping and len(lanes) == 1
             for low, high in np.clip(time_blocks(self.store, lanes, self.margin, span=(begin, end)), begin, end):
-                own = first + rows[(time[rows] >= low) & (time[rows] < high)]
+                own = first + rows[(time[rows] >= low) & (time[rows] < high) & is_anchor[rows]]
                 if has_groups or len(own):
                     yield Job(lanes, low, high, own, has_groups)

@@ -49,7 +49,7 @@ class IonOdds(NamedTuple):
         fit = ions.values["fit"]
         seen = np.log1p(chance[slot] * (fit * np.exp(weights / fit) - 1))
         chance[slot] = 0
-        missed = np.diff(np.append(0, np.cumsum(np.log1p(-chance), dtype=np.float64))[slot_start])
+        missed = np.add.reduceat(np.log(1 - chance), slot_start[:-1]).astype(np.float64)
         return IonOdds(seen.astype(np.float32), missed)
 
 

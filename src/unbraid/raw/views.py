@@ -190,7 +190,7 @@ def _read_pooled(store: RunStore, lane: int, begin: float, end: float, deviation
     if size <= 1 or len(times) < size:
         return store.read(lane, first, last)
     pools = max(first // size - 2, 0), min(-(-last // size) + 2, len(times) // size)
-    peaks = store.read(lane, size * pools[0], size * pools[1])
+    peaks = store.read(lane, size * pools[0], size * pools[1], by_mz=False)
     time = peaks.time.reshape(-1, size).mean(axis=1)
     return peaks._replace(time=time, start=peaks.start[::size].copy(), intensity=peaks.intensity / np.float32(size))
 

@@ -22,10 +22,13 @@ def _merge(mz: Array, first: Array, second: Array, out: Array) -> None:
 
 
 @kernel
-def merged_points(mz: Array, isolated_high: Array, first: Array, end: Array, lowest: float) -> tuple[Array, Array]:
-    """The starts of the scans, and their points in rising m/z: those whose isolation reaches above `lowest`.
+def merged_points(
+    mz: Array, isolated_high: Array, first: Array, end: Array, lowest: float, by_mz: bool
+) -> tuple[Array, Array]:
+    """The starts of the scans, and their points: those whose isolation reaches above `lowest`.
 
-    Lane i holds the points first[i, scan]:end[i, scan] of a scan, in rising m/z.
+    Lane i holds the points first[i, scan]:end[i, scan] of a scan, in rising m/z. Unless they are wanted `by_mz`, one
+    lane's follow another's.
     """
     lanes, scans = first.shape
     start = np.zeros(scans + 1, np.int64)
@@ -36,13 +39,16 @@ def merged_points(mz: Array, isolated_high: Array, first: Array, end: Array, low
         out = points[start[scan] :]
         count = 0
         for lane in range(lanes):
+            is_merged = by_mz and count > 0
+            passing = more if is_merged else out[count:]
             added = 0
             for point in range(unsigned(first[lane, scan]), unsigned(end[lane, scan])):
-                more[unsigned(added)] = point
+                passing[unsigned(added)] = point
                 added += isolated_high[point] > lowest
-            for at in range(count):
-                so_far[at] = out[at]
-            _merge(mz, so_far[:count], more[:added], out)
+            if is_merged:
+                for at in range(count):
+                    so_far[at] = out[at]
+                _merge(mz, so_far[:count], more[:added], out)
             count += added
         start[scan + 1] = start[scan] + count
     return start, points[: start[scans]]

@@ -145,7 +145,7 @@ class RunStore(Shared):
         lead = starts_of(self._group_peaks[groups])[:-1] - self._peak_start[self._group_start[groups]]
         return columns, self._peak_start[rows] + lead[group], self._peak_start[rows + 1] + lead[group]
 
-    def _with_borrowed(self, lane: int, scans: slice) -> tuple[Array, list[Array]]:
+    def _with_borrowed(self, lane: int, scans: slice, by_mz: bool) -> tuple[Array, list[Array]]:
         own = self.lanes[lane]
         reach = self.metadata["widest_isolation"]
         lenders = [other for other in self.lanes_of("dia") if own.low - reach < self.lanes[other].high <= own.high]
@@ -157,19 +157,19 @@ class RunStore(Shared):
         first, end = np.zeros((2, *rows.shape), np.int64)
         columns, first[rows >= 0], end[rows >= 0] = self._stored(rows[rows >= 0])
         lowest = own.low + EDGE_MARGIN * (own.high - own.low)
-        start, points = merged_points(columns[0], columns[-1], first, end, lowest)
+        start, points = merged_points(columns[0], columns[-1], first, end, lowest, by_mz)
         points = points.astype(np.intp)
         return start, [column.take(points) if len(column) else column for column in columns]
 
-    def read(self, lane: int, first: int = 0, end: int | None = None) -> Peaks:
-        """The scans first:end of a lane."""
+    def read(self, lane: int, first: int = 0, end: int | None = None, *, by_mz: bool = True) -> Peaks:
+        """The scans first:end of a lane. A pseudo-window is read sooner if its points need not be `by_mz`."""
         scans = slice(first, end)
         rows = self._rows(lane)[scans]
         if len(rows) == 0:
             return Peaks(np.empty(0), np.zeros(1, np.int64), *(np.empty(0, np.float32) for _ in PEAK_COLUMNS))
         time = self.scans(lane, "time")[scans].copy()
         if BORROWED in self._columns and self.scans(lane, BORROWED)[scans].any():
-            start, columns = self._with_borrowed(lane, scans)
+            start, columns = self._with_borrowed(lane, scans, by_mz)
         else:
             columns, firsts, ends = self._stored(rows)
             start = starts_of(ends - firsts)
