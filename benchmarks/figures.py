@@ -156,7 +156,8 @@ def discovery(bench: Workbench) -> Rows:
     kinds = "semi", "unexpected", "labile", "variant", "glycan"
     shares = "not_right_share_of_modified", "artefacts_flagged", "ragged_flagged"
     yield ["Run", "Preset", *kinds, "Plain", *shares, *IDENTIFIED]
-    for scheme, minutes, seed in (("orbitrap", 15, 7), ("orbitrap", 15, 6), ("diapasef", 5, 6), ("diapasef", 5, 5)):
+    runs = [("orbitrap", 15, seed) for seed in (7, 6)] + [("diapasef", 5, seed) for seed in (8, 7, 6, 5)]
+    for scheme, minutes, seed in runs:
         options = "--scheme", scheme, "--minutes", minutes, "--seed", seed
         sample = bench.simulated(f"plasma-{scheme}{seed}", "--sample", "plasma", "--density", 2400, *options)
         for preset in ("default", "discovery") if scheme == "orbitrap" else ("discovery",):
@@ -174,7 +175,7 @@ def _whole_study(score: dict[str, Any]) -> list[object]:
 def mix(bench: Workbench) -> Rows:
     """Three species in six simulated Orbitrap runs of 2 minutes, `--rough`"""
     yield ["Seed", *WHOLE_STUDY, "Completeness", "Median CV", "Median log2 error", "Largest bias"]
-    for seed in (TRIED_SEED, 5):
+    for seed in (5, 6):
         sample = bench.simulated(f"mix{seed}", "--rough", "--sample", "mix", "--minutes", 2, "--seed", seed)
         score = bench.judged(sample)[1]
         bias = max(map(abs, score["median_log2_bias"].values()))

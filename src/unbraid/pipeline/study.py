@@ -13,6 +13,7 @@ from unbraid.formats.design.covariates import log_unused
 from unbraid.formats.design.samplesheet import RunInput, spelt_alike
 from unbraid.formats.runs.readers import identify
 from unbraid.pipeline.checks import check_ends, check_study
+from unbraid.pipeline.compile_ahead import compile_ahead
 from unbraid.pipeline.database import Database
 from unbraid.pipeline.graph import Progress
 from unbraid.pipeline.layout import Layout
@@ -92,6 +93,7 @@ def _run_study(
                     check_ends(run.path)
         log.info("unbraid %s on %d runs, with %d threads", __version__, len(plan.runs), threads)
         _clear_leftovers(layout, plan.names)
+        compile_ahead()
         warned = list(dict.fromkeys(journal.warnings))
         progress = Progress(ledger, roster, journal)
         plan = progress.analyse(plan)

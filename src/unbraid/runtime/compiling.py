@@ -121,6 +121,10 @@ class Kernel(CPUDispatcher):
         """What another kernel sees."""
         return self._callee._numba_type_
 
+    @property
+    def awaits_storing(self) -> bool:
+        return bool(self._cache.awaits_storing)
+
     def compile(self, signature: Any) -> Any:
         """The collector would go through numba's many objects again and again, for a seventh of the time."""
         was_enabled = gc.isenabled()

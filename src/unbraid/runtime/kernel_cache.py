@@ -95,6 +95,12 @@ class KernelCache(FunctionCache):
     def cache_path(self) -> str:
         return str(kernel_folders(self._py_func)[1] or "")
 
+    @property
+    def awaits_storing(self) -> bool:
+        """Whether no folder has the kernel, for any signature, and one would take it."""
+        folders, own = kernel_folders(self._py_func)
+        return own is not None and not any((folder / f"{self._stem}.nbi").exists() for folder in folders)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba would first import all that it needs for compiling, which costs every command half a second."""
         rtsys.initialize(context)

@@ -61,6 +61,11 @@ def workers(threads: int | None, memory: int | None = None, *, preload: str = ""
             pool.close()
 
 
+def has_helpers() -> bool:
+    """Whether tasks can run in other processes."""
+    return _worker.get(None) is not None
+
+
 def is_helper() -> bool:
     """Whether a pool has started this process."""
     worker = _worker.get(None)
