@@ -29,7 +29,7 @@ include { report } from './modules/local/report/main'
 
 // One run is all of its study, and refine adapts the models to it anyway.
 def adaptsModels(checked) {
-    return checked.runs.size() > 1 || checked.predictions.size() > 0
+    return checked.runs.size() > 1 || checked.predictions.size() > 0 || checked.joined_library.size() > 0
 }
 
 // The text of run.json, once every task of `records` has ended and `last` has come.
@@ -77,7 +77,8 @@ workflow analyse {
         taught = searched.combine(study).filter { row -> adaptsModels(row[-1]) }.map { row -> row[0..-2] }
         collectExamples(taught, flags(study, 'collect-examples'))
         examples = filesOf(allRuns(collectExamples.out.examples, study))
-        adaptModels(examples, study.map { checked -> checked.predictions }, flags(study, 'adapt-models'))
+        predictions = study.map { checked -> checked.predictions }
+        adaptModels(examples, predictions, study.map { checked -> checked.joined_library }, flags(study, 'adapt-models'))
         models = study.filter { checked -> !adaptsModels(checked) }.map { _checked -> [] }.mix(adaptModels.out.models).first()
         refine(searched, index, models, flags(study, 'refine'))
         unimodPTM(refine.out.refined.join(traced), flags(study, 'unimod-ptm'))
@@ -176,7 +177,7 @@ workflow {
             ? testData().map { folder -> database + [samplesheet: folder.resolve('samplesheet.csv'), fasta: [folder.resolve('proteins.fasta')]] }
             : channel.value(database + [samplesheet: inputFile('input', params.input)])
         check(
-            given.map { files -> [files.samplesheet, files.fasta, files.entrapment_fasta, files.index, files.library, files.predictions] },
+            given.map { files -> [files.samplesheet, files.fasta, files.entrapment_fasta, files.index, files.library, files.predictions, files.joined_library] },
             optionalFile('config', params.config),
             givenFlags(params),
         )

@@ -31,6 +31,7 @@ CHANNELS = {
     "folder": "Two simulated runs with their FASTA, truth and samplesheet",
     "index": "The peptide index",
     "joined": "The joined run's matches, with --across_runs",
+    "joined_library": "A library whose peptides the search favours",
     "library": "A library of the user's",
     "messages": "What the check logged",
     "meta": "The run's id and acquisition",

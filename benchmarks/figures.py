@@ -10,6 +10,7 @@ Run `unbraid demo` once before, or the first times include compiling the kernels
 import argparse
 import math
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -113,6 +114,18 @@ def yardstick(bench: Workbench) -> Rows:
 def second_seed(bench: Workbench) -> Rows:
     """Simulated with `--rough`, on the tried seed"""
     return _rough(bench, TRIED_SEED)
+
+
+def joined(bench: Workbench) -> Rows:
+    """The faint Orbitrap run with the library of the full load, and with that of another sample, on the fresh seed"""
+    options = {name: own for name, _, own in ROUGH_RUNS}
+    faint = bench.simulated(f"low{FRESH_SEED}", "--rough", "--seed", FRESH_SEED, *options["low"])
+    yield ["`--joined-library`", *IDENTIFIED]
+    yield ["none", *_identified(faint, *bench.judged(faint))]
+    for label, seed in (("the same sample", FRESH_SEED), ("another sample", TRIED_SEED)):
+        rich = bench.judged(bench.simulated(f"orb{seed}", "--rough", "--seed", seed, *options["orb"]))[0]
+        shutil.copy(rich.out / "library" / "library.tsv", bench.work / (library := f"library{seed}.tsv"))
+        yield [label, *_identified(faint, *bench.judged(faint, "--joined-library", library))]
 
 
 def schemes(bench: Workbench) -> Rows:
@@ -242,6 +255,7 @@ SECTIONS: dict[str, Callable[[Workbench], Rows]] = {
         entrapment,
         yardstick,
         second_seed,
+        joined,
         schemes,
         phospho,
         hla,

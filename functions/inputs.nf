@@ -59,6 +59,7 @@ def givenDatabase(given) {
         entrapment_fasta: inputFiles('entrapment_fasta', given.entrapment_fasta),
         index: optionalFile('index', given.index),
         library: optionalFile('library', given.library),
+        joined_library: optionalFile('joined_library', given.joined_library),
         predictions: optionalFile('predictions', given.predictions),
     ]
 }

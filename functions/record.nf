@@ -37,6 +37,7 @@ def studyRecord(study, steps) {
         entrapment_fasta: study.entrapment_fasta.collect { path -> path.toUriString() },
         index: study.index ? study.index[0].toUriString() : null,
         library: study.library ? study.library[0].toUriString() : null,
+        joined_library: study.joined_library ? study.joined_library[0].toUriString() : null,
         predictions: study.predictions ? study.predictions[0].toUriString() : null,
         seconds: java.time.Duration.between(workflow.start, java.time.OffsetDateTime.now()).toMillis() / 1000,
         stages: stages.findAll { step -> !skipped.containsKey(step.run) }.sort { a, b -> order.indexOf(a.stage) <=> order.indexOf(b.stage) ?: a.run <=> b.run },

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from identifying import identify
 
+from unbraid.pipeline import Database, run_study
 from unbraid.simulate import judge, simulate
 
 SIZE = {"minutes": 0.5, "precursors_per_minute": 1600}
@@ -80,3 +81,28 @@ def test_the_second_pass_adds_precursors_and_entrapment_shows_the_true_error_rat
     assert verdict.false_share < 0.07
     assert overall.Targets + overall.Entrapment == verdict.reported
     assert overall["Combined.Estimate"] == pytest.approx(verdict.false_share, abs=0.02)
+
+
+def test_a_joined_library_deepens_a_faint_run_and_its_absent_peptides_stay_out(tmp_path):
+    """The library is of a rich run. It also holds about as many absent peptides of the same proteins."""
+    size = {"minutes": 0.5, "precursors_per_minute": 3000}
+    rich, faint = (simulate(tmp_path / f"in{load}", "orbitrap", load=load, **size) for load in (1, 0.06))
+    other = simulate(tmp_path / "other", "orbitrap", fasta=rich.fasta, seed=2, **size)
+    parts = []
+    for name, made in (("rich", rich), ("absent", other)):
+        run_study([made.run], [rich.fasta], tmp_path / name, threads=1)
+        parts.append(pd.read_csv(tmp_path / name / "library" / "library.tsv", sep="\t"))
+    absent = parts[1][~parts[1]["PeptideSequence"].isin(parts[0]["PeptideSequence"])]
+    assert len(absent) > 0.5 * len(parts[0])
+    pd.concat([parts[0], absent]).to_csv(library := tmp_path / "library.tsv", sep="\t", index=False)
+
+    verdicts = []
+    for joined in (None, library):
+        run_study([faint.run], Database([rich.fasta], joined_library=joined), tmp_path / "out", threads=1)
+        verdicts.append(judge(tmp_path / "out" / "precursors.parquet", faint.truth))
+    assert verdicts[1].right > verdicts[0].right, verdicts
+    assert verdicts[1].false_share <= 0.025, verdicts
+    refined = pd.read_parquet(tmp_path / "out" / "work" / "runs" / "run" / "refined.parquet")
+    assert (refined.groupby("pair")["in_library"].nunique() == 1).all()
+    assert refined.query("decoy")["in_library"].sum() > 100
+    assert "favoured the peptides of a spectral library" in (tmp_path / "out" / "methods.md").read_text()

@@ -118,15 +118,17 @@ def test_a_stub_run_on_the_oldest_nextflow_retries_a_killed_task_with_more_memor
     assert sorted(path.name for path in (done.out / "pseudo").iterdir()) == ["a.mzML", "b.mzML"]
 
 
-def test_a_stored_index_and_a_table_of_windows_are_staged(nextflow, tmp_path, study, baseline):
+def test_a_stored_index_a_joined_library_and_a_table_of_windows_are_staged(nextflow, tmp_path, study, baseline):
     (tmp_path / "my windows.csv").write_text("400,425\n425,450\n")
     (tmp_path / "settings.toml").write_text('windows = "my windows.csv"\n')
     index = baseline / "work" / "study" / "index"
-    done = launch(nextflow, tmp_path, *study[:3], "--index", index, "--config", "settings.toml").succeeded()
+    files = "--index", index, "--config", "settings.toml", "--joined_library", baseline / "library" / "library.tsv"
+    done = launch(nextflow, tmp_path, *study[:3], *files).succeeded()
     assert done.processes("COMPLETED") == searching_processes() - {"testData", "buildIndex"}
     folder = {task["process"]: Path(task["workdir"]) for task in done.tasks}
     assert (folder["convert"] / "windows" / "my windows.csv").is_file()
     assert (folder["refine"] / "index").resolve() == index.resolve()
+    assert "--joined-library='joined/library.tsv'" in (folder["adaptModels"] / ".command.sh").read_text()
 
 
 @pytest.mark.parametrize(

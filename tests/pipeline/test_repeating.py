@@ -79,6 +79,13 @@ def test_predictions_repeat_refining_and_cannot_go_with_a_library(repeated, fold
     assert "--library skips it" in capsys.readouterr().err
 
 
+def test_a_joined_library_needs_a_search(repeated, folder, capsys):
+    library = shutil.copy(folder / "out" / "library" / "library.tsv", folder / "joined.tsv")
+    for more, cause in (((), "no proteins were given"), (("--library", library), "--library skips it")):
+        assert unbraid("run", "a.mzML", "--joined-library", library, *more, "--out", "out") == 2
+        assert cause in capsys.readouterr().err
+
+
 def test_the_pseudo_spectra_can_be_switched_off(repeated, folder):
     assert (folder / "out" / "pseudo" / "a.mzML").exists()
     repeated("--no-pseudo-mzml")

@@ -15,7 +15,7 @@ from unbraid.formats.runs.readers import read_scans
 from unbraid.models.predictors import shipped_models
 from unbraid.models.stored import read_models
 from unbraid.refine import adapt_models, collect_examples
-from unbraid.refine.predictions import library_examples
+from unbraid.refine.predictions import library_examples, usable_entries
 from unbraid.simulate import judge, simulate
 from unbraid.tables.candidates import CANDIDATES
 from unbraid.tables.parquet import read_table
@@ -74,7 +74,7 @@ def test_a_library_teaches_only_the_folds_that_its_peptides_are_not_in(searched,
     build_lib(searched / "psms.parquet", tmp_path / "library")
     psms = pq.read_table(searched / "psms.parquet", columns=["sequence", "pair"]).to_pandas()
     pair = psms.drop_duplicates("sequence").set_index("sequence")["pair"]
-    taught = library_examples(tmp_path / "library" / "library.tsv").to_pandas()
+    taught = library_examples(usable_entries(tmp_path / "library" / "library.tsv")).to_pandas()
     assert taught["pair"].tolist() == pair[taught["sequence"]].tolist()
 
     rows = pd.read_csv(tmp_path / "library" / "library.tsv", sep="\t")

@@ -7,6 +7,7 @@ process adaptModels {
     input:
     path examples, stageAs: 'run?/*', arity: '1..*'
     path predictions, stageAs: 'input/*', arity: '0..*'
+    path joined_library, stageAs: 'joined/*', arity: '0..*'
     val flags
 
     output:
@@ -17,7 +18,7 @@ process adaptModels {
     script:
     """
     unbraid-adapt-models ${examples} ${repeated('--predictions', predictions)} --out models.parquet \\
-        --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
+        ${repeated('--joined-library', joined_library)} --threads ${task.cpus} --record . ${flags} ${task.ext.args ?: ''}
     """
 
     stub:

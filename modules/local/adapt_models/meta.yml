@@ -13,6 +13,9 @@ input:
   - predictions:
       type: file
       description: A predicted library
+  - joined_library:
+      type: file
+      description: A library whose peptides the search favours
   - flags:
       type: string
       description: The stage's own settings, as flags

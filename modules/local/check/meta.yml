@@ -25,6 +25,9 @@ input:
     - predictions:
         type: file
         description: A predicted library
+    - joined_library:
+        type: file
+        description: A library whose peptides the search favours
   - settings:
       type: file
       description: A TOML file of settings

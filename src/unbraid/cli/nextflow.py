@@ -13,6 +13,7 @@ from unbraid.cli.options import (
     ALL_SETTINGS,
     EntrapmentFasta,
     Fasta,
+    JoinedLibrary,
     Library,
     Predictions,
     StoredIndex,
@@ -64,6 +65,7 @@ def check(
     index: StoredIndex = None,
     library: Library = None,
     predictions: Predictions = None,
+    joined_library: JoinedLibrary = None,
     out: Annotated[Path | None, output_path("Write the runs and each stage's flags as JSON.")] = None,
 ) -> None:
     """Check a samplesheet, the database and the settings. The runs are not opened, as they may lie elsewhere."""
@@ -75,7 +77,7 @@ def check(
     from unbraid.pipeline.joining import check_joining, joined_settings
     from unbraid.pipeline.predictions import check_predictions
 
-    database = Database(fasta or [], entrapment_fasta or [], index, library)
+    database = Database(fasta or [], entrapment_fasta or [], index, library, joined_library)
     refuse_overwrite([out], [samplesheet, predictions, *database.paths()])
     check_predictions(predictions, database)
     settings = database.check(settings)

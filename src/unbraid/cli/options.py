@@ -33,6 +33,7 @@ Fasta = Annotated[list[Path] | None, path_option("Protein FASTA; repeat the opti
 EntrapmentFasta = Annotated[list[Path] | None, path_option("Proteins that the sample lacks, to test the error rate.")]
 StoredIndex = Annotated[Path | None, path_option("Peptide index from build-index, in place of --fasta.")]
 Library = Annotated[Path | None, path_option(f"Quantify with this library ({LIBRARY_FORMATS}); skips the search.")]
+JoinedLibrary = Annotated[Path | None, path_option("A library of other runs, whose peptides the search favours.")]
 Predictions = Annotated[Path | None, path_option("A predicted library from any tool, which teaches the predictors.")]
 Preset = Annotated[str, typer.Option(help=f"Named set of settings: {', '.join(PRESETS)}.")]
 Config = Annotated[Path | None, typer.Option(help="TOML file of settings; flags win over it.", show_default=False)]

@@ -9,6 +9,7 @@ from unbraid.cli.options import (
     LIBRARY_FORMATS,
     EntrapmentFasta,
     Fasta,
+    JoinedLibrary,
     Memory,
     Predictions,
     Threads,
@@ -144,12 +145,13 @@ def adapt_models(
     examples: Annotated[list[Path], input_path("Examples of each run, from collect-examples.")],
     out: Annotated[Path, output_path("Models to write (Parquet).")],
     predictions: Predictions = None,
+    joined_library: JoinedLibrary = None,
     threads: Threads = None,
 ) -> Counts:
     """Adapt the predictors of retention, mobility and fragmentation to a study."""
     from unbraid.refine import adapt_models
 
-    return adapt_models(examples, out, predictions=predictions, threads=threads)
+    return adapt_models(examples, out, predictions=predictions, joined_library=joined_library, threads=threads)
 
 
 @stage("refine")

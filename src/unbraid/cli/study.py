@@ -9,6 +9,7 @@ from unbraid.cli.options import (
     ALL_SETTINGS,
     EntrapmentFasta,
     Fasta,
+    JoinedLibrary,
     Library,
     Memory,
     Predictions,
@@ -40,6 +41,7 @@ def run(
     index: StoredIndex = None,
     library: Library = None,
     predictions: Predictions = None,
+    joined_library: JoinedLibrary = None,
     threads: Threads = None,
     memory: Memory = None,
     skip_failed_runs: Annotated[
@@ -68,7 +70,7 @@ def run(
         refuse_overwrite(Layout(out).published([]), [samplesheet])
         record = run_study(
             inputs,
-            Database(fasta or [], entrapment_fasta or [], index, library),
+            Database(fasta or [], entrapment_fasta or [], index, library, joined_library),
             out,
             settings,
             threads=threads,

@@ -16,6 +16,8 @@ from unbraid.tables.parquet import Metadata, TableFormat, read_table, write_tabl
 from unbraid.tables.store import RunStore
 
 Model = TypeVar("Model")
+FAVOURED = "favoured_pairs"  # the peptides of a joined library, each as the two halves of its key
+NO_PAIRS = np.empty(0, np.int64)
 
 
 def _arrays(model: Any, prefix: str = "") -> Iterator[tuple[str, Array]]:
@@ -37,8 +39,8 @@ def _assembled(kind: type[Model], arrays: dict[str, Array], prefix: str = "") ->
     return kind(*parts)
 
 
-def _write(path: Path, form: TableFormat, model: Any, metadata: Metadata) -> None:
-    names, arrays = zip(*_arrays(model), strict=True)
+def _write(path: Path, form: TableFormat, model: Any, metadata: Metadata, **more: Array) -> None:
+    names, arrays = zip(*_arrays(model), *more.items(), strict=True)
     columns = {
         "name": list(names),
         "shape": [values.shape for values in arrays],
@@ -53,8 +55,14 @@ def _read(path: Path, form: TableFormat) -> tuple[dict[str, Array], Metadata]:
     return {name: np.array(values.values, np.float64).reshape(shape) for name, shape, values in rows}, metadata
 
 
-def write_models(path: Path, models: PeptideModels, metadata: Metadata) -> None:
-    _write(path, MODELS, models, metadata)
+def write_models(path: Path, models: PeptideModels, metadata: Metadata, favoured: Array = NO_PAIRS) -> None:
+    more = {FAVOURED: np.array(np.divmod(favoured, 2**32))} if len(favoured) else {}
+    _write(path, MODELS, models, metadata, **more)
+
+
+def read_favoured(path: Path) -> Array:
+    high, low = _read(path, MODELS)[0].get(FAVOURED, np.empty((2, 0))).astype(np.int64)
+    return np.asarray(high * 2**32 + low)
 
 
 def _peptide_models(path: Path, form: TableFormat, prefix: str) -> PeptideModels:

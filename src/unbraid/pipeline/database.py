@@ -23,22 +23,25 @@ log = logging.getLogger(__name__)
 class Database:
     """One of: FASTA files, perhaps with proteins for entrapment; a stored index; a library, perhaps with FASTA.
 
-    With --de-novo it may be empty.
+    With --de-novo it may be empty. A search favours the peptides of a `joined_library`.
     """
 
     fasta: Sequence[Path] = ()
     entrapment_fasta: Sequence[Path] = ()
     index: Path | None = None
     library: Path | None = None
+    joined_library: Path | None = None
 
     def __post_init__(self) -> None:
         convert_text_paths(self)
 
     def paths(self) -> list[Path]:
-        return [*self.fasta, *self.entrapment_fasta, *filter(None, (self.index, self.library))]
+        return [*self.fasta, *self.entrapment_fasta, *filter(None, (self.index, self.library, self.joined_library))]
 
     def check(self, settings: Settings) -> Settings:
         """Refuse what cannot be used. Returns the settings that hold, as a stored index brings its own."""
+        if self.joined_library:
+            self._check_joining(self.joined_library)
         settings = self._checked(settings)
         named_files(self.fasta, settings.quantify.contaminant_fasta, "--contaminant-fasta")
         if self.fasta:
@@ -46,6 +49,15 @@ class Database:
         if settings.de_novo.de_novo:
             self._check_sequencing(settings)
         return settings
+
+    def _check_joining(self, library: Path) -> None:
+        if self.library:
+            raise InputError(
+                "--joined-library", "it guides a search, and --library skips it", "Leave out one of the two"
+            )
+        if not (self.fasta or self.index):
+            raise InputError("--joined-library", "it guides a search, and no proteins were given", "Give --fasta too")
+        require_file(library)
 
     def _check_sequencing(self, settings: Settings) -> None:
         if self.library:

@@ -86,7 +86,8 @@ class Plan:
             return [*conversions, *spectra, *self._sequencing(None)]
         index = self.database.index or self.layout.of_study("index")
         # One run is all of its study, and refine adapts the models to it anyway.
-        models = self.layout.of_study("models.parquet") if len(self.runs) > 1 or self.predictions else None
+        is_adapted = len(self.runs) > 1 or self.predictions or self.database.joined_library
+        models = self.layout.of_study("models.parquet") if is_adapted else None
         return [
             *conversions,
             *([] if self.database.index else [self._indexing(index)]),
@@ -147,8 +148,10 @@ class Plan:
                 "collect-examples", run, collect_examples, ["candidates", "features", "store"], "examples"
             )
         examples = [self.layout.of_run(run, "examples") for run in self.names]
-        work = partial(adapt_models, examples, models, predictions=self.predictions)
-        yield Step("adapt-models", None, [*examples, *filter(None, [self.predictions])], [models], None, work)
+        joined = self.database.joined_library
+        work = partial(adapt_models, examples, models, predictions=self.predictions, joined_library=joined)
+        inputs = [*examples, *filter(None, [self.predictions, joined])]
+        yield Step("adapt-models", None, inputs, [models], "joined" if joined else None, work)
 
     def _refinement(self, run: str, index: Path, models: Path | None) -> Iterator[Step]:
         settings = self.settings

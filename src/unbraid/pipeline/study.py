@@ -99,6 +99,7 @@ def _run_study(
         plan = progress.analyse(plan)
         steps = plan.analysis()
         record = study_record(plan.runs, settings) | {"skipped_runs": roster.skipped}
+        record["joined_library"] = database.joined_library and str(database.joined_library)
         times = [
             {name: step.get(name) for name in ("stage", "seconds", "warnings")} for step in progress.records(steps)
         ]

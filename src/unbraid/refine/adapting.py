@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from unbraid.errors import InputError
 from unbraid.models.predictors import PeptideModels, adapt, shipped_models
-from unbraid.models.stored import write_models
+from unbraid.models.stored import NO_PAIRS, write_models
 from unbraid.models.study_shifts import as_metadata, from_metadata, recurring_shifts
 from unbraid.refine.inputs import calibrated_measurer, check_origin
 from unbraid.refine.learning import MOST_EXAMPLES, measured_examples, read_searched
 from unbraid.refine.observed_shifts import observed_shifts
 from unbraid.runtime.files import refuse_overwrite
+from unbraid.runtime.kernels import Array
 from unbraid.runtime.paths import takes_text_paths
 from unbraid.runtime.tasks import workers
 from unbraid.tables.candidates import CANDIDATES
@@ -76,33 +77,46 @@ def _study_shifts(paths: Sequence[Path]) -> Metadata:
 
 @takes_text_paths
 def adapt_models(
-    examples: Sequence[Path], out: Path, *, predictions: Path | None = None, threads: int | None = None
+    examples: Sequence[Path],
+    out: Path,
+    *,
+    predictions: Path | None = None,
+    joined_library: Path | None = None,
+    threads: int | None = None,
 ) -> dict[str, int]:
     """Adapt the shipped predictors to the files from `collect_examples`, and write them to `out`.
 
     `predictions` is a spectral library from any tool. It teaches the models first, fold by fold as a run does. None of
-    its entries is ever looked up, so a target gains nothing over its decoy by being in it.
+    its entries is ever looked up, so a target gains nothing over its decoy by being in it. A `joined_library` teaches
+    next, and `out` also lists its peptides, which refine favours along with their decoys.
     """
     if not examples:
         raise InputError("adapt-models", "no input was given", "Give the files that `unbraid collect-examples` writes")
-    refuse_overwrite([out], [*examples, *filter(None, [predictions])])
+    refuse_overwrite([out], [*examples, predictions, joined_library])
+    pooled = _pooled(examples)
+    models = shipped_models()
+    counts = {"examples": pooled.num_rows, "predictions": 0}
+    favoured = NO_PAIRS
     with workers(threads):
-        models, counts = _adapted(examples, predictions)
-    write_models(out, models, counts | _study_shifts(examples))
+        if predictions:
+            models, counts["predictions"], _ = _taught(models, predictions)
+        if joined_library:
+            models, _, favoured = _taught(models, joined_library)
+            counts["joined_peptides"] = len(favoured)
+        if len(examples) > 1:  # one run is all of its study, and refine adapts the models to it anyway
+            models = adapt(models, pooled)
+    write_models(out, models, counts | _study_shifts(examples), favoured)
     return counts
 
 
-def _adapted(examples: Sequence[Path], predictions: Path | None) -> tuple[PeptideModels, dict[str, int]]:
-    models = shipped_models()
-    pooled = _pooled(examples)
-    counts = {"examples": pooled.num_rows, "predictions": 0}
-    if predictions:
-        from unbraid.refine.predictions import library_examples  # refine's own image has no readers of libraries
+def _taught(models: PeptideModels, library: Path) -> tuple[PeptideModels, int, Array]:
+    """Also returns how many entries taught them, and the pairs of all."""
+    # Refine's own image has no readers of libraries.
+    from unbraid.refine.predictions import library_examples, library_pairs, usable_entries
 
-        taught = library_examples(predictions)
-        # A library's charges are those that its maker asked for, and say nothing of the sample.
-        models = adapt(models, taught)._replace(charge_share=models.charge_share)
-        counts["predictions"] = taught.num_rows
-        log.info("Learned from %s entries of %s", f"{taught.num_rows:,}", predictions.name)
-    # One run is all of its study, and refine adapts the models to it anyway.
-    return adapt(models, pooled) if len(examples) > 1 else models, counts
+    entries = usable_entries(library)
+    taught = library_examples(entries)
+    log.info("Learned from %s entries of %s", f"{taught.num_rows:,}", library.name)
+    # A library's charges are those that its maker asked for, and say nothing of the sample.
+    models = adapt(models, taught)._replace(charge_share=models.charge_share)
+    return models, taught.num_rows, np.unique(library_pairs(entries))

@@ -1,4 +1,4 @@
-"""A predicted library from another tool, as examples for the predictors."""
+"""A library from another tool, as examples for the predictors and as a list of peptides."""
 
 from pathlib import Path
 
@@ -47,23 +47,32 @@ def _intensities_by_slot(entries: pa.Table, lengths: Array) -> pa.Array:
     return list_column(start, intensities)
 
 
-def library_examples(path: Path) -> pa.Table:
-    """A sample of the library in the format EXAMPLES. An entry has the pair, and so the fold, of its peptide."""
+def usable_entries(path: Path) -> pa.Table:
     entries = read_library(path)
-    usable = np.flatnonzero(
-        numbers(pc.match_substring_regex(entries["sequence"], f"^[ACDEFGHIKLMNPQRSTVWY]{{{SHORTEST},{LONGEST}}}$"))
-    )
-    if len(usable) == 0:
+    usual = f"^[ACDEFGHIKLMNPQRSTVWY]{{{SHORTEST},{LONGEST}}}$"
+    entries = entries.filter(pc.match_substring_regex(entries["sequence"], usual))
+    if len(entries) == 0:
         cause = f"it holds no peptide of {SHORTEST} to {LONGEST} usual residues"
-        raise InputError(path, cause, "Give --predictions a spectral library of peptides")
-    entries = entries.take(np.sort(np.random.default_rng(0).permutation(usable)[:MOST_ENTRIES]))
+        raise InputError(path, cause, "Give a spectral library of peptides")
+    return entries
+
+
+def library_pairs(entries: pa.Table) -> Array:
+    """The key that each entry's peptide has in the index, and shares with its decoy."""
+    lengths = numbers(pc.utf8_length(entries["sequence"])).astype(np.int64)
+    return sequence_keys(text_bytes(entries["sequence"]), starts_of(lengths)[:-1], lengths, False)
+
+
+def library_examples(entries: pa.Table) -> pa.Table:
+    """A sample of `usable_entries` in the format EXAMPLES. An entry has the pair, and so the fold, of its peptide."""
+    entries = entries.take(np.sort(np.random.default_rng(0).permutation(len(entries))[:MOST_ENTRIES]))
     lengths = numbers(pc.utf8_length(entries["sequence"])).astype(np.int64)
     letters = text_bytes(entries["sequence"])
     start = starts_of(lengths)
     retention = numbers(entries["retention"])
     columns = {
         "run": np.zeros(len(lengths), np.int32),
-        "pair": sequence_keys(letters, start[:-1], lengths, False),
+        "pair": library_pairs(entries),
         "residue_masses": list_column(start, _residue_masses(entries, start, letters)),
         "theoretical_mz": entries["mz"],
         "time": retention if np.ptp(retention) > 0 else np.full(len(lengths), np.nan),

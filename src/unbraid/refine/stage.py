@@ -17,7 +17,7 @@ from unbraid.evidence.rivals import FLANKS
 from unbraid.evidence.weighing import Stretch, Weighed, WeighedRun
 from unbraid.models.predictors import PeptideModels, Predictors, adapt, calibrated, shipped_models
 from unbraid.models.signal import log_calibration, mass_warnings
-from unbraid.models.stored import read_models, write_run_model
+from unbraid.models.stored import NO_PAIRS, read_favoured, read_models, write_run_model
 from unbraid.models.study_shifts import StudyShift, recurring_shifts
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.relatives import RELATIVES_MEASURED
@@ -45,7 +45,7 @@ from unbraid.refine.recurrence import ConfidentShifts, with_popularity
 from unbraid.refine.relatives import best_of_precursors
 from unbraid.refine.rules import Rules, RunModel
 from unbraid.refine.second_pass.found import Found
-from unbraid.refine.second_pass.priors import fit_priors
+from unbraid.refine.second_pass.priors import fit_priors, with_library_odds
 from unbraid.refine.second_pass.proposals import Proposer
 from unbraid.refine.second_pass.rough_models import fit_rough_models
 from unbraid.refine.second_pass.sought_forms import SoughtForms, database_forms
@@ -124,6 +124,7 @@ class _Refinement:
     index: PeptideIndex
     settings: RefineSettings
     shifts: list[StudyShift]
+    favoured: Array  # the pairs of a joined library
     scratch: Path
 
     @cached_property
@@ -160,7 +161,8 @@ class _Refinement:
     ) -> tuple[Rules, Parts, Metadata]:
         """The rules that the candidates teach, those of each stretch that stand, and how relatives fare."""
         measurer = self.measurer
-        weigher = Weigher(self.candidates, self.searched.time, least, found, measurer, settler.predictors, self.index)
+        known = measurer, settler.predictors, self.index, self.favoured
+        weigher = Weigher(self.candidates, self.searched.time, least, found, *known)
         weighed = WeighedRun.of(measurer, weigher.time, weigher.weigh, self.scratch, "refine")
         rules = settler.learn(weighed, len(self._stretches))
         made_up = MadeUpScores(np.empty(0), np.empty(0))
@@ -221,6 +223,7 @@ class _Refinement:
         if self._has_second_pass and not measurer.is_dda and len(confident.targets):
             priors = fit_priors(self.index, confident.matches, settings.protein_evidence)
             sought = priors.applied_to(self.index, database_forms(self.index, motif))
+            sought = with_library_odds(self.index, sought, confident.matches, self.favoured)
         predictors = predictors or calibrated(adapted() if adapted else models, examples, motif)
         if predictors.gradient.spread == np.inf:
             log.warning("%s: too few clear matches to learn retention from", measurer.store.run)
@@ -307,7 +310,8 @@ def refine(
         log_calibration(run, measurer.model)
         search = metadata["settings"]
         shifts = _study_shifts(candidates, models, searched, measurer) if search["search"] != "closed" else []
-        refinement = _Refinement(candidates, searched, search, traced, measurer, peptides, settings, shifts, scratch)
+        of_study = shifts, read_favoured(models) if models else NO_PAIRS
+        refinement = _Refinement(candidates, searched, search, traced, measurer, peptides, settings, *of_study, scratch)
         model, parts, notes, taught = refinement.refined(examples, known)
         counts = _write(out, parts, metadata | notes, measurer, settings)
     if run_model:

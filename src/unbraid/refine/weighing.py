@@ -58,6 +58,7 @@ class Weigher(Shared):
     measurer: Measurer
     predictors: Predictors
     index: PeptideIndex
+    favoured: Array  # the pairs of a joined library
 
     @property
     def time(self) -> Array:
@@ -136,6 +137,8 @@ class Weigher(Shared):
             | self.measurer.envelopes(candidates)
             | {"modification_support": support}
         )
+        if len(self.favoured):
+            evidence["in_library"] = np.isin(numbers(candidates["pair"]), self.favoured)
         return Weighed(candidates, measured, {name: np.ascontiguousarray(values) for name, values in evidence.items()})
 
     def _has_unknown_modification(self, candidates: pa.Table) -> Array:

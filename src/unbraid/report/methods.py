@@ -100,6 +100,8 @@ def methods_text(record: Values, runs: int, *, searched: bool | None, is_dia: bo
         if searched
         else ["Peptides were sought from a spectral library."] * (searched is not None)
     )
+    if record.get("joined_library"):
+        sentences.append("The search favoured the peptides of a spectral library, and their decoys alike.")
     sentences += _quantities(settings, runs, searched) if searched is not None else []
     sentences += ["Spectra were sequenced de novo."] * bool(settings["de_novo"] or searched is None)
     sentences += _tests(settings, record.get("design", {})) if compared else []

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from unbraid.peptides.digest import sequence_keys
 from unbraid.peptides.forms import MAX_SLOTS, count_mods
 from unbraid.peptides.index import PeptideIndex
 from unbraid.peptides.proteome import CUT
@@ -22,6 +23,7 @@ PRIOR_MATCHES = 20.0
 LONGER_CLASSES = 17, 21, 26, 31  # residues; shorter peptides are one class, as the search alone misses many of them
 # However long a protein, and however deep the run, having no match yet costs it no more than these log odds.
 LEAST_PROTEIN_ODDS = -2.0
+LEAST_LIBRARY_ODDS = -0.5  # likewise for a peptide that a joined library lacks, so that the search still adds to that
 
 
 class Priors(NamedTuple):
@@ -37,6 +39,16 @@ class Priors(NamedTuple):
         by_length = np.minimum(_log_odds(self.matches_by_length, _length_classes(forms.length)), 0)
         by_protein = self.protein_odds[index.parent_proteins(forms.position)]
         return sought._replace(kind_odds=by_kind + by_length, protein_odds=by_protein)
+
+
+def with_library_odds(index: PeptideIndex, sought: SoughtForms, confident: pa.Table, favoured: Array) -> SoughtForms:
+    """By how much commoner a joined library's peptides are among the `confident` matches than among the forms."""
+    if len(favoured) == 0:
+        return sought
+    pair = sequence_keys(index.proteome.letters, sought.forms.position, sought.forms.length, False)
+    matches = np.bincount(np.isin(numbers(confident["pair"]), favoured), minlength=2)
+    odds = _log_odds(matches, np.isin(pair, favoured).astype(np.int8))
+    return sought._replace(kind_odds=sought.kind_odds + np.maximum(odds, np.float32(LEAST_LIBRARY_ODDS)))
 
 
 def _log_odds(matches: Array, of_form: Array) -> Array:
