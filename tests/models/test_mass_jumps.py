@@ -69,10 +69,11 @@ def test_real_timstof_runs_have_no_jump(real_data, tmp_path, name):
     assert RunStore(tmp_path / "store").mass_jumps == []
 
 
-def test_one_lane_at_the_start_of_a_run_makes_no_jump():
+@pytest.mark.parametrize("strays", [slice(1), slice(3), slice(-3, None)])
+def test_a_few_lanes_at_an_end_of_a_run_make_no_jump(strays):
     before = np.arange(400) * 0.05
     steps = np.array([(time, time + 2, 0, 1, 30) for time in before], STEP)
-    steps[0] = 0, 2, -56, 1, 6
+    steps["ppm"][strays] = -56
     assert find_jumps(steps, 2) == []
 
 

@@ -98,13 +98,15 @@ def find_jumps(steps: Array, level: int) -> list[MassJump]:
         """Summed over the steps that span each gap between two of `times`."""
         return np.cumsum(np.bincount(first, values, len(times)) - np.bincount(end, values, len(times)))
 
-    # At a run's ends, and beside a jump, few lanes span a gap. A few chance ions of one must not pass for all.
+    # In a sparse stretch, and beside a jump, few lanes span a gap. A few chance ions of one must not pass for all.
     fewest_lanes = min(FEWEST_LANES, np.median(spanning(np.ones(len(steps)))))
+    # Nor may the first or the last cycle tell one. It would move the whole run to the masses of a few scans.
+    is_inside = (times >= steps["after"].min()) & (times < steps["before"].max())
     moved = np.sign(steps["ppm"]) * (np.abs(steps["ppm"]) >= SMALLEST_JUMP_PPM / 2)
     jumps: list[MassJump] = []
     while len(jumps) < MOST_JUMPS:
         lanes = spanning(weight > 0)
-        is_told = (lanes >= fewest_lanes) & (np.abs(spanning(moved * (weight > 0))) > lanes / 2)
+        is_told = is_inside & (lanes >= fewest_lanes) & (np.abs(spanning(moved * (weight > 0))) > lanes / 2)
         moment = spanning(weight * steps["ppm"])
         total = np.maximum(spanning(weight), 1e-3)
         z = np.abs(moment) / np.sqrt(total) * (np.abs(moment) >= SMALLEST_JUMP_PPM * total) * is_told
