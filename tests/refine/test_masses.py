@@ -26,7 +26,7 @@ def test_spans_are_those_of_plain_sums(seed):
     assert found["weakest_modification"][0] == pytest.approx(min(holding[2], FIRM_WEIGHT), abs=1e-5)
 
 
-def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False, **changed):
+def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False, survivor=False, **changed):
     """Of one faint candidate with no precursor and no span, beside 100 confident ones whose precursors are seen."""
     usual = {
         "has_no_precursor": True,
@@ -34,6 +34,7 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
         "span_weight": 0.0,
         "weakest_modification": 3.0,
         "log_top_height": 1.0,
+        "clear_ions": 8,
     }
     others = usual | {"has_no_precursor": False, "log_top_height": 5.0}
     evidence = {name: np.array([value] + [others[name]] * 100) for name, value in (usual | changed).items()}
@@ -48,9 +49,9 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
         }
     )
     isolation = Isolation(np.array([mz - window, mz + window]), ms1, msx)
-    found = judge_masses(
-        candidates, evidence, due_height(evidence, ~first), isolation, np.tile(LIKELY_TWO, (101, 1)), first & suspect
-    )
+    due = due_height(evidence, ~first, first & survivor)
+    shares = np.tile(LIKELY_TWO, (101, 1))
+    found = judge_masses(candidates, evidence, due, isolation, shares, first & suspect, first & survivor)
     return "confirmed" if found.is_confirmed[0] else "stands" if found.passes[0] else "dropped"
 
 
@@ -63,6 +64,12 @@ def verdict(charge=2, window=8.0, ms1=True, msx=False, ragged=0.0, suspect=False
         ({"log_top_height": 6.0}, "dropped"),
         ({"weakest_modification": 0.0}, "dropped"),
         ({"ragged": 1.0}, "dropped"),
+        ({"ragged": 1.0, "span_weight": 1.0}, "confirmed"),
+        ({"ragged": 1.0, "span_weight": 1.0, "log_top_height": 6.0}, "dropped"),
+        ({"ragged": 1.0, "span_weight": 3.0, "log_top_height": 6.0}, "confirmed"),
+        ({"has_no_precursor": False, "survivor": True}, "confirmed"),
+        ({"has_no_precursor": False, "survivor": True, "log_top_height": 6.0}, "dropped"),
+        ({"log_top_height": 6.0, "clear_ions": 2}, "stands"),
         ({"msx": True}, "dropped"),
         ({"window": 400.0, "span_weight": 2.0}, "dropped"),
         ({"window": 400.0, "span_weight": 2.0, "ms1": False}, "confirmed"),

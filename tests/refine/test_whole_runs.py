@@ -14,7 +14,7 @@ from unbraid.formats.runs.mzml_writer import write_mzml
 from unbraid.formats.runs.readers import read_scans
 from unbraid.models.predictors import shipped_models
 from unbraid.models.stored import read_models
-from unbraid.refine import adapt_models, collect_examples
+from unbraid.refine import adapt_models, collect_examples, refine
 from unbraid.refine.predictions import library_examples, usable_entries
 from unbraid.simulate import judge, simulate
 from unbraid.tables.candidates import CANDIDATES
@@ -45,12 +45,22 @@ def test_a_wrong_reagent_is_named_and_gives_no_wrong_masses(made, searched, tmp_
     assert ["Carbamidomethyl@C" in warning for warning in warnings_of(tmp_path)] == [True]
 
 
+def test_ms1_is_expected_of_bright_peptides_though_their_relatives_lack_it(searched, tmp_path):
+    inputs = (searched / name for name in ("found.parquet", "features.parquet", "store.parquet", "index"))
+    refine(*inputs, tmp_path / "refined", run_model=tmp_path / "model")
+    due = pd.read_parquet(tmp_path / "model").set_index("name").loc["rules.due_height", "values"][0]
+    refined = pd.read_parquet(tmp_path / "refined")
+    assert due < refined.nlargest(200, "refined_score")["log_top_height"].median()
+    assert refined.query("log_top_height >= @due and clear_ions >= 5")["mass_is_confirmed"].all()
+
+
 def test_an_all_ion_run_without_ms1_reports_no_charge_twice_and_says_why(tmp_path):
     made = simulate(tmp_path / "in", "all-ion", minutes=0.5, precursors_per_minute=600)
     scans = [replace(scan, window=(350, 1250), precursor_mz=800) for scan in read_scans(made.run) if scan.level == 2]
     write_mzml(tmp_path / "run.mzML", scans, len(scans), "run")
     verdict = judge(identify(tmp_path / "run.mzML", [made.fasta], tmp_path, fdr=0.05), made.truth)
-    assert verdict.right >= max(0.85 * verdict.reported, 50)
+    # Beside the 5% that may be false, the likeliest charge is wrong for about a tenth.
+    assert verdict.right >= max(0.8 * verdict.reported, 50)
     assert ["not measured" in warning for warning in warnings_of(tmp_path)] == [True]
 
 

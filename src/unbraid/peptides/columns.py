@@ -17,6 +17,8 @@ from unbraid.tables.columns import list_column, text_column
 
 # Later classes win. Refine adds "no MS1".
 SEPARATE = "separate FASTA"
+RAGGED_WITHOUT_MS1 = "semi-specific, no MS1"
+RAGGED_CLASSES = ("semi-specific", RAGGED_WITHOUT_MS1)
 VARIANT = "substitution"  # the class of the derived forms that are such
 CLASSES = pa.array(["plain", "modified", "singly charged", "semi-specific", "shifted", SEPARATE])
 

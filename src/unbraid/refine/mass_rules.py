@@ -20,10 +20,13 @@ from unbraid.tables.columns import numbers
 
 # The weight of the ions that vouch for a residue: about one clear ion. Fitted on real slices with a wrong reagent.
 VOUCHING_WEIGHT = 0.5
+# Where MS1 should show a ragged form and does not. A longer peptide has all its y ions, and one b ion comes by chance.
+FIRM_WEIGHT = 2.0
 HOLDING_WEIGHT = 0.2  # a faint ion will do for a modification that is no suspect
 # A precursor is due where this share of the confident matches with fragments as high show theirs.
 DUE_SHARE = 0.9
 FEWEST_MATCHES = 50
+FEWEST_BRIGHT_IONS = 5  # with fewer clear ones, the highest is often another peptide's, and tells of no precursor
 
 
 class Isolation(NamedTuple):
@@ -39,18 +42,23 @@ class MassVerdict(NamedTuple):
     is_confirmed: Array
 
 
-def _is_seen(evidence: Evidence) -> Array:
-    has_feature = ~evidence["has_no_precursor"] & ~evidence["precursor_is_off"]
-    return has_feature | shows_in_ms1(evidence, len(evidence["has_no_precursor"]))
+def _is_seen(evidence: Evidence, is_ignored: Array) -> Array:
+    """By a precursor feature, unless that `is_ignored`, or by the raw points of MS1."""
+    has_feature = ~evidence["has_no_precursor"] & ~evidence["precursor_is_off"] & ~is_ignored
+    return has_feature | shows_in_ms1(evidence, len(has_feature))
 
 
-def due_height(evidence: Evidence, confident: Array) -> float:
-    """The log height of the fragments from which MS1 would have shown their precursor."""
+def due_height(evidence: Evidence, confident: Array, is_survivor: Array) -> float:
+    """The log height of the fragments from which MS1 would have shown their precursor.
+
+    `confident` must hold no wrong relatives, which have high fragments and no precursor. A candidate `is_survivor` if
+    its precursor feature is one of an MS2 scan, in a run that has MS1.
+    """
     height = evidence["log_top_height"]
     rows = np.flatnonzero(confident)[np.argsort(height[confident], kind="stable")]
     if len(rows) < FEWEST_MATCHES:
         return np.inf
-    share = isotonic_regression(_is_seen(evidence)[rows].astype(float)).x[: 1 - FEWEST_MATCHES // 2]
+    share = isotonic_regression(_is_seen(evidence, is_survivor)[rows].astype(float)).x[: 1 - FEWEST_MATCHES // 2]
     return float(height[rows[: len(share)]][share >= DUE_SHARE].min(initial=np.inf))
 
 
@@ -69,23 +77,26 @@ def judge_masses(
     isolation: Isolation,
     charge_share: Array,
     suspect: Array,
+    is_survivor: Array,
 ) -> MassVerdict:
     """`charge_share` [candidate, charge] is predicted. A `suspect` has a modification that does not fit the sample.
 
     Where a window passes several charges of a peptide, its fragments cannot tell them apart. MS1 must then decide, and
-    in a run with none the likeliest charge stands. `due` is from `due_height`.
+    in a run with none the likeliest charge stands. `due` is from `due_height`. From that height on, a survivor
+    that MS1 does not show is some peptide's fragment.
     """
-    seen = _is_seen(evidence)
+    is_due = (evidence["log_top_height"] >= due) & (evidence["clear_ions"] >= FEWEST_BRIGHT_IONS)
+    seen = _is_seen(evidence, is_survivor & is_due)
+    is_ragged = numbers(candidates["is_ragged"]) > 0
     is_labile = numbers(candidates["is_labile"])
-    spanned = (evidence["span_weight"] >= VOUCHING_WEIGHT) & ~is_labile
+    spanned = (evidence["span_weight"] >= np.where(is_ragged & is_due, FIRM_WEIGHT, VOUCHING_WEIGHT)) & ~is_labile
     rivals = _other_charges(candidates, isolation.windows)
     own_share = charge_share[np.arange(len(seen)), numbers(candidates["charge"]).clip(0, CHARGES - 1)]
     charge_is_settled = ~(rivals & (isolation.has_ms1 | (charge_share > own_share[:, None]))).any(axis=1)
     confirmed = np.where(suspect, seen & spanned, seen | (spanned & charge_is_settled))
 
-    assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | (numbers(candidates["is_ragged"]) > 0)
+    assumes = (evidence["weakest_modification"] < HOLDING_WEIGHT) | is_ragged
     assumes &= numbers(candidates["derived"]) < 0  # the decoy of a derived form assumes as much
     assumes |= suspect | is_labile
     window_bounds_mass = ~rivals.any(axis=1) & (not isolation.is_multiplexed)
-    is_missed = evidence["log_top_height"] >= due
-    return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_missed), confirmed)
+    return MassVerdict(confirmed | (window_bounds_mass & ~assumes & ~is_due), confirmed)

@@ -27,6 +27,7 @@ from unbraid.evidence.weighing import (
 from unbraid.models.charges import charge_classes
 from unbraid.models.predictors import Predictors
 from unbraid.models.sequences import Sequences
+from unbraid.peptides.columns import RAGGED_WITHOUT_MS1
 from unbraid.peptides.index import PeptideIndex
 from unbraid.refine.chimeras import second_competitions
 from unbraid.refine.mass_rules import Isolation, MassVerdict, due_height, judge_masses
@@ -103,7 +104,8 @@ class Settler(Shared):
         strength = strength_of(scorer, table, sample.evidence)
         confident_from = confident_strength(table, strength)
         confident = wins(table, strength) & (strength >= confident_from)
-        due = due_height(sample.evidence, confident)
+        rules = Rules(scorer, confident_from, confident_from, -np.inf, np.inf)
+        due = np.inf if self.measurer.is_dda else self._due_height(rules, sample)
         passes = self._passes(sample, Sequences.of(table), confident, due)
         standing = np.where(passes, strength, -np.inf)
         owner_from = confident_strength(table, standing)
@@ -111,6 +113,18 @@ class Settler(Shared):
         rivals = int(share * budgets * FEWEST_RIVALS) + RIVALS_PER_OWNER * owners
         rival_from = np.sort(strength[passes])[-rivals] if 0 < rivals < passes.sum() else -np.inf
         return Rules(scorer, confident_from, owner_from, float(rival_from), due)
+
+    def _due_height(self, rules: Rules, sample: Weighed) -> float:
+        """Learned from the better half of the owners, as a weak one's highest ion is often there by chance."""
+        strong, strength, _, is_owner = self._strong(rules, sample)
+        is_sure = is_owner & (strength >= np.median(strength[is_owner])) if is_owner.any() else is_owner
+        return due_height(strong.evidence, is_sure, self._is_survivor(strong.table))
+
+    def _is_survivor(self, table: pa.Table) -> Array:
+        """Whether its precursor feature is one that MS1 missed."""
+        ms1 = self.measurer.store.lanes_of("ms1")
+        is_missed = ~np.isin(numbers(self.measurer.precursors["lane"]), ms1) & bool(ms1)
+        return np.append(is_missed, False)[numbers(table["feature"])]
 
     def settle(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
         """The stretch's candidates that stand, in order of time, with their evidence."""
@@ -161,8 +175,8 @@ class Settler(Shared):
         rows = np.flatnonzero(is_compared)
         return leads_over_unsearched(self.measurer, self.index.chemistry.fixed_mass, weighed, _odds(weighed), rows)
 
-    def owners(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
-        """The strong candidates that keep their peaks, decoys among them, with their strength, window and ions."""
+    def _strong(self, rules: Rules, weighed: Weighed) -> tuple[Weighed, Array, Array, Array]:
+        """The strong candidates, their strength, the ions that a stronger one owns, and which keep their peaks."""
         strength = _strength(rules, weighed)
         rows = np.flatnonzero(strength >= rules.owner_strength)
         weighed = weighed.take(rows)
@@ -170,6 +184,12 @@ class Settler(Shared):
         sequences = Sequences.of(weighed.table)
         passes = self._passes(weighed, sequences, wins(weighed.table, strength), rules.due_height)
         shared, stays, *_ = self._share_peaks(weighed, sequences, strength, passes, rules)
+        return weighed, strength, shared, stays & wins(weighed.table, np.where(stays, strength, -np.inf))
+
+    def owners(self, rules: Rules, weighed: Weighed, stretch: Stretch) -> pa.Table:
+        """The strong candidates that keep their peaks, decoys among them, with their strength, window and ions."""
+        weighed, strength, shared, is_owner = self._strong(rules, weighed)
+        sequences = Sequences.of(weighed.table)
         low, high = weighed.measured.windows
         columns = {
             "strength": strength,
@@ -179,7 +199,6 @@ class Settler(Shared):
             "log_top_height": weighed.evidence["log_top_height"],
         }
         table = with_columns(weighed.table, columns)
-        is_owner = stays & wins(table, np.where(stays, strength, -np.inf))
         is_owner &= stretch.holds(numbers(table["time"]))
         return table.select(
             list(dict.fromkeys([*HOST_COLUMNS, *columns, "predicted_heights", "precursor_intensity"]))
@@ -222,7 +241,8 @@ class Settler(Shared):
         holds_misfit = np.isin(sequences.letters, list(self.misfit_residues.encode()))
         suspect = np.diff(starts_of(holds_misfit)[sequences.start]) > 0
         suspect &= numbers(weighed.table["mass_shift"]) == 0  # an open search may have found the right mass
-        return judge_masses(weighed.table, weighed.evidence, due, isolation, charge_share, suspect)
+        is_survivor = self._is_survivor(weighed.table)
+        return judge_masses(weighed.table, weighed.evidence, due, isolation, charge_share, suspect, is_survivor)
 
     def _share_peaks(
         self, weighed: Weighed, sequences: Sequences, strength: Array, passes: Array, rules: Rules
@@ -274,6 +294,9 @@ class Settler(Shared):
         # The decoys of derived forms show a wrong mass themselves.
         keeps_class = _is_derived(table) | self.index.is_separate(numbers(table["position"]))
         fdr_class = pc.if_else(keeps_class, table["fdr_class"], fdr_class)
+        # Any longer form has a ragged one's ions, so those that only ions speak for have far more errors.
+        is_bare = _is_derived(table) & (numbers(table["is_ragged"]) > 0) & lacks_ms1
+        fdr_class = pc.if_else(is_bare, RAGGED_WITHOUT_MS1, fdr_class)
         columns = {"fdr_class": fdr_class, "calibrated_shift": calibrated_shifts(table, self.measurer)[0]}
         if self.settings.protein_evidence:
             parent = self.index.parent_proteins(numbers(table["position"]))

@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from unbraid.peptides.columns import RAGGED_CLASSES
 from unbraid.report.digest import StudyDigest
 from unbraid.report.page import card
 from unbraid.report.panels import Rows, share_by_run
@@ -51,7 +53,7 @@ def ragged_ends(digest: StudyDigest) -> Iterator[str]:
     labels = digest.precursors
     if not {"FDR.Class", "In.Source", "Before"} <= set(labels.column_names):
         return
-    is_ragged = numbers(pc.equal(labels["FDR.Class"], "semi-specific").fill_null(False))
+    is_ragged = numbers(pc.is_in(labels["FDR.Class"], pa.array(RAGGED_CLASSES)))
     in_source = is_ragged & (numbers(labels["In.Source"]) > 0)
     if (count := np.count_nonzero(is_cut := is_ragged & ~in_source)) < FEWEST:
         return

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from unbraid.peptides.columns import RAGGED_CLASSES, VARIANT
 from unbraid.report.peptide_ions import Peptide
 from unbraid.report.raw_signal import ISOTOPES, RunSignal, peptide_of
 from unbraid.report.svg import colour
@@ -132,7 +133,7 @@ class _View:
         is_isomer = is_same & (np.abs(mz - own["Precursor.Mz"]) < SAME_MZ)
         labels = np.array([text.count("(") + text.count("[") for text in rows["Modified.Sequence"].to_pylist()])
         is_parent = is_same & (labels < labels[in_group == self.precursor])
-        if own["Start"] and own["FDR.Class"] in ("semi-specific", "substitution"):
+        if own["Start"] and own["FDR.Class"] in (*RAGGED_CLASSES, VARIANT):
             is_parent |= ~is_same & (start <= own["Start"]) & (end >= own["End"])
         other_charge = floats(rows, "Precursor.Charge") != own["Precursor.Charge"]
         order = np.lexsort((-findings.run_counts[in_group], other_charge, labels, ~is_isomer))
