@@ -128,7 +128,7 @@ def test_a_stored_index_a_joined_library_and_a_table_of_windows_are_staged(nextf
     folder = {task["process"]: Path(task["workdir"]) for task in done.tasks}
     assert (folder["convert"] / "windows" / "my windows.csv").is_file()
     assert (folder["refine"] / "index").resolve() == index.resolve()
-    assert "--joined-library='joined/library.tsv'" in (folder["adaptModels"] / ".command.sh").read_text()
+    assert (folder["adaptModels"] / "joined" / "library.tsv").is_file()
 
 
 @pytest.mark.parametrize(
