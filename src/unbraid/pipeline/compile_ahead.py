@@ -14,7 +14,7 @@ from unbraid.runtime.signatures import named, typed
 from unbraid.runtime.tasks import has_helpers, in_order
 
 USUAL_KERNELS = Path(__file__).with_name("usual_kernels.jsonl")
-COMPILER_BYTES = 300 * 2**20  # measured
+COMPILER_BYTES = 300 * 2**20  # a budget
 log = logging.getLogger(__name__)
 
 
